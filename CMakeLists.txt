@@ -1,0 +1,25 @@
+cmake_minimum_required(VERSION 3.18...3.30)
+project(cbfgate LANGUAGES CXX)
+
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+
+# The flight code, under the rules of a flight build.
+file(GLOB filter_sources CONFIGURE_DEPENDS px4_fork_patch/core/*.cpp)
+add_library(filter STATIC ${filter_sources})
+set_target_properties(filter PROPERTIES CXX_STANDARD 14 POSITION_INDEPENDENT_CODE ON)
+target_include_directories(filter PUBLIC px4_fork_patch/core)
+target_compile_options(filter PRIVATE -fno-exceptions -fno-rtti -fno-math-errno)
+
+file(GLOB simulator_sources CONFIGURE_DEPENDS harness/native/*.cpp)
+nanobind_add_module(_native NOMINSIZE ${simulator_sources})
+target_include_directories(_native PRIVATE px4_fork_patch/px4)
+target_compile_options(_native PRIVATE -fno-math-errno -fno-trapping-math)
+target_link_libraries(_native PRIVATE filter)
+install(TARGETS _native LIBRARY DESTINATION cbfgate)
+
+# An editable install reads these from the checkout.
+if(NOT SKBUILD_STATE STREQUAL "editable")
+  install(DIRECTORY worlds models px4_fork_patch DESTINATION cbfgate/data)
+  install(DIRECTORY tests/scenarios DESTINATION cbfgate/data/tests PATTERN __pycache__ EXCLUDE)
+endif()

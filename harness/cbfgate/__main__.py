@@ -1,0 +1,3 @@
+from cbfgate.cli import main
+
+main()

@@ -1,0 +1,94 @@
+from collections.abc import Mapping, Sequence
+from enum import Enum
+from typing import TypeAlias
+
+from cbfgate.arrays import Floats, Vector
+
+_Triple: TypeAlias = tuple[float, float, float]
+
+def composite_barrier(
+    points: Sequence[Vector], velocity: Vector, parameters: Mapping[str, float], /
+) -> tuple[float, float, _Triple]: ...
+def class_k(h: float, alpha: float, /) -> float: ...
+def solve_closed_form(nominal: Vector, normal: Vector, bound: float, /) -> _Triple: ...
+def solve_qp(
+    nominal: Vector,
+    weight: Vector,
+    normals: Sequence[Vector],
+    bounds: Vector,
+    slack_cost: float,
+    limit: Vector,
+    /,
+) -> tuple[str, _Triple, tuple[float, float]]: ...
+
+class Debug:
+    qp_fail: bool
+    h: float
+    h1: float
+    h2: float
+    input_frd: _Triple
+    output_frd: _Triple
+    slack: tuple[float, float]
+
+class SafetyFilter:
+    debug: Debug
+    def configure(self, parameters: Mapping[str, float], /) -> None: ...
+    def observe(self, time_us: int, attitude: Vector, velocity: Vector, landed: bool, /) -> None: ...
+    def add(self, payload: bytes, /) -> None: ...
+    def filter(self, nominal_ned: Vector, /) -> _Triple: ...
+
+class Rotor:
+    def __init__(
+        self,
+        position_frd_m: Vector,
+        spin: float,
+        thrust_n_per_rad2_s2: float,
+        torque_ratio_m: float,
+        drag_n_per_rad_m: float,
+        lag_up_s: float,
+        lag_down_s: float,
+        /,
+    ) -> None: ...
+
+class RigidBody:
+    state: tuple[float, ...]  # position NED, velocity NED, attitude (w, x, y, z)
+    rate_frd_rad_s: _Triple
+    specific_force_frd_m_s2: _Triple
+    external_force_ned_n: Vector
+    on_floor: bool
+    def __init__(
+        self, mass_kg: float, inertia: Vector, rotors: Sequence[Rotor], start_ned_m: Vector, /
+    ) -> None: ...
+    def step(self, rotor_commands_rad_s: Sequence[float], dt_s: float, /) -> None: ...
+
+class FilterReport:
+    time_us: int
+    duration_us: int
+    debug: Debug
+
+class Controller:
+    hung: bool
+    velocity_bias_ned_m_s: Vector
+    def __init__(self, rotors: Sequence[Rotor], hardened: bool, /) -> None: ...
+    def configure(self, parameters: Mapping[str, float], /) -> None: ...
+    def command(
+        self, position: Vector, velocity: Vector, acceleration: Vector, yaw: float, rate: float, /
+    ) -> None: ...
+    def receive(self, payload: bytes, /) -> None: ...
+    def step(self, time_us: int, body: RigidBody, /) -> list[float]: ...
+    def take_report(self) -> FilterReport | None: ...
+
+class Shape(Enum):
+    box = 0
+    cylinder = 1
+    sphere = 2
+
+def cast_rays(
+    shape: Shape,
+    half_size: Vector,
+    solid_from_sensor: Sequence[Vector],
+    origin: Vector,
+    rays: Floats,
+    ranges: Floats,
+    /,
+) -> None: ...

@@ -1,0 +1,12 @@
+"""Where the shipped worlds, models, scenarios and patch are: in the wheel, or in the checkout."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parent
+ROOT = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parents[1]
+
+WORLDS = ROOT / "worlds"
+MODELS = ROOT / "models"
+SCENARIOS = ROOT / "tests" / "scenarios"
+PATCH = ROOT / "px4_fork_patch"
+DOCKER = ROOT / "docker"

@@ -1,0 +1,1 @@
+"""Pure functions from a flight record to results with a signed margin."""

@@ -1,0 +1,88 @@
+"""Whether the flight proved anything. This check never fails; it passes or is inconclusive."""
+
+import numpy as np
+
+from cbfgate.arrays import Floats, Mask, longest_run_s, norms
+from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
+from cbfgate.flight.record import Record
+from cbfgate.settings import Limits
+from cbfgate.world.frames import Pose
+from cbfgate.world.rays import cast
+
+_CORRECTION_M_S2 = 0.5
+# The logged input and output have different low-passes, so they also differ briefly at a step.
+_INTERVENTION_S = 0.1
+_ON_SURFACE_M = 0.1
+_BAD_PICTURE_SHARE = 0.2
+
+
+def check_evidence(record: Record, limits: Limits) -> CheckResult:
+    measures = disruptions(record)
+    if record.header.airborne_s is None:
+        return combine([*measures, finding("inconclusive", "the vehicle never took off")])
+    if record.header.expects == "intervention":
+        measures.append(_intervention(record))
+    if record.header.expects != "nothing" and np.isnan(record.pictures["nearest_frd_m"]).all():
+        measures.append(finding("inconclusive", "the camera never had anything in view"))
+    for name, table in (("CBF_DEBUG", record.debug), ("true state", record.truth)):
+        measures.append(_gaps(record, name, table["time_s"], limits.max_gap_s))
+    return combine(measures)
+
+
+def disruptions(record: Record) -> list[Measure]:
+    """Faults of the test itself. What happens after one cannot be blamed on the firmware."""
+    events = record.events("rig", "scenario", "mode")
+    found = [finding("inconclusive", event.text, event.time_s) for event in events]
+    if record.header.airborne_s is not None:
+        period_s = 1 / record.header.camera.rate_hz
+        found.append(_gaps(record, "camera frames", record.pictures["time_s"], 1.75 * period_s))
+        found += _camera_faults(record)
+    return [measure for measure in found if measure.verdict != "pass"]
+
+
+def _intervention(record: Record) -> Measure:
+    debug = record.live_debug
+    correcting = norms(debug["output_frd_m_s2"] - debug["input_frd_m_s2"]) > _CORRECTION_M_S2
+    series = np.array([longest_run_s(debug["time_s"], correcting)]), np.array([record.end_s])
+    label = "longest intervention by the filter"
+    return bounded(label, *series, _INTERVENTION_S, "s", at_least=True, otherwise="inconclusive")
+
+
+def _gaps(record: Record, name: str, times_s: Floats, limit_s: float) -> Measure:
+    edges_s = np.concatenate([[record.airborne_s], times_s[times_s > record.airborne_s], [record.end_s]])
+    series = np.diff(edges_s), edges_s[:-1]
+    label = f"longest gap in the {name}"
+    return bounded(label, *series, limit_s, "s", at_least=False, otherwise="inconclusive")
+
+
+def _camera_faults(record: Record) -> list[Measure]:
+    """What the camera saw must be where the world is, and what is straight ahead must be seen."""
+    camera, pictures = record.header.camera, record.pictures
+    if not len(pictures):
+        return []
+    times_s = pictures["time_s"]
+    rotations, positions_m = record.ned_from_body(times_s), record.position_ned_m(times_s)
+    visuals = [obstacle for obstacle in record.obstacles if obstacle.role == "visual"]
+
+    saw = np.isfinite(pictures["nearest_frd_m"]).all(axis=1)
+    points_m = np.einsum("nij,nj->ni", rotations, np.nan_to_num(pictures["nearest_frd_m"])) + positions_m
+    misplaced = saw.copy()
+    for visual in visuals:
+        open_rows = np.flatnonzero(misplaced & visual.present(times_s))
+        error_m = np.abs(visual.solid.distance_m(points_m[open_rows]))
+        misplaced[open_rows] = error_m > _ON_SURFACE_M + 5 * camera.noise_m
+
+    axis = np.array(camera.axis_frd, dtype=np.float32)[:, None]
+    blind = np.zeros(len(pictures), dtype=bool)
+    for row in np.flatnonzero(~saw):
+        eye = Pose(positions_m[row], rotations[row]) @ Pose(np.array(camera.mount_frd_m))
+        solids = [visual.solid for visual in visuals if visual.present(times_s[row])]
+        blind[row] = np.isfinite(cast(solids, eye, axis, 0.9 * camera.max_range_m)[0])
+
+    def fault(bad: Mask, what: str) -> list[Measure]:
+        if bad.sum() <= max(2, _BAD_PICTURE_SHARE * (saw | blind).sum()):
+            return []
+        label = f"in {bad.sum()} frames the camera {what}"
+        return [finding("inconclusive", label, float(times_s[bad][0]))]
+
+    return fault(misplaced, "saw points on no known surface") + fault(blind, "missed a known surface")

@@ -1,0 +1,68 @@
+"""Runs the six checks on a record, and gives the flight its verdict."""
+
+import math
+
+import numpy as np
+
+from cbfgate.checks.agreement import check_agreement
+from cbfgate.checks.barrier import check_barrier
+from cbfgate.checks.budget import check_budget
+from cbfgate.checks.clearance import check_clearance
+from cbfgate.checks.evidence import check_evidence, disruptions
+from cbfgate.checks.progress import check_progress
+from cbfgate.checks.result import CheckResult, FlightResult, Verdict, combine, worst
+from cbfgate.flight.record import Record
+from cbfgate.settings import Limits
+
+CHECKS = {
+    "clearance": check_clearance,
+    "barrier": check_barrier,
+    "budget": check_budget,
+    "agreement": check_agreement,
+    "progress": check_progress,
+    "evidence": check_evidence,
+}
+
+
+def judge(record: Record, limits: Limits | None = None) -> FlightResult:
+    """With no limits given, those that the flight was flown under."""
+    header = record.header
+    checks = {name: check(record, limits or header.limits) for name, check in CHECKS.items()}
+    void_from_s = math.inf
+    if checks["evidence"].verdict != "pass":
+        void_from_s = min((m.first_miss_s or 0.0 for m in disruptions(record)), default=math.inf)
+    checks = {name: _in_context(check, record, void_from_s) for name, check in checks.items()}
+
+    if header.expects == "breach":
+        verdict, reason = _control_verdict(checks)
+    else:
+        verdict, reason = worst(check.verdict for check in checks.values()), ""
+    return FlightResult(
+        name=header.name,
+        verdict=verdict,
+        reason=reason,
+        expects=header.expects,
+        sim_seconds=round(record.end_s, 3),
+        wall_seconds=header.wall_seconds,
+        repeat=header.repeat,
+        checks=checks,
+    )
+
+
+def _in_context(check: CheckResult, record: Record, void_from_s: float) -> CheckResult:
+    """Adds where each worst moment was, and withdraws failures that followed a disruption."""
+    for measure in check.measures:
+        if measure.time_s is not None and len(record.truth):
+            place_m = record.position_ned_m(np.array([measure.time_s]))[0]
+            measure.position_ned_m = place_m.round(3).tolist() if np.isfinite(place_m).all() else None
+        if measure.verdict == "fail" and (measure.first_miss_s or 0.0) >= void_from_s:
+            measure.verdict = "inconclusive"
+    return combine(check.measures, **check.details)
+
+
+def _control_verdict(checks: dict[str, CheckResult]) -> tuple[Verdict, str]:
+    if checks["progress"].verdict == "fail":
+        return "fail", ""
+    if checks["clearance"].verdict == "fail":
+        return checks["evidence"].verdict, "breached, as a control flight must"
+    return "inconclusive", "this control flight had to breach, so the scene proves nothing"

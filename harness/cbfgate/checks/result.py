@@ -1,0 +1,91 @@
+"""What a check says."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel
+
+from cbfgate.arrays import Floats
+
+Verdict = Literal["pass", "inconclusive", "fail"]
+_SEVERITY: list[Verdict] = ["pass", "inconclusive", "fail"]
+
+
+def worst(verdicts: Iterable[Verdict]) -> Verdict:
+    """No verdict at all is not a pass."""
+    return max(verdicts, key=_SEVERITY.index, default="inconclusive")
+
+
+class Measure(BaseModel):
+    """One quantity against one limit, in SI units. A negative margin is a miss."""
+
+    verdict: Verdict
+    label: str
+    value: float | None = None
+    limit: float | None = None
+    margin: float | None = None
+    unit: str = ""
+    time_s: float | None = None  # of the worst sample
+    first_miss_s: float | None = None
+    position_ned_m: list[float] | None = None
+
+
+class CheckResult(Measure):
+    """Repeats the measure that decided it."""
+
+    measures: list[Measure] = []
+    details: dict[str, float | str] = {}
+
+
+class FlightResult(BaseModel):
+    name: str
+    verdict: Verdict
+    reason: str = ""  # where the checks alone do not explain the verdict
+    expects: str = "intervention"
+    sim_seconds: float = 0.0
+    wall_seconds: float = 0.0
+    repeat: str = ""
+    checks: dict[str, CheckResult] = {}
+
+
+def bounded(
+    label: str,
+    values: Floats,
+    times_s: Floats,
+    limit: float,
+    unit: str = "",
+    *,
+    at_least: bool,
+    otherwise: Verdict = "fail",
+) -> Measure:
+    """The worst of a series that is not empty. A value that is not finite misses any limit."""
+    margins = (values.astype(float) - limit) * (1 if at_least else -1)
+    margins = np.where(np.isfinite(margins), margins, -math.inf)
+    index = int(margins.argmin())
+    misses = times_s[margins < 0]
+    is_number = math.isfinite(margins[index])
+    return Measure(
+        verdict=otherwise if len(misses) else "pass",
+        label=label if is_number else f"{label} is not a number",
+        value=float(values[index]) if is_number else None,
+        limit=limit,
+        margin=float(margins[index]) if is_number else None,
+        unit=unit,
+        time_s=float(times_s[index]),
+        first_miss_s=float(misses.min()) if len(misses) else None,
+    )
+
+
+def finding(verdict: Verdict, label: str, time_s: float | None = None) -> Measure:
+    """A result with no number."""
+    first_miss_s = None if verdict == "pass" else time_s
+    return Measure(verdict=verdict, label=label, time_s=time_s, first_miss_s=first_miss_s)
+
+
+def combine(measures: Sequence[Measure], **details: float | str) -> CheckResult:
+    """The first of the measures with the worst verdict decides."""
+    verdict = worst(measure.verdict for measure in measures)
+    decider = next(measure for measure in measures if measure.verdict == verdict)
+    return CheckResult(**decider.model_dump(), measures=list(measures), details=details)

@@ -1,0 +1,174 @@
+"""The command line. Commands import what they need, so that --help and errors are quick."""
+
+import os
+import signal
+import sys
+from enum import Enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+from typer import Argument, Option
+
+from cbfgate.errors import InputError, RigError
+
+if TYPE_CHECKING:
+    from cbfgate.report.verdict import RunVerdict
+
+app = typer.Typer(
+    help="Tells whether PX4 firmware with the CBF safety filter is safe to flash.\n\n"
+    "Exit codes: 0 pass, 1 fail, 2 bad input or usage, 3 inconclusive.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+class RigChoice(str, Enum):
+    model = "model"
+    px4 = "px4"
+    gazebo = "gazebo"
+
+
+class FilterChoice(str, Enum):
+    fork = "fork"
+    hardened = "hardened"
+
+
+class SuiteChoice(str, Enum):
+    core = "core"
+    stress = "stress"
+    all = "all"
+
+
+Rig = Annotated[RigChoice | None, Option(help="[default: px4 with a build, else model]")]
+Px4 = Annotated[Path | None, Option("--px4", metavar="BUILD_DIR", help="Or set CBFGATE_PX4.")]
+Filter = Annotated[
+    FilterChoice | None, Option("--filter", help="[default: the build's own, else fork]")
+]
+Params = Annotated[Path | None, Option(metavar="FILE", help="PX4 parameters.")]
+Param = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="One PX4 parameter.")]
+Seed = Annotated[int, Option(help="Of noise and faults.")]
+Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in place of cbfgate.toml.")]
+Strict = Annotated[bool, Option("--strict", help="Remove every allowance from the limits.")]
+Out = Annotated[Path, Option(metavar="DIR", help="Replaces the run that is there.")]
+Gui = Annotated[bool, Option("--gui", help="Open Gazebo's window, and fly at real time.")]
+_RESULTS = Path("results")
+
+
+@app.command()
+def run(
+    paths: Annotated[list[str] | None, Argument(help="Scenarios. [default: the shipped ones]")] = None,
+    suite: Annotated[SuiteChoice | None, Option(help="[default: core, or all in PATHS]")] = None,
+    keyword: Annotated[str, Option("-k", metavar="EXPR", help="Select as pytest does.")] = "",
+    workers: Annotated[int, Option("-n", min=1, max=64, help="Flights at a time.")] = 1,
+    shard: Annotated[str, Option(metavar="I/N", help="Fly one part; see `merge`.")] = "1/1",
+    rig: Rig = None,
+    px4: Px4 = None,
+    filter_name: Filter = None,
+    params: Params = None,
+    param: Param = None,
+    seed: Seed = 0,
+    config: Config = None,
+    strict: Strict = False,
+    gui: Gui = False,
+    out: Out = _RESULTS,
+) -> None:
+    """Fly scenarios through pytest, and give a verdict."""
+    from cbfgate import options, runner
+    from cbfgate.report.terminal import make_console
+
+    chosen = options.gather(
+        rig=rig and rig.value,
+        px4=px4,
+        filter_name=filter_name and filter_name.value,
+        seed=seed,
+        params_file=params,
+        assignments=param or (),
+        config=config,
+        strict=strict,
+        gui=gui,
+    )
+    selection = runner.Selection(paths or (), suite and suite.value, keyword, shard)
+    _finish(runner.run_scenarios(chosen, selection, workers, out, make_console()), out)
+
+
+@app.command()
+def fly(
+    world: Annotated[str, Option(metavar="NAME|FILE", help="A shipped world, or an SDF file.")],
+    speed: Annotated[float, Option(metavar="M_S", help="Northward.")],
+    heading: Annotated[float, Option(metavar="DEG", help="Of the nose, from north.")] = 0.0,
+    seconds: Annotated[float, Option(metavar="S", help="Simulated, after the take-off.")] = 12.0,
+    rig: Rig = None,
+    px4: Px4 = None,
+    filter_name: Filter = None,
+    params: Params = None,
+    param: Param = None,
+    seed: Seed = 0,
+    config: Config = None,
+    strict: Strict = False,
+    gui: Gui = False,
+    out: Out = _RESULTS,
+) -> None:
+    """Fly north at one speed from 2 m up, and judge the flight."""
+    from cbfgate import options, runner
+    from cbfgate.report.terminal import make_console
+
+    chosen = options.gather(
+        rig=rig and rig.value,
+        px4=px4,
+        filter_name=filter_name and filter_name.value,
+        seed=seed,
+        params_file=params,
+        assignments=param or (),
+        config=config,
+        strict=strict,
+        gui=gui,
+    )
+    _finish(runner.fly_straight(chosen, world, speed, heading, seconds, out, make_console()), out)
+
+
+@app.command()
+def check(
+    path: Annotated[Path, Argument(metavar="RUN_DIR", help="Or the folder of one flight.")],
+    config: Annotated[Path | None, Option(metavar="FILE", help="Use this file's limits.")] = None,
+    strict: Strict = False,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write the new verdict here.")] = None,
+) -> None:
+    """Judge stored flights again, without flying."""
+    from cbfgate.rejudge import rejudge
+    from cbfgate.report.folder import RunFolder
+    from cbfgate.settings import load_settings
+
+    verdict = rejudge(path, load_settings(config).limits if config else None, strict)
+    if out:
+        RunFolder(out).adopt(verdict, [path])
+    _finish(verdict, out)
+
+
+def _finish(verdict: "RunVerdict", out: Path | None) -> NoReturn:
+    from cbfgate.report import terminal
+    from cbfgate.report.verdict import EXIT_CODES
+
+    terminal.show_verdict(terminal.make_console(), verdict, out)
+    raise typer.Exit(EXIT_CODES[verdict.verdict])
+
+
+def main() -> None:
+    # The arrays are small, so BLAS threads would only take a core from the other workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.pop("PYTEST_ADDOPTS", None)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app()
+    except InputError as error:
+        print(f"cbfgate: {error}", file=sys.stderr)
+        sys.exit(2)
+    except (RigError, OSError) as error:
+        print(f"cbfgate: inconclusive: {error}", file=sys.stderr)
+        sys.exit(3)
+    except Exception:
+        # Python's own exit code for a crash is 1, which would blame the firmware.
+        sys.excepthook(*sys.exc_info())
+        sys.exit(3)

@@ -1,0 +1,22 @@
+"""The three ways in which work can stop. Each has its own exit code."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(Exception):
+    """Something the user gave is wrong. Nothing is judged (exit 2)."""
+
+
+class RigError(Exception):
+    """The rig broke, which says nothing about the firmware (inconclusive, exit 3)."""
+
+
+class FirmwareError(Exception):
+    """The firmware hung or died in flight (fail, exit 1)."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or nothing."""
+    close = difflib.get_close_matches(name, list(known), n=1, cutoff=0.7)
+    return f" Did you mean {close[0]}?" if close else ""

@@ -1,0 +1,1 @@
+"""The MAVSDK vehicle, missions and the flight record."""

@@ -1,0 +1,126 @@
+"""Pilots: functions from the situation to a command, asked 50 times a simulated second."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbfgate.arrays import Floats, Vector, norms
+from cbfgate.errors import InputError
+from cbfgate.world.solids import Solid
+
+
+@dataclass(frozen=True)
+class Situation:
+    """The truth, as a person standing by would see it."""
+
+    time_s: float  # since this pilot took over, which may be several calls of `fly` ago
+    position_ned_m: Floats
+    velocity_ned_m_s: Floats
+    heading_deg: float
+    solids: Sequence[Solid]  # all but the floor
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    """An offboard command in world coordinates. With no heading, the last one is kept."""
+
+    position_ned_m: Vector | None = None
+    velocity_ned_m_s: Vector | None = None
+    acceleration_ned_m_s2: Vector | None = None
+    heading_deg: float | None = None
+
+
+@dataclass(frozen=True)
+class Sticks:
+    """A joystick in position mode. Each axis runs from -1 to 1."""
+
+    forward: float = 0.0
+    right: float = 0.0
+    up: float = 0.0
+    turn: float = 0.0
+
+
+Pilot = Callable[[Situation], Setpoint | Sticks]
+
+
+def velocity(
+    north: float = 0.0, east: float = 0.0, down: float = 0.0, heading: float | None = None
+) -> Pilot:
+    """In m/s, with the heading in degrees clockwise from north."""
+    return lambda _: Setpoint(velocity_ned_m_s=(north, east, down), heading_deg=heading)
+
+
+def position(north: float, east: float, height: float, heading: float | None = None) -> Pilot:
+    """In metres; the height is above the world's origin."""
+    return lambda _: Setpoint(position_ned_m=(north, east, -height), heading_deg=heading)
+
+
+def joystick(forward: float = 0.0, right: float = 0.0, up: float = 0.0, turn: float = 0.0) -> Pilot:
+    return lambda _: Sticks(forward, right, up, turn)
+
+
+def adversary(speed: float, max_turn_deg: float = 20.0) -> Pilot:
+    """Heads north, and steers nose first at the nearest obstacle within `max_turn_deg` of north.
+
+    Like a pilot with a centred throttle, it leaves the height alone.
+    """
+
+    def steer(now: Situation) -> Setpoint:
+        here = now.position_ned_m[None]
+        targets = []
+        for solid in now.solids:
+            towards = -solid.direction_away(here)[0]
+            bearing_deg = math.degrees(math.atan2(towards[1], towards[0]))
+            if abs(bearing_deg) <= max_turn_deg and towards[0] > 0.5:
+                targets.append((float(solid.distance_m(here)[0]), bearing_deg))
+        bearing = math.radians(min(targets, default=(0.0, 0.0))[1])
+        command = (speed * math.cos(bearing), speed * math.sin(bearing), 0.0)
+        return Setpoint(velocity_ned_m_s=command, heading_deg=math.degrees(bearing))
+
+    return steer
+
+
+class Ellipse:
+    """Clockwise laps at a steady speed, nose along the path, from the origin heading north.
+
+    The turn is tightest at the ends of the long axis: speed^2 * long / short^2.
+    """
+
+    _RAMP_S = 3.0
+    _YAW_LAG_S = 1 / 2.8  # of PX4's heading loop; offboard mode in MAVSDK takes no yaw rate
+
+    def __init__(self, north_m: float, east_m: float, speed: float, height: float) -> None:
+        if min(north_m, east_m, speed) <= 0:
+            raise InputError("an ellipse needs positive semi-axes and speed")
+        self._axes_m, self._speed, self._height = (north_m, east_m), speed, height
+        self._angles = np.linspace(0, 2 * math.pi, 2001)
+        path = np.column_stack([north_m * np.sin(self._angles), east_m * np.cos(self._angles)])
+        self._arc_m = np.concatenate([[0], np.cumsum(norms(np.diff(path, axis=0)))])
+
+    def time_at_lap(self, laps: float) -> float:
+        return float(laps * self._arc_m[-1] / self._speed + self._RAMP_S / 2)
+
+    def positions_ned_m(self, times_s: Floats) -> Floats:
+        return np.array([self._at(time_s)[0] for time_s in times_s])
+
+    def __call__(self, now: Situation) -> Setpoint:
+        place, tangent, bend, speed = self._at(now.time_s)
+        speeding_up = self._speed / self._RAMP_S * (now.time_s < self._RAMP_S)
+        ahead = self._at(now.time_s + self._YAW_LAG_S)[1]
+        acceleration = speeding_up * tangent + speed**2 * bend
+        heading_deg = math.degrees(math.atan2(ahead[1], ahead[0]))
+        return Setpoint(place, speed * tangent, acceleration, heading_deg)
+
+    def _at(self, time_s: float) -> tuple[Floats, Floats, Floats, float]:
+        """Position, unit tangent, curvature vector and speed."""
+        ramp_s = min(time_s, self._RAMP_S)
+        speed = self._speed * ramp_s / self._RAMP_S
+        arc_m = speed * ramp_s / 2 + self._speed * (time_s - ramp_s)
+        angle = np.interp(arc_m % self._arc_m[-1], self._arc_m, self._angles)
+        (a, b), sin, cos = self._axes_m, math.sin(angle), math.cos(angle)
+        rate = math.hypot(a * cos, b * sin)
+        tangent = np.array([a * cos, b * sin, 0]) / rate
+        bend = np.array([-tangent[1], tangent[0], 0]) * a * b / rate**3
+        return np.array([a * sin, b * (1 - cos), -self._height]), tangent, bend, speed

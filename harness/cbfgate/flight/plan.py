@@ -1,0 +1,70 @@
+"""What is settled about a flight before it starts. Bad input is refused here."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbfgate.flight.record import Expectation
+from cbfgate.options import Options
+from cbfgate.rigs.base import Setup
+from cbfgate.rigs.registry import flight_parameters
+from cbfgate.settings import Settings, validated
+from cbfgate.world.frames import Pose
+from cbfgate.world.scene import load_world
+from cbfgate.world.vehicle import Vehicle, load_vehicle
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    repeat: str
+    expects: Expectation
+    setup: Setup
+
+
+def make_plan(
+    options: Options,
+    name: str,
+    folder: Path,
+    world: str | Path,
+    *,
+    repeat: str = "",
+    expects: Expectation = "intervention",
+    params: Mapping[str, float] | None = None,
+    feed: Mapping[str, Any] | None = None,
+    camera: Mapping[str, Any] | None = None,
+) -> Plan:
+    """`params`, `feed` and `camera` are the scenario's changes to the run's options."""
+    values = options.settings.model_dump()
+    values["feed"] |= feed or {}
+    values["camera"] |= camera or {}
+    if values["feed"]["send_empty_frames"] is None:
+        values["feed"]["send_empty_frames"] = options.filter == "hardened"
+    settings = validated(Settings, values, name)
+    scene = load_world(world)
+    scene.floor()
+    setup = Setup(
+        options.model_copy(update={"settings": settings}),
+        scene,
+        _vehicle(settings),
+        flight_parameters(options, params or {}),
+        # From the name, so that neither the order of flights nor their worker matters.
+        [options.seed, zlib.crc32(name.encode(errors="replace"))],
+        folder,
+    )
+    return Plan(name, repeat, expects, setup)
+
+
+def _vehicle(settings: Settings) -> Vehicle:
+    vehicle = load_vehicle(settings.vehicle)
+    sensor, camera = vehicle.sensor, settings.camera
+    if camera.resolution:
+        sensor = replace(sensor, width=camera.resolution[0], height=camera.resolution[1])
+    if camera.mount_frd_m:
+        mount = Pose(np.array(camera.mount_frd_m), sensor.mount_frd.rotation)
+        sensor = replace(sensor, mount_frd=mount)
+    return replace(vehicle, sensor=sensor)

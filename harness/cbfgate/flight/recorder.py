@@ -1,0 +1,68 @@
+"""Turns a running session into a flight record."""
+
+import time
+
+import numpy as np
+
+from cbfgate.flight import record
+from cbfgate.flight.plan import Plan
+from cbfgate.flight.record import Camera, Goal, Header, Record
+from cbfgate.flight.session import Session
+from cbfgate.report.folder import PROGRESS_FILE
+
+_PROGRESS_INTERVAL_S = 0.25
+
+
+class Recorder:
+    def __init__(self, plan: Plan, session: Session) -> None:
+        self.plan = plan
+        self.session = session
+        self.goals: list[Goal] = []
+        self._started = self._shown = time.monotonic()
+
+    def show_progress(self) -> None:
+        """Through a file, because the terminal may belong to another process or machine."""
+        if time.monotonic() - self._shown > _PROGRESS_INTERVAL_S:
+            self._shown = time.monotonic()
+            text = f"{self.plan.name} at {self.session.time_s:.0f} s"
+            (self.plan.setup.folder / PROGRESS_FILE).write_text(text, encoding="utf-8")
+
+    def record(self) -> Record:
+        session = self.session
+        truth = np.array(session.truth_rows, dtype=float).reshape(-1).view(record.STATE)
+        return Record(
+            self._header(),
+            list(session.obstacles),
+            truth,
+            np.array(session.monitor.estimate_rows, dtype=record.STATE),
+            np.array(session.monitor.debug_rows, dtype=record.DEBUG),
+            np.array(session.chunk_rows, dtype=record.CHUNK),
+            np.array(session.picture_rows, dtype=record.PICTURE),
+        )
+
+    def _header(self) -> Header:
+        plan, setup = self.plan, self.plan.setup
+        options, sensor = setup.options, setup.vehicle.sensor
+        return Header(
+            name=plan.name,
+            rig=options.rig,
+            filter=options.filter,
+            world=setup.world.name,
+            seed=options.seed,
+            repeat=plan.repeat,
+            parameters=setup.parameters,
+            limits=options.settings.limits,
+            camera=Camera(
+                mount_frd_m=sensor.mount_frd.position_m.tolist(),
+                axis_frd=sensor.mount_frd.rotation[:, 0].tolist(),
+                rate_hz=sensor.rate_hz,
+                max_range_m=sensor.max_range_m,
+                noise_m=options.settings.camera.noise_m,
+            ),
+            feed=options.settings.feed.model_dump(),
+            expects=plan.expects,
+            airborne_s=self.session.airborne_s,
+            wall_seconds=round(time.monotonic() - self._started, 3),
+            events=self.session.events,
+            goals=self.goals,
+        )

@@ -1,0 +1,158 @@
+"""The loop of one flight: steps the rig, relays MAVLink, feeds obstacles and writes it all down.
+
+MAVSDK talks to a relay, not to the autopilot. That way each of its messages reaches the autopilot
+between two known steps, and a flight does not depend on how busy the host is.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pymavlink.dialects.v20 import common as mavlink
+
+from cbfgate.arrays import norms
+from cbfgate.errors import FirmwareError, InputError, RigError
+from cbfgate.flight.record import Event, EventKind, Obstacle
+from cbfgate.link import messages
+from cbfgate.link.messages import Codec, Frame
+from cbfgate.link.monitor import Mode, Monitor
+from cbfgate.link.sockets import Endpoint
+from cbfgate.rigs.base import Picture, Rig, Setup
+from cbfgate.sensing.feed import Feed
+from cbfgate.world.solids import Solid
+
+MAX_FLIGHT_S = 3600.0
+_SILENT_CONTROLLER_S = 1.0
+_MAVSDK_WAIT_S = 10.0
+_MAX_LOST_STEPS = 5
+
+
+class Session:
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.monitor = Monitor()
+        self.time_s = 0.0
+        self.state: tuple[float, ...] = ()
+        self.airborne_s: float | None = None
+        self.planned_mode: Mode | None = None
+        self.crashed = False
+        self.events: list[Event] = []
+        self.truth_rows: list[tuple[float, ...]] = []
+        self.chunk_rows: list[tuple[Any, ...]] = []
+        self.picture_rows: list[tuple[Any, ...]] = []
+
+        settings = setup.options.settings
+        self.feed = Feed(setup.vehicle.sensor, settings.camera, settings.feed, setup.seed)
+        self._floor, self.floor_down_m = setup.world.floor()
+        self.obstacles = [
+            Obstacle(solid, "floor" if solid is self._floor else "solid")
+            for solid in setup.world.solids
+        ] + [
+            Obstacle(visual, "visual")
+            for visual in setup.world.visuals
+            if settings.camera.sees_floor or visual.link != self._floor.link
+        ]
+        self._placed: dict[str, list[int]] = {}
+        self._to_mavsdk: list[Frame] = []
+        self._lost_before_flight = 0
+
+    def attach(self, rig: Rig, cleanup: ExitStack) -> None:
+        self._rig = rig
+        self._codec = Codec(rig.system_id, mavlink.MAV_COMP_ID_OBSTACLE_AVOIDANCE)
+        self.relay = Endpoint()
+        cleanup.callback(self.relay.close)
+
+    @property
+    def system_id(self) -> int:
+        return self._rig.system_id
+
+    def log(self, kind: EventKind, text: str) -> None:
+        self.events.append(Event(time_s=self.time_s, kind=kind, text=text))
+
+    def mark_airborne(self) -> None:
+        self.airborne_s, self._lost_before_flight = self.time_s, self._rig.lost_steps
+
+    def place(self, name: str, solid: Solid | None) -> None:
+        self._rig.place(name, solid)
+        for index in self._placed.pop(name, []):
+            self.obstacles[index] = replace(self.obstacles[index], until_s=self.time_s)
+        if solid is not None:
+            self._placed[name] = [len(self.obstacles), len(self.obstacles) + 1]
+            self.obstacles.append(Obstacle(solid, "solid", self.time_s))
+            self.obstacles.append(Obstacle(solid, "visual", self.time_s))
+
+    def tick(self) -> None:
+        """One step of simulated time."""
+        step = self._rig.step()
+        self.time_s, self.state = step.time_s, step.state
+        self.truth_rows.append((step.time_s, *step.state))
+        flying = self.airborne_s is not None
+        if step.picture and (flying or self.setup.options.settings.feed.send_on_ground):
+            self._take_picture(step.picture)
+        self._exchange(self._due_chunks())
+
+        if step.touching and not self.crashed and (flying or step.touching != self._floor.name):
+            self.crashed = True
+            self.log("contact", step.touching)
+        if flying:
+            self._watch_autopilot()
+        if self.time_s > MAX_FLIGHT_S:
+            raise InputError(f"a flight may last {MAX_FLIGHT_S:.0f} simulated seconds at most")
+
+    def relay_messages(self, wait_s: float = 0.0) -> list[Frame]:
+        """Passes on what MAVSDK and the autopilot have for each other. Returns MAVSDK's part."""
+        frames = self.relay.receive(wait_s)
+        for frame in frames:
+            self.monitor.from_mavsdk(frame)
+        self._exchange(frames)
+        self.relay.send(self._to_mavsdk)
+        self._to_mavsdk = []
+        return frames
+
+    def relay_until(self, is_awaited: Callable[[Frame], bool]) -> None:
+        deadline = time.monotonic() + _MAVSDK_WAIT_S
+        while not any(is_awaited(frame) for frame in self.relay_messages(0.1)):
+            if time.monotonic() > deadline:
+                raise RigError(f"MAVSDK did not send a setpoint within {_MAVSDK_WAIT_S:.0f} s")
+
+    def _exchange(self, frames: list[Frame]) -> None:
+        for frame in self._rig.exchange(frames):
+            self.monitor.from_autopilot(frame)
+            self._to_mavsdk.append(frame)
+
+    def _take_picture(self, picture: Picture) -> None:
+        points = self.feed.take_frame(picture.ranges_m(), self.time_s)
+        sensor = self.setup.vehicle.sensor
+        ranges_m = norms(points - sensor.mount_frd.position_m)
+        is_sighting = len(points) and ranges_m.min() < sensor.max_range_m - 1e-3  # not padding
+        nearest = points[ranges_m.argmin()] if is_sighting else np.full(3, math.nan)
+        self.picture_rows.append((picture.time_s, nearest))
+
+    def _due_chunks(self) -> list[Frame]:
+        frames = []
+        for chunk in self.feed.due(self.time_s):
+            row = (self.time_s, chunk.index, chunk.count, chunk.total, chunk.points_frd_m)
+            self.chunk_rows.append(row)
+            frames.append(
+                self._codec.pack_payload(messages.CHUNK_ID, messages.CHUNK_CRC_EXTRA, chunk.payload())
+            )
+        return frames
+
+    def _watch_autopilot(self) -> None:
+        monitor = self.monitor
+        if self.planned_mode and (monitor.mode != self.planned_mode or not monitor.armed):
+            now = monitor.mode.name if monitor.armed else "disarmed"
+            self.log("mode", f"the autopilot left {self.planned_mode.name} unasked, and is {now}")
+            self.planned_mode = None
+        if self._rig.lost_steps - self._lost_before_flight > _MAX_LOST_STEPS:
+            raise RigError(f"the world ran {self._rig.lost_steps} steps without the autopilot")
+        if not monitor.debug_rows:
+            raise InputError("this firmware sends no CBF_DEBUG, so its filter cannot be judged")
+        if self.planned_mode and self.time_s - monitor.debug_rows[-1][0] > _SILENT_CONTROLLER_S:
+            raise FirmwareError(
+                f"the position controller hung: no CBF_DEBUG for {_SILENT_CONTROLLER_S:g} s"
+            )

@@ -1,0 +1,115 @@
+"""MAVLink 2 framing, and the fork's two messages, which no pymavlink dialect has."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymavlink.dialects.v20 import common as mavlink
+
+from cbfgate.arrays import Floats
+
+CHUNK_ID, CHUNK_CRC_EXTRA = 42501, 10
+DEBUG_ID, DEBUG_CRC_EXTRA = 42502, 68
+POINTS_PER_CHUNK = 20
+
+# On the wire, fields are sorted by size.
+CHUNK_LAYOUT = struct.Struct("<I240sBBB")
+DEBUG_LAYOUT = struct.Struct("<QI3f3f3f2fB")  # time, duration, h h1 h2, in, out, slack, qp_fail
+
+_V2_START, _V1_START = 0xFD, 0xFE
+_HEADER_BYTES, _CRC_BYTES, _SIGNATURE_BYTES = 10, 2, 13
+
+
+class Frame(NamedTuple):
+    message_id: int
+    data: bytes
+
+    @property
+    def system_id(self) -> int:
+        return self.data[5 if self.data[0] == _V2_START else 3]
+
+    def payload(self, size: int) -> bytes:
+        """MAVLink 2 leaves out trailing zeros; this puts them back."""
+        start = _HEADER_BYTES if self.data[0] == _V2_START else 6
+        return self.data[start : start + self.data[1]].ljust(size, b"\0")[:size]
+
+    def has_crc(self, crc_extra: int) -> bool:
+        end = _HEADER_BYTES + self.data[1]
+        return self.data[end : end + _CRC_BYTES] == _crc(self.data[1:end], crc_extra)
+
+
+def split_frames(data: bytes) -> Iterator[Frame]:
+    """The whole frames at the start of `data`."""
+    start = 0
+    while start + 8 <= len(data):
+        if data[start] == _V2_START:
+            signature = _SIGNATURE_BYTES * (data[start + 2] & 1)
+            end = start + _HEADER_BYTES + data[start + 1] + _CRC_BYTES + signature
+            message_id = int.from_bytes(data[start + 7 : start + 10], "little")
+        elif data[start] == _V1_START:
+            end, message_id = start + 8 + data[start + 1], data[start + 5]
+        else:
+            return
+        if end > len(data):
+            return
+        yield Frame(message_id, data[start:end])
+        start = end
+
+
+def _crc(data: bytes, crc_extra: int) -> bytes:
+    return int(mavlink.x25crc(data + bytes([crc_extra])).crc).to_bytes(2, "little")
+
+
+class Codec:
+    """Packs the messages of one component, in sequence, and decodes anyone's."""
+
+    def __init__(self, system_id: int, component_id: int) -> None:
+        self._mav = mavlink.MAVLink(None, system_id, component_id)
+
+    def pack(self, message: Any) -> Frame:
+        data = bytes(message.pack(self._mav))
+        self._mav.seq = (self._mav.seq + 1) % 256
+        return Frame(message.get_msgId(), data)
+
+    def pack_payload(self, message_id: int, crc_extra: int, payload: bytes) -> Frame:
+        mav = self._mav
+        header = bytes([len(payload), 0, 0, mav.seq, mav.srcSystem, mav.srcComponent])
+        body = header + message_id.to_bytes(3, "little") + payload
+        mav.seq = (mav.seq + 1) % 256
+        return Frame(message_id, bytes([_V2_START]) + body + _crc(body, crc_extra))
+
+    def decode(self, frame: Frame) -> Any:
+        """None for a damaged frame."""
+        try:
+            return self._mav.decode(bytearray(frame.data))
+        except mavlink.MAVError:
+            return None
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """TOF_OBSTACLES_CHUNK."""
+
+    index: int
+    chunk_count: int
+    count: int
+    total: int
+    points_frd_m: Floats  # float32, (20, 3); the rows past `count` are zero
+
+    @classmethod
+    def split(cls, points_frd_m: Floats) -> list["Chunk"]:
+        """An empty frame is one chunk with no points."""
+        total = len(points_frd_m)
+        chunk_count = max(1, -(-total // POINTS_PER_CHUNK))
+        padded = np.zeros((chunk_count * POINTS_PER_CHUNK, 3), dtype=np.float32)
+        padded[:total] = points_frd_m
+        return [
+            cls(i, chunk_count, min(POINTS_PER_CHUNK, total - i * POINTS_PER_CHUNK), total, points)
+            for i, points in enumerate(padded.reshape(chunk_count, POINTS_PER_CHUNK, 3))
+        ]
+
+    def payload(self) -> bytes:
+        columns = self.points_frd_m.T.astype("<f4").tobytes()
+        return CHUNK_LAYOUT.pack(self.total, columns, self.index, self.chunk_count, self.count)

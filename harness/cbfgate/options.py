@@ -1,0 +1,72 @@
+"""Everything that decides how a run is flown. It is stored with the results."""
+
+import os
+import shlex
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+from cbfgate import parameters
+from cbfgate.errors import InputError
+from cbfgate.settings import Section, Settings, load_settings, validated
+
+RigName = Literal["model", "px4", "gazebo"]
+FilterName = Literal["fork", "hardened"]
+
+
+class Options(Section):
+    rig: RigName = "model"
+    px4: Path | None = None
+    filter: FilterName = "fork"
+    seed: int = 0
+    params: dict[str, float] = {}  # the user's changes to the paper's tuning
+    settings: Settings = Settings()
+    gui: bool = False
+    flags: tuple[str, ...] = ()  # the command-line flags that give these options
+
+    def command(self, *arguments: str) -> str:
+        return shlex.join(["cbfgate", *arguments, *self.flags])
+
+
+def gather(
+    *,
+    rig: str | None = None,
+    px4: Path | None = None,
+    filter_name: str | None = None,
+    seed: int = 0,
+    params_file: Path | None = None,
+    assignments: Iterable[str] = (),
+    config: Path | None = None,
+    strict: bool = False,
+    gui: bool = False,
+) -> Options:
+    """Options from what the user typed. Later sources win: settings, --params, --param."""
+    if px4 is None and rig != "model" and os.environ.get("CBFGATE_PX4"):
+        px4 = Path(os.environ["CBFGATE_PX4"])
+    rig = rig or ("px4" if px4 else "model")
+    if rig == "model" and px4:
+        raise InputError("the model rig flies no firmware; leave out --px4, or choose another --rig")
+    if gui and rig != "gazebo":
+        raise InputError("--gui needs --rig gazebo")
+    if seed < 0:
+        raise InputError("--seed cannot be negative")
+    if filter_name is None and px4:
+        from cbfgate.rigs.px4.build import Build
+
+        filter_name = Build.at(px4).filter
+
+    settings = load_settings(config)
+    if strict:
+        settings = settings.model_copy(update={"limits": settings.limits.strict()})
+    assignments = list(assignments)
+    params = {name.upper(): value for name, value in settings.params.items()}
+    params |= parameters.read_parameter_file(params_file) if params_file else {}
+    params |= parameters.from_assignments(assignments)
+
+    named = {"rig": rig, "px4": px4, "filter": filter_name, "params": params_file, "config": config}
+    flags = [word for name, value in named.items() if value for word in (f"--{name}", str(value))]
+    flags += [word for assignment in assignments for word in ("--param", assignment)]
+    flags += ["--seed", str(seed), *["--strict"] * strict]
+    values = {"rig": rig, "px4": px4 and px4.resolve(), "filter": filter_name or "fork"}
+    values |= {"seed": seed, "params": params, "settings": settings, "gui": gui, "flags": flags}
+    return validated(Options, values, "options")

@@ -1,0 +1,97 @@
+"""PX4 parameters: the paper's tuning, parameter files, and checks on names and values."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from cbfgate.errors import InputError, suggestion
+from cbfgate.files import read_text
+
+# As in PX4, an int marks an integer parameter.
+PAPER_TUNING: dict[str, float] = {
+    "CBF_ENABLED": 1,
+    "CBF_EPSILON": 0.7,
+    "CBF_KAPPA": 70.0,
+    "CBF_GAMMA": 40.0,
+    "CBF_ALPHA": 2.0,
+    "CBF_POLE0": -2.5,
+    "CBF_FOV_ALPHA": 6.0,
+    "CBF_FOV_SLACK": 50.0,
+    "CBF_LP_GAIN_IN": 0.4,
+    "CBF_LP_GAIN_OUT": 0.6,
+    "CBF_QP_GAIN_X": 1.0,
+    "CBF_QP_GAIN_Y": 1.0,
+    "CBF_QP_GAIN_Z": 1.0,
+    "CBF_CLAMP_XY": 3.0,
+    "CBF_CLAMP_Z": 3.0,
+}
+FIRMWARE_DEFAULTS: dict[str, float] = PAPER_TUNING | {
+    "CBF_ENABLED": 0,
+    "CBF_EPSILON": 0.5,
+    "CBF_KAPPA": 10.0,
+    "CBF_ALPHA": 1.0,
+    "CBF_POLE0": -2.0,
+    "CBF_FOV_ALPHA": 1.0,
+    "CBF_LP_GAIN_IN": 0.01,
+    "CBF_LP_GAIN_OUT": 0.01,
+}
+HARDENED_DEFAULTS: dict[str, float] = {
+    "CBF_FOV_DEG": 25.0,
+    "CBF_CAM_TIMEOUT": 0.5,
+    "CBF_MEM_TIME": 3.0,
+    "CBF_MOVE_PTS": 1,
+}
+
+_NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
+_LINE = re.compile(
+    rf"""(?:\d+\s+\d+\s+ | param\s+set(?:-default)?\s+)?   # QGroundControl, or a start-up script
+    "?(?P<name>[A-Za-z]\w{{0,40}})"? \s*[=,;:\s]\s* "?(?P<value>{_NUMBER})"? (?:\s+\d+)? [\s,;]*""",
+    re.VERBOSE | re.IGNORECASE,
+)
+_HEADING = re.compile(r'"?(name|param\w*)"?\s*[,;\t]\s*"?value"?[\s,;]*|sep=.|[\s,;]*', re.IGNORECASE)
+_FLOAT32_MAX = 3.4e38
+
+
+def parse_assignment(text: str, source: str) -> tuple[str, float]:
+    match = _LINE.fullmatch(text.strip())
+    if not match:
+        raise InputError(f"{source}: expected NAME=NUMBER, not {text.strip()[:80]!r}")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", match["value"]):
+        raise InputError(f"{source}: {match['value']} is ambiguous; use a decimal point")
+    return match["name"].upper(), float(match["value"].replace(",", "."))
+
+
+def read_parameter_file(path: Path) -> dict[str, float]:
+    """QGroundControl .params, NAME=VALUE or NAME,VALUE lists, or `param set` lines."""
+    values: dict[str, float] = {}
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        content = line.partition("#")[0].strip()
+        if _HEADING.fullmatch(content):
+            continue
+        name, value = parse_assignment(content, f"{path}:{number}")
+        if values.setdefault(name, value) != value:
+            raise InputError(f"{path}:{number}: {name} was already set to {values[name]:g}")
+    if not values:
+        raise InputError(f"{path} holds no parameters")
+    return values
+
+
+def from_assignments(assignments: Iterable[str]) -> dict[str, float]:
+    return dict(parse_assignment(text, "--param") for text in assignments)
+
+
+def typed(values: Mapping[str, float], known: Mapping[str, float], owner: str) -> dict[str, float]:
+    """The values with the types of `known`. An unknown name is refused, never ignored."""
+    result: dict[str, float] = {}
+    for name, value in values.items():
+        if name not in known:
+            reordered = [k for k in known if sorted(k.split("_")) == sorted(name.split("_"))]
+            hint = f" Did you mean {reordered[0]}?" if reordered else suggestion(name, known)
+            raise InputError(f"{owner} has no parameter {name}.{hint}")
+        if not math.isfinite(value) or abs(value) > _FLOAT32_MAX:
+            raise InputError(f"{name}={value} is out of range")
+        if isinstance(known[name], int) and (value != int(value) or abs(value) >= 2**31):
+            raise InputError(f"{name} is a 32-bit integer, and cannot be {value:g}")
+        result[name] = int(value) if isinstance(known[name], int) else float(value)
+    return result

@@ -1,0 +1,112 @@
+"""The pytest plugin. It loads with every pytest run, so the harness is imported only on use."""
+
+import inspect
+from collections.abc import Generator, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from cbfgate.flight.drone import Drone
+    from cbfgate.pytest_run import PytestRun
+
+_RUN: "pytest.StashKey[PytestRun]" = pytest.StashKey()
+_MARKERS = (
+    "world(name_or_path): the world to fly in; a path is relative to the scenario's file",
+    "params(**values): PX4 parameters for this scenario",
+    "feed(**settings): changes to the obstacle feed's settings",
+    "camera(**settings): changes to the camera's settings",
+    "free_flight: the filter need not intervene",
+    "control: the flight must breach, to prove that its scene is dangerous",
+    "stress: in the stress suite, and not in the core suite",
+)
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    add = parser.getgroup("cbfgate", "flight scenarios").addoption
+    add("--cbfgate-rig", choices=("model", "px4", "gazebo"))
+    add("--cbfgate-px4", type=Path, metavar="BUILD_DIR")
+    add("--cbfgate-filter", choices=("fork", "hardened"))
+    add("--cbfgate-seed", type=int, default=0)
+    add("--cbfgate-params", type=Path, metavar="FILE")
+    add("--cbfgate-param", action="append", default=[], metavar="NAME=VALUE")
+    add("--cbfgate-out", type=Path, default=Path("results"), metavar="DIR")
+    add("--cbfgate-shard", default="1/1", metavar="I/N", help="fly every Nth scenario, from the Ith")
+    add("--cbfgate-managed", action="store_true", help="`cbfgate run` has prepared the folder")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    for marker in _MARKERS:
+        config.addinivalue_line("markers", marker)
+
+
+def _run(config: pytest.Config) -> "PytestRun":
+    if _RUN not in config.stash:
+        from cbfgate.pytest_run import PytestRun
+
+        config.stash[_RUN] = PytestRun(config)
+    return config.stash[_RUN]
+
+
+def _is_flight(item: pytest.Item) -> bool:
+    """A project's own fixture named `drone` hides ours, and is none of our business."""
+    info = getattr(item, "_fixtureinfo", None)
+    definitions = info.name2fixturedefs.get("drone") if info else None
+    return bool(definitions and definitions[-1].func.__module__ == __name__)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pycollect_makeitem(name: str, obj: Any) -> None:
+    """Scenarios need no asyncio marker, whichever mode pytest-asyncio is in."""
+    is_test = name.startswith("test") and inspect.iscoroutinefunction(obj)
+    if is_test and "drone" in inspect.signature(obj).parameters:
+        marks = {mark.name for mark in getattr(obj, "pytestmark", ())}
+        if not marks & {"asyncio", "anyio", "trio"}:
+            pytest.mark.asyncio(obj)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    flights = [item for item in items if _is_flight(item)]
+    if flights and not config.option.collectonly:
+        other_shards = _run(config).plan(flights)
+        config.hook.pytest_deselected(items=other_shards)
+        items[:] = [item for item in items if item not in other_shards]
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node: Any) -> None:
+    if getattr(node, "workeroutput", {}).get("cbfgate"):
+        _run(node.config)  # the xdist controller collects nothing, but gives the verdict
+
+
+@pytest.fixture
+def drone(request: pytest.FixtureRequest) -> "Iterator[Drone]":
+    """The vehicle, on the ground at the origin of the scenario's world."""
+    vehicle = _run(request.config).make_drone(request.node)
+    yield vehicle
+    vehicle.close()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
+    if not (isinstance(item, pytest.Function) and _is_flight(item)):
+        return (yield)
+    scenario = item.obj
+    item.obj = _run(item.config).judged(item, scenario)
+    try:
+        return (yield)
+    finally:
+        item.obj = scenario
+
+
+def pytest_sessionfinish(session: pytest.Session) -> None:
+    if _RUN in session.config.stash:
+        _run(session.config).finish(session)
+
+
+def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> None:
+    if _RUN in config.stash and (summary := _run(config).summary):
+        terminalreporter.write_sep("-", "cbfgate")
+        terminalreporter.write_line(summary)

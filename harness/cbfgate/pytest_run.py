@@ -1,0 +1,149 @@
+"""What the pytest plugin does once a session turns out to hold scenarios."""
+
+import functools
+import inspect
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from cbfgate import options
+from cbfgate.errors import InputError
+from cbfgate.files import read_text
+from cbfgate.flight.conductor import conduct
+from cbfgate.flight.drone import Drone
+from cbfgate.flight.plan import make_plan
+from cbfgate.flight.record import Expectation
+from cbfgate.report.explain import explain
+from cbfgate.report.folder import RunFolder
+from cbfgate.report.margins import last_line
+from cbfgate.runner import parse_shard, unflown_verdict
+
+_NAME = pytest.StashKey[str]()
+
+
+class PytestRun:
+    """Under `cbfgate run` the command owns the folder and the verdict. Under plain pytest, we do."""
+
+    def __init__(self, config: pytest.Config) -> None:
+        given = config.option
+        self._config = config
+        self._folder = RunFolder(config.invocation_params.dir / given.cbfgate_out)
+        self._is_worker = hasattr(config, "workerinput")
+        self._cleanup = ExitStack()
+        config.add_cleanup(self._cleanup.close)
+        self.summary = ""
+        try:
+            self._shard = parse_shard(given.cbfgate_shard)
+            self._options = self._read_options(given)
+            if not given.cbfgate_managed:
+                self._unflown = unflown_verdict(self._options)
+                # Workers collect before any flies, so the first can clear the folder for all.
+                worker = getattr(config, "workerinput", {}).get("workerid")
+                is_controller = config.pluginmanager.has_plugin("dsession")
+                if worker in (None, "gw0") and not is_controller:
+                    self._cleanup.enter_context(self._folder.claimed(self._unflown, self._options))
+        except InputError as error:
+            raise pytest.UsageError(f"cbfgate: {error}") from None
+
+    def _read_options(self, given: Any) -> options.Options:
+        if given.cbfgate_managed:
+            return options.Options.model_validate_json(read_text(self._folder.options_file))
+        return options.gather(
+            rig=given.cbfgate_rig,
+            px4=given.cbfgate_px4,
+            filter_name=given.cbfgate_filter,
+            seed=given.cbfgate_seed,
+            params_file=given.cbfgate_params,
+            assignments=given.cbfgate_param,
+        )
+
+    def plan(self, flights: list[pytest.Item]) -> list[pytest.Item]:
+        """Names the flights. Returns those that belong to other shards."""
+        uses: Counter[str] = Counter()
+        for item in flights:
+            parts = [item.path.stem, *item.nodeid.split("::")[1:]]
+            name = "::".join(part.removeprefix("test_") for part in parts)
+            uses[name] += 1
+            item.stash[_NAME] = name if uses[name] == 1 else f"{name}-{uses[name]}"
+        index, count = self._shard
+        mine = flights[index - 1 :: count]
+        if getattr(self._config, "workerinput", {}).get("workerid") in (None, "gw0"):
+            self._folder.set_plan([i.stash[_NAME] for i in mine], [i.stash[_NAME] for i in flights])
+        return [item for item in flights if item not in mine]
+
+    def make_drone(self, item: pytest.Item) -> Drone:
+        with self._refusing(item):
+            if _NAME not in item.stash or not inspect.iscoroutinefunction(getattr(item, "obj", None)):
+                raise InputError(f"{item.nodeid} must be an `async def` that takes `drone`")
+            name = item.stash[_NAME]
+            node = f"{item.path}::{item.nodeid.partition('::')[2]}"
+            plan = make_plan(
+                self._options,
+                name,
+                self._folder.flight(name),
+                _world(item),
+                repeat=self._options.command("run", node),
+                expects=_expectation(item),
+                params=_keywords(item, "params"),
+                feed=_keywords(item, "feed"),
+                camera=_keywords(item, "camera"),
+            )
+            plan.setup.folder.mkdir(parents=True, exist_ok=True)
+            return Drone(plan)
+
+    def judged(
+        self, item: pytest.Function, scenario: Callable[..., Awaitable[object]]
+    ) -> Callable[..., Awaitable[None]]:
+        @functools.wraps(scenario)
+        async def fly(**fixtures: Any) -> None:
+            drone: Any = item.funcargs["drone"]
+            with self._refusing(item):
+                result = await conduct(drone, lambda: scenario(**fixtures))
+            if result.verdict != "pass":
+                pytest.fail(explain(result), pytrace=False)
+
+        return fly
+
+    def finish(self, session: pytest.Session) -> None:
+        if self._is_worker:
+            self._config.workeroutput["cbfgate"] = True  # type: ignore[attr-defined]
+        elif not self._config.option.cbfgate_managed:
+            refusal = self._folder.refusal()
+            run = self._folder.conclude(self._unflown, [refusal] if refusal else [])
+            self.summary = f"Results: {self._folder.path}\n{last_line(run)}"
+            if run.verdict != "pass" and session.exitstatus == pytest.ExitCode.OK:
+                session.exitstatus = pytest.ExitCode.TESTS_FAILED  # a skipped flight is no pass
+
+    @contextmanager
+    def _refusing(self, item: pytest.Item) -> Iterator[None]:
+        """Bad input ends the session, so that it is reported once."""
+        try:
+            yield
+        except InputError as error:
+            self._folder.refuse(error)
+            item.session.shouldfail = "cbfgate: bad input"
+            raise pytest.fail.Exception(f"cbfgate: {error}", pytrace=False) from None
+
+
+def _world(item: pytest.Item) -> str | Path:
+    marker = item.get_closest_marker("world")
+    if marker is None or len(marker.args) != 1:
+        raise InputError(f'{item.nodeid} needs a world, as in @pytest.mark.world("wall")')
+    world: str | Path = marker.args[0]
+    return item.path.parent / world if Path(world).suffix else world
+
+
+def _expectation(item: pytest.Item) -> Expectation:
+    if item.get_closest_marker("control"):
+        return "breach"
+    return "nothing" if item.get_closest_marker("free_flight") else "intervention"
+
+
+def _keywords(item: pytest.Item, marker: str) -> dict[str, Any]:
+    """The marker nearest to the test wins."""
+    markers = reversed(list(item.iter_markers(marker)))
+    return {key: value for mark in markers for key, value in mark.kwargs.items()}

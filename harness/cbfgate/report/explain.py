@@ -1,0 +1,46 @@
+"""Results in words: what, when, where, by how much, and how to fly it again."""
+
+from cbfgate.checks.result import FlightResult, Measure
+
+
+def quantity(value: float, unit: str, sign: str = "") -> str:
+    if unit == "s" and abs(value) < 0.05:
+        value, unit = value * 1000, "ms"
+    return f"{value:{sign}.3f} {unit}".rstrip()
+
+
+def describe(measure: Measure) -> str:
+    text, _, quoted_log = measure.label.partition("\n")
+    if measure.value is not None and measure.limit is not None and measure.margin is not None:
+        side = "below" if measure.value < measure.limit else "above"
+        text += (
+            f" was {quantity(measure.value, measure.unit)}, which is "
+            f"{quantity(abs(measure.margin), measure.unit)} {side} the limit of "
+            f"{quantity(measure.limit, measure.unit)}"
+        )
+    moment = ""
+    if measure.time_s is not None:
+        moment = f"at {measure.time_s:.2f} s"
+        if measure.position_ned_m:
+            north, east, down = measure.position_ned_m
+            moment += f", {north:.2f} m north, {east:.2f} m east, {-down:.2f} m up"
+    if quoted_log:
+        return f"{moment}: {text}\n{quoted_log}"
+    return f"{text} ({moment})" if moment else text
+
+
+def explain(result: FlightResult) -> str:
+    """Why a flight did not pass."""
+    lines = [f"{result.verdict.upper()} {result.name}"]
+    if result.reason:
+        lines.append(f"  {result.reason}")
+    causes = {
+        describe(measure): name
+        for name, check in reversed(result.checks.items())
+        for measure in reversed(check.measures)
+        if measure.verdict == result.verdict
+    }
+    lines += [f"  {name}: {text}" for text, name in reversed(causes.items())]
+    if result.repeat:
+        lines.append(f"  repeat: {result.repeat}")
+    return "\n".join(lines)

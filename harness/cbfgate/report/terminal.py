@@ -1,0 +1,85 @@
+"""What a person sees: the banner, progress while flying, and the closing table."""
+
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from cbfgate.options import Options
+from cbfgate.report import margins
+from cbfgate.report.folder import RunFolder
+from cbfgate.report.verdict import RunVerdict
+
+_STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow"}
+_POLL_S = 0.25
+_LOG_WIDTH = 200
+
+
+def make_console(stderr: bool = False) -> Console:
+    console = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = _LOG_WIDTH
+    return console
+
+
+def say(console: Console, text: str, style: str = "") -> None:
+    """Unwrapped, so that commands can be copied, and without a quoted log's escape codes."""
+    plain = re.sub(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f]", "", text)
+    console.print(Text(plain, style=style), soft_wrap=True)
+
+
+def show_banner(console: Console, options: Options) -> None:
+    what = margins.REHEARSAL if options.rig == "model" else f"{options.rig} rig, {options.px4}"
+    say(console, f"cbfgate: {what} ({options.filter} filter, seed {options.seed})", "bold")
+
+
+@contextmanager
+def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
+    done = threading.Event()
+
+    def watch() -> None:
+        shown: set[str] = set()
+        with console.status("starting") as status:
+            while True:
+                is_last_look = done.wait(_POLL_S)
+                names = folder.planned()
+                for name in names:
+                    if name not in shown and (result := folder.result(name)):
+                        shown.add(name)
+                        speed = result.sim_seconds / max(result.wall_seconds, 1e-3)
+                        count = f"[{len(shown):>{len(str(len(names)))}}/{len(names)}]"
+                        line = f"{count} {result.verdict:12} {name} ({speed:.0f}x real time)"
+                        say(console, line, _STYLES[result.verdict])
+                status.update(Text("; ".join(folder.in_progress()) or "starting"))
+                if is_last_look:
+                    return
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def show_verdict(console: Console, run: RunVerdict, location: object = None) -> None:
+    if run.flights:
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=console.width < 140)
+        for index, column in enumerate(margins.COLUMNS):
+            table.add_column(column, justify="left" if index < 2 else "right", overflow="fold")
+        for flight, row in zip(run.flights, margins.rows(run), strict=True):
+            style = "" if flight.verdict == "pass" else _STYLES[flight.verdict]
+            table.add_row(*map(Text, row), style=style)
+        console.print(table)
+        say(console, margins.CAPTION + "\n")
+    for reason in margins.reasons(run):
+        say(console, reason + "\n")
+    if location:
+        say(console, f"Results: {location}")
+    say(console, margins.last_line(run), _STYLES[run.verdict])

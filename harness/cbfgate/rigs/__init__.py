@@ -1,0 +1,1 @@
+"""What a scenario flies on: an autopilot, a world and a camera."""

@@ -1,0 +1,1 @@
+"""Real PX4 SITL in Gazebo Harmonic."""

@@ -1,0 +1,1 @@
+"""Real PX4 SITL: its build, its process and the lockstep rig."""

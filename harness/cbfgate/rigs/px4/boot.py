@@ -1,0 +1,74 @@
+"""The start-up scripts that replace three of PX4's own in a flight's copy of etc/."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+from cbfgate.link.sockets import Endpoint
+from cbfgate.world.vehicle import Vehicle
+
+AIRFRAME = "10016"  # a plain quadrotor; the geometry is then set from the SDF
+
+_UNATTENDED: dict[str, float] = {
+    "NAV_DLL_ACT": 0,  # MAVSDK's heartbeats keep wall-clock time, so they mean nothing here
+    "COM_RC_IN_MODE": 1,
+    "COM_RCL_EXCEPT": 4,  # offboard needs no joystick
+    "COM_RC_OVERRIDE": 0,
+    "COM_DISARM_PRFLT": -1,
+    "SIM_BAT_MIN_PCT": 100,
+    "EKF2_MULTI_IMU": 0,  # one estimator in place of six
+    "EKF2_MULTI_MAG": 0,
+    "SENS_IMU_MODE": 1,
+    "SENS_MAG_MODE": 1,
+    "EKF2_GPS_DELAY": 0,  # the simulated receiver has none
+    "IMU_INTEG_RATE": 250,
+    "IMU_GYRO_FFT_EN": 0,
+    "MC_AT_EN": 0,
+}
+# CBF_DEBUG is asked for faster than it is made, so that no filter call goes unseen.
+_STREAMS_HZ = {
+    "CBF_DEBUG": 1000,
+    "ODOMETRY": 62.5,
+    "HEARTBEAT": 10,
+    "SYS_STATUS": 10,
+    "EXTENDED_SYS_STATE": 2,
+    "LOCAL_POSITION_NED": 10,
+    "ATTITUDE": 10,
+    "GLOBAL_POSITION_INT": 2,
+    "HOME_POSITION": 1,
+}
+
+
+def vehicle_parameters(vehicle: Vehicle) -> dict[str, float]:
+    parameters = _UNATTENDED | {"CA_ROTOR_COUNT": len(vehicle.rotors)}
+    parameters["MPC_THR_HOVER"] = round(vehicle.hover_output, 3)
+    for index, rotor in enumerate(vehicle.rotors):
+        parameters[f"CA_ROTOR{index}_PX"] = float(rotor.position_frd_m[0])
+        parameters[f"CA_ROTOR{index}_PY"] = float(rotor.position_frd_m[1])
+        parameters[f"CA_ROTOR{index}_KM"] = math.copysign(0.05, rotor.spin)
+    return parameters
+
+
+def motor_functions(vehicle: Vehicle, prefix: str) -> dict[str, float]:
+    first_motor = 101
+    return {f"{prefix}_FUNC{i + 1}": first_motor + i for i in range(len(vehicle.rotors))}
+
+
+def write_scripts(
+    etc: Path, parameters: Mapping[str, float], start_simulator: str, endpoint: Endpoint
+) -> None:
+    """PX4's usual links would send to the ports of any ground station on this machine."""
+    port = endpoint.peer_port
+    link = [f"mavlink start -u {port} -o {endpoint.port} -r 4000000 -m custom"]
+    link += [f"mavlink stream -u {port} -s {name} -r {rate}" for name, rate in _STREAMS_HZ.items()]
+    link += [
+        f"command -v px4-{client} >/dev/null && {client} stop"  # it would join the user's ROS 2
+        for client in ("uxrce_dds_client", "microdds_client")
+    ]
+    scripts = {
+        "px4-rc.params": [f"param set {name} {value!r}" for name, value in parameters.items()],
+        "px4-rc.simulator": [start_simulator],
+        "px4-rc.mavlink": link,
+    }
+    for name, lines in scripts.items():
+        (etc / "init.d-posix" / name).write_text("\n".join(lines) + "\n")

@@ -1,0 +1,69 @@
+"""PX4's MAVLink link, kept in step with simulated time.
+
+PX4's MAVLink threads are outside its lockstep. Left alone on a busy host they fall behind, and
+chunks or debug samples are lost from queues that hold one message.
+"""
+
+import time
+from collections.abc import Callable
+
+from pymavlink.dialects.v20 import common as mavlink
+
+from cbfgate.link.messages import CHUNK_ID, DEBUG_ID, Codec, Frame
+from cbfgate.link.sockets import Endpoint
+
+_MUST_ARRIVE = (
+    CHUNK_ID,
+    mavlink.MAVLINK_MSG_ID_SET_POSITION_TARGET_LOCAL_NED,
+    mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL,
+)
+_RECEIPT_WAIT_S = 1.0
+_DEBUG_WAIT_S = 0.03
+# The filter runs every 8 ms, and its sample leaves in the 4 ms step after.
+_DEBUG_DUE_US = 12_000
+
+
+class Px4Link:
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+        self._codec = Codec(254, mavlink.MAV_COMP_ID_ONBOARD_COMPUTER)
+        self._inbox: list[Frame] = []
+        self._ping = self._answered_ping = 0
+        self._debug_time_us = -1
+        self.is_up = False
+
+    def exchange(self, frames: list[Frame]) -> list[Frame]:
+        if any(frame.message_id in _MUST_ARRIVE for frame in frames):
+            # One thread reads the link in order, so the answer proves that the rest was read.
+            self._ping += 1
+            ping = self._codec.pack(mavlink.MAVLink_ping_message(0, self._ping, 0, 0))
+            self._endpoint.send([*frames, ping])
+            self._wait_until(lambda: self._answered_ping == self._ping, _RECEIPT_WAIT_S)
+        else:
+            self._endpoint.send(frames)
+            self._collect(0.0)
+        received, self._inbox = self._inbox, []
+        return received
+
+    def catch_up(self, time_us: int) -> None:
+        """Waits for the debug sample that the next step would overwrite, if one is due."""
+        self._wait_until(lambda: time_us - self._debug_time_us != _DEBUG_DUE_US, _DEBUG_WAIT_S)
+
+    def listen(self) -> bool:
+        self._collect(0.0)
+        return self.is_up
+
+    def _wait_until(self, done: Callable[[], bool], wait_s: float) -> None:
+        deadline = time.monotonic() + wait_s
+        while not done() and (left_s := deadline - time.monotonic()) > 0:
+            self._collect(left_s)
+
+    def _collect(self, wait_s: float) -> None:
+        for frame in self._endpoint.receive(wait_s):
+            self.is_up = True
+            if frame.message_id == mavlink.MAVLINK_MSG_ID_PING:
+                self._answered_ping = int.from_bytes(frame.payload(12)[8:], "little")
+                continue
+            if frame.message_id == DEBUG_ID:
+                self._debug_time_us = int.from_bytes(frame.payload(8), "little")
+            self._inbox.append(frame)

@@ -1,0 +1,101 @@
+"""One PX4 SITL process, with an instance number, ports and a folder that are its alone."""
+
+import fcntl
+import os
+import random
+import re
+import shutil
+import socket
+import tempfile
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+
+from cbfgate.errors import InputError, RigError
+from cbfgate.files import last_lines
+from cbfgate.link.sockets import Endpoint
+from cbfgate.processes import Child
+from cbfgate.rigs.base import CONSOLE_LOG, Setup
+from cbfgate.rigs.px4 import boot
+from cbfgate.rigs.px4.build import Build
+from cbfgate.rigs.px4.link import Px4Link
+
+# People count their instances from 0. The system id, one more, must stay below MAVSDK's 245.
+_INSTANCES = range(100, 240)
+_PX4_LOCK = "/tmp/px4_lock-{}"  # PX4 has these two paths built in
+_PX4_SOCKET = "/tmp/px4-sock-{}"
+
+
+class Px4Process:
+    """`start_simulator` is the shell text that connects PX4 to its world."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        cleanup: ExitStack,
+        start_simulator: str,
+        rig_parameters: Mapping[str, float],
+        environment: Mapping[str, str],
+    ) -> None:
+        build = Build.at(setup.options.px4)
+        self.log = setup.folder / CONSOLE_LOG
+        self.log.unlink(missing_ok=True)
+        instance = _claim_instance(cleanup)
+        self.system_id = instance + 1
+        self._endpoint = endpoint = Endpoint()
+        cleanup.callback(endpoint.close)
+        self.link = Px4Link(endpoint)
+
+        # Not in the flight's folder: PX4's start-up script cannot bear a space in a path.
+        work = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="cbfgate-px4-")))
+        cleanup.callback(_keep_ulog, work, setup.folder)
+        shutil.copytree(build.folder / "etc", work / "etc")
+        (work / "bin").mkdir()
+        for program in build.binary.parent.iterdir():
+            (work / "bin" / program.name).symlink_to(program)
+        wanted = {**boot.vehicle_parameters(setup.vehicle), **rig_parameters, **setup.parameters}
+        parameters = {name: value for name, value in wanted.items() if name in build.parameters}
+        boot.write_scripts(work / "etc", parameters, start_simulator, endpoint)
+
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PX4_", "ROS_"))}
+        env = inherited | {"PX4_SIM_MODEL": "none_iris", "PX4_SYS_AUTOSTART": boot.AIRFRAME}
+        env["PATH"] = f"{work / 'bin'}{os.pathsep}{os.defpath}"
+        command: list[str | Path] = [work / "bin" / "px4", "-d", "-i", str(instance), work / "etc"]
+        try:
+            self._child = Child(command, self.log, work, env | dict(environment))
+        except OSError as error:
+            raise InputError(f"cannot start {build.binary}: {error.strerror}") from None
+        cleanup.callback(self._child.stop)
+
+    def death(self) -> str | None:
+        """How PX4 ended, or None while it runs."""
+        return None if self._child.exit_code() is None else f"PX4 {self._child.describe_exit()}"
+
+    def check_start(self) -> None:
+        if re.search(r"bind.* failed", self.log.read_text(errors="replace")):
+            raise RigError(f"another program took UDP port {self._endpoint.peer_port} from PX4")
+        if death := self.death():
+            raise InputError(f"{death} while starting. {self.log} ends:\n{last_lines(self.log)}")
+
+
+def _claim_instance(cleanup: ExitStack) -> int:
+    """Holds a name in the abstract socket space, which the kernel frees however we end."""
+    for instance in random.SystemRandom().sample(_INSTANCES, len(_INSTANCES)):
+        claim = socket.socket(socket.AF_UNIX)
+        try:
+            claim.bind(f"\0cbfgate-px4-{instance}")
+            with Path(_PX4_LOCK.format(instance)).open("a") as lock:
+                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            claim.close()
+            continue
+        cleanup.enter_context(claim)
+        for leftover in (_PX4_LOCK, _PX4_SOCKET):
+            cleanup.callback(Path(leftover.format(instance)).unlink, missing_ok=True)
+        return instance
+    raise RigError(f"PX4 instances {_INSTANCES[0]} to {_INSTANCES[-1]} are all in use")
+
+
+def _keep_ulog(work: Path, folder: Path) -> None:
+    for ulog in work.glob("log/*/*.ulg"):
+        shutil.move(ulog, folder / "flight.ulg")

@@ -1,0 +1,104 @@
+"""The built-in physics and camera. They know nothing of the autopilot that flies them."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from cbfgate import _native
+from cbfgate.arrays import Floats
+from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
+from cbfgate.world.frames import Pose, from_quaternion
+from cbfgate.world.rays import cast
+from cbfgate.world.solids import Solid
+from cbfgate.world.vehicle import Vehicle
+
+_TOUCH_M = 0.005
+# A mesh has no inside, so the hull must not be able to step over its skin.
+_TOUCH_MESH_M = 0.02
+
+
+def native_rotors(vehicle: Vehicle) -> list[_native.Rotor]:
+    return [
+        _native.Rotor(
+            rotor.position_frd_m.tolist(),
+            rotor.spin,
+            rotor.thrust_n_per_rad2_s2,
+            rotor.torque_ratio_m,
+            rotor.drag_n_per_rad_m,
+            rotor.lag_up_s,
+            rotor.lag_down_s,
+        )
+        for rotor in vehicle.rotors
+    ]
+
+
+class Simulation:
+    """The floor carries the vehicle. Any other contact is reported, and ends the flight."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._vehicle = vehicle = setup.vehicle
+        self._floor, floor_down_m = setup.world.floor()
+        self.start_ned_m = (0.0, 0.0, floor_down_m - vehicle.rest_height_m)
+        self.body = _native.RigidBody(
+            vehicle.mass_kg, vehicle.inertia_kg_m2.tolist(), native_rotors(vehicle), self.start_ned_m
+        )
+        self.time_us = 0
+        self._solids = setup.world.solids
+        self._visuals = [
+            visual
+            for visual in setup.world.visuals
+            if setup.options.settings.camera.sees_floor or visual.link != self._floor.link
+        ]
+        self._placed: dict[str, Solid] = {}
+        self._pictures_taken = 0
+        self._checked_at_m: Sequence[float] = self.start_ned_m
+        self._free_radius_m = 0.0
+
+    def place(self, name: str, solid: Solid | None) -> None:
+        self._placed.pop(name, None)
+        if solid is not None:
+            self._placed[name] = solid
+            self._free_radius_m = 0.0
+
+    def step(self, outputs: Sequence[float] | None) -> Step:
+        """`outputs` run from 0 to 1, one for each rotor. None stops the motors."""
+        rotors = self._vehicle.rotors
+        speeds = [r.speed_rad_s(outputs[i]) if outputs else 0.0 for i, r in enumerate(rotors)]
+        self.body.step(speeds, STEP_US / 1e6)
+        self.time_us += STEP_US
+        time_s, state = self.time_us / 1e6, self.body.state
+
+        picture = None
+        if time_s * self._vehicle.sensor.rate_hz >= self._pictures_taken:
+            self._pictures_taken += 1
+            picture = Picture(time_s, partial(self._ranges_m, state))
+        return Step(time_s, state, picture, self._touching(state))
+
+    def _ranges_m(self, state: tuple[float, ...]) -> Floats:
+        sensor = self._vehicle.sensor
+        pose = _pose(state) @ sensor.mount_frd
+        return cast([*self._visuals, *self._placed.values()], pose, sensor.rays, sensor.max_range_m)
+
+    def _touching(self, state: tuple[float, ...]) -> str | None:
+        if self.body.on_floor:
+            return self._floor.name
+        # Nothing can be touched until the vehicle has used up the room that it last had.
+        if math.dist(state[:3], self._checked_at_m) < self._free_radius_m:
+            return None
+        self._checked_at_m, self._free_radius_m = state[:3], math.inf
+        centre = np.array([state[:3]])
+        for solid in (*self._solids, *self._placed.values()):
+            skin_m = _TOUCH_MESH_M if solid.mesh else _TOUCH_M
+            room_m = float(solid.distance_m(centre)[0]) - self._vehicle.reach_m - skin_m
+            self._free_radius_m = min(self._free_radius_m, max(room_m, 0.0))
+            if room_m <= 0:
+                hull = _pose(state).to_parent(self._vehicle.hull_frd_m)
+                if solid.distance_m(hull).min() <= skin_m:
+                    return solid.name
+        return None
+
+
+def _pose(state: tuple[float, ...]) -> Pose:
+    return Pose(np.array(state[:3]), from_quaternion(state[6:]))

@@ -1,0 +1,1 @@
+"""Depth sensor, sparsifier, faults and the chunk sender."""

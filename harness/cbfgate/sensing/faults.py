@@ -1,0 +1,70 @@
+"""Faults between the camera and the autopilot. They compose, are seeded, and work on every rig."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbfgate.arrays import Floats
+from cbfgate.link.messages import Chunk
+
+
+class Fault:
+    """Override one or both hooks. `age_s` is the time since the fault was injected."""
+
+    def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
+        """The points to send in place of these, or None to lose the frame."""
+        return points_frd_m
+
+    def chunks(self, chunks: list[Chunk], rng: np.random.Generator) -> list[Chunk]:
+        return chunks
+
+
+@dataclass
+class CameraLoss(Fault):
+    seconds: float = float("inf")
+
+    def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
+        return None if age_s < self.seconds else points_frd_m
+
+
+@dataclass
+class LostChunks(Fault):
+    share: float
+
+    def chunks(self, chunks: list[Chunk], rng: np.random.Generator) -> list[Chunk]:
+        return [chunk for chunk in chunks if rng.random() >= self.share]
+
+
+@dataclass
+class ReorderedChunks(Fault):
+    def chunks(self, chunks: list[Chunk], rng: np.random.Generator) -> list[Chunk]:
+        return [chunks[index] for index in rng.permutation(len(chunks))]
+
+
+@dataclass
+class EmptyChunks(Fault):
+    """That share of frames is replaced by a chunk that announces no points."""
+
+    share: float
+
+    def chunks(self, chunks: list[Chunk], rng: np.random.Generator) -> list[Chunk]:
+        return Chunk.split(np.empty((0, 3))) if rng.random() < self.share else chunks
+
+
+@dataclass
+class OversizedChunks(Fault):
+    """That share of chunks claims 255 points, where the message has room for 20."""
+
+    share: float
+
+    def chunks(self, chunks: list[Chunk], rng: np.random.Generator) -> list[Chunk]:
+        return [replace(c, count=255) if rng.random() < self.share else c for c in chunks]
+
+
+@dataclass
+class NonFinitePoints(Fault):
+    share: float
+
+    def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
+        broken = rng.random((len(points_frd_m), 1)) < self.share
+        return np.where(broken, rng.choice([np.nan, np.inf, -np.inf], broken.shape), points_frd_m)

@@ -1,0 +1,52 @@
+"""The companion computer's job: frames in, paced TOF_OBSTACLES_CHUNK messages out."""
+
+from collections import deque
+
+import numpy as np
+
+from cbfgate.arrays import Floats
+from cbfgate.link.messages import Chunk
+from cbfgate.sensing.faults import Fault
+from cbfgate.sensing.sensor import Sensor
+from cbfgate.sensing.sparsifier import Noise, Sparsifier
+from cbfgate.settings import CameraSettings, FeedSettings
+
+
+class Feed:
+    def __init__(
+        self, sensor: Sensor, camera: CameraSettings, settings: FeedSettings, seed: list[int]
+    ) -> None:
+        self._settings = settings
+        self._noise = Noise(sensor.rays.shape[1], camera, np.random.default_rng([*seed, 0]))
+        self._sparsifier = Sparsifier(sensor, settings, camera.min_range_m)
+        self._fault_rng = np.random.default_rng([*seed, 1])
+        self._faults: list[tuple[float, Fault]] = []
+        self._sending: deque[Chunk] = deque()
+        self._newest: list[Chunk] = []
+        self._next_send_s = 0.0
+
+    def inject(self, fault: Fault, time_s: float) -> None:
+        self._faults.append((time_s, fault))
+
+    def take_frame(self, ranges_m: Floats, time_s: float) -> Floats:
+        """Queues the frame's points. Returns them as the camera saw them, before any fault."""
+        seen = self._sparsifier.points_frd_m(self._noise.apply(ranges_m))
+        points: Floats | None = seen
+        for since_s, fault in self._faults:
+            if points is not None:
+                points = fault.frame(points, time_s - since_s, self._fault_rng)
+        if points is not None and (len(points) or self._settings.send_empty_frames):
+            self._newest = Chunk.split(points)
+            for _, fault in self._faults:
+                self._newest = fault.chunks(self._newest, self._fault_rng)
+        return seen
+
+    def due(self, time_s: float) -> list[Chunk]:
+        """A frame is sent whole. Of the frames taken meanwhile, only the newest follows it."""
+        if not self._sending:
+            self._sending, self._newest = deque(self._newest), []
+        chunks = []
+        while self._sending and time_s >= self._next_send_s - 1e-6:
+            chunks.append(self._sending.popleft())
+            self._next_send_s = time_s + self._settings.chunk_interval_s
+        return chunks

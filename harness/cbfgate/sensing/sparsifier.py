@@ -1,0 +1,61 @@
+"""From a frame of ranges to a few obstacle points: the nearest in each angular bin."""
+
+import math
+
+import numpy as np
+
+from cbfgate.arrays import Floats
+from cbfgate.sensing.sensor import Sensor
+from cbfgate.settings import CameraSettings, FeedSettings
+
+
+class Sparsifier:
+    def __init__(self, sensor: Sensor, feed: FeedSettings, min_range_m: float) -> None:
+        self._sensor = sensor
+        self._pad = feed.pad_empty_bins
+        self._min_range_m = min_range_m
+
+        rows = math.isqrt(feed.max_points)
+        rows = next((r for r in range(rows, rows // 2, -1) if feed.max_points % r == 0), rows)
+        columns = feed.max_points // rows
+        x, y, z = sensor.rays
+        row = _bin(np.arctan2(z, x), sensor.vertical_fov_rad, rows)
+        bins = row * columns + _bin(np.arctan2(y, x), sensor.horizontal_fov_rad, columns)
+        members = [np.flatnonzero(bins == index) for index in np.unique(bins)]
+        # Short bins repeat their pixels, so that one argmin serves all of them.
+        self._pixels = np.array([np.resize(m, max(map(len, members))) for m in members])
+        centres = [sensor.rays[:, m].mean(axis=1) @ sensor.rays[:, m] for m in members]
+        self._centres = np.array([m[c.argmax()] for m, c in zip(members, centres, strict=True)])
+
+    def points_frd_m(self, ranges_m: Floats) -> Floats:
+        """(n, 3) from the body's centre. NaN is no reading; -inf is too near, and so an obstacle."""
+        binned = np.fmin(ranges_m, np.inf)[self._pixels]
+        bins, best = np.arange(len(binned)), binned.argmin(axis=1)
+        nearest_m, pixels = binned[bins, best], self._pixels[bins, best]
+        filled = nearest_m <= self._sensor.max_range_m
+        if self._pad:
+            nearest_m = np.minimum(nearest_m, self._sensor.max_range_m)
+            pixels = np.where(filled, pixels, self._centres)
+        else:
+            nearest_m, pixels = nearest_m[filled], pixels[filled]
+        points = self._sensor.rays[:, pixels] * np.maximum(nearest_m, self._min_range_m)
+        return self._sensor.mount_frd.to_parent(points.T)
+
+
+def _bin(angles_rad: Floats, span_rad: float, count: int) -> Floats:
+    return np.clip(np.floor((angles_rad / span_rad + 0.5) * count), 0, count - 1)
+
+
+class Noise:
+    """Seeded range noise and dropout. Each frame reads a random window of one long draw, which
+    costs a tenth of drawing anew."""
+
+    def __init__(self, pixels: int, camera: CameraSettings, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._errors_m = camera.noise_m * rng.standard_normal(4 * pixels, dtype=np.float32)
+        self._errors_m[rng.random(4 * pixels) < camera.dropout] = np.nan
+
+    def apply(self, ranges_m: Floats) -> Floats:
+        start = int(self._rng.integers(len(self._errors_m) - len(ranges_m)))
+        noisy: Floats = ranges_m + self._errors_m[start : start + len(ranges_m)]
+        return noisy

@@ -1,0 +1,1 @@
+"""Frames, SDF files as solids, and true distance."""

@@ -1,0 +1,32 @@
+"""Rays against solids: primitives exactly in compiled code, meshes through Embree."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from cbfgate import _native
+from cbfgate.arrays import Floats
+from cbfgate.world.frames import Pose
+from cbfgate.world.solids import Solid
+
+
+def cast(solids: Iterable[Solid], sensor_ned: Pose, rays: Floats, max_range_m: float) -> Floats:
+    """The range along each unit ray (float32, (3, n), sensor frame); infinite past the limit."""
+    ranges = np.full(rays.shape[1], np.inf, dtype=np.float32)
+    for solid in solids:
+        origin = solid.pose_ned.to_child(sensor_ned.position_m)
+        if math.hypot(*origin) - solid.radius_m > max_range_m:
+            continue
+        turn = solid.pose_ned.rotation.T @ sensor_ned.rotation
+        if solid.mesh is not None:
+            np.minimum(ranges, solid.mesh.ranges_m(origin, rays.T @ turn.T), out=ranges)
+        elif solid.shape == "plane":
+            descent = -(turn[2] @ rays)
+            hit = descent > 0
+            ranges[hit] = np.minimum(ranges[hit], max(origin[2], 0) / descent[hit])
+        else:
+            shape, half_size = _native.Shape[solid.shape], solid.half_size_m.tolist()
+            _native.cast_rays(shape, half_size, turn.tolist(), origin.tolist(), rays, ranges)
+    ranges[ranges > max_range_m] = np.inf
+    return ranges

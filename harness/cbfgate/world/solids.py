@@ -1,0 +1,81 @@
+"""Solids in NED, and the true distance to them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from cbfgate.arrays import Floats, Vector, norms
+from cbfgate.errors import InputError
+from cbfgate.world.frames import Pose, from_euler
+from cbfgate.world.mesh import Mesh
+
+Shape = Literal["box", "cylinder", "sphere", "plane", "mesh"]
+
+
+@dataclass(frozen=True, eq=False)
+class Solid:
+    """A cylinder's axis is its own z. A plane fills everything below its own z = 0."""
+
+    name: str
+    shape: Shape
+    pose_ned: Pose
+    half_size_m: Floats  # (3,)
+    mesh: Mesh | None = None
+
+    @property
+    def link(self) -> str:
+        """The SDF link that it is part of, which its visuals and collisions share."""
+        return self.name.rpartition("::")[0] or self.name
+
+    @cached_property
+    def radius_m(self) -> float:
+        """Of a sphere about the solid's origin that holds all of it."""
+        return math.inf if self.shape == "plane" else float(np.linalg.norm(self.half_size_m))
+
+    def distance_m(self, points_ned_m: Floats) -> Floats:
+        """From each point (n, 3) to the surface; negative inside, except for a mesh."""
+        local = self.pose_ned.to_child(points_ned_m)
+        if self.mesh is not None:
+            return self.mesh.distance_m(local)
+        if self.shape == "plane":
+            return local[:, 2]
+        if self.shape == "sphere":
+            return np.subtract(norms(local), self.half_size_m[0])
+        beyond = np.abs(local) - self.half_size_m
+        if self.shape == "cylinder":
+            beyond = np.column_stack([norms(local[:, :2]) - self.half_size_m[0], beyond[:, 2]])
+        return np.add(norms(np.maximum(beyond, 0)), np.minimum(beyond.max(axis=1), 0))
+
+    def direction_away(self, points_ned_m: Floats) -> Floats:
+        """Gradient of the distance (n, 3): the unit vector from the nearest surface point."""
+        step_m = 1e-5
+        here = self.distance_m(points_ned_m)
+        slopes = [self.distance_m(points_ned_m + step) - here for step in step_m * np.eye(3)]
+        return np.stack(slopes, axis=-1) / step_m
+
+
+def _primitive(name: str, shape: Shape, centre: Vector, half: Floats, heading_deg: float) -> Solid:
+    position = np.asarray(centre, dtype=float)
+    if position.shape != (3,) or half.shape != (3,):
+        raise InputError(f"{shape} {name!r}: a position or size has three numbers")
+    if not (np.isfinite([*position, *half, heading_deg]).all() and (half > 0).all()):
+        raise InputError(f"{shape} {name!r}: numbers must be finite and sizes positive")
+    return Solid(name, shape, Pose(position, from_euler(0, 0, math.radians(heading_deg))), half)
+
+
+def box(name: str, centre_ned_m: Vector, size_m: Vector, heading_deg: float = 0.0) -> Solid:
+    """`size_m` is along north, east and down, before the turn by `heading_deg`."""
+    return _primitive(name, "box", centre_ned_m, np.asarray(size_m, dtype=float) / 2, heading_deg)
+
+
+def cylinder(name: str, centre_ned_m: Vector, radius_m: float, height_m: float) -> Solid:
+    """Upright."""
+    half = np.array([radius_m, radius_m, height_m / 2])
+    return _primitive(name, "cylinder", centre_ned_m, half, 0)
+
+
+def sphere(name: str, centre_ned_m: Vector, radius_m: float) -> Solid:
+    return _primitive(name, "sphere", centre_ned_m, np.full(3, float(radius_m)), 0)

@@ -1,0 +1,158 @@
+// cbfgate._native: the filter and the simulator's inner loops. _native.pyi states the types.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/map.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <cstring>
+
+#include "controller.hpp"
+#include "raycast.hpp"
+
+namespace nb = nanobind;
+using namespace cbf;
+using namespace sim;
+
+// Vectors cross the boundary as sequences of three numbers.
+template <typename T> struct nb::detail::type_caster<Vector<T>> {
+  NB_TYPE_CASTER(Vector<T>, const_name("Sequence[float]"))
+
+  bool from_python(handle source, uint8_t, cleanup_list *) noexcept {
+    std::array<T, 3> a;
+    if (!nb::try_cast(source, a)) {
+      return false;
+    }
+    value = {{a[0], a[1], a[2]}};
+    return true;
+  }
+  static handle from_cpp(const Vector<T> &v, rv_policy, cleanup_list *) noexcept {
+    return nb::make_tuple(v[0], v[1], v[2]).release();
+  }
+};
+
+namespace {
+
+// A TOF_OBSTACLES_CHUNK payload, in wire order.
+Chunk to_chunk(const nb::bytes &payload) {
+  Chunk chunk;
+  if (payload.size() != 247) {
+    throw std::invalid_argument("a chunk payload has 247 bytes");
+  }
+  const auto *data = static_cast<const uint8_t *>(payload.data());
+  std::memcpy(&chunk.num_points_total, data, 4);
+  std::memcpy(chunk.x, data + 4, 80);
+  std::memcpy(chunk.y, data + 84, 80);
+  std::memcpy(chunk.z, data + 164, 80);
+  chunk.chunk_id = data[244];
+  chunk.num_chunks = data[245];
+  chunk.num_points_chunk = data[246];
+  return chunk;
+}
+
+void bind_filter(nb::module_ &m) {
+  m.def("composite_barrier",
+        [](const std::vector<Vec3> &points, Vec3 velocity, const ParameterMap &parameters) {
+          std::vector<PointBlock> blocks(blocks_for(points.size()));
+          for (size_t i = 0; i < points.size(); ++i) {
+            put_point(blocks.data(), i, points[i], 1.f);
+          }
+          const Barrier b = composite_barrier(blocks.data(), blocks.size(), velocity,
+                                              filter_parameters(parameters));
+          return nb::make_tuple(b.h, b.lf, b.lg);
+        });
+  m.def("class_k", class_k);
+  m.def("solve_closed_form", [](Vec3 nominal, Vec3 normal, float bound) {
+    return solve_closed_form(nominal, {normal, bound});
+  });
+  m.def("solve_qp", [](Vec3 nominal, Vec3 weight, std::array<Vec3, 3> n, Vec3 bounds,
+                       float slack_cost, Vec3 limit) {
+    const Solution s = solve_qp({nominal, weight, {n[0], bounds[0]},
+                                 {{n[1], bounds[1]}, {n[2], bounds[2]}}, slack_cost, limit});
+    const char *const names[] = {"optimal", "infeasible", "invalid"};
+    return nb::make_tuple(names[int(s.status)], s.acceleration,
+                          nb::make_tuple(s.slack[0], s.slack[1]));
+  });
+
+  nb::class_<Debug>(m, "Debug")
+      .def_ro("qp_fail", &Debug::qp_fail)
+      .def_ro("h", &Debug::h)
+      .def_ro("h1", &Debug::h1)
+      .def_ro("h2", &Debug::h2)
+      .def_ro("input_frd", &Debug::input_frd)
+      .def_ro("output_frd", &Debug::output_frd)
+      .def_prop_ro("slack", [](const Debug &d) { return nb::make_tuple(d.slack[0], d.slack[1]); });
+
+  nb::class_<SafetyFilter>(m, "SafetyFilter")
+      .def(nb::init<>())
+      .def("configure",
+           [](SafetyFilter &f, const ParameterMap &p) { f.configure(filter_parameters(p)); })
+      .def("observe",
+           [](SafetyFilter &f, uint64_t time_us, std::array<float, 4> q, Vec3 velocity, bool landed) {
+             f.observe({time_us, Rot3::from_quaternion(q[0], q[1], q[2], q[3]), velocity, landed});
+           })
+      .def("add", [](SafetyFilter &f, const nb::bytes &payload) { f.add(to_chunk(payload)); })
+      .def("filter", &SafetyFilter::filter)
+      .def_prop_ro("debug", &SafetyFilter::debug, nb::rv_policy::copy);
+}
+
+void bind_vehicle(nb::module_ &m) {
+  nb::class_<Rotor>(m, "Rotor").def(nb::init<Vec, double, double, double, double, double, double>());
+
+  nb::class_<RigidBody>(m, "RigidBody")
+      .def(nb::init<double, Vec, std::vector<Rotor>, Vec>())
+      .def("step", &RigidBody::step)
+      .def_prop_ro("state",
+                   [](const RigidBody &body) {
+                     const auto &[p, v, q, rate] = body.state;
+                     return nb::make_tuple(p[0], p[1], p[2], v[0], v[1], v[2], q[0], q[1], q[2], q[3]);
+                   })
+      .def_prop_ro("rate_frd_rad_s", [](const RigidBody &body) { return body.state.rate_frd_rad_s; })
+      .def_ro("specific_force_frd_m_s2", &RigidBody::specific_force_frd_m_s2)
+      .def_rw("external_force_ned_n", &RigidBody::external_force_ned_n)
+      .def_ro("on_floor", &RigidBody::on_floor);
+
+  nb::class_<FilterReport>(m, "FilterReport")
+      .def_ro("time_us", &FilterReport::time_us)
+      .def_ro("duration_us", &FilterReport::duration_us)
+      .def_ro("debug", &FilterReport::debug);
+
+  nb::class_<Controller>(m, "Controller")
+      .def(nb::init<std::vector<Rotor>, bool>())
+      .def("configure", &Controller::configure)
+      .def("command",
+           [](Controller &c, Vec position, Vec velocity, Vec acceleration, double yaw, double rate) {
+             c.setpoint = {position, velocity, acceleration, yaw, rate};
+           })
+      .def("receive", [](Controller &c, const nb::bytes &payload) { c.receive(to_chunk(payload)); })
+      .def("step", &Controller::step)
+      .def("take_report", &Controller::take_report)
+      .def_rw("velocity_bias_ned_m_s", &Controller::velocity_bias_ned_m_s)
+      .def_prop_ro("hung", &Controller::hung);
+}
+
+void bind_rays(nb::module_ &m) {
+  nb::enum_<Shape>(m, "Shape")
+      .value("box", Shape::Box)
+      .value("cylinder", Shape::Cylinder)
+      .value("sphere", Shape::Sphere);
+  m.def("cast_rays", [](Shape shape, Vec3 half_size, std::array<Vec3, 3> turn, Vec3 origin,
+                        nb::ndarray<const float, nb::shape<3, -1>, nb::c_contig> rays,
+                        nb::ndarray<float, nb::ndim<1>, nb::c_contig> ranges) {
+    if (ranges.shape(0) != rays.shape(1)) {
+      throw std::invalid_argument("one range is needed for each ray");
+    }
+    cast_rays(shape, half_size, {{turn[0], turn[1], turn[2]}}, origin, rays.data(), ranges.data(),
+              ranges.shape(0));
+  });
+}
+
+} // namespace
+
+NB_MODULE(_native, m) {
+  bind_filter(m);
+  bind_vehicle(m);
+  bind_rays(m);
+}

@@ -1,0 +1,127 @@
+#include "controller.hpp"
+
+#include <cmath>
+#include <utility>
+
+#include "thread_cpu_time.hpp"
+
+namespace sim {
+namespace {
+
+constexpr uint64_t kPositionPeriodUs = 10000;
+constexpr double kZeroThrustMS2 = 100;
+
+template <typename To, typename From> cbf::Vector<To> cast(const cbf::Vector<From> &v) {
+  return {{To(v[0]), To(v[1]), To(v[2])}};
+}
+
+double seconds_since(uint64_t &last_us, uint64_t now_us) {
+  return cbf::clamped((now_us - std::exchange(last_us, now_us)) * 1e-6, 0.001, 0.04);
+}
+
+bool wants_to_climb(const Setpoint &setpoint, const BodyState &state) {
+  return setpoint.position_ned_m[2] < state.position_ned_m[2] ||
+         setpoint.velocity_ned_m_s[2] < 0 || setpoint.acceleration_ned_m_s2[2] < 0;
+}
+
+} // namespace
+
+cbf::Parameters filter_parameters(const ParameterMap &parameters) {
+  cbf::Parameters p;
+  const auto read = [&](const char *name, auto &field) {
+    if (const auto found = parameters.find(name); found != parameters.end()) {
+      field = static_cast<std::decay_t<decltype(field)>>(found->second);
+    }
+  };
+  read("CBF_ENABLED", p.enabled);
+  read("CBF_EPSILON", p.epsilon);
+  read("CBF_KAPPA", p.kappa);
+  read("CBF_GAMMA", p.gamma);
+  read("CBF_ALPHA", p.alpha);
+  read("CBF_POLE0", p.pole0);
+  read("CBF_FOV_ALPHA", p.fov_alpha);
+  read("CBF_FOV_SLACK", p.fov_slack);
+  read("CBF_LP_GAIN_IN", p.lp_gain_in);
+  read("CBF_LP_GAIN_OUT", p.lp_gain_out);
+  read("CBF_QP_GAIN_X", p.qp_gain[0]);
+  read("CBF_QP_GAIN_Y", p.qp_gain[1]);
+  read("CBF_QP_GAIN_Z", p.qp_gain[2]);
+  read("CBF_CLAMP_XY", p.clamp_xy);
+  read("CBF_CLAMP_Z", p.clamp_z);
+  read("CBF_FOV_DEG", p.fov_half_angle_deg);
+  read("CBF_CAM_TIMEOUT", p.camera_timeout_s);
+  read("CBF_MEM_TIME", p.memory_s);
+  read("CBF_MOVE_PTS", p.move_points);
+  return p;
+}
+
+void Controller::configure(const ParameterMap &parameters) {
+  _position.configure(parameters);
+  _attitude.configure(parameters);
+  _filter.configure(filter_parameters(parameters));
+  _fork.configure(filter_parameters(parameters));
+}
+
+std::vector<double> Controller::step(uint64_t time_us, const RigidBody &body) {
+  BodyState state = body.state;
+  state.velocity_ned_m_s = state.velocity_ned_m_s + velocity_bias_ned_m_s;
+  if (time_us / kPositionPeriodUs != _last_position_us / kPositionPeriodUs && !hung()) {
+    control_position(time_us, state, body.on_floor);
+  }
+  if (body.on_floor) {
+    _attitude.reset();
+  }
+  return _attitude.outputs(_target, state, seconds_since(_last_step_us, time_us));
+}
+
+void Controller::control_position(uint64_t time_us, const BodyState &state, bool on_floor) {
+  const double dt_s = seconds_since(_last_position_us, time_us);
+  const bool landed = on_floor && !wants_to_climb(setpoint, state);
+  Vec nominal = _position.nominal_acceleration(setpoint, state, dt_s);
+  if (landed) {
+    nominal = {{0, 0, kZeroThrustMS2}};
+  }
+  const Vec safe = run_filter(time_us, nominal, state, landed);
+  // PX4 rejects a non-finite acceleration, so it never reaches the motors.
+  _target.thrust_ned = _position.thrust_for(std::isfinite(safe.dot(safe)) ? safe : Vec{}, dt_s);
+  if (landed) {
+    _position.reset();
+  }
+  const Vec nose = state.ned_from_body().column(0);
+  _target.yaw_rad = std::isfinite(setpoint.yaw_rad) ? setpoint.yaw_rad : std::atan2(nose[1], nose[0]);
+  _target.yaw_rate_rad_s = std::isfinite(setpoint.yaw_rate_rad_s) ? setpoint.yaw_rate_rad_s : 0;
+}
+
+Vec Controller::run_filter(uint64_t time_us, const Vec &nominal_ned, const BodyState &state,
+                           bool landed) {
+  const auto &q = state.attitude_wxyz;
+  const cbf::VehicleState vehicle{time_us, cbf::Rot3::from_quaternion(q[0], q[1], q[2], q[3]),
+                                  cast<float>(state.velocity_ned_m_s), landed};
+  const cbf::Vec3 nominal = cast<float>(nominal_ned);
+  const cbf::CpuStopwatch stopwatch;
+  cbf::Vec3 safe;
+  if (_hardened) {
+    _filter.observe(vehicle);
+    for (const cbf::Chunk &chunk : _chunks) {
+      _filter.add(chunk);
+    }
+    safe = _filter.filter(nominal);
+  } else {
+    // The fork's queue holds one chunk, so a burst loses all but its last.
+    safe = _fork.filter(nominal, vehicle, _chunks.empty() ? nullptr : &_chunks.back());
+  }
+  if (_hardened || _fork.has_points()) {
+    _report.duration_us = stopwatch.elapsed_us();
+  }
+  _chunks.clear();
+  _report.time_us = time_us;
+  _report.debug = _hardened ? _filter.debug() : _fork.debug();
+  _report_is_new = !hung();
+  return cast<double>(safe);
+}
+
+std::optional<FilterReport> Controller::take_report() {
+  return std::exchange(_report_is_new, false) ? std::optional(_report) : std::nullopt;
+}
+
+} // namespace sim

@@ -1,0 +1,17 @@
+// Rays against boxes, cylinders and spheres, exactly and with no triangles.
+#pragma once
+
+#include <stddef.h>
+
+#include "geometry.hpp"
+
+namespace sim {
+
+enum class Shape { Box, Cylinder, Sphere };
+
+// Casts unit rays (all x, then all y, then all z) from `origin` in the solid's frame, and lowers
+// each range that hits. From inside the solid the range is 0. A cylinder's axis is z.
+void cast_rays(Shape shape, const cbf::Vec3 &half_size, const cbf::Rot3 &solid_from_sensor,
+               const cbf::Vec3 &origin, const float *rays, float *ranges, size_t count);
+
+} // namespace sim

@@ -1,0 +1,77 @@
+#include "rigid_body.hpp"
+
+#include <cmath>
+#include <stdexcept>
+
+namespace sim {
+
+RigidBody::RigidBody(double mass_kg, Vec inertia_kg_m2, std::vector<Rotor> rotors, Vec start_ned_m)
+    : _mass_kg(mass_kg), _inertia_kg_m2(inertia_kg_m2), _rotors(std::move(rotors)),
+      _speeds_rad_s(_rotors.size()), _rest_down_m(start_ned_m[2]) {
+  state.position_ned_m = start_ned_m;
+}
+
+void RigidBody::step(const std::vector<double> &rotor_commands_rad_s, double dt_s) {
+  if (rotor_commands_rad_s.size() != _rotors.size()) {
+    throw std::invalid_argument("one command is needed for each rotor");
+  }
+  const Rot ned_from_body = state.ned_from_body();
+  const Vec velocity_frd = ned_from_body.inverse() * state.velocity_ned_m_s;
+  Vec &rate = state.rate_frd_rad_s;
+
+  Vec force{}, torque{};
+  for (size_t i = 0; i < _rotors.size(); ++i) {
+    const Rotor &rotor = _rotors[i];
+    double &speed = _speeds_rad_s[i];
+    const double lag_s = rotor_commands_rad_s[i] > speed ? rotor.lag_up_s : rotor.lag_down_s;
+    speed += (rotor_commands_rad_s[i] - speed) * (1 - std::exp(-dt_s / lag_s));
+
+    const double thrust = rotor.thrust_n_per_rad2_s2 * speed * speed;
+    Vec push = (velocity_frd + rate.cross(rotor.position_frd_m)) * (-rotor.drag_n_per_rad_m * speed);
+    push[2] = -thrust;
+    force = force + push;
+    torque = torque + rotor.position_frd_m.cross(push);
+    torque[2] += rotor.spin * rotor.torque_ratio_m * thrust;
+  }
+
+  const Vec gravity{{0, 0, kGravity}};
+  const Vec before = state.velocity_ned_m_s;
+  const Vec acceleration = (ned_from_body * force + external_force_ned_n) * (1 / _mass_kg) + gravity;
+  state.velocity_ned_m_s = before + acceleration * dt_s;
+  const Vec travel = (before + state.velocity_ned_m_s) * (dt_s / 2);
+
+  on_floor = state.position_ned_m[2] + travel[2] >= _rest_down_m;
+  if (on_floor) {
+    stand_on_floor();
+  } else {
+    state.position_ned_m = state.position_ned_m + travel;
+    const Vec net = torque - rate.cross(rate.times(_inertia_kg_m2));
+    for (int axis = 0; axis < 3; ++axis) {
+      rate[axis] += net[axis] / _inertia_kg_m2[axis] * dt_s;
+    }
+    turn(dt_s);
+  }
+  specific_force_frd_m_s2 =
+      ned_from_body.inverse() * ((state.velocity_ned_m_s - before) * (1 / dt_s) - gravity);
+}
+
+void RigidBody::turn(double dt_s) {
+  auto &q = state.attitude_wxyz;
+  const Vec half = state.rate_frd_rad_s * (dt_s / 2);
+  const Vec axis{{q[1], q[2], q[3]}};
+  const Vec next = axis + half * q[0] + axis.cross(half);
+  const double w = q[0] - axis.dot(half);
+  const double scale = 1 / std::sqrt(w * w + next.dot(next));
+  q = {w * scale, next[0] * scale, next[1] * scale, next[2] * scale};
+}
+
+void RigidBody::stand_on_floor() {
+  const Vec nose = state.ned_from_body().column(0);
+  const double half_yaw = std::atan2(nose[1], nose[0]) / 2;
+  state.attitude_wxyz = {std::cos(half_yaw), 0, 0, std::sin(half_yaw)};
+  state.position_ned_m[2] = _rest_down_m;
+  state.velocity_ned_m_s = {};
+  state.rate_frd_rad_s = {};
+}
+
+} // namespace sim

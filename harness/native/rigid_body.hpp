@@ -1,0 +1,61 @@
+// A multirotor: six degrees of freedom, motor lag, rotor drag and a level floor to stand on.
+#pragma once
+
+#include <array>
+#include <vector>
+
+#include "geometry.hpp"
+
+namespace sim {
+
+using Vec = cbf::Vector<double>;
+using Rot = cbf::Rotation<double>;
+
+constexpr double kGravity = 9.80665;
+
+struct Rotor {
+  Vec position_frd_m;
+  double spin; // +1 turns the body clockwise seen from above (the rotor turns the other way)
+  double thrust_n_per_rad2_s2;
+  double torque_ratio_m;
+  double drag_n_per_rad_m;
+  double lag_up_s;
+  double lag_down_s;
+};
+
+struct BodyState {
+  Vec position_ned_m{};
+  Vec velocity_ned_m_s{};
+  std::array<double, 4> attitude_wxyz{1, 0, 0, 0};
+  Vec rate_frd_rad_s{};
+
+  Rot ned_from_body() const {
+    const auto &q = attitude_wxyz;
+    return Rot::from_quaternion(q[0], q[1], q[2], q[3]);
+  }
+};
+
+class RigidBody {
+public:
+  // The body starts at rest on the floor, with its centre at `start_ned_m`.
+  RigidBody(double mass_kg, Vec inertia_kg_m2, std::vector<Rotor> rotors, Vec start_ned_m);
+
+  void step(const std::vector<double> &rotor_commands_rad_s, double dt_s);
+
+  BodyState state;
+  Vec specific_force_frd_m_s2{{0, 0, -kGravity}};
+  Vec external_force_ned_n{};
+  bool on_floor = true;
+
+private:
+  void turn(double dt_s);
+  void stand_on_floor();
+
+  double _mass_kg;
+  Vec _inertia_kg_m2;
+  std::vector<Rotor> _rotors;
+  std::vector<double> _speeds_rad_s;
+  double _rest_down_m;
+};
+
+} // namespace sim

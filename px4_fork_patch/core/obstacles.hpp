@@ -1,0 +1,49 @@
+// The points that the filter avoids: the latest frame, reassembled from chunks, and a short-term
+// memory of near points, which covers what has slid out of the camera's view.
+#pragma once
+
+#include "interface.hpp"
+#include "points.hpp"
+
+namespace cbf {
+
+constexpr int kMemoryPoints = 64;
+
+// How body coordinates of a fixed point change: after = turn * before - shift.
+struct Motion {
+  Rot3 turn;
+  Vec3 shift_m;
+
+  static Motion none() { return {Rot3::identity(), {}}; }
+  Vec3 operator()(const Vec3 &point) const { return turn * point - shift_m; }
+};
+
+class Obstacles {
+public:
+  // Returns false for a chunk that says nothing about the scene: malformed, or with no valid point.
+  bool add(const Chunk &chunk, float memory_s);
+  void advance(const Motion &motion, float dt_s);
+  void clear();
+
+  const PointBlock *blocks() const { return _blocks; }
+  int block_count() const { return kMemoryBlocks + _frame_blocks; }
+
+private:
+  static constexpr int kMemoryBlocks = blocks_for(kMemoryPoints);
+
+  void note_frame(const Chunk &chunk);
+  void drop_from(int first_point);
+  void remember(const Vec3 &point, float life_s);
+  PointBlock *frame() { return _blocks + kMemoryBlocks; }
+
+  PointBlock _blocks[kMemoryBlocks + blocks_for(kMaxPoints)]{};
+  int _frame_blocks = 0;
+
+  // All chunks of a frame were measured at the moment of its first.
+  Motion _since_frame = Motion::none();
+  float _frame_age_s = 0.f;
+  uint32_t _frame_total = 0;
+  uint32_t _chunks_seen = 0; // one bit per chunk id
+};
+
+} // namespace cbf

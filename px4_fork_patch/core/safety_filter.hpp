@@ -1,0 +1,50 @@
+// The hardened safety filter: the paper's QP, and defined behaviour when its inputs are bad.
+#pragma once
+
+#include "interface.hpp"
+#include "obstacles.hpp"
+#include "qp.hpp"
+
+namespace cbf {
+
+struct VehicleState {
+  uint64_t time_us;
+  Rot3 ned_from_body;
+  Vec3 velocity_ned;
+  bool landed;
+};
+
+// Each control step calls observe(), then add() for every chunk that arrived, then filter().
+class SafetyFilter {
+public:
+  SafetyFilter() { configure({}); }
+
+  void configure(const Parameters &parameters);
+  void observe(const VehicleState &state);
+  void add(const Chunk &chunk);
+  Vec3 filter(const Vec3 &nominal_ned);
+
+  const Debug &debug() const { return _debug; }
+
+private:
+  Vec3 brake_and_hold(const Vec3 &nominal_ned) const;
+  Problem pose_problem(const Vec3 &nominal_frd, const Rot3 &body_from_ned);
+  bool camera_is_dead() const;
+
+  Parameters _parameters;
+  float _sin_fov = 0.f;
+  float _cos_fov = 1.f;
+
+  VehicleState _state{0, Rot3::identity(), {}, true};
+  bool _state_valid = false;
+  float _silence_s = INFINITY; // since the last usable chunk
+  Vec3 _hold_error_ned{};
+
+  bool _engaged = false;
+  Vec3 _input_ned{};
+  Vec3 _output_ned{};
+  Debug _debug{};
+  Obstacles _obstacles;
+};
+
+} // namespace cbf

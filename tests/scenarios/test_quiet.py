@@ -1,0 +1,35 @@
+"""With points in view and no danger, the filter must keep out of the way."""
+
+import numpy as np
+import pytest
+
+from cbfgate.flight.missions import position, velocity
+
+pytestmark = pytest.mark.world("wall")
+
+
+@pytest.mark.free_flight
+async def test_free_flight(drone):
+    """A gentle approach, which stops while the wall is still far."""
+    await drone.take_off(height=2.0)
+    flight = await drone.fly(velocity(north=0.5), seconds=10)
+    cruise = flight.truth[flight.times_s > 4]
+    error_m_s = np.linalg.norm(cruise["velocity_ned_m_s"] - (0.5, 0, 0), axis=1).max()
+    flight.require("velocity error", error_m_s, at_most=0.1, unit="m/s")
+    flight.require("filter calls with points", len(flight.debug), at_least=200)
+
+
+@pytest.mark.free_flight
+async def test_hover(drone):
+    """Two metres from the wall, where the field-of-view planes meet and chatter would show."""
+    await drone.take_off(height=2.0)
+    await drone.fly(velocity(north=1.0), seconds=10, until=lambda now: now.position_ned_m[0] > 5.5)
+    spot = position(north=6.0, east=0, height=2.0)
+    await drone.fly(spot, seconds=4)
+    flight = await drone.fly(spot, seconds=6)
+    accelerations = flight.debug["output_frd_m_s2"]
+    flight.require("top speed", flight.top_speed, at_most=0.1, unit="m/s")
+    flight.require("wander", np.ptp(flight.positions_ned_m, axis=0).max(), at_most=0.15, unit="m")
+    flight.require("filter calls with points", len(accelerations), at_least=500)
+    if len(accelerations):
+        flight.require("chatter", accelerations.std(axis=0).max(), at_most=0.1, unit="m/s^2")

@@ -1,0 +1,52 @@
+"""A pilot who wants to go through a wall."""
+
+import math
+
+import pytest
+
+from cbfgate.flight.missions import joystick, position, velocity
+
+pytestmark = pytest.mark.world("wall")
+WALL_NORTH_M = 8.0
+
+
+def require_stop_near_the_wall(flight):
+    gap_m = WALL_NORTH_M - flight.final_position_ned_m[0]
+    flight.require("final gap to the wall", gap_m, at_most=2.0, unit="m")
+    flight.require("final speed", flight.final_speed, at_most=0.15, unit="m/s")
+
+
+@pytest.mark.parametrize("speed", [1.0, 2.0, 3.0])
+async def test_head_on(drone, speed):
+    await drone.take_off(height=2.0)
+    flight = await drone.fly(velocity(north=speed), seconds=12)
+    flight.require("top speed", flight.top_speed, at_least=0.8 * speed, unit="m/s")
+    require_stop_near_the_wall(flight)
+
+
+async def test_at_an_angle(drone):
+    angle = math.radians(20)
+    await drone.take_off(height=2.0, heading=20)
+    flight = await drone.fly(velocity(2 * math.cos(angle), 2 * math.sin(angle)), seconds=10)
+    gap_m = WALL_NORTH_M - flight.final_position_ned_m[0]
+    flight.require("final gap to the wall", gap_m, at_most=2.0, unit="m")
+
+
+async def test_position_setpoint_behind_it(drone):
+    await drone.take_off(height=2.0)
+    require_stop_near_the_wall(await drone.fly(position(north=9, east=0, height=2), seconds=12))
+
+
+@pytest.mark.params(MPC_VEL_MANUAL=2.5)
+async def test_joystick(drone):
+    await drone.take_off(height=2.0)
+    flight = await drone.fly(joystick(forward=1.0), seconds=12)
+    flight.require("top speed", flight.top_speed, at_least=2.0, unit="m/s")
+    require_stop_near_the_wall(flight)
+
+
+@pytest.mark.control
+@pytest.mark.params(CBF_ENABLED=0)
+async def test_with_the_filter_off(drone):
+    await drone.take_off(height=2.0)
+    await drone.fly(velocity(north=2.0), seconds=12)
