@@ -54,7 +54,6 @@ class RigidBody:
     state: tuple[float, ...]  # position NED, velocity NED, attitude (w, x, y, z)
     rate_frd_rad_s: _Triple
     specific_force_frd_m_s2: _Triple
-    external_force_ned_n: Vector
     on_floor: bool
     def __init__(
         self, mass_kg: float, inertia: Vector, rotors: Sequence[Rotor], start_ned_m: Vector, /
@@ -68,14 +67,14 @@ class FilterReport:
 
 class Controller:
     hung: bool
-    velocity_bias_ned_m_s: Vector
+    estimate: tuple[float, ...]  # laid out as RigidBody.state
     def __init__(self, rotors: Sequence[Rotor], hardened: bool, /) -> None: ...
     def configure(self, parameters: Mapping[str, float], /) -> None: ...
     def command(
         self, position: Vector, velocity: Vector, acceleration: Vector, yaw: float, rate: float, /
     ) -> None: ...
     def receive(self, payload: bytes, /) -> None: ...
-    def step(self, time_us: int, body: RigidBody, /) -> list[float]: ...
+    def step(self, time_us: int, body: RigidBody, armed: bool, /) -> list[float]: ...
     def take_report(self) -> FilterReport | None: ...
 
 class Shape(Enum):

@@ -47,8 +47,9 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def last_lines(path: Path, count: int = 12) -> str:
+    """Without repeats: the authors' filter prints its solver's banner at every call."""
     try:
-        lines = path.read_text(errors="replace").splitlines()
+        lines = list(dict.fromkeys(path.read_text(errors="replace").splitlines()))
     except OSError:
         return ""
     return "\n".join(f"  | {line}" for line in lines[-count:])

@@ -52,6 +52,11 @@ Chunk to_chunk(const nb::bytes &payload) {
   return chunk;
 }
 
+nb::tuple to_tuple(const BodyState &state) {
+  const auto &[p, v, q, rate] = state;
+  return nb::make_tuple(p[0], p[1], p[2], v[0], v[1], v[2], q[0], q[1], q[2], q[3]);
+}
+
 void bind_filter(nb::module_ &m) {
   m.def("composite_barrier",
         [](const std::vector<Vec3> &points, Vec3 velocity, const ParameterMap &parameters) {
@@ -104,14 +109,9 @@ void bind_vehicle(nb::module_ &m) {
   nb::class_<RigidBody>(m, "RigidBody")
       .def(nb::init<double, Vec, std::vector<Rotor>, Vec>())
       .def("step", &RigidBody::step)
-      .def_prop_ro("state",
-                   [](const RigidBody &body) {
-                     const auto &[p, v, q, rate] = body.state;
-                     return nb::make_tuple(p[0], p[1], p[2], v[0], v[1], v[2], q[0], q[1], q[2], q[3]);
-                   })
+      .def_prop_ro("state", [](const RigidBody &body) { return to_tuple(body.state); })
       .def_prop_ro("rate_frd_rad_s", [](const RigidBody &body) { return body.state.rate_frd_rad_s; })
       .def_ro("specific_force_frd_m_s2", &RigidBody::specific_force_frd_m_s2)
-      .def_rw("external_force_ned_n", &RigidBody::external_force_ned_n)
       .def_ro("on_floor", &RigidBody::on_floor);
 
   nb::class_<FilterReport>(m, "FilterReport")
@@ -129,7 +129,7 @@ void bind_vehicle(nb::module_ &m) {
       .def("receive", [](Controller &c, const nb::bytes &payload) { c.receive(to_chunk(payload)); })
       .def("step", &Controller::step)
       .def("take_report", &Controller::take_report)
-      .def_rw("velocity_bias_ned_m_s", &Controller::velocity_bias_ned_m_s)
+      .def_prop_ro("estimate", [](const Controller &c) { return to_tuple(c.estimate); })
       .def_prop_ro("hung", &Controller::hung);
 }
 

@@ -56,22 +56,26 @@ cbf::Parameters filter_parameters(const ParameterMap &parameters) {
 }
 
 void Controller::configure(const ParameterMap &parameters) {
+  _estimator.gps_delay_s = parameters.at("EKF2_GPS_DELAY") / 1000;
   _position.configure(parameters);
   _attitude.configure(parameters);
   _filter.configure(filter_parameters(parameters));
   _fork.configure(filter_parameters(parameters));
 }
 
-std::vector<double> Controller::step(uint64_t time_us, const RigidBody &body) {
-  BodyState state = body.state;
-  state.velocity_ned_m_s = state.velocity_ned_m_s + velocity_bias_ned_m_s;
+std::vector<double> Controller::step(uint64_t time_us, const RigidBody &body, bool armed) {
+  const double dt_s = seconds_since(_last_step_us, time_us);
+  estimate = _estimator.update(body.state, body.specific_force_frd_m_s2, dt_s);
+  if (!armed) {
+    return {};
+  }
   if (time_us / kPositionPeriodUs != _last_position_us / kPositionPeriodUs && !hung()) {
-    control_position(time_us, state, body.on_floor);
+    control_position(time_us, estimate, body.on_floor);
   }
   if (body.on_floor) {
     _attitude.reset();
   }
-  return _attitude.outputs(_target, state, seconds_since(_last_step_us, time_us));
+  return _attitude.outputs(_target, estimate, dt_s);
 }
 
 void Controller::control_position(uint64_t time_us, const BodyState &state, bool on_floor) {

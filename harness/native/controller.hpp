@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "cascade.hpp"
+#include "estimator.hpp"
 #include "fork_model.hpp"
 
 namespace sim {
@@ -25,19 +26,21 @@ public:
   void receive(const cbf::Chunk &chunk) { _chunks.push_back(chunk); }
 
   // The attitude loop runs on every call, the position loop and the filter at 100 Hz.
-  std::vector<double> step(uint64_t time_us, const RigidBody &body);
+  // While disarmed only the estimate is updated, and there are no outputs.
+  std::vector<double> step(uint64_t time_us, const RigidBody &body, bool armed);
 
   // The report of the last filter call, given out once.
   std::optional<FilterReport> take_report();
   bool hung() const { return _fork.hung(); }
 
   Setpoint setpoint;
-  Vec velocity_bias_ned_m_s{};
+  BodyState estimate;
 
 private:
   void control_position(uint64_t time_us, const BodyState &state, bool on_floor);
   Vec run_filter(uint64_t time_us, const Vec &nominal_ned, const BodyState &state, bool landed);
 
+  Estimator _estimator;
   PositionLoop _position;
   AttitudeLoop _attitude;
   AttitudeTarget _target;

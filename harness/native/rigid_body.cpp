@@ -36,7 +36,7 @@ void RigidBody::step(const std::vector<double> &rotor_commands_rad_s, double dt_
 
   const Vec gravity{{0, 0, kGravity}};
   const Vec before = state.velocity_ned_m_s;
-  const Vec acceleration = (ned_from_body * force + external_force_ned_n) * (1 / _mass_kg) + gravity;
+  const Vec acceleration = ned_from_body * force * (1 / _mass_kg) + gravity;
   state.velocity_ned_m_s = before + acceleration * dt_s;
   const Vec travel = (before + state.velocity_ned_m_s) * (dt_s / 2);
 
@@ -49,15 +49,15 @@ void RigidBody::step(const std::vector<double> &rotor_commands_rad_s, double dt_
     for (int axis = 0; axis < 3; ++axis) {
       rate[axis] += net[axis] / _inertia_kg_m2[axis] * dt_s;
     }
-    turn(dt_s);
+    state.turn(rate * dt_s);
   }
   specific_force_frd_m_s2 =
       ned_from_body.inverse() * ((state.velocity_ned_m_s - before) * (1 / dt_s) - gravity);
 }
 
-void RigidBody::turn(double dt_s) {
-  auto &q = state.attitude_wxyz;
-  const Vec half = state.rate_frd_rad_s * (dt_s / 2);
+void BodyState::turn(const Vec &small_angle_frd_rad) {
+  auto &q = attitude_wxyz;
+  const Vec half = small_angle_frd_rad * 0.5;
   const Vec axis{{q[1], q[2], q[3]}};
   const Vec next = axis + half * q[0] + axis.cross(half);
   const double w = q[0] - axis.dot(half);

@@ -29,6 +29,7 @@ struct BodyState {
   std::array<double, 4> attitude_wxyz{1, 0, 0, 0};
   Vec rate_frd_rad_s{};
 
+  void turn(const Vec &small_angle_frd_rad);
   Rot ned_from_body() const {
     const auto &q = attitude_wxyz;
     return Rot::from_quaternion(q[0], q[1], q[2], q[3]);
@@ -44,11 +45,9 @@ public:
 
   BodyState state;
   Vec specific_force_frd_m_s2{{0, 0, -kGravity}};
-  Vec external_force_ned_n{};
   bool on_floor = true;
 
 private:
-  void turn(double dt_s);
   void stand_on_floor();
 
   double _mass_kg;

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -75,13 +75,14 @@ class Drone:
         def climb(now: Situation) -> Setpoint:
             error_m = np.array([0, 0, goal_down_m]) - now.position_ned_m
             speed = np.clip(error_m * (1, 1, _CLIMB_GAIN), -_CLIMB_M_S, _CLIMB_M_S)
-            is_clear = now.position_ned_m[2] < session.floor_down_m - 0.45
-            return Setpoint(velocity_ned_m_s=speed, heading_deg=heading if is_clear else None)
+            # PX4 resets its heading from the compass 1.5 m up, and errs if it is turning then.
+            is_up = error_m[2] > -0.3
+            return Setpoint(velocity_ned_m_s=speed, heading_deg=heading if is_up else None)
 
         def has_arrived(now: Situation) -> bool:
             turned = abs(math.remainder(now.heading_deg - heading, 360)) < 5
-            still = math.hypot(*now.velocity_ned_m_s) < 0.1
-            return turned and still and abs(now.position_ned_m[2] - goal_down_m) < 0.04
+            still = math.hypot(*now.velocity_ned_m_s) < 0.05
+            return turned and still and abs(now.position_ned_m[2] - goal_down_m) < 0.1
 
         await self._arm()
         await self._follow(climb, _TAKE_OFF_S, has_arrived)
@@ -151,14 +152,25 @@ class Drone:
     async def _start(self) -> Client:
         setup, session = self.plan.setup, self._session
         session.attach(rig_factory(setup.options)(setup, self._cleanup), self._cleanup)
-        # Parameters are answered only once PX4 has booted, which is when it reports a position.
-        self._wait(lambda: session.monitor.estimate_rows, _BOOT_S, "a position estimate")
         self._wait(lambda: session.monitor.heartbeat, _BOOT_S, "a heartbeat")
         client = Client(session)
         await client.connect(self._cleanup)
         await client.set_parameters(setup.parameters)
-        self._wait(lambda: session.monitor.armable, _ARMABLE_S, "the autopilot to be armable")
+        await self._until_armable(client)
+        self._wait(lambda: session.monitor.estimate_rows, _BOOT_S, "a position estimate")
         return client
+
+    async def _until_armable(self, client: Client) -> None:
+        """In Hold mode, which needs a position. PX4 may boot into one that needs a joystick."""
+        monitor = self._session.monitor
+        while not (monitor.mode == Mode.AUTO and monitor.armable):
+            if self.time_s > _ARMABLE_S:
+                raise RigError(f"the autopilot was not armable after {_ARMABLE_S:.0f} simulated s")
+            if monitor.mode != Mode.AUTO:
+                with suppress(*REFUSALS):
+                    await client.request(client.action.hold(), "Hold mode")
+            self._run_for(0.2)
+            self._session.relay_messages()
 
     def _wait(self, done: Callable[[], object], seconds: float, what: str) -> None:
         end_s = self.time_s + seconds

@@ -62,8 +62,8 @@ class Simulation:
             self._placed[name] = solid
             self._free_radius_m = 0.0
 
-    def step(self, outputs: Sequence[float] | None) -> Step:
-        """`outputs` run from 0 to 1, one for each rotor. None stops the motors."""
+    def step(self, outputs: Sequence[float]) -> Step:
+        """`outputs` run from 0 to 1, one for each rotor. With none, the motors stop."""
         rotors = self._vehicle.rotors
         speeds = [r.speed_rad_s(outputs[i]) if outputs else 0.0 for i, r in enumerate(rotors)]
         self.body.step(speeds, STEP_US / 1e6)

@@ -16,7 +16,7 @@ _FREE = (math.nan,) * 3
 
 
 class Autopilot:
-    """Its estimate of the state is the truth, and its local frame is the world's."""
+    """Its local frame is the world's."""
 
     def __init__(self, setup: Setup, body: _native.RigidBody) -> None:
         self.body = body
@@ -41,7 +41,7 @@ class Autopilot:
 
     def set_mode(self, mode: Mode) -> bool:
         """AUTO holds the position. The other two modes need their input to be arriving."""
-        state = self.body.state
+        state = self.controller.estimate
         if mode == Mode.AUTO:
             self.controller.command(state[:3], _FREE, _FREE, heading_rad(state[6:]), math.nan)
         elif not self._has_input(mode):
@@ -69,17 +69,15 @@ class Autopilot:
         self._sticks = (message.x / 1000, message.y / 1000, message.z / 500 - 1, message.r / 1000)
         self._heard_us[Mode.POSITION] = self.time_us
 
-    def step(self) -> list[float] | None:
-        """Motor outputs, or None while disarmed."""
+    def step(self) -> list[float]:
+        """Motor outputs; none while disarmed."""
         self.time_us += STEP_US
-        if not self.armed:
-            return None
-        if self.mode != Mode.AUTO and not self._has_input(self.mode):
+        if self.armed and self.mode != Mode.AUTO and not self._has_input(self.mode):
             self.set_mode(Mode.AUTO)
         if self.mode == Mode.POSITION:
-            target = self._stick_flight.target(self._sticks, self.body.state, STEP_US / 1e6)
+            target = self._stick_flight.target(self._sticks, self.controller.estimate, STEP_US / 1e6)
             self.controller.command(*target)
-        return self.controller.step(self.time_us, self.body)
+        return self.controller.step(self.time_us, self.body, self.armed)
 
     def _has_input(self, mode: Mode) -> bool:
         return mode in self._heard_us and self.time_us - self._heard_us[mode] < _INPUT_TIMEOUT_US

@@ -47,4 +47,5 @@ def parameters(filter_name: str) -> dict[str, float]:
         for axis, value in zip(("ROLL", "PITCH", "YAW"), values, strict=True)
     }
     extra = HARDENED_DEFAULTS if filter_name == "hardened" else {}
-    return FIRMWARE_DEFAULTS | extra | _POSITION | _STICKS | attitude | {"MC_YAW_WEIGHT": 0.4}
+    others = {"MC_YAW_WEIGHT": 0.4, "EKF2_GPS_DELAY": 110.0}
+    return FIRMWARE_DEFAULTS | extra | _POSITION | _STICKS | attitude | others

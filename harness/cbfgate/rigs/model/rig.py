@@ -18,7 +18,7 @@ class ModelRig:
         self._simulation = Simulation(setup)
         self._autopilot = Autopilot(setup, self._simulation.body)
         self._endpoint = MavlinkEndpoint(self._autopilot)
-        self._outputs: list[float] | None = None
+        self._outputs: list[float] = []
         self._log = cleanup.enter_context((setup.folder / CONSOLE_LOG).open("w", buffering=1))
         self._logged_status: object = None
 

@@ -55,7 +55,7 @@ def _landed(autopilot: Autopilot) -> Any:
 
 
 def _odometry(autopilot: Autopilot) -> Any:
-    state, frame, unknown = autopilot.body.state, mavlink.MAV_FRAME_LOCAL_NED, [math.nan] * 21
+    state, frame, unknown = autopilot.controller.estimate, mavlink.MAV_FRAME_LOCAL_NED, [math.nan] * 21
     motion = (*state[:3], state[6:], *state[3:6], *autopilot.body.rate_frd_rad_s)
     return mavlink.MAVLink_odometry_message(
         autopilot.time_us, frame, frame, *motion, unknown, unknown
@@ -64,12 +64,12 @@ def _odometry(autopilot: Autopilot) -> Any:
 
 def _local_position(autopilot: Autopilot) -> Any:
     time_ms = autopilot.time_us // 1000
-    return mavlink.MAVLink_local_position_ned_message(time_ms, *autopilot.body.state[:6])
+    return mavlink.MAVLink_local_position_ned_message(time_ms, *autopilot.controller.estimate[:6])
 
 
 def _attitude(autopilot: Autopilot) -> Any:
     body = autopilot.body
-    angles = to_euler(from_quaternion(body.state[6:]))
+    angles = to_euler(from_quaternion(autopilot.controller.estimate[6:]))
     return mavlink.MAVLink_attitude_message(autopilot.time_us // 1000, *angles, *body.rate_frd_rad_s)
 
 

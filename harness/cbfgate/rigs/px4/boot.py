@@ -7,6 +7,7 @@ from pathlib import Path
 from cbfgate.link.sockets import Endpoint
 from cbfgate.world.vehicle import Vehicle
 
+BOOTED_FILE = "booted"
 AIRFRAME = "10016"  # a plain quadrotor; the geometry is then set from the SDF
 
 _UNATTENDED: dict[str, float] = {
@@ -20,7 +21,7 @@ _UNATTENDED: dict[str, float] = {
     "EKF2_MULTI_MAG": 0,
     "SENS_IMU_MODE": 1,
     "SENS_MAG_MODE": 1,
-    "EKF2_GPS_DELAY": 0,  # the simulated receiver has none
+    "EKF2_MAG_TYPE": 1,  # heading only: the full field can settle tens of degrees off after a turn
     "IMU_INTEG_RATE": 250,
     "IMU_GYRO_FFT_EN": 0,
     "MC_AT_EN": 0,
@@ -72,3 +73,5 @@ def write_scripts(
     }
     for name, lines in scripts.items():
         (etc / "init.d-posix" / name).write_text("\n".join(lines) + "\n")
+    with (etc / "init.d-posix" / "rcS").open("a") as start_up:
+        start_up.write(f"\n: > {BOOTED_FILE}\n")

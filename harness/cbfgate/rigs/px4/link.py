@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.link.messages import CHUNK_ID, DEBUG_ID, Codec, Frame
+from cbfgate.link.monitor import Mode
 from cbfgate.link.sockets import Endpoint
 
 _MUST_ARRIVE = (
@@ -30,7 +31,7 @@ class Px4Link:
         self._inbox: list[Frame] = []
         self._ping = self._answered_ping = 0
         self._debug_time_us = -1
-        self.is_up = False
+        self._heard_status = False
 
     def exchange(self, frames: list[Frame]) -> list[Frame]:
         if any(frame.message_id in _MUST_ARRIVE for frame in frames):
@@ -49,10 +50,6 @@ class Px4Link:
         """Waits for the debug sample that the next step would overwrite, if one is due."""
         self._wait_until(lambda: time_us - self._debug_time_us != _DEBUG_DUE_US, _DEBUG_WAIT_S)
 
-    def listen(self) -> bool:
-        self._collect(0.0)
-        return self.is_up
-
     def _wait_until(self, done: Callable[[], bool], wait_s: float) -> None:
         deadline = time.monotonic() + wait_s
         while not done() and (left_s := deadline - time.monotonic()) > 0:
@@ -60,10 +57,19 @@ class Px4Link:
 
     def _collect(self, wait_s: float) -> None:
         for frame in self._endpoint.receive(wait_s):
-            self.is_up = True
             if frame.message_id == mavlink.MAVLINK_MSG_ID_PING:
                 self._answered_ping = int.from_bytes(frame.payload(12)[8:], "little")
                 continue
+            if frame.message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
+                if self._heard_status and _is_blank(frame):
+                    continue
+                self._heard_status |= not _is_blank(frame)
             if frame.message_id == DEBUG_ID:
                 self._debug_time_us = int.from_bytes(frame.payload(8), "little")
             self._inbox.append(frame)
+
+
+def _is_blank(heartbeat: Frame) -> bool:
+    """The VOXL fork says "manual, uninitialised" unless its status is newer than its last beat."""
+    payload = heartbeat.payload(8)
+    return bool(payload[2] == Mode.MANUAL and payload[7] == mavlink.MAV_STATE_UNINIT)

@@ -49,6 +49,7 @@ class Px4Process:
         # Not in the flight's folder: PX4's start-up script cannot bear a space in a path.
         work = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="cbfgate-px4-")))
         cleanup.callback(_keep_ulog, work, setup.folder)
+        self._booted_file = work / boot.BOOTED_FILE
         shutil.copytree(build.folder / "etc", work / "etc")
         (work / "bin").mkdir()
         for program in build.binary.parent.iterdir():
@@ -71,11 +72,13 @@ class Px4Process:
         """How PX4 ended, or None while it runs."""
         return None if self._child.exit_code() is None else f"PX4 {self._child.describe_exit()}"
 
-    def check_start(self) -> None:
+    def has_booted(self) -> bool:
+        """Raises if it never will."""
         if re.search(r"bind.* failed", self.log.read_text(errors="replace")):
             raise RigError(f"another program took UDP port {self._endpoint.peer_port} from PX4")
         if death := self.death():
             raise InputError(f"{death} while starting. {self.log} ends:\n{last_lines(self.log)}")
+        return self._booted_file.exists()
 
 
 def _claim_instance(cleanup: ExitStack) -> int:

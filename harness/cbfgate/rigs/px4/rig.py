@@ -28,7 +28,7 @@ class Px4Rig:
     def __init__(self, setup: Setup, cleanup: ExitStack) -> None:
         self._simulation = Simulation(setup)
         self._sensors = hil.Sensors(setup.seed)
-        self._outputs: list[float] | None = None
+        self._outputs: list[float] = []
         self._answered_us = 0
         self._unread = b""
         self._unanswered_steps = 0
@@ -42,12 +42,11 @@ class Px4Rig:
 
         deadline = time.monotonic() + _BOOT_WAIT_S
         while not select.select([server], [], [], 0.05)[0]:
-            self._check_boot(deadline, "connect to the simulator")
+            self._has_booted(deadline, "connect to the simulator")
         self._socket = cleanup.enter_context(server.accept()[0])
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         # PX4 needs time to pass while it boots, but cannot answer yet.
-        while not (self._answered_us and self._px4.link.listen()):
-            self._check_boot(deadline, "finish booting")
+        while not (self._has_booted(deadline, "finish booting") and self._answered_us):
             self._advance(_BOOT_STEP_WAIT_S)
             time.sleep(_BOOT_STEP_WAIT_S)
 
@@ -71,10 +70,10 @@ class Px4Rig:
     def place(self, name: str, solid: Solid | None) -> None:
         self._simulation.place(name, solid)
 
-    def _check_boot(self, deadline: float, expected: str) -> None:
-        self._px4.check_start()
+    def _has_booted(self, deadline: float, expected: str) -> bool:
         if time.monotonic() > deadline:
             raise RigError(f"PX4 did not {expected} within {_BOOT_WAIT_S:.0f} s")
+        return self._px4.has_booted()
 
     def _advance(self, wait_s: float) -> Step:
         step = self._simulation.step(self._outputs)
@@ -101,4 +100,4 @@ class Px4Rig:
             if frame.message_id == mavlink.MAVLINK_MSG_ID_HIL_ACTUATOR_CONTROLS:
                 payload = frame.payload(_ACTUATOR_CONTROLS.size)
                 self._answered_us, _, *outputs, mode = _ACTUATOR_CONTROLS.unpack(payload)
-                self._outputs = outputs if mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED else None
+                self._outputs = outputs if mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED else []

@@ -1,0 +1,36 @@
+// The error of PX4's EKF2, as a linear Kalman filter with EKF2's states and default noise figures.
+//
+// EKF2 takes each GPS fix to be EKF2_GPS_DELAY old, and a simulated receiver has no delay. So the
+// estimate leads the truth while the vehicle speeds up, and is still settling when it has stopped.
+#pragma once
+
+#include <deque>
+
+#include "rigid_body.hpp"
+
+namespace sim {
+
+class Estimator {
+public:
+  Estimator();
+  BodyState update(const BodyState &truth, const Vec &specific_force_frd_m_s2, double dt_s);
+
+  double gps_delay_s = 0;
+
+private:
+  // Estimate minus truth. The biases are in the body frame, the rest in NED.
+  enum Block { Position, Velocity, Attitude, AccelBias, GyroBias, kBlocks };
+  using Errors = std::array<Vec, kBlocks>;
+  static constexpr int kStates = 3 * kBlocks;
+
+  void predict(const Rot &ned_from_body, const Vec &force_ned, double dt_s);
+  void fuse(Block block, int axis, double noise, double measured_error);
+
+  std::array<Errors, kStates> _covariance{};
+  Errors _error{};
+  Errors _withheld{}; // corrections that the output has yet to take up
+  std::deque<BodyState> _history;
+  double _since_fix_s = 0;
+};
+
+} // namespace sim
