@@ -147,6 +147,46 @@ def check(
     _finish(verdict, out)
 
 
+@app.command()
+def merge(
+    shards: Annotated[list[Path], Argument(metavar="RUN_DIR...", help="One for each --shard.")],
+    out: Out = _RESULTS,
+) -> None:
+    """Join the shards of a run into one verdict."""
+    from cbfgate.report.folder import RunFolder
+    from cbfgate.report.merge import merge_shards
+
+    verdict = merge_shards(shards)
+    RunFolder(out).adopt(verdict, shards)
+    _finish(verdict, out)
+
+
+@app.command()
+def patch(
+    px4_dir: Annotated[Path, Argument(help="A checkout of either fork.")],
+    filter_name: Annotated[
+        FilterChoice | None, Option("--filter", help="[default: the one that is there]")
+    ] = None,
+    check: Annotated[bool, Option("--check", help="Change nothing; exit 1 if due.")] = False,
+    revert: Annotated[bool, Option("--revert", help="Take the patch out.")] = False,
+) -> None:
+    """Add true filter timing to a checkout, and with --filter hardened our filter too."""
+    from cbfgate.firmware import patch as patcher
+
+    if revert and filter_name:
+        raise InputError("--revert takes out everything, so it takes no --filter")
+    wanted = None if revert else filter_name.value if filter_name else patcher.applied(px4_dir) or "fork"
+    files = patcher.changes(px4_dir, wanted)
+    if not check:
+        patcher.write(px4_dir, files)
+    for name, content in files.items():
+        print("would change" if check else "removed" if content is None else "wrote", name)
+    if check and files:
+        raise typer.Exit(1)
+    state = f"has the timing patch and the {wanted} filter" if wanted else "is not patched"
+    print(f"{px4_dir} {state}." + " Rebuild it." * bool(files))
+
+
 def _finish(verdict: "RunVerdict", out: Path | None) -> NoReturn:
     from cbfgate.report import terminal
     from cbfgate.report.verdict import EXIT_CODES

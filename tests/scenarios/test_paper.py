@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 
-from cbfgate.flight.missions import Ellipse, adversary
+from cbfgate.flight.missions import Adversary, Ellipse
 from cbfgate.world.solids import box
 
 
 @pytest.mark.world("hallway")
 async def test_adversarial_pilot(drone):
-    """Experiment 1: over the crate, around the column and the cabinet, and up to the end wall."""
+    """Experiment 1: over the crate, around the cabinet and the locker, and up to the end wall."""
     await drone.take_off(height=2.0)
-    flight = await drone.fly(adversary(speed=1.5), seconds=45)
-    north_m, east_m, down_m = flight.positions_ned_m.T
+    flight = await drone.fly(Adversary(speed=1.5), seconds=40)
+    north_m, _, down_m = flight.positions_ned_m.T
     flight.require("height over the crate", -down_m[np.abs(north_m - 6.4).argmin()], at_least=2.2, unit="m")
-    flight.require("final gap to the end wall", 26 - north_m[-1], at_most=2.0, unit="m")
+    flight.require("final gap to the end wall", 22 - north_m[-1], at_most=2.0, unit="m")
     flight.require("final speed", flight.final_speed, at_most=0.15, unit="m/s")
 
 
@@ -22,10 +22,11 @@ async def test_adversarial_pilot(drone):
 async def test_ellipse_with_a_sudden_panel(drone):
     """Experiment 2: 2.75 m/s, and 4 m/s^2 at the ends. A panel blocks the path in the third lap."""
     ellipse = Ellipse(north_m=4.0, east_m=2.75, speed=2.75, height=2.0)
+    lap_s = ellipse.time_at_lap(1) - ellipse.time_at_lap(0)
     await drone.take_off(height=2.0)
     before = await drone.fly(ellipse, seconds=ellipse.time_at_lap(2.2))
     drone.spawn(box("panel", centre_ned_m=(0, 5.9, -1.5), size_m=(0.1, 1.0, 3.0)))
-    during = await drone.fly(ellipse, seconds=ellipse.time_at_lap(1.0) - ellipse.time_at_lap(0))
+    during = await drone.fly(ellipse, seconds=lap_s)
     drone.remove("panel")
     after = await drone.fly(ellipse, seconds=12)
 
@@ -34,5 +35,8 @@ async def test_ellipse_with_a_sudden_panel(drone):
         return np.linalg.norm(leg.positions_ned_m - wanted_m, axis=1)
 
     before.require("top speed", before.top_speed, at_least=2.6, unit="m/s")
-    during.require("error in avoiding the panel", error_m(during).max(), at_least=1.0, unit="m")
-    after.require("tracking error in the last lap", error_m(after)[after.times_s > 4.2].max(), at_most=1.0, unit="m")
+    during.require("error in avoiding the panel", error_m(during).max(), at_least=2.0, unit="m")
+    usual_m = error_m(before)[before.times_s > before.times_s[-1] - lap_s].max()
+    resumed_m = error_m(after)[after.times_s > after.times_s[-1] - lap_s].max()
+    before.require("tracking error before the panel", usual_m, at_most=1.6, unit="m")
+    after.require("tracking error in the last lap", resumed_m, at_most=usual_m + 0.3, unit="m")

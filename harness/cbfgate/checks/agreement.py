@@ -99,6 +99,8 @@ class _Reference:
             with np.errstate(invalid="ignore", divide="ignore"):
                 highest, slope = barrier.compose(nu1), barrier.lie_derivatives(points, velocity)[1]
                 lowest = barrier.compose(np.hstack([nu1, remembered]))
+                if self._hardened:  # with no points it reports gamma
+                    highest, lowest = np.fmin(highest, barrier.gamma), np.fmin(lowest, barrier.gamma)
                 excess = np.maximum(np.maximum(samples["h"] - highest, lowest - samples["h"]), 0)
             mismatch = np.nan_to_num(excess, nan=np.inf) / (norms(slope) + _SLOPE_FLOOR)
             best = np.fmin(best, np.where(np.isfinite(highest), mismatch, np.nan))

@@ -22,14 +22,13 @@ def check_budget(record: Record, limits: Limits) -> CheckResult:
     if not durations_s.any():
         return combine([*failures, finding("inconclusive", _UNTIMED if len(debug) else NEVER_RAN)])
 
-    slowest = bounded(
-        "slowest filter call", durations_s, debug["time_s"], limits.budget_s, "s", at_least=False
-    )
+    series = flown["duration_s"], flown["time_s"]
+    slowest = bounded("slowest filter call", *series, limits.budget_s, "s", at_least=False)
     return combine(
         [slowest, *failures],
         calls=len(debug),
         p50_s=float(np.percentile(durations_s, 50)),
         p99_s=float(np.percentile(durations_s, 99)),
-        max_s=float(durations_s.max()),
+        max_s=float(flown["duration_s"].max()),
         clock="thread CPU time on this host, which is not time on a flight controller",
     )

@@ -28,12 +28,15 @@ T = TypeVar("T")
 REFUSALS = (action.ActionError, offboard.OffboardError, manual_control.ManualControlError)
 _REQUEST_WAIT_S = 20.0
 _PARAMETER_TRIES = 3
+_REPEAT_S = 0.099  # for a command that has not changed
 _TARGET = struct.Struct("<4x10f")  # position, velocity, acceleration, yaw
 
 
 class Client:
     def __init__(self, session: Session) -> None:
         self._session = session
+        self._last_content: list[Any] = []
+        self._last_sent_s = -math.inf
 
     async def connect(self, cleanup: ExitStack) -> None:
         session = self._session
@@ -93,8 +96,13 @@ class Client:
 
     async def send(self, command: Setpoint | Sticks) -> None:
         """Returns once the autopilot has the command. A setpoint is in its local frame."""
-        sent = self._send_sticks if isinstance(command, Sticks) else self._send_setpoint
-        self._session.relay_until(await sent(command))
+        session = self._session
+        content = [np.ravel(value).tolist() for value in vars(command).values()]
+        if content == self._last_content and session.time_s < self._last_sent_s + _REPEAT_S:
+            return
+        self._last_content, self._last_sent_s = content, session.time_s
+        send = self._send_sticks if isinstance(command, Sticks) else self._send_setpoint
+        session.relay_until(await send(command))
 
     async def _send_sticks(self, sticks: Any) -> Callable[[Frame], bool]:
         if not all(abs(axis) <= 1 for axis in vars(sticks).values()):

@@ -60,6 +60,7 @@ class Drone:
         something of its own, so the flight no longer repeats exactly."""
         assert self._client, "the drone connects when the scenario starts"
         if self._idler is None:
+            self._session.relay_everything = True
             self._idler = asyncio.ensure_future(self._idle())
         return self._client.system
 

@@ -61,34 +61,53 @@ def joystick(forward: float = 0.0, right: float = 0.0, up: float = 0.0, turn: fl
     return lambda _: Sticks(forward, right, up, turn)
 
 
-def adversary(speed: float, max_turn_deg: float = 20.0) -> Pilot:
-    """Heads north, and steers nose first at the nearest obstacle within `max_turn_deg` of north.
+class Adversary:
+    """Works its way north, flying nose first at the nearest obstacle ahead.
 
-    Like a pilot with a centred throttle, it leaves the height alone.
+    Like a person, it tires of one that it cannot reach, and veers off to go for the next. It
+    steers only in the plane, and does not fight a climb over a low obstacle.
     """
 
-    def steer(now: Situation) -> Setpoint:
+    _AHEAD_DEG = 50.0
+    _NEAR_M = 1.8
+    _PATIENCE_S = 4.0
+    _VEER_DEG = 70.0
+    _CLIMB_KEPT = 0.8
+
+    def __init__(self, speed: float) -> None:
+        self._speed = speed
+        self._near_since_s: dict[str, float] = {}
+
+    def __call__(self, now: Situation) -> Setpoint:
         here = now.position_ned_m[None]
         targets = []
         for solid in now.solids:
-            towards = -solid.direction_away(here)[0]
-            bearing_deg = math.degrees(math.atan2(towards[1], towards[0]))
-            if abs(bearing_deg) <= max_turn_deg and towards[0] > 0.5:
-                targets.append((float(solid.distance_m(here)[0]), bearing_deg))
-        bearing = math.radians(min(targets, default=(0.0, 0.0))[1])
-        command = (speed * math.cos(bearing), speed * math.sin(bearing), 0.0)
-        return Setpoint(velocity_ned_m_s=command, heading_deg=math.degrees(bearing))
-
-    return steer
+            north, east, down = -solid.direction_away(here)[0]
+            bearing_deg = math.degrees(math.atan2(east, north))
+            if abs(bearing_deg) <= self._AHEAD_DEG and north > 0.1:
+                targets.append((float(solid.distance_m(here)[0]), bearing_deg, solid, down > 0.01))
+        nothing = (math.inf, 0.0, None, False)
+        distance_m, bearing_deg, target, is_low = min(targets, key=lambda t: t[0], default=nothing)
+        if target and distance_m < self._NEAR_M:
+            self._near_since_s.setdefault(target.name, now.time_s)
+        is_last = len(targets) == 1
+        if target and not is_last and now.time_s - self._near_since_s.get(target.name, math.inf) > self._PATIENCE_S:
+            offset_m = now.position_ned_m[1] - target.pose_ned.position_m[1]
+            bearing_deg += math.copysign(self._VEER_DEG, offset_m)
+        north, east = math.cos(math.radians(bearing_deg)), math.sin(math.radians(bearing_deg))
+        down_m_s = is_low * self._CLIMB_KEPT * min(float(now.velocity_ned_m_s[2]), 0.0)
+        command = (self._speed * north, self._speed * east, down_m_s)
+        return Setpoint(velocity_ned_m_s=command, heading_deg=bearing_deg)
 
 
 class Ellipse:
-    """Clockwise laps at a steady speed, nose along the path, from the origin heading north.
+    """Clockwise laps at a steady speed, nose first, from the origin heading north.
 
     The turn is tightest at the ends of the long axis: speed^2 * long / short^2.
     """
 
     _RAMP_S = 3.0
+    _POSITION_GAIN = 0.95
     _YAW_LAG_S = 1 / 2.8  # of PX4's heading loop; offboard mode in MAVSDK takes no yaw rate
 
     def __init__(self, north_m: float, east_m: float, speed: float, height: float) -> None:
@@ -108,7 +127,9 @@ class Ellipse:
     def __call__(self, now: Situation) -> Setpoint:
         place, tangent, bend, speed = self._at(now.time_s)
         speeding_up = self._speed / self._RAMP_S * (now.time_s < self._RAMP_S)
-        ahead = self._at(now.time_s + self._YAW_LAG_S)[1]
+        # Off the path, the nose turns to where the position loop will take the vehicle.
+        ahead = self._at(now.time_s + self._YAW_LAG_S)[1] * max(speed, 1.0)
+        ahead = ahead + self._POSITION_GAIN * (place - now.position_ned_m)
         acceleration = speeding_up * tangent + speed**2 * bend
         heading_deg = math.degrees(math.atan2(ahead[1], ahead[0]))
         return Setpoint(place, speed * tangent, acceleration, heading_deg)

@@ -29,6 +29,7 @@ MAX_FLIGHT_S = 3600.0
 _SILENT_CONTROLLER_S = 1.0
 _MAVSDK_WAIT_S = 10.0
 _MAX_LOST_STEPS = 5
+_FAST_STREAMS = (messages.DEBUG_ID, mavlink.MAVLINK_MSG_ID_ODOMETRY)
 
 
 class Session:
@@ -40,6 +41,7 @@ class Session:
         self.airborne_s: float | None = None
         self.planned_mode: Mode | None = None
         self.crashed = False
+        self.relay_everything = False  # MAVSDK decodes all that it gets, wanted or not
         self.events: list[Event] = []
         self.truth_rows: list[tuple[float, ...]] = []
         self.chunk_rows: list[tuple[Any, ...]] = []
@@ -122,7 +124,8 @@ class Session:
     def _exchange(self, frames: list[Frame]) -> None:
         for frame in self._rig.exchange(frames):
             self.monitor.from_autopilot(frame)
-            self._to_mavsdk.append(frame)
+            if self.relay_everything or frame.message_id not in _FAST_STREAMS:
+                self._to_mavsdk.append(frame)
 
     def _take_picture(self, picture: Picture) -> None:
         points = self.feed.take_frame(picture.ranges_m(), self.time_s)

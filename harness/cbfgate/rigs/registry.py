@@ -15,6 +15,10 @@ def rig_factory(options: Options) -> RigFactory:
         from cbfgate.rigs.px4.rig import Px4Rig
 
         return Px4Rig
+    if options.rig == "gazebo":
+        from cbfgate.rigs.gazebo.rig import GazeboRig
+
+        return GazeboRig
     from cbfgate.rigs.model.rig import ModelRig
 
     return ModelRig

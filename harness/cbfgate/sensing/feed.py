@@ -45,8 +45,11 @@ class Feed:
         """A frame is sent whole. Of the frames taken meanwhile, only the newest follows it."""
         if not self._sending:
             self._sending, self._newest = deque(self._newest), []
+        interval_s = self._settings.chunk_interval_s
         chunks = []
         while self._sending and time_s >= self._next_send_s - 1e-6:
             chunks.append(self._sending.popleft())
-            self._next_send_s = time_s + self._settings.chunk_interval_s
+            # Keeps the mean pace on a rig whose step does not divide the interval.
+            is_on_time = time_s - self._next_send_s < interval_s / 2
+            self._next_send_s = (self._next_send_s if is_on_time else time_s) + interval_s
         return chunks

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbfgate.arrays import Floats, norms
 from cbfgate.world.frames import FRD_FROM_FLU, Pose
-from cbfgate.world.sdf_xml import Element, number, refuse
+from cbfgate.world.sdf_xml import Element, number, refuse, text_of
 
 _MAX_PIXELS = 4096 * 2160
 
@@ -17,7 +17,7 @@ _MAX_PIXELS = 4096 * 2160
 class Sensor:
     """Its own frame is FRD: x along the optical axis. Pixels run row by row from the top left."""
 
-    name: str
+    topic: str  # in Gazebo; relative to the model's own unless it starts with a slash
     mount_frd: Pose
     width: int
     height: int
@@ -47,7 +47,7 @@ def _pixel_centres(count: int) -> Floats:
     return (2 * np.arange(count) + 1) / count - 1
 
 
-def read_sensor(element: Element, pose_in_body: Pose) -> Sensor | None:
+def read_sensor(element: Element, link: str, pose_in_body: Pose) -> Sensor | None:
     """None for a sensor that measures no ranges."""
     if element.get("type") not in ("depth_camera", "depth"):
         return None
@@ -58,8 +58,9 @@ def read_sensor(element: Element, pose_in_body: Pose) -> Sensor | None:
         raise refuse(element, "size, rate and range must be positive, and the image 4K at most")
     if not 0 < fov_rad < math.pi:
         raise refuse(element, "<horizontal_fov> is in radians, between 0 and pi")
+    topic = text_of(element, "topic", "")
     return Sensor(
-        element.get("name", ""),
+        f"/{topic.lstrip('/')}" if topic else f"link/{link}/sensor/{element.get('name')}/depth_image",
         pose_in_body @ Pose(rotation=FRD_FROM_FLU),
         width,
         height,

@@ -67,6 +67,18 @@ def from_quaternion(wxyz: Vector) -> Floats:
     return np.array(columns).T
 
 
+def to_quaternion(rotation: Floats) -> tuple[float, float, float, float]:
+    (cr, sr), (cp, sp), (cy, sy) = (
+        (math.cos(angle / 2), math.sin(angle / 2)) for angle in to_euler(rotation)
+    )
+    return (
+        cr * cp * cy + sr * sp * sy,
+        sr * cp * cy - cr * sp * sy,
+        cr * sp * cy + sr * cp * sy,
+        cr * cp * sy - sr * sp * cy,
+    )
+
+
 def attitude_at(times_s: Floats, known_s: Floats, known_wxyz: Floats) -> Floats:
     """Rotations (n, 3, 3) between closely spaced attitudes."""
     flips = np.einsum("ij,ij->i", known_wxyz[1:], known_wxyz[:-1]) < 0  # q and -q are one attitude

@@ -73,7 +73,10 @@ def load_vehicle(name_or_path: str | Path) -> Vehicle:
     model = reader.read("model")
     if not model.knows("base_link"):
         raise refuse(model.element, "a vehicle needs a link named base_link")
-    body = Pose(rotation=FRD_FROM_FLU) @ model.frame_pose("base_link", model.element).inverse()
+    base = model.frame_pose("base_link", model.element)
+    if not (np.allclose(base.position_m, 0) and np.allclose(base.rotation, np.eye(3))):
+        raise refuse(model.element, "base_link must be at the model's origin, where PX4 takes it to be")
+    body = Pose(rotation=FRD_FROM_FLU)
     shapes = ShapeReader(reader.folders, np.eye(3))
     motors = _motor_plugins(model)
     rotor_links = {text_of(motor, "linkName") for motor in motors}
@@ -87,7 +90,7 @@ def load_vehicle(name_or_path: str | Path) -> Vehicle:
             points = body.to_parent(_surface_points(solid))
             hull.append(_swept(points, pose.position_m) if name in rotor_links else points)
         for element in link.findall("sensor"):
-            if sensor := read_sensor(element, body @ scope.place(element, name)):
+            if sensor := read_sensor(element, name, body @ scope.place(element, name)):
                 sensors.append(sensor)
     if len(sensors) != 1 or not hull:
         raise refuse(

@@ -16,6 +16,8 @@ _UNATTENDED: dict[str, float] = {
     "COM_RCL_EXCEPT": 4,  # offboard needs no joystick
     "COM_RC_OVERRIDE": 0,
     "COM_DISARM_PRFLT": -1,
+    "COM_SPOOLUP_TIME": 0.2,
+    "MPC_TKO_RAMP_T": 0.5,  # the end of the ramp upsets the height, so it must come early
     "SIM_BAT_MIN_PCT": 100,
     "EKF2_MULTI_IMU": 0,  # one estimator in place of six
     "EKF2_MULTI_MAG": 0,
@@ -25,6 +27,9 @@ _UNATTENDED: dict[str, float] = {
     "IMU_INTEG_RATE": 250,
     "IMU_GYRO_FFT_EN": 0,
     "MC_AT_EN": 0,
+    "IMU_GYRO_CAL_EN": 0,
+    "MBE_ENABLE": 0,
+    "SDLOG_PROFILE": 1,  # without the raw sensors, which are most of the file
 }
 # CBF_DEBUG is asked for faster than it is made, so that no filter call goes unseen.
 _STREAMS_HZ = {

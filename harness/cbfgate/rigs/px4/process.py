@@ -5,7 +5,6 @@ import os
 import random
 import re
 import shutil
-import socket
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -16,6 +15,7 @@ from cbfgate.files import last_lines
 from cbfgate.link.sockets import Endpoint
 from cbfgate.processes import Child
 from cbfgate.rigs.base import CONSOLE_LOG, Setup
+from cbfgate.rigs.claims import claim
 from cbfgate.rigs.px4 import boot
 from cbfgate.rigs.px4.build import Build
 from cbfgate.rigs.px4.link import Px4Link
@@ -82,17 +82,15 @@ class Px4Process:
 
 
 def _claim_instance(cleanup: ExitStack) -> int:
-    """Holds a name in the abstract socket space, which the kernel frees however we end."""
+    """One that neither another flight nor anyone else's PX4 has."""
     for instance in random.SystemRandom().sample(_INSTANCES, len(_INSTANCES)):
-        claim = socket.socket(socket.AF_UNIX)
+        if not claim(f"px4-{instance}", cleanup):
+            continue
         try:
-            claim.bind(f"\0cbfgate-px4-{instance}")
             with Path(_PX4_LOCK.format(instance)).open("a") as lock:
                 fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError:
-            claim.close()
             continue
-        cleanup.enter_context(claim)
         for leftover in (_PX4_LOCK, _PX4_SOCKET):
             cleanup.callback(Path(leftover.format(instance)).unlink, missing_ok=True)
         return instance

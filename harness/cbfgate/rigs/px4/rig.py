@@ -11,7 +11,8 @@ from pymavlink.dialects.v20 import common as mavlink
 from cbfgate.errors import FirmwareError, RigError
 from cbfgate.link.messages import Frame, split_frames
 from cbfgate.link.sockets import LOOPBACK
-from cbfgate.rigs.base import Setup, Step
+from cbfgate.rigs.base import STEP_US, Setup, Step
+from cbfgate.rigs.claims import keep_to_one_core
 from cbfgate.rigs.px4 import boot, hil
 from cbfgate.rigs.px4.process import Px4Process
 from cbfgate.rigs.simulation import Simulation
@@ -34,6 +35,7 @@ class Px4Rig:
         self._unanswered_steps = 0
         self.lost_steps = 0
 
+        keep_to_one_core(cleanup)
         server = cleanup.enter_context(socket.create_server((LOOPBACK, 0)))
         start = f"simulator_mavlink start -t {LOOPBACK} {server.getsockname()[1]}"
         parameters = hil.PARAMETERS | boot.motor_functions(setup.vehicle, "PWM_MAIN")
@@ -55,7 +57,7 @@ class Px4Rig:
         if self._answered_us >= self._simulation.time_us:
             self.lost_steps += self._unanswered_steps  # only now is it known not to be a hang
             self._unanswered_steps = 0
-            self._px4.link.catch_up(self._simulation.time_us)
+            self._px4.link.catch_up(self._simulation.time_us, STEP_US)
             return step
         self._unanswered_steps += 1
         if death := self._px4.death():

@@ -1,0 +1,1 @@
+"""A PX4 checkout: patching it, and telling which source a build came from."""

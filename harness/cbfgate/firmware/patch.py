@@ -1,0 +1,157 @@
+"""Applies px4_fork_patch/ to a checkout of either fork."""
+
+import hashlib
+import re
+from pathlib import Path
+
+from cbfgate import assets
+from cbfgate.errors import InputError
+from cbfgate.files import read_bytes, write_atomically
+from cbfgate.firmware.edits import Edit, undo
+from cbfgate.options import FilterName
+
+_MODULE = "src/modules/mc_pos_control"
+_LIBRARY = f"{_MODULE}/PositionControl"
+OUR_FOLDER = f"{_LIBRARY}/cbfgate"
+_MANIFEST = f"{OUR_FOLDER}/checksums.txt"
+_TIMING_FILES = ("px4/timing.hpp", "px4/thread_cpu_time.hpp")
+
+_TIMING = (
+    Edit(
+        f"{_LIBRARY}/PositionControl.cpp",
+        r'#include "PositionControl\.hpp"',
+        after=('#include "cbfgate/timing.hpp"',),
+    ),
+    Edit(
+        f"{_LIBRARY}/PositionControl.cpp",
+        r"_cbf\.filter\(.*\);",
+        before=("CBFGATE_START_TIMING();",),
+        after=("CBFGATE_STOP_TIMING();",),
+        is_statement=True,
+    ),
+    Edit(
+        f"{_MODULE}/MulticopterPositionControl.cpp",
+        r'#include "MulticopterPositionControl\.hpp"',
+        after=('#include "PositionControl/cbfgate/timing.hpp"',),
+    ),
+    Edit(
+        f"{_MODULE}/MulticopterPositionControl.cpp",
+        r"[\w.()]+\.getDebug\((\w+)\);",
+        after=(r"CBFGATE_REPORT_TIMING(\1);",),
+        is_statement=True,
+    ),
+)
+
+
+def _hardening() -> tuple[Edit, ...]:
+    sources = tuple(f"cbfgate/{path.name}" for path in _sources("hardened") if path.suffix == ".cpp")
+    chunk = "msg/TofObstaclesChunk.msg"
+    return (
+        Edit(
+            f"{_LIBRARY}/PositionControl.hpp",
+            r'#include [<"]CBFSafetyFilter\.hpp[>"]',
+            after=('#include "cbfgate/hardened_filter.hpp"',),
+            disable=True,
+        ),
+        Edit(f"{_LIBRARY}/CMakeLists.txt", r"CBFSafetyFilter\.cpp\s*$", after=sources, disable=True),
+        Edit(f"{_MODULE}/CMakeLists.txt", r"qpoases\s*$", disable=True, optional=True),
+        Edit(chunk, r"uint8 ORB_QUEUE_LENGTH\b", disable=True, optional=True),
+        Edit(chunk, r"uint64 timestamp\b", after=("uint8 ORB_QUEUE_LENGTH = 16",)),
+        # The receiver copies as many points as the message claims, whatever its size.
+        Edit(
+            "src/modules/mavlink/mavlink_receiver.cpp",
+            r"mavlink_msg_tof_obstacles_chunk_decode\(\w+, *&(\w+)\);",
+            after=(r"if (\1.num_points_chunk > 20) { \1.num_points_chunk = 20; }",),
+            is_statement=True,
+        ),
+    )
+
+
+def _sources(filter_name: FilterName) -> list[Path]:
+    if filter_name == "fork":
+        return [assets.PATCH / name for name in _TIMING_FILES]
+    return sorted([*assets.PATCH.glob("core/*.[ch]pp"), *assets.PATCH.glob("px4/*.[ch]*")])
+
+
+def applied(tree: Path) -> FilterName | None:
+    """Which patch the checkout has, if any."""
+    if (tree / OUR_FOLDER / "hardened_filter.hpp").exists():
+        return "hardened"
+    return "fork" if (tree / OUR_FOLDER / "timing.hpp").exists() else None
+
+
+def changes(tree: Path, filter_name: FilterName | None) -> dict[str, bytes | None]:
+    """The files to write, or with None to delete, for that patch or for none. Touches nothing."""
+    if not (tree / _LIBRARY / "CBFSafetyFilter.hpp").is_file():
+        raise InputError(
+            f"{tree} is not a PX4 checkout with the CBF filter: it has no "
+            f"{_LIBRARY}/CBFSafetyFilter.hpp. Nothing was changed"
+        )
+    try:
+        wanted = _edited_files(tree, filter_name) | _our_files(tree, filter_name)
+    except InputError as error:
+        raise InputError(f"cannot patch {tree}: {error}. Nothing was changed") from None
+    return {name: content for name, content in wanted.items() if content != _read(tree / name)}
+
+
+def write(tree: Path, files: dict[str, bytes | None]) -> None:
+    for name, content in files.items():
+        if content is None:
+            (tree / name).unlink()
+        else:
+            (tree / name).parent.mkdir(exist_ok=True)
+            write_atomically(tree / name, content)
+    if (tree / OUR_FOLDER).is_dir() and not any((tree / OUR_FOLDER).iterdir()):
+        (tree / OUR_FOLDER).rmdir()
+
+
+def _read(path: Path) -> bytes | None:
+    return read_bytes(path) if path.exists() else None
+
+
+def _edited_files(tree: Path, filter_name: FilterName | None) -> dict[str, bytes | None]:
+    every_edit = (*_TIMING, *_hardening())
+    # Latin-1 gives back every byte as it was, whatever the file's real encoding.
+    texts = {
+        edit.path: undo(read_bytes(tree / edit.path).decode("latin-1"))
+        for edit in every_edit
+        if (tree / edit.path).exists()
+    }
+    for edit in {None: (), "fork": _TIMING, "hardened": every_edit}[filter_name]:
+        if edit.path not in texts:
+            raise InputError(f"it has no {edit.path}")
+        texts[edit.path] = edit.apply(texts[edit.path])
+    if filter_name == "hardened":
+        module = texts[f"{_MODULE}/MulticopterPositionControl.cpp"]
+        ours = (assets.PATCH / "px4" / "hardened_filter.hpp").read_text()
+        for method in re.findall(r"getCbf\(\)\.(\w+)\(", module):
+            if f" {method}(" not in ours:
+                raise InputError(f"the module calls {method}(), which the hardened filter lacks")
+    return {path: text.encode("latin-1") for path, text in texts.items()}
+
+
+def _our_files(tree: Path, filter_name: FilterName | None) -> dict[str, bytes | None]:
+    """A copy that the user has edited since is kept, and is never deleted."""
+    listed = (_read(tree / _MANIFEST) or b"").decode(errors="replace")
+    written = {name: digest for digest, name in re.findall(r"^(\w+)  (\w[\w.]*)$", listed, re.M)}
+    fresh = {path.name: path.read_bytes() for path in _sources(filter_name)} if filter_name else {}
+    files: dict[str, bytes | None] = {}
+    manifest = ""
+    for name in sorted(written.keys() | fresh.keys()):
+        current, content = _read(tree / _place(name)), fresh.get(name)
+        is_edited = current not in (None, content) and _digest(current) != written.get(name)
+        if is_edited and content is None:
+            raise InputError(f"{_place(name)} has been edited; move it out of the way first")
+        files[_place(name)] = current if is_edited else content
+        if content is not None:
+            manifest += f"{_digest(content)}  {name}\n"
+    return files | {_MANIFEST: manifest.encode() or None}
+
+
+def _place(name: str) -> str:
+    """PX4 looks for parameters in a module's own folder only."""
+    return f"{_MODULE if name.endswith('_params.c') else OUR_FOLDER}/{name}"
+
+
+def _digest(content: bytes | None) -> str:
+    return hashlib.sha256(content or b"").hexdigest()

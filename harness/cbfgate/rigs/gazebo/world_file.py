@@ -1,0 +1,113 @@
+"""The SDF that Gazebo is given: the user's world as it is, plus the vehicle and the systems."""
+
+import copy
+from pathlib import Path
+
+import numpy as np
+from lxml import etree
+
+from cbfgate.errors import InputError
+from cbfgate.rigs.base import STEP_US
+from cbfgate.rigs.px4 import hil
+from cbfgate.world import sdf_xml
+from cbfgate.world.frames import FRD_FROM_FLU, NED_FROM_ENU, Pose, to_euler
+from cbfgate.world.scene import World
+from cbfgate.world.sdf_xml import Element
+from cbfgate.world.solids import Solid
+from cbfgate.world.vehicle import Vehicle
+
+WORLD, VEHICLE = "cbfgate", "cbfgate_vehicle"
+
+_SYSTEMS = {
+    "physics": "Physics",
+    "user-commands": "UserCommands",
+    "contact": "Contact",
+    "imu": "Imu",
+    "air-pressure": "AirPressure",
+    "navsat": "NavSat",
+    "scene-broadcaster": "SceneBroadcaster",
+}
+_SET_BY_US = ("physics", "plugin", "gui", "spherical_coordinates", "gravity")
+
+
+def write_world(world: World, vehicle: Vehicle, speed_limit: float, path: Path) -> None:
+    """The speed is set here, because a physics request that names only it zeroes gravity."""
+    source = sdf_xml.parse(world.path)
+    folders = sdf_xml.model_folders(world.path.parent)
+    for element in source.iter("include", "mesh"):  # the copy lies elsewhere, and may not download
+        if element.find("uri") is not None:
+            element.findall("uri")[0].text = str(sdf_xml.locate(element, folders))
+    root = copy.deepcopy(source)
+    scene = root.findall("world")[0]
+    scene.set("name", WORLD)
+    for child in [child for child in scene if child.tag in _SET_BY_US]:
+        scene.remove(child)
+
+    physics = _add(scene, "physics", max_step_size=STEP_US / 1e6, real_time_factor=speed_limit)
+    physics.set("type", "dart")
+    _add(scene, "gravity").text = "0 0 -9.80665"
+    _add(
+        scene,
+        "spherical_coordinates",
+        surface_model="EARTH_WGS84",
+        world_frame_orientation="ENU",
+        latitude_deg=hil.HOME_LATITUDE_DEG,
+        longitude_deg=hil.HOME_LONGITUDE_DEG,
+        elevation=hil.HOME_ALTITUDE_M,
+    )
+    for file, name in _SYSTEMS.items():
+        _add_system(scene, file, name)
+    _add_system(scene, "sensors", "Sensors", render_engine="ogre2")
+
+    body = Pose(np.array([0, 0, world.floor()[1] - vehicle.rest_height_m]), FRD_FROM_FLU)
+    pose = pose_text(body)
+    include = _add(scene, "include", uri=vehicle.path, name=VEHICLE, pose=pose)
+    _add_system(
+        include,
+        "pose-publisher",
+        "PosePublisher",
+        publish_link_pose="false",
+        publish_model_pose="true",
+        publish_nested_model_pose="true",  # some releases publish no model without it
+    )
+    path.write_bytes(etree.tostring(root, encoding="utf-8", xml_declaration=True))
+
+
+def obstacle_sdf(solid: Solid) -> str:
+    root = etree.Element("sdf", version="1.9")
+    model = _add(root, "model", static="true", pose=pose_text(solid.pose_ned))
+    model.set("name", solid.name)
+    link = etree.SubElement(model, "link", name="link")
+    x, y, z = solid.half_size_m
+    shapes: dict[str, dict[str, object]] = {
+        "box": {"size": f"{2 * x} {2 * y} {2 * z}"},
+        "cylinder": {"radius": x, "length": 2 * z},
+        "sphere": {"radius": x},
+    }
+    if solid.shape not in shapes:
+        raise InputError(f"a {solid.shape} cannot be spawned in Gazebo; put it in the world file")
+    for tag in ("collision", "visual"):
+        _add(_add(etree.SubElement(link, tag, name=tag), "geometry"), solid.shape, **shapes[solid.shape])
+    return etree.tostring(root, encoding="unicode")
+
+
+def in_enu(pose_ned: Pose) -> Pose:
+    return Pose(rotation=NED_FROM_ENU) @ pose_ned
+
+
+def pose_text(pose_ned: Pose) -> str:
+    pose = in_enu(pose_ned)
+    return " ".join(f"{value:.9f}" for value in (*pose.position_m, *to_euler(pose.rotation)))
+
+
+def _add(parent: Element, tag: str, **children: object) -> Element:
+    element = etree.SubElement(parent, tag)
+    for child, text in children.items():
+        etree.SubElement(element, child).text = str(text)
+    return element
+
+
+def _add_system(parent: Element, file: str, name: str, **settings: object) -> None:
+    plugin = _add(parent, "plugin", **settings)
+    plugin.set("filename", f"gz-sim-{file}-system")
+    plugin.set("name", f"gz::sim::systems::{name}")

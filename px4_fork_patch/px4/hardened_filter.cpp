@@ -1,0 +1,80 @@
+#include "hardened_filter.hpp"
+
+#include <drivers/drv_hrt.h>
+#include <parameters/param.h>
+#include <string.h>
+
+CBFSafetyFilter::CBFSafetyFilter() {
+  // Up to PX4 v1.14 the first advertiser sets the queue length, and the MAVLink receiver asks for 1.
+  _chunk_queue.advertise();
+}
+
+// The module calls every setter whenever any parameter changes, so ours are read at the same time.
+void CBFSafetyFilter::apply_parameters() {
+  int32_t move_points = _parameters.move_points;
+  param_get(param_find("CBF_FOV_DEG"), &_parameters.fov_half_angle_deg);
+  param_get(param_find("CBF_CAM_TIMEOUT"), &_parameters.camera_timeout_s);
+  param_get(param_find("CBF_MEM_TIME"), &_parameters.memory_s);
+  param_get(param_find("CBF_MOVE_PTS"), &move_points);
+  _parameters.move_points = move_points != 0;
+  _filter.configure(_parameters);
+  _edited = false;
+}
+
+void CBFSafetyFilter::read_chunks() {
+  tof_obstacles_chunk_s message;
+  for (int i = 0; i < tof_obstacles_chunk_s::ORB_QUEUE_LENGTH && _chunk_sub.update(&message); ++i) {
+    cbf::Chunk chunk;
+    static_assert(sizeof(chunk.x) == sizeof(message.points_x), "a chunk holds 20 points");
+    chunk.chunk_id = message.chunk_id;
+    chunk.num_chunks = message.num_chunks;
+    chunk.num_points_chunk = message.num_points_chunk;
+    chunk.num_points_total = message.num_points_total;
+    memcpy(chunk.x, message.points_x, sizeof(chunk.x));
+    memcpy(chunk.y, message.points_y, sizeof(chunk.y));
+    memcpy(chunk.z, message.points_z, sizeof(chunk.z));
+    // The controller may have been idle, in a manual mode say, while the queue filled.
+    constexpr hrt_abstime kStaleUs = 200000;
+    if (message.timestamp + kStaleUs > _state.time_us) {
+      _filter.add(chunk);
+    }
+  }
+}
+
+void CBFSafetyFilter::filter(matrix::Vector3f &acceleration_ned,
+                             const matrix::Vector3f &velocity_ned) {
+  _state.time_us = hrt_absolute_time();
+  if (_edited) {
+    apply_parameters();
+  }
+
+  vehicle_attitude_s attitude;
+  if (_attitude_sub.update(&attitude)) {
+    const float *q = attitude.q;
+    _state.ned_from_body = cbf::Rot3::from_quaternion(q[0], q[1], q[2], q[3]);
+  }
+  vehicle_land_detected_s land;
+  if (_landed_sub.update(&land)) {
+    _state.landed = land.landed;
+  }
+  _state.velocity_ned = {{velocity_ned(0), velocity_ned(1), velocity_ned(2)}};
+
+  _filter.observe(_state);
+  read_chunks();
+  const cbf::Vec3 safe =
+      _filter.filter({{acceleration_ned(0), acceleration_ned(1), acceleration_ned(2)}});
+  acceleration_ned = matrix::Vector3f(safe.v);
+  _duration_us = static_cast<uint32_t>(hrt_absolute_time() - _state.time_us);
+}
+
+void CBFSafetyFilter::getDebug(cbf_debug_s &message) const {
+  const cbf::Debug &debug = _filter.debug();
+  message.cbf_duration = _duration_us;
+  message.qp_fail = debug.qp_fail;
+  message.h = debug.h;
+  message.h1 = debug.h1;
+  message.h2 = debug.h2;
+  memcpy(message.input, debug.input_frd.v, sizeof(message.input));
+  memcpy(message.output, debug.output_frd.v, sizeof(message.output));
+  memcpy(message.slack, debug.slack, sizeof(message.slack));
+}

@@ -1,0 +1,55 @@
+// The hardened filter, behind the class interface that the forks' position controller calls.
+#pragma once
+
+#include <matrix/matrix/math.hpp>
+#include <uORB/Publication.hpp>
+#include <uORB/Subscription.hpp>
+#include <uORB/topics/cbf_debug.h>
+#include <uORB/topics/tof_obstacles_chunk.h>
+#include <uORB/topics/vehicle_attitude.h>
+#include <uORB/topics/vehicle_land_detected.h>
+
+#include "safety_filter.hpp"
+
+using namespace matrix; // the header that this one replaces does so, and the forks may rely on it
+
+class CBFSafetyFilter {
+public:
+  CBFSafetyFilter();
+
+  void filter(matrix::Vector3f &acceleration_ned, const matrix::Vector3f &velocity_ned);
+  void getDebug(cbf_debug_s &message) const;
+
+  void setEnabled(bool value) { edit().enabled = value; }
+  void setEpsilon(float value) { edit().epsilon = value; }
+  void setPole0(float value) { edit().pole0 = value; }
+  void setKappa(float value) { edit().kappa = value; }
+  void setGamma(float value) { edit().gamma = value; }
+  void setAlpha(float value) { edit().alpha = value; }
+  void setFovAlpha(float value) { edit().fov_alpha = value; }
+  void setFovSlack(float value) { edit().fov_slack = value; }
+  void setLpGainIn(float value) { edit().lp_gain_in = value; }
+  void setLpGainOut(float value) { edit().lp_gain_out = value; }
+  void setQpGains(float x, float y, float z) { edit().qp_gain = {{x, y, z}}; }
+  void setClampXY(float value) { edit().clamp_xy = value; }
+  void setClampZ(float value) { edit().clamp_z = value; }
+
+private:
+  cbf::Parameters &edit() {
+    _edited = true;
+    return _parameters;
+  }
+  void apply_parameters();
+  void read_chunks();
+
+  uORB::Subscription _attitude_sub{ORB_ID(vehicle_attitude)};
+  uORB::Subscription _landed_sub{ORB_ID(vehicle_land_detected)};
+  uORB::Subscription _chunk_sub{ORB_ID(tof_obstacles_chunk)};
+  uORB::Publication<tof_obstacles_chunk_s> _chunk_queue{ORB_ID(tof_obstacles_chunk)};
+
+  cbf::Parameters _parameters;
+  bool _edited = true;
+  cbf::VehicleState _state{0, cbf::Rot3::identity(), {}, true};
+  uint32_t _duration_us = 0;
+  cbf::SafetyFilter _filter;
+};
