@@ -20,6 +20,9 @@ install(TARGETS _native LIBRARY DESTINATION cbfgate)
 
 # An editable install reads these from the checkout.
 if(NOT SKBUILD_STATE STREQUAL "editable")
-  install(DIRECTORY worlds models px4_fork_patch DESTINATION cbfgate/data)
+  install(DIRECTORY docker models px4_fork_patch worlds DESTINATION cbfgate/data)
+  # The image is built from these, so that it runs the same cbfgate as the host.
+  install(FILES CMakeLists.txt LICENSE README.md pyproject.toml DESTINATION cbfgate/data)
+  install(DIRECTORY harness/native DESTINATION cbfgate/data/harness)
   install(DIRECTORY tests/scenarios DESTINATION cbfgate/data/tests PATTERN __pycache__ EXCLUDE)
 endif()

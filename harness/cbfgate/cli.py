@@ -26,6 +26,7 @@ app = typer.Typer(
 
 
 class RigChoice(str, Enum):
+    auto = "auto"
     model = "model"
     px4 = "px4"
     gazebo = "gazebo"
@@ -42,7 +43,7 @@ class SuiteChoice(str, Enum):
     all = "all"
 
 
-Rig = Annotated[RigChoice | None, Option(help="[default: px4 with a build, else model]")]
+Rig = Annotated[RigChoice | None, Option(help="auto is the best that works here. [default: px4 with a build, else model]")]
 Px4 = Annotated[Path | None, Option("--px4", metavar="BUILD_DIR", help="Or set CBFGATE_PX4.")]
 Filter = Annotated[
     FilterChoice | None, Option("--filter", help="[default: the build's own, else fork]")
@@ -62,7 +63,7 @@ def run(
     paths: Annotated[list[str] | None, Argument(help="Scenarios. [default: the shipped ones]")] = None,
     suite: Annotated[SuiteChoice | None, Option(help="[default: core, or all in PATHS]")] = None,
     keyword: Annotated[str, Option("-k", metavar="EXPR", help="Select as pytest does.")] = "",
-    workers: Annotated[int, Option("-n", min=1, max=64, help="Flights at a time.")] = 1,
+    workers: Annotated[str, Option("-n", metavar="N|auto", help="Flights at a time.")] = "1",
     shard: Annotated[str, Option(metavar="I/N", help="Fly one part; see `merge`.")] = "1/1",
     rig: Rig = None,
     px4: Px4 = None,
@@ -76,22 +77,20 @@ def run(
     out: Out = _RESULTS,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
-    from cbfgate import options, runner
-    from cbfgate.report.terminal import make_console
+    from cbfgate import runner
+    from cbfgate.launch import Request, launch
 
-    chosen = options.gather(
-        rig=rig and rig.value,
-        px4=px4,
-        filter_name=filter_name and filter_name.value,
-        seed=seed,
-        params_file=params,
-        assignments=param or (),
-        config=config,
-        strict=strict,
-        gui=gui,
+    choices = (rig and rig.value, px4, filter_name and filter_name.value)
+    request = Request(*choices, params, param or (), seed, config, strict, gui, out)
+    selection = runner.Selection(paths or (), suite and suite.value, keyword, shard, workers)
+    flags = ["-k", keyword, "-n", workers, "--shard", shard]
+    code = launch(
+        request,
+        lambda chosen, console: runner.run_scenarios(chosen, selection, out, console),
+        ["run", *selection.paths, *flags, *(["--suite", suite.value] if suite else [])],
+        selection.files(),
     )
-    selection = runner.Selection(paths or (), suite and suite.value, keyword, shard)
-    _finish(runner.run_scenarios(chosen, selection, workers, out, make_console()), out)
+    raise typer.Exit(code)
 
 
 @app.command()
@@ -112,21 +111,20 @@ def fly(
     out: Out = _RESULTS,
 ) -> None:
     """Fly north at one speed from 2 m up, and judge the flight."""
-    from cbfgate import options, runner
-    from cbfgate.report.terminal import make_console
+    from cbfgate import runner
+    from cbfgate.flight.straight import StraightFlight
+    from cbfgate.launch import Request, launch
 
-    chosen = options.gather(
-        rig=rig and rig.value,
-        px4=px4,
-        filter_name=filter_name and filter_name.value,
-        seed=seed,
-        params_file=params,
-        assignments=param or (),
-        config=config,
-        strict=strict,
-        gui=gui,
+    choices = (rig and rig.value, px4, filter_name and filter_name.value)
+    request = Request(*choices, params, param or (), seed, config, strict, gui, out)
+    flight = StraightFlight(world, speed, heading, seconds)
+    code = launch(
+        request,
+        lambda chosen, console: runner.fly_straight(chosen, flight, out, console),
+        flight.arguments(),
+        [Path(world)],
     )
-    _finish(runner.fly_straight(chosen, world, speed, heading, seconds, out, make_console()), out)
+    raise typer.Exit(code)
 
 
 @app.command()
@@ -185,6 +183,36 @@ def patch(
         raise typer.Exit(1)
     state = f"has the timing patch and the {wanted} filter" if wanted else "is not patched"
     print(f"{px4_dir} {state}." + " Rebuild it." * bool(files))
+
+
+@app.command()
+def image(
+    filter_name: Filter = None,
+    name: Annotated[bool, Option("--name", help="Print its tag, and build nothing.")] = False,
+) -> None:
+    """Build the gate's Docker image, from PX4_DIR, or from PX4_REPO at PX4_REF."""
+    from cbfgate.container.gate import ensure_image
+    from cbfgate.container.image import gate_recipe
+
+    chosen = filter_name and filter_name.value
+    print(gate_recipe(chosen).tag() if name else ensure_image(chosen))
+
+
+@app.command()
+def doctor(
+    rig: Annotated[RigChoice, Option(help="Exit 3 unless this rig is ready.")] = RigChoice.model,
+    px4: Px4 = None,
+) -> None:
+    """Say what each rig lacks, and how to get it."""
+    from cbfgate.doctor import diagnose
+    from cbfgate.options import named_build
+
+    diagnoses = diagnose(named_build(px4))
+    for diagnosis in diagnoses:
+        print(f"{diagnosis.rig}: {'ready' if diagnosis.ready else 'not ready'}")
+        print(*(f"  {line}" for line in diagnosis.lines), sep="\n")
+    if not any(d.ready for d in diagnoses if rig.value in (d.rig, "auto")):
+        raise typer.Exit(3)
 
 
 def _finish(verdict: "RunVerdict", out: Path | None) -> NoReturn:

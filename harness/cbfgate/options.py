@@ -28,6 +28,10 @@ class Options(Section):
         return shlex.join(["cbfgate", *arguments, *self.flags])
 
 
+def named_build(flag: Path | None) -> Path | None:
+    return flag or (Path(os.environ["CBFGATE_PX4"]) if os.environ.get("CBFGATE_PX4") else None)
+
+
 def gather(
     *,
     rig: str | None = None,
@@ -41,8 +45,8 @@ def gather(
     gui: bool = False,
 ) -> Options:
     """Options from what the user typed. Later sources win: settings, --params, --param."""
-    if px4 is None and rig != "model" and os.environ.get("CBFGATE_PX4"):
-        px4 = Path(os.environ["CBFGATE_PX4"])
+    given = {"px4": px4, "filter": filter_name, "params": params_file, "config": config}
+    px4 = px4 if rig == "model" else named_build(px4)
     rig = rig or ("px4" if px4 else "model")
     if rig == "model" and px4:
         raise InputError("the model rig flies no firmware; leave out --px4, or choose another --rig")
@@ -63,7 +67,7 @@ def gather(
     params |= parameters.read_parameter_file(params_file) if params_file else {}
     params |= parameters.from_assignments(assignments)
 
-    named = {"rig": rig, "px4": px4, "filter": filter_name, "params": params_file, "config": config}
+    named = {"rig": rig, **given}
     flags = [word for name, value in named.items() if value for word in (f"--{name}", str(value))]
     flags += [word for assignment in assignments for word in ("--param", assignment)]
     flags += ["--seed", str(seed), *["--strict"] * strict]

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,7 +11,7 @@ from typing import Any
 
 import pytest
 
-from cbfgate import options
+from cbfgate import assets, options
 from cbfgate.errors import InputError
 from cbfgate.files import read_text
 from cbfgate.flight.conductor import conduct
@@ -80,13 +81,12 @@ class PytestRun:
             if _NAME not in item.stash or not inspect.iscoroutinefunction(getattr(item, "obj", None)):
                 raise InputError(f"{item.nodeid} must be an `async def` that takes `drone`")
             name = item.stash[_NAME]
-            node = f"{item.path}::{item.nodeid.partition('::')[2]}"
             plan = make_plan(
                 self._options,
                 name,
                 self._folder.flight(name),
                 _world(item),
-                repeat=self._options.command("run", node),
+                repeat=self._options.command("run", *_selecting(item)),
                 expects=_expectation(item),
                 params=_keywords(item, "params"),
                 feed=_keywords(item, "feed"),
@@ -127,6 +127,13 @@ class PytestRun:
             self._folder.refuse(error)
             item.session.shouldfail = "cbfgate: bad input"
             raise pytest.fail.Exception(f"cbfgate: {error}", pytrace=False) from None
+
+
+def _selecting(item: pytest.Item) -> list[str]:
+    """A shipped scenario is named without its path, which differs between host and image."""
+    if assets.SCENARIOS in item.path.parents:
+        return ["--suite", "all", "-k", f"{item.path.name} and {item.name}"]
+    return [f"{os.path.relpath(item.path)}::{item.nodeid.partition('::')[2]}"]
 
 
 def _world(item: pytest.Item) -> str | Path:

@@ -1,7 +1,7 @@
 """Runs scenarios through pytest, or one straight flight, into a run folder."""
 
 import asyncio
-import math
+import os
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -14,11 +14,13 @@ from rich.console import Console
 from cbfgate import assets
 from cbfgate.errors import InputError
 from cbfgate.files import last_lines, read_text
+from cbfgate.firmware.source import describe_build
+from cbfgate.rigs.gazebo.install import missing_parts
+from cbfgate.rigs.px4.build import Build
 from cbfgate.flight.conductor import conduct
 from cbfgate.flight.drone import Drone
-from cbfgate.flight.missions import velocity
 from cbfgate.flight.plan import make_plan
-from cbfgate.flight.session import MAX_FLIGHT_S
+from cbfgate.flight.straight import StraightFlight
 from cbfgate.options import Options
 from cbfgate.processes import Child
 from cbfgate.report import terminal
@@ -26,8 +28,8 @@ from cbfgate.report.folder import RunFolder
 from cbfgate.report.verdict import RunVerdict
 
 _SUITES = {"core": "not stress", "stress": "stress", "all": ""}
+_MAX_AUTO_WORKERS = 8
 _STOP_GRACE_S = 3.0
-_STANDOFF_M = 3.0  # a stop farther than this from the obstacle is a frozen vehicle
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,24 @@ class Selection:
     suite: str | None = None  # unset: the core suite, or all that `paths` name
     keyword: str = ""
     shard: str = "1/1"
+    workers: str = "1"
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"auto|[1-9]\d?", self.workers):
+            raise InputError(f"-n takes auto or a number from 1 to 99, not {self.workers!r}")
+        parse_shard(self.shard)
+        for path in self.files():
+            if not path.exists():
+                raise InputError(f"there is no scenario file or folder {path}")
+
+    def worker_count(self, rig: str) -> int:
+        if self.workers != "auto":
+            return int(self.workers)
+        cores_each = 2 if rig == "gazebo" else 1
+        return max(1, min(_MAX_AUTO_WORKERS, len(os.sched_getaffinity(0)) // cores_each))
+
+    def files(self) -> list[Path]:
+        return [Path(path.partition("::")[0]) for path in self.paths]
 
 
 def parse_shard(text: str) -> tuple[int, int]:
@@ -48,18 +68,19 @@ def parse_shard(text: str) -> tuple[int, int]:
 def unflown_verdict(options: Options) -> RunVerdict:
     """Also refuses bad options, before anything is started or overwritten."""
     make_plan(options, "settings", Path(), "empty")
-    return RunVerdict.unflown(options, None)
+    if options.rig == "model":
+        return RunVerdict.unflown(options, None)
+    build = Build.at(options.px4)
+    if options.rig == "gazebo" and (missing := missing_parts(build)):
+        raise InputError("the gazebo rig lacks:\n  " + "\n  ".join(missing))
+    return RunVerdict.unflown(options, describe_build(build))
 
 
 def run_scenarios(
-    options: Options, selection: Selection, workers: int, out: Path, console: Console
+    options: Options, selection: Selection, out: Path, console: Console
 ) -> RunVerdict:
-    parse_shard(selection.shard)
-    for path in selection.paths:
-        if not Path(path.partition("::")[0]).exists():
-            raise InputError(f"there is no scenario file or folder {path}")
     folder = RunFolder(out)
-    command = _pytest_command(selection, workers, out)
+    command = _pytest_command(selection, selection.worker_count(options.rig), out)
 
     def fly() -> list[str]:
         child = Child(command, folder.pytest_log)
@@ -71,29 +92,14 @@ def run_scenarios(
     return _into_folder(options, folder, console, fly)
 
 
-def fly_straight(
-    options: Options, world: str, speed: float, heading: float, seconds: float, out: Path, console: Console
-) -> RunVerdict:
-    """North at `speed` from 2 m up, with the nose at `heading`."""
-    if not (abs(speed) <= 50 and math.isfinite(heading) and 0 < seconds <= MAX_FLIGHT_S - 100):
-        raise InputError(
-            f"--speed is at most 50, --heading a number, and --seconds from 0 to {MAX_FLIGHT_S - 100:.0f}"
-        )
-    folder, name = RunFolder(out), f"{Path(world).stem}-{speed:g}ms"
-    flags = {"world": world, "speed": speed, "heading": heading, "seconds": seconds}
-    repeat = options.command("fly", *(f"--{flag}={value}" for flag, value in flags.items()))
-    drone = Drone(make_plan(options, name, folder.flight(name), world, repeat=repeat))
-
-    async def scenario() -> None:
-        await drone.take_off(height=2.0, heading=heading)
-        room_m = drone.room_m() - _STANDOFF_M
-        flight = await drone.fly(velocity(north=speed), seconds)
-        expected_m = max(0.0, min(abs(speed) * (seconds - 1) / 4, room_m))
-        flight.require("distance flown", flight.distance_flown_m, at_least=expected_m, unit="m")
+def fly_straight(options: Options, flight: StraightFlight, out: Path, console: Console) -> RunVerdict:
+    folder, name = RunFolder(out), flight.name
+    repeat = options.command(*flight.arguments())
+    drone = Drone(make_plan(options, name, folder.flight(name), flight.world, repeat=repeat))
 
     def fly() -> list[str]:
         folder.set_plan([name], [name])
-        asyncio.run(conduct(drone, scenario))
+        asyncio.run(conduct(drone, lambda: flight.fly(drone)))
         return []
 
     return _into_folder(options, folder, console, fly)

@@ -89,17 +89,20 @@ def validated(section: type[SectionT], values: Any, source: object) -> SectionT:
         raise InputError(f"{source}: {key}: {problem['msg']}") from None
 
 
-def load_settings(path: Path | None = None) -> Settings:
-    """From `path`, or else the nearest settings file at or above the working folder."""
-    if path is not None:
-        return _read(path) or Settings()
+def find_settings() -> Path | None:
+    """The nearest settings file at or above the working folder, within its repository."""
     for folder in (Path.cwd(), *Path.cwd().parents):
         for file in (folder / "cbfgate.toml", folder / "pyproject.toml"):
-            if file.is_file() and (settings := _read(file)):
-                return settings
+            if file.is_file() and _read(file):
+                return file
         if (folder / ".git").exists():
             break
-    return Settings()
+    return None
+
+
+def load_settings(path: Path | None = None) -> Settings:
+    path = path or find_settings()
+    return (_read(path) if path else None) or Settings()
 
 
 def _read(path: Path) -> Settings | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cbfgate.errors import InputError
 from cbfgate.flight.record import Expectation
 from cbfgate.options import Options
 from cbfgate.rigs.base import Setup
@@ -45,6 +46,9 @@ def make_plan(
     if values["feed"]["send_empty_frames"] is None:
         values["feed"]["send_empty_frames"] = options.filter == "hardened"
     settings = validated(Settings, values, name)
+    fixed = (settings.camera.resolution, settings.camera.mount_frd_m, not settings.camera.sees_floor)
+    if options.rig == "gazebo" and any(fixed):
+        raise InputError("Gazebo takes the camera's resolution, mount and view from the SDF alone")
     scene = load_world(world)
     scene.floor()
     setup = Setup(

@@ -17,7 +17,7 @@ from cbfgate.files import read_text
 from cbfgate.world.frames import Pose, from_euler, from_quaternion
 
 Element: TypeAlias = etree._Element
-_PATH_VARIABLES = ("GZ_SIM_RESOURCE_PATH", "SDF_PATH", "GAZEBO_MODEL_PATH")
+RESOURCE_VARIABLES = ("GZ_SIM_RESOURCE_PATH", "SDF_PATH", "GAZEBO_MODEL_PATH")
 
 
 def parse(path: Path) -> Element:
@@ -93,7 +93,7 @@ def pose_of(element: Element) -> tuple[Pose, str]:
 
 def model_folders(beside: Path) -> list[Path]:
     """Where model:// is looked up for a file in the folder `beside`."""
-    listed = os.pathsep.join(os.environ.get(name, "") for name in _PATH_VARIABLES)
+    listed = os.pathsep.join(os.environ.get(name, "") for name in RESOURCE_VARIABLES)
     from_environment = [Path(folder) for folder in listed.split(os.pathsep) if folder]
     return [*from_environment, beside, beside / "models", beside.parent / "models", assets.MODELS]
 

@@ -5,6 +5,8 @@ import shutil
 import subprocess
 from functools import cache
 
+from cbfgate.rigs.px4.build import Build
+
 SIM_VERSION = "8"
 
 
@@ -12,9 +14,16 @@ def system_python() -> str:
     return os.environ.get("CBFGATE_GZ_PYTHON", "/usr/bin/python3")
 
 
-@cache
-def missing_parts() -> list[str]:
+def missing_parts(build: Build | None = None) -> list[str]:
     """Each with how to get it."""
+    if build is None or build.has_gazebo_bridge:
+        return list(_missing_programs())
+    advice = "install Gazebo Harmonic, make sure that it accepts gz-transport13, and build it anew"
+    return [*_missing_programs(), f"{build.folder} has no bin/px4-gz_bridge: {advice}"]
+
+
+@cache
+def _missing_programs() -> list[str]:
     missing = []
     versions = _output(["gz", "sim", "--versions"]) if shutil.which("gz") else None
     if not any(version.startswith(f"{SIM_VERSION}.") for version in (versions or "").split()):

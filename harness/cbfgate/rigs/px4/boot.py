@@ -1,4 +1,4 @@
-"""The start-up scripts that replace three of PX4's own in a flight's copy of etc/."""
+"""The start-up scripts that replace two of PX4's own in a flight's copy of etc/."""
 
 import math
 from collections.abc import Mapping
@@ -71,9 +71,9 @@ def write_scripts(
         f"command -v px4-{client} >/dev/null && {client} stop"  # it would join the user's ROS 2
         for client in ("uxrce_dds_client", "microdds_client")
     ]
+    settings = [f"param set {name} {value!r}" for name, value in parameters.items()]
     scripts = {
-        "px4-rc.params": [f"param set {name} {value!r}" for name, value in parameters.items()],
-        "px4-rc.simulator": [start_simulator],
+        "px4-rc.simulator": [*settings, start_simulator],
         "px4-rc.mavlink": link,
     }
     for name, lines in scripts.items():

@@ -39,6 +39,10 @@ class Build:
         return "hardened" if HARDENED_DEFAULTS.keys() <= self.parameters.keys() else "fork"
 
     @property
+    def has_timing_patch(self) -> bool:
+        return b"last_duration_us" in self.binary.read_bytes()  # a symbol of timing.hpp
+
+    @property
     def has_gazebo_bridge(self) -> bool:
         return (self.folder / "bin" / "px4-gz_bridge").exists()
 

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+RIG ?= auto
+JOBS ?= $(shell $(PYTHON) -c 'import os; print(min(8, len(os.sched_getaffinity(0))))')
+ARGS ?=
+BIN := .venv/bin
+INSTALLED := .venv/installed
+
+export PX4_DIR PX4_REPO PX4_REF
+
+.DEFAULT_GOAL := help
+.PHONY: help sitl-test test lint bench image cortex-m7 clean
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-10s %s\n", $$1, $$2 }' Makefile
+	@echo
+	@echo "  RIG=gazebo|px4|model forces a rig. PX4_DIR, or PX4_REPO and PX4_REF, name the firmware."
+	@echo "  ARGS passes flags on, as in ARGS='--filter hardened'."
+
+sitl-test: $(INSTALLED) ## Fly the core suite and give a verdict
+	@$(BIN)/cbfgate run --rig $(RIG) -n auto $(ARGS)
+
+test: $(INSTALLED) ## Test the harness itself
+	$(BIN)/pytest -n $(JOBS) $(ARGS)
+
+lint: $(INSTALLED) ## Run ruff, mypy and actionlint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/actionlint .github/workflows/*.yml
+
+bench: $(INSTALLED) ## Measure speed and memory against their targets
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+image: $(INSTALLED) ## Build the Docker image of the gate
+	$(BIN)/cbfgate image $(ARGS)
+
+cortex-m7: ## Cross-compile the filter; report flash and stack use
+	$(PYTHON) ci/cortex_m7.py
+
+clean: ## Remove the environment and build files
+	rm -rf .venv build
+
+$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard harness/native/* px4_fork_patch/core/* px4_fork_patch/px4/thread*)
+	@echo "Setting up .venv; the first time takes a few minutes."
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@

@@ -1,0 +1,1 @@
+"""The gate in Docker: building its image, and running cbfgate in it."""
