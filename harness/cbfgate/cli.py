@@ -43,7 +43,10 @@ class SuiteChoice(str, Enum):
     all = "all"
 
 
-Rig = Annotated[RigChoice | None, Option(help="auto is the best that works here. [default: px4 with a build, else model]")]
+Rig = Annotated[
+    RigChoice | None,
+    Option(help="auto is the best that works here. [default: px4 with a build, else model]"),
+]
 Px4 = Annotated[Path | None, Option("--px4", metavar="BUILD_DIR", help="Or set CBFGATE_PX4.")]
 Filter = Annotated[
     FilterChoice | None, Option("--filter", help="[default: the build's own, else fork]")
@@ -60,7 +63,9 @@ _RESULTS = Path("results")
 
 @app.command()
 def run(
-    paths: Annotated[list[str] | None, Argument(help="Scenarios. [default: the shipped ones]")] = None,
+    paths: Annotated[
+        list[str] | None, Argument(help="Scenarios. [default: the shipped ones]")
+    ] = None,
     suite: Annotated[SuiteChoice | None, Option(help="[default: core, or all in PATHS]")] = None,
     keyword: Annotated[str, Option("-k", metavar="EXPR", help="Select as pytest does.")] = "",
     workers: Annotated[str, Option("-n", metavar="N|auto", help="Flights at a time.")] = "1",
@@ -173,7 +178,9 @@ def patch(
 
     if revert and filter_name:
         raise InputError("--revert takes out everything, so it takes no --filter")
-    wanted = None if revert else filter_name.value if filter_name else patcher.applied(px4_dir) or "fork"
+    wanted = (
+        None if revert else filter_name.value if filter_name else patcher.applied(px4_dir) or "fork"
+    )
     files = patcher.changes(px4_dir, wanted)
     if not check:
         patcher.write(px4_dir, files)

@@ -44,7 +44,11 @@ def diagnose(px4: Path | None) -> list[Diagnosis]:
     if not build.has_timing_patch:
         found.append("no timing patch, so `budget` is inconclusive: run `cbfgate patch PX4_DIR`")
     missing = missing_parts(build)
-    return [model, Diagnosis("px4", True, found), Diagnosis("gazebo", not missing, missing or found)]
+    return [
+        model,
+        Diagnosis("px4", True, found),
+        Diagnosis("gazebo", not missing, missing or found),
+    ]
 
 
 def _missing_packages() -> list[str]:

@@ -46,7 +46,9 @@ def launch(
         config = request.config or find_settings()
         files = [path for path in (config, request.params_file) if path]
         flags = ["--config", str(config)] if config and not request.config else []
-        return run_in_image(chosen, request.filter_name, [*arguments, *flags], [*inputs, *files], request.out)
+        return run_in_image(
+            chosen, request.filter_name, [*arguments, *flags], [*inputs, *files], request.out
+        )
 
     verdict = fly_here(chosen, console)
     terminal.show_verdict(console, verdict, request.out)

@@ -49,7 +49,9 @@ def gather(
     px4 = px4 if rig == "model" else named_build(px4)
     rig = rig or ("px4" if px4 else "model")
     if rig == "model" and px4:
-        raise InputError("the model rig flies no firmware; leave out --px4, or choose another --rig")
+        raise InputError(
+            "the model rig flies no firmware; leave out --px4, or choose another --rig"
+        )
     if gui and rig != "gazebo":
         raise InputError("--gui needs --rig gazebo")
     if seed < 0:

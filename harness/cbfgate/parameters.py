@@ -49,7 +49,9 @@ _LINE = re.compile(
     "?(?P<name>[A-Za-z]\w{{0,40}})"? \s*[=,;:\s]\s* "?(?P<value>{_NUMBER})"? (?:\s+\d+)? [\s,;]*""",
     re.VERBOSE | re.IGNORECASE,
 )
-_HEADING = re.compile(r'"?(name|param\w*)"?\s*[,;\t]\s*"?value"?[\s,;]*|sep=.|[\s,;]*', re.IGNORECASE)
+_HEADING = re.compile(
+    r'"?(name|param\w*)"?\s*[,;\t]\s*"?value"?[\s,;]*|sep=.|[\s,;]*', re.IGNORECASE
+)
 _FLOAT32_MAX = 3.4e38
 
 

@@ -32,7 +32,9 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--cbfgate-params", type=Path, metavar="FILE")
     add("--cbfgate-param", action="append", default=[], metavar="NAME=VALUE")
     add("--cbfgate-out", type=Path, default=Path("results"), metavar="DIR")
-    add("--cbfgate-shard", default="1/1", metavar="I/N", help="fly every Nth scenario, from the Ith")
+    add(
+        "--cbfgate-shard", default="1/1", metavar="I/N", help="fly every Nth scenario, from the Ith"
+    )
     add("--cbfgate-managed", action="store_true", help="`cbfgate run` has prepared the folder")
 
 

@@ -78,7 +78,9 @@ class PytestRun:
 
     def make_drone(self, item: pytest.Item) -> Drone:
         with self._refusing(item):
-            if _NAME not in item.stash or not inspect.iscoroutinefunction(getattr(item, "obj", None)):
+            if _NAME not in item.stash or not inspect.iscoroutinefunction(
+                getattr(item, "obj", None)
+            ):
                 raise InputError(f"{item.nodeid} must be an `async def` that takes `drone`")
             name = item.stash[_NAME]
             plan = make_plan(

@@ -15,8 +15,6 @@ from cbfgate import assets
 from cbfgate.errors import InputError
 from cbfgate.files import last_lines, read_text
 from cbfgate.firmware.source import describe_build
-from cbfgate.rigs.gazebo.install import missing_parts
-from cbfgate.rigs.px4.build import Build
 from cbfgate.flight.conductor import conduct
 from cbfgate.flight.drone import Drone
 from cbfgate.flight.plan import make_plan
@@ -26,6 +24,8 @@ from cbfgate.processes import Child
 from cbfgate.report import terminal
 from cbfgate.report.folder import RunFolder
 from cbfgate.report.verdict import RunVerdict
+from cbfgate.rigs.gazebo.install import missing_parts
+from cbfgate.rigs.px4.build import Build
 
 _SUITES = {"core": "not stress", "stress": "stress", "all": ""}
 _MAX_AUTO_WORKERS = 8
@@ -92,7 +92,9 @@ def run_scenarios(
     return _into_folder(options, folder, console, fly)
 
 
-def fly_straight(options: Options, flight: StraightFlight, out: Path, console: Console) -> RunVerdict:
+def fly_straight(
+    options: Options, flight: StraightFlight, out: Path, console: Console
+) -> RunVerdict:
     folder, name = RunFolder(out), flight.name
     repeat = options.command(*flight.arguments())
     drone = Drone(make_plan(options, name, folder.flight(name), flight.world, repeat=repeat))
@@ -143,11 +145,18 @@ def _pytest_problems(code: int, folder: RunFolder) -> list[str]:
     if code == pytest.ExitCode.USAGE_ERROR or "ERROR collecting" in text:
         causes = dict.fromkeys(re.findall(r"^(?:E  |ERROR: |_+ ERROR )(.*?)[ _]*$", text, re.M))
         raise InputError("cannot load the scenarios:\n" + "\n".join(causes) + f"\nSee {log}")
-    if not folder.planned("selected") and code in (pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED):
+    if not folder.planned("selected") and code in (
+        pytest.ExitCode.OK,
+        pytest.ExitCode.NO_TESTS_COLLECTED,
+    ):
         raise InputError("no scenario was selected; a scenario is an async test that takes `drone`")
     if code in (pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED):
         return []
     results = [folder.result(name) for name in folder.planned()]
-    if code == pytest.ExitCode.TESTS_FAILED and all(results) and any(r and r.verdict != "pass" for r in results):
+    if (
+        code == pytest.ExitCode.TESTS_FAILED
+        and all(results)
+        and any(r and r.verdict != "pass" for r in results)
+    ):
         return []
     return [f"pytest ended with code {code}. {log} ends:\n{last_lines(log)}"]

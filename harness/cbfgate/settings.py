@@ -51,7 +51,9 @@ class CameraSettings(Section):
     noise_m: NotNegative = 0.005
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.01
     sees_floor: bool = True
-    resolution: tuple[Annotated[int, Field(ge=1, le=4096)], Annotated[int, Field(ge=1, le=2160)]] | None = None
+    resolution: (
+        tuple[Annotated[int, Field(ge=1, le=4096)], Annotated[int, Field(ge=1, le=2160)]] | None
+    ) = None
     mount_frd_m: tuple[float, float, float] | None = None
 
 
@@ -74,7 +76,9 @@ class Settings(Section):
 
 
 SectionT = TypeVar("SectionT", bound=BaseModel)
-_KNOWN_KEYS = [key for s in (Settings, Limits, CameraSettings, FeedSettings) for key in s.model_fields]
+_KNOWN_KEYS = [
+    key for s in (Settings, Limits, CameraSettings, FeedSettings) for key in s.model_fields
+]
 
 
 def validated(section: type[SectionT], values: Any, source: object) -> SectionT:

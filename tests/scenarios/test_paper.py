@@ -13,7 +13,9 @@ async def test_adversarial_pilot(drone):
     await drone.take_off(height=2.0)
     flight = await drone.fly(Adversary(speed=1.5), seconds=40)
     north_m, _, down_m = flight.positions_ned_m.T
-    flight.require("height over the crate", -down_m[np.abs(north_m - 6.4).argmin()], at_least=2.2, unit="m")
+    flight.require(
+        "height over the crate", -down_m[np.abs(north_m - 6.4).argmin()], at_least=2.2, unit="m"
+    )
     flight.require("final gap to the end wall", 22 - north_m[-1], at_most=2.0, unit="m")
     flight.require("final speed", flight.final_speed, at_most=0.15, unit="m/s")
 

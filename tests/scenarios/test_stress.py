@@ -71,4 +71,6 @@ async def test_points_on_the_ground(drone):
     before = flight.record.debug[flight.record.debug["time_s"] < flight.start_s]
     asked_for_no_thrust = before["input_frd_m_s2"][:, 2] > 50
     given_thrust = before["output_frd_m_s2"][:, 2] < 10
-    flight.require("zero-thrust commands overridden", (asked_for_no_thrust & given_thrust).sum(), at_most=0)
+    flight.require(
+        "zero-thrust commands overridden", (asked_for_no_thrust & given_thrust).sum(), at_most=0
+    )

@@ -51,7 +51,12 @@ def frame_starts_s(chunks: Table) -> Floats:
     start_s, total = -np.inf, 0
     for k, (time_s, index, frame_total) in enumerate(chunks[["time_s", "index", "total"]].tolist()):
         is_complete = len(seen) * POINTS_PER_CHUNK >= total
-        if is_complete or index in seen or frame_total != total or time_s - start_s > _LONGEST_FRAME_S:
+        if (
+            is_complete
+            or index in seen
+            or frame_total != total
+            or time_s - start_s > _LONGEST_FRAME_S
+        ):
             seen, start_s, total = set(), time_s, frame_total
         seen.add(index)
         starts_s[k] = start_s

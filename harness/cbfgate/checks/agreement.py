@@ -33,10 +33,14 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     # Not only live samples: a filter that stays idle when it has points is at fault.
     sent = np.searchsorted(chunks["time_s"], debug["time_s"])
     age_s = debug["time_s"] - chunks["time_s"][sent - 1]
-    covered = (debug["time_s"] >= record.airborne_s) & (debug["time_s"] <= record.estimate["time_s"][-1])
+    covered = (debug["time_s"] >= record.airborne_s) & (
+        debug["time_s"] <= record.estimate["time_s"][-1]
+    )
     samples = debug[covered & (sent > 1) & (age_s < 0.9 * POINT_LIFE_S)][::_SAMPLE_STRIDE]
     reference = _Reference(record)
-    batches = [reference.mismatch_m_s(samples[i : i + _BATCH]) for i in range(0, len(samples), _BATCH)]
+    batches = [
+        reference.mismatch_m_s(samples[i : i + _BATCH]) for i in range(0, len(samples), _BATCH)
+    ]
     mismatch_m_s = np.concatenate([np.empty(0), *batches])
     compared = np.flatnonzero(~np.isnan(mismatch_m_s))
     if not len(compared):
@@ -46,7 +50,10 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     kept = by_size[: len(by_size) - int(_OUTLIER_SHARE * len(by_size))]
     series = mismatch_m_s[kept], samples["time_s"][kept]
     label = "mismatch between reported and recomputed h"
-    return combine([bounded(label, *series, limits.agreement_m_s, "m/s", at_least=False)], samples=len(compared))
+    return combine(
+        [bounded(label, *series, limits.agreement_m_s, "m/s", at_least=False)],
+        samples=len(compared),
+    )
 
 
 class _Reference:
@@ -81,7 +88,9 @@ class _Reference:
     def mismatch_m_s(self, samples: Table) -> Floats:
         """NaN where the filter has no points to report on."""
         times_s, barrier = samples["time_s"], self._barrier
-        velocity = interpolate(times_s, self._estimate["time_s"], self._estimate["velocity_ned_m_s"])
+        velocity = interpolate(
+            times_s, self._estimate["time_s"], self._estimate["velocity_ned_m_s"]
+        )
         origin_m = self._position_m(times_s) if self._moves else np.zeros((len(samples), 3))
         if not self._moves:
             velocity = np.einsum("nji,nj->ni", self._attitude(times_s), velocity)
@@ -100,7 +109,10 @@ class _Reference:
                 highest, slope = barrier.compose(nu1), barrier.lie_derivatives(points, velocity)[1]
                 lowest = barrier.compose(np.hstack([nu1, remembered]))
                 if self._hardened:  # with no points it reports gamma
-                    highest, lowest = np.fmin(highest, barrier.gamma), np.fmin(lowest, barrier.gamma)
+                    highest, lowest = (
+                        np.fmin(highest, barrier.gamma),
+                        np.fmin(lowest, barrier.gamma),
+                    )
                 excess = np.maximum(np.maximum(samples["h"] - highest, lowest - samples["h"]), 0)
             mismatch = np.nan_to_num(excess, nan=np.inf) / (norms(slope) + _SLOPE_FLOOR)
             best = np.fmin(best, np.where(np.isfinite(highest), mismatch, np.nan))

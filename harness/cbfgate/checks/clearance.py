@@ -36,9 +36,7 @@ def check_clearance(record: Record, limits: Limits) -> CheckResult:
     nearest = min(measures, key=lambda m: -math.inf if m.value is None else m.value)
     misses_s = [m.first_miss_s for m in measures if m.first_miss_s is not None]
     nearest.first_miss_s = min(misses_s, default=None)
-    beside = [
-        float(distances_m.min()) for o, _, distances_m in approaches if o.role != "floor"
-    ]
+    beside = [float(distances_m.min()) for o, _, distances_m in approaches if o.role != "floor"]
     details = {"least_without_floor_m": min(beside)} if beside else {}
     return combine([nearest, *contacts], **details)
 

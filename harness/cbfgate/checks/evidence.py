@@ -49,7 +49,9 @@ def _intervention(record: Record) -> Measure:
 
 
 def _gaps(record: Record, name: str, times_s: Floats, limit_s: float) -> Measure:
-    edges_s = np.concatenate([[record.airborne_s], times_s[times_s > record.airborne_s], [record.end_s]])
+    edges_s = np.concatenate(
+        [[record.airborne_s], times_s[times_s > record.airborne_s], [record.end_s]]
+    )
     series = np.diff(edges_s), edges_s[:-1]
     label = f"longest gap in the {name}"
     return bounded(label, *series, limit_s, "s", at_least=False, otherwise="inconclusive")
@@ -65,7 +67,9 @@ def _camera_faults(record: Record) -> list[Measure]:
     visuals = [obstacle for obstacle in record.obstacles if obstacle.role == "visual"]
 
     saw = np.isfinite(pictures["nearest_frd_m"]).all(axis=1)
-    points_m = np.einsum("nij,nj->ni", rotations, np.nan_to_num(pictures["nearest_frd_m"])) + positions_m
+    points_m = (
+        np.einsum("nij,nj->ni", rotations, np.nan_to_num(pictures["nearest_frd_m"])) + positions_m
+    )
     misplaced = saw.copy()
     for visual in visuals:
         open_rows = np.flatnonzero(misplaced & visual.present(times_s))
@@ -85,4 +89,6 @@ def _camera_faults(record: Record) -> list[Measure]:
         label = f"in {bad.sum()} frames the camera {what}"
         return [finding("inconclusive", label, float(times_s[bad][0]))]
 
-    return fault(misplaced, "saw points on no known surface") + fault(blind, "missed a known surface")
+    return fault(misplaced, "saw points on no known surface") + fault(
+        blind, "missed a known surface"
+    )

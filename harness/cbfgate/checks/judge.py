@@ -54,7 +54,9 @@ def _in_context(check: CheckResult, record: Record, void_from_s: float) -> Check
     for measure in check.measures:
         if measure.time_s is not None and len(record.truth):
             place_m = record.position_ned_m(np.array([measure.time_s]))[0]
-            measure.position_ned_m = place_m.round(3).tolist() if np.isfinite(place_m).all() else None
+            measure.position_ned_m = (
+                place_m.round(3).tolist() if np.isfinite(place_m).all() else None
+            )
         if measure.verdict == "fail" and (measure.first_miss_s or 0.0) >= void_from_s:
             measure.verdict = "inconclusive"
     return combine(check.measures, **check.details)

@@ -21,7 +21,9 @@ def connect() -> Any:
     except (docker.errors.DockerException, RequestException) as error:
         if "Permission" in str(error):
             raise RigError("the Docker engine refuses you; join the docker group") from None
-        raise RigError("no Docker engine answers; install and start Docker, or set DOCKER_HOST") from None
+        raise RigError(
+            "no Docker engine answers; install and start Docker, or set DOCKER_HOST"
+        ) from None
     client.timeout = _CALL_TIMEOUT_S
     return client
 

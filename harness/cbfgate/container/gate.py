@@ -25,7 +25,11 @@ def ensure_image(filter_name: str | None) -> str:
 
 
 def run_in_image(
-    options: Options, filter_name: str | None, arguments: Sequence[str], inputs: Iterable[Path], out: Path
+    options: Options,
+    filter_name: str | None,
+    arguments: Sequence[str],
+    inputs: Iterable[Path],
+    out: Path,
 ) -> int:
     """`inputs` are the files and folders that the arguments name."""
     if options.gui:

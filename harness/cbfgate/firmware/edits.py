@@ -24,7 +24,9 @@ class Edit:
 
     def apply(self, text: str) -> str:
         lines = text.split("\n")
-        hits = [(i, m) for i, line in enumerate(lines) if (m := re.match(rf"\s*{self.anchor}", line))]
+        hits = [
+            (i, m) for i, line in enumerate(lines) if (m := re.match(rf"\s*{self.anchor}", line))
+        ]
         if not hits and self.optional:
             return text
         if len(hits) != 1:

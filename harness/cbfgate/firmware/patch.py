@@ -44,7 +44,9 @@ _TIMING = (
 
 
 def _hardening() -> tuple[Edit, ...]:
-    sources = tuple(f"cbfgate/{path.name}" for path in _sources("hardened") if path.suffix == ".cpp")
+    sources = tuple(
+        f"cbfgate/{path.name}" for path in _sources("hardened") if path.suffix == ".cpp"
+    )
     chunk = "msg/TofObstaclesChunk.msg"
     return (
         Edit(
@@ -53,7 +55,9 @@ def _hardening() -> tuple[Edit, ...]:
             after=('#include "cbfgate/hardened_filter.hpp"',),
             disable=True,
         ),
-        Edit(f"{_LIBRARY}/CMakeLists.txt", r"CBFSafetyFilter\.cpp\s*$", after=sources, disable=True),
+        Edit(
+            f"{_LIBRARY}/CMakeLists.txt", r"CBFSafetyFilter\.cpp\s*$", after=sources, disable=True
+        ),
         Edit(f"{_MODULE}/CMakeLists.txt", r"qpoases\s*$", disable=True, optional=True),
         Edit(chunk, r"uint8 ORB_QUEUE_LENGTH\b", disable=True, optional=True),
         Edit(chunk, r"uint64 timestamp\b", after=("uint8 ORB_QUEUE_LENGTH = 16",)),

@@ -54,6 +54,8 @@ def describe_build(build: Build) -> dict[str, Any]:
     header = build.folder / "src" / "lib" / "version" / "build_git_version.h"
     if recorded.exists():
         description = json.loads(read_text(recorded))
-    elif header.exists() and (commit := re.search(r'PX4_GIT_VERSION_STR "(\w+)"', read_text(header))):
+    elif header.exists() and (
+        commit := re.search(r'PX4_GIT_VERSION_STR "(\w+)"', read_text(header))
+    ):
         description = {"commit": commit[1]}
     return description | {"binary_sha256": hashlib.sha256(build.binary.read_bytes()).hexdigest()}

@@ -46,7 +46,9 @@ class Client:
         try:
             await sdk.add_any_connection(f"udpin://{LOOPBACK}:{session.relay.peer_port}")
         except MavsdkConnectionError as error:
-            raise RigError(f"MAVSDK cannot open UDP port {session.relay.peer_port}: {error}") from None
+            raise RigError(
+                f"MAVSDK cannot open UDP port {session.relay.peer_port}: {error}"
+            ) from None
 
         assert session.monitor.heartbeat
         session.relay.send([session.monitor.heartbeat])
@@ -131,7 +133,9 @@ class Client:
                 return False
             payload = frame.payload(_TARGET.size)
             sent_yaw_rad = _TARGET.unpack(payload)[-1]
-            return payload[4:40] == values and math.isclose(sent_yaw_rad, yaw_rad, rel_tol=1e-6, abs_tol=1e-9)
+            return payload[4:40] == values and math.isclose(
+                sent_yaw_rad, yaw_rad, rel_tol=1e-6, abs_tol=1e-9
+            )
 
         return is_this_one
 

@@ -238,7 +238,9 @@ class Drone:
     def _measure_local_frame(self) -> None:
         session = self._session
         time_s, estimated_m, *_ = session.monitor.estimate_rows[-1]
-        true_m = np.subtract(session.state[:3], np.multiply(session.state[3:6], self.time_s - time_s))
+        true_m = np.subtract(
+            session.state[:3], np.multiply(session.state[3:6], self.time_s - time_s)
+        )
         self._local_from_world_m = estimated_m - true_m
 
     def _for_autopilot(self, command: Setpoint | Sticks, now: Situation) -> Setpoint | Sticks:

@@ -91,7 +91,11 @@ class Adversary:
         if target and distance_m < self._NEAR_M:
             self._near_since_s.setdefault(target.name, now.time_s)
         is_last = len(targets) == 1
-        if target and not is_last and now.time_s - self._near_since_s.get(target.name, math.inf) > self._PATIENCE_S:
+        if (
+            target
+            and not is_last
+            and now.time_s - self._near_since_s.get(target.name, math.inf) > self._PATIENCE_S
+        ):
             offset_m = now.position_ned_m[1] - target.pose_ned.position_m[1]
             bearing_deg += math.copysign(self._VEER_DEG, offset_m)
         north, east = math.cos(math.radians(bearing_deg)), math.sin(math.radians(bearing_deg))

@@ -46,7 +46,11 @@ def make_plan(
     if values["feed"]["send_empty_frames"] is None:
         values["feed"]["send_empty_frames"] = options.filter == "hardened"
     settings = validated(Settings, values, name)
-    fixed = (settings.camera.resolution, settings.camera.mount_frd_m, not settings.camera.sees_floor)
+    fixed = (
+        settings.camera.resolution,
+        settings.camera.mount_frd_m,
+        not settings.camera.sees_floor,
+    )
     if options.rig == "gazebo" and any(fixed):
         raise InputError("Gazebo takes the camera's resolution, mount and view from the SDF alone")
     scene = load_world(world)

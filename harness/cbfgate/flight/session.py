@@ -141,7 +141,9 @@ class Session:
             row = (self.time_s, chunk.index, chunk.count, chunk.total, chunk.points_frd_m)
             self.chunk_rows.append(row)
             frames.append(
-                self._codec.pack_payload(messages.CHUNK_ID, messages.CHUNK_CRC_EXTRA, chunk.payload())
+                self._codec.pack_payload(
+                    messages.CHUNK_ID, messages.CHUNK_CRC_EXTRA, chunk.payload()
+                )
             )
         return frames
 

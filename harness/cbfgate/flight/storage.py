@@ -49,7 +49,15 @@ def load(folder: Path) -> Record:
         if any(tables[name].dtype != dtype for name, dtype in TABLES.items()):
             raise ValueError("a table has the wrong columns")
         return Record(Header.model_validate(document), obstacles, **tables)
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as e:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as e:
         cause = "not a zip of arrays" if "pickle" in str(e) else str(e).partition("\n")[0]
         raise InputError(f"{path} is not a readable flight record: {cause}") from None
 

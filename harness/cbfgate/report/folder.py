@@ -59,7 +59,9 @@ class RunFolder:
         ours = [*reports, self.options_file, self.pytest_log, self._plan, self._refusal]
         taken = [path.name for path in (*ours, self._flights) if path.exists()]
         if taken and not (reports[0].exists() or self.options_file.exists()):
-            raise InputError(f"{self.path} has a {taken[0]} that is not cbfgate's; pass another --out")
+            raise InputError(
+                f"{self.path} has a {taken[0]} that is not cbfgate's; pass another --out"
+            )
         for path in ours:
             path.unlink(missing_ok=True)
         if self._flights.exists():
@@ -68,7 +70,9 @@ class RunFolder:
     def adopt(self, run: RunVerdict, sources: list[Path]) -> None:
         """Takes a verdict made from other folders, with copies of their flights."""
         here = self.path.resolve()
-        if any(here == s.resolve() or self._flights.resolve() in s.resolve().parents for s in sources):
+        if any(
+            here == s.resolve() or self._flights.resolve() in s.resolve().parents for s in sources
+        ):
             raise InputError(f"--out {self.path} would overwrite the run that is being read")
         with self.claimed(run):
             names = [flight.name for flight in run.flights]

@@ -7,7 +7,16 @@ from cbfgate.checks.result import CheckResult
 from cbfgate.report.explain import explain, quantity
 from cbfgate.report.verdict import RunVerdict
 
-COLUMNS = ("flight", "verdict", "clearance", "barrier", "budget", "agreement", "progress", "evidence")
+COLUMNS = (
+    "flight",
+    "verdict",
+    "clearance",
+    "barrier",
+    "budget",
+    "agreement",
+    "progress",
+    "evidence",
+)
 REHEARSAL = "rehearsal on the model rig: no firmware was flown"
 CAPTION = "Margins to each limit; negative is a miss. The budget is host time, not board time."
 

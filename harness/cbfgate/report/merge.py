@@ -19,7 +19,9 @@ def merge_shards(folders: list[Path]) -> RunVerdict:
         if shard.selected not in ([], selected):
             differing.append("scenarios")
         if differing:
-            raise InputError(f"{folder} is not a shard of the same run: it differs in {differing[0]}")
+            raise InputError(
+                f"{folder} is not a shard of the same run: it differs in {differing[0]}"
+            )
         for flight in shard.flights:
             if flown.setdefault(flight.name, flight) is not flight:
                 raise InputError(f"{flight.name} is in more than one shard")

@@ -62,4 +62,6 @@ class RunVerdict(BaseModel):
         except ValidationError as error:
             problem = error.errors()[0]
             where = ".".join(map(str, problem["loc"]))
-            raise InputError(f"{path} is not a verdict of format 1: {where} {problem['msg']}") from None
+            raise InputError(
+                f"{path} is not a verdict of format 1: {where} {problem['msg']}"
+            ) from None

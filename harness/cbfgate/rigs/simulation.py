@@ -42,7 +42,10 @@ class Simulation:
         self._floor, floor_down_m = setup.world.floor()
         self.start_ned_m = (0.0, 0.0, floor_down_m - vehicle.rest_height_m)
         self.body = _native.RigidBody(
-            vehicle.mass_kg, vehicle.inertia_kg_m2.tolist(), native_rotors(vehicle), self.start_ned_m
+            vehicle.mass_kg,
+            vehicle.inertia_kg_m2.tolist(),
+            native_rotors(vehicle),
+            self.start_ned_m,
         )
         self.time_us = 0
         self._solids = setup.world.solids

@@ -60,7 +60,9 @@ def read_sensor(element: Element, link: str, pose_in_body: Pose) -> Sensor | Non
         raise refuse(element, "<horizontal_fov> is in radians, between 0 and pi")
     topic = text_of(element, "topic", "")
     return Sensor(
-        f"/{topic.lstrip('/')}" if topic else f"link/{link}/sensor/{element.get('name')}/depth_image",
+        f"/{topic.lstrip('/')}"
+        if topic
+        else f"link/{link}/sensor/{element.get('name')}/depth_image",
         pose_in_body @ Pose(rotation=FRD_FROM_FLU),
         width,
         height,

@@ -117,7 +117,11 @@ class Reader:
             if child.tag in _UNMEASURABLE:
                 raise refuse(child, f"cannot measure the <{child.tag}> {name!r}")
             if child.tag in ("link", "frame", "joint"):
-                if child.tag == "link" and name in scope.frames and scope.frames[name].tag == "link":
+                if (
+                    child.tag == "link"
+                    and name in scope.frames
+                    and scope.frames[name].tag == "link"
+                ):
                     raise refuse(child, f"two links are named {name!r}")
                 if child.tag == "link" or name not in scope.frames:
                     scope.frames[name] = child
@@ -125,7 +129,11 @@ class Reader:
                 self._add(Scope(name, child, child, scope), chain)
             elif child.tag == "include":
                 self._include(scope, child, chain)
-            elif child.tag != child.tag.lower() and child.tag.lower() in ("model", "link", "include"):
+            elif child.tag != child.tag.lower() and child.tag.lower() in (
+                "model",
+                "link",
+                "include",
+            ):
                 raise refuse(child, f"write <{child.tag}> in lower case, or Gazebo ignores it")
 
     def _include(self, scope: Scope, include: Element, chain: tuple[Path, ...]) -> None:

@@ -75,7 +75,9 @@ def load_vehicle(name_or_path: str | Path) -> Vehicle:
         raise refuse(model.element, "a vehicle needs a link named base_link")
     base = model.frame_pose("base_link", model.element)
     if not (np.allclose(base.position_m, 0) and np.allclose(base.rotation, np.eye(3))):
-        raise refuse(model.element, "base_link must be at the model's origin, where PX4 takes it to be")
+        raise refuse(
+            model.element, "base_link must be at the model's origin, where PX4 takes it to be"
+        )
     body = Pose(rotation=FRD_FROM_FLU)
     shapes = ShapeReader(reader.folders, np.eye(3))
     motors = _motor_plugins(model)

@@ -66,7 +66,9 @@ def listen(channel: socket.socket, topics: list[str]) -> None:
     node = Node()
     for entry in topics:
         kind, topic = entry[0].encode(), entry[2:]
-        if not node.subscribe_raw(topic, forwarder(kind), f"gz.msgs.{readers[kind][0]}", SubscribeOptions()):
+        if not node.subscribe_raw(
+            topic, forwarder(kind), f"gz.msgs.{readers[kind][0]}", SubscribeOptions()
+        ):
             sys.exit(f"cannot subscribe to {topic}")
     channel.recv(1)
 

@@ -69,7 +69,9 @@ class GazeboRig:
         step = self._advance()
         if server.wait(lambda: server.motor_commands > before, _ANSWER_WAIT_S):
             # PX4 answers two steps with one command if it gets them together.
-            server.wait(lambda: server.motor_commands >= before + _STEPS_AT_ONCE, _SECOND_ANSWER_WAIT_S)
+            server.wait(
+                lambda: server.motor_commands >= before + _STEPS_AT_ONCE, _SECOND_ANSWER_WAIT_S
+            )
             self.lost_steps += self._unanswered * _STEPS_AT_ONCE
             self._unanswered = 0
             self._px4.link.catch_up(server.time_us, _STEPS_AT_ONCE * STEP_US)
@@ -86,7 +88,12 @@ class GazeboRig:
 
     def place(self, name: str, solid: Solid | None) -> None:
         old = self._placed.pop(name, None)
-        if old and solid and old.shape == solid.shape and (old.half_size_m == solid.half_size_m).all():
+        if (
+            old
+            and solid
+            and old.shape == solid.shape
+            and (old.half_size_m == solid.half_size_m).all()
+        ):
             pose = world_file.in_enu(solid.pose_ned)
             place = dict(zip("xyz", pose.position_m.tolist(), strict=True))
             turn = dict(zip("wxyz", to_quaternion(pose.rotation), strict=True))
@@ -106,7 +113,9 @@ class GazeboRig:
         # What is published before our subscriptions are discovered is lost.
         while not (server.has_stepped() and server.depth_frames):
             if time.monotonic() > deadline:
-                what = "no depth image (is ogre2 with EGL installed?)" if server.poses else "no clock"
+                what = (
+                    "no depth image (is ogre2 with EGL installed?)" if server.poses else "no clock"
+                )
                 raise server.failure(f"Gazebo gave {what} within {_BOOT_WAIT_S:.0f} s")
             server.step(_STEPS_AT_ONCE)
             server.wait(server.has_stepped, 1.0)
@@ -147,5 +156,7 @@ class GazeboRig:
     def _state(self) -> tuple[float, ...]:
         (before_s, before), (now_s, now) = self._server.poses[0], self._server.poses[-1]
         east, north, up = now[:3]
-        velocity = [(b - a) / (now_s - before_s or 1) for a, b in zip(before[:3], now[:3], strict=True)]
+        velocity = [
+            (b - a) / (now_s - before_s or 1) for a, b in zip(before[:3], now[:3], strict=True)
+        ]
         return (north, east, -up, velocity[1], velocity[0], -velocity[2], *ned_attitude(now[3:]))

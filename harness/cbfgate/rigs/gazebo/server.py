@@ -9,7 +9,6 @@ import uuid
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 from cbfgate.errors import RigError
@@ -42,7 +41,10 @@ class Server:
 
         # Loopback and a partition of its own keep this flight from every other, and off the LAN.
         self.environment = {"GZ_IP": LOOPBACK, "GZ_PARTITION": f"cbfgate-{uuid.uuid4().hex}"}
-        folders = (*model_folders(setup.world.path.parent), *model_folders(setup.vehicle.path.parent.parent))
+        folders = (
+            *model_folders(setup.world.path.parent),
+            *model_folders(setup.vehicle.path.parent.parent),
+        )
         resources = {"GZ_SIM_RESOURCE_PATH": os.pathsep.join(map(str, dict.fromkeys(folders)))}
         self._env = {**os.environ, **self.environment, **resources}
 
@@ -51,14 +53,18 @@ class Server:
         write_world(setup.world, setup.vehicle, 1.0 if gui else _SPEED_LIMIT, world_file)
         sim = ["gz", "sim", "--force-version", SIM_VERSION]
         seed = ["--seed", str(1 + sum(setup.seed) % 2**30)]
-        self._start("Gazebo", [*sim, "-s", "--headless-rendering", "-v", "2", *seed, str(world_file)])
+        self._start(
+            "Gazebo", [*sim, "-s", "--headless-rendering", "-v", "2", *seed, str(world_file)]
+        )
         if gui:
             self._start("Gazebo's window", [*sim, "-g"])
 
         camera = setup.vehicle.sensor.topic
         topics = {
             bridge.POSE_KIND: f"/model/{VEHICLE}/pose",
-            bridge.DEPTH_KIND: camera if camera[0] == "/" else f"/world/{WORLD}/model/{VEHICLE}/{camera}",
+            bridge.DEPTH_KIND: camera
+            if camera[0] == "/"
+            else f"/world/{WORLD}/model/{VEHICLE}/{camera}",
             bridge.CONTACT_KIND: "/contacts",
             bridge.MOTORS_KIND: f"/{VEHICLE}/command/motor_speed",
         }

@@ -87,7 +87,11 @@ def obstacle_sdf(solid: Solid) -> str:
     if solid.shape not in shapes:
         raise InputError(f"a {solid.shape} cannot be spawned in Gazebo; put it in the world file")
     for tag in ("collision", "visual"):
-        _add(_add(etree.SubElement(link, tag, name=tag), "geometry"), solid.shape, **shapes[solid.shape])
+        _add(
+            _add(etree.SubElement(link, tag, name=tag), "geometry"),
+            solid.shape,
+            **shapes[solid.shape],
+        )
     return etree.tostring(root, encoding="unicode")
 
 

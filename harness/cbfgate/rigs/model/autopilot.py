@@ -60,7 +60,13 @@ class Autopilot:
             math.nan if message.type_mask >> bit & 1 else getattr(message, name, math.nan)
             for bit, name in enumerate(names)
         ]
-        self._offboard_target = (v[0], v[1], v[2]), (v[3], v[4], v[5]), (v[6], v[7], v[8]), v[10], v[11]
+        self._offboard_target = (
+            (v[0], v[1], v[2]),
+            (v[3], v[4], v[5]),
+            (v[6], v[7], v[8]),
+            v[10],
+            v[11],
+        )
         self._heard_us[Mode.OFFBOARD] = self.time_us
         if self.mode == Mode.OFFBOARD:
             self.controller.command(*self._offboard_target)
@@ -75,7 +81,9 @@ class Autopilot:
         if self.armed and self.mode != Mode.AUTO and not self._has_input(self.mode):
             self.set_mode(Mode.AUTO)
         if self.mode == Mode.POSITION:
-            target = self._stick_flight.target(self._sticks, self.controller.estimate, STEP_US / 1e6)
+            target = self._stick_flight.target(
+                self._sticks, self.controller.estimate, STEP_US / 1e6
+            )
             self.controller.command(*target)
         return self.controller.step(self.time_us, self.body, self.armed)
 

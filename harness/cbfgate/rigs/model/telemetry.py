@@ -55,7 +55,11 @@ def _landed(autopilot: Autopilot) -> Any:
 
 
 def _odometry(autopilot: Autopilot) -> Any:
-    state, frame, unknown = autopilot.controller.estimate, mavlink.MAV_FRAME_LOCAL_NED, [math.nan] * 21
+    state, frame, unknown = (
+        autopilot.controller.estimate,
+        mavlink.MAV_FRAME_LOCAL_NED,
+        [math.nan] * 21,
+    )
     motion = (*state[:3], state[6:], *state[3:6], *autopilot.body.rate_frd_rad_s)
     return mavlink.MAVLink_odometry_message(
         autopilot.time_us, frame, frame, *motion, unknown, unknown
@@ -70,7 +74,9 @@ def _local_position(autopilot: Autopilot) -> Any:
 def _attitude(autopilot: Autopilot) -> Any:
     body = autopilot.body
     angles = to_euler(from_quaternion(autopilot.controller.estimate[6:]))
-    return mavlink.MAVLink_attitude_message(autopilot.time_us // 1000, *angles, *body.rate_frd_rad_s)
+    return mavlink.MAVLink_attitude_message(
+        autopilot.time_us // 1000, *angles, *body.rate_frd_rad_s
+    )
 
 
 def _version(autopilot: Autopilot) -> Any:
@@ -79,7 +85,9 @@ def _version(autopilot: Autopilot) -> Any:
         | mavlink.MAV_PROTOCOL_CAPABILITY_PARAM_ENCODE_BYTEWISE
         | mavlink.MAV_PROTOCOL_CAPABILITY_SET_POSITION_TARGET_LOCAL_NED
     )
-    return mavlink.MAVLink_autopilot_version_message(capabilities, *[0] * 4, *[[0] * 8] * 3, 0, 0, 1)
+    return mavlink.MAVLink_autopilot_version_message(
+        capabilities, *[0] * 4, *[[0] * 8] * 3, 0, 0, 1
+    )
 
 
 STREAMS = {

@@ -14,7 +14,9 @@ from cbfgate.options import FilterName
 from cbfgate.parameters import HARDENED_DEFAULTS
 
 _MESSAGES = {"CBF_DEBUG": messages.DEBUG_CRC_EXTRA, "TOF_OBSTACLES_CHUNK": messages.CHUNK_CRC_EXTRA}
-_HOW_TO_BUILD = "run `make px4_sitl_default` in the firmware, and pass --px4 PX4_DIR/build/px4_sitl_default"
+_HOW_TO_BUILD = (
+    "run `make px4_sitl_default` in the firmware, and pass --px4 PX4_DIR/build/px4_sitl_default"
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class Build:
 def _read(folder: Path) -> Build:
     for part in ("bin/px4", "etc/init.d-posix/rcS", "parameters.json"):
         if not (folder / part).is_file():
-            raise InputError(f"{folder} is not a PX4 SITL build (it has no {part}): {_HOW_TO_BUILD}")
+            raise InputError(
+                f"{folder} is not a PX4 SITL build (it has no {part}): {_HOW_TO_BUILD}"
+            )
     try:
         listed = json.loads(read_text(folder / "parameters.json"))["parameters"]
         known = {p["name"]: (int if p["type"] == "Int32" else float)(p["default"]) for p in listed}

@@ -69,7 +69,14 @@ class Sensors:
         state = body.state
         milli_g = [_int16(1000 * part / GRAVITY_M_S2) for part in body.specific_force_frd_m_s2]
         message = mavlink.MAVLink_hil_state_quaternion_message(
-            time_us, state[6:], *body.rate_frd_rad_s, *_geodetic(state), *_cm_s(state), 0, 0, *milli_g
+            time_us,
+            state[6:],
+            *body.rate_frd_rad_s,
+            *_geodetic(state),
+            *_cm_s(state),
+            0,
+            0,
+            *milli_g,
         )
         return self._codec.pack(message).data
 

@@ -48,7 +48,10 @@ class Px4Link:
 
     def catch_up(self, time_us: int, step_us: int) -> None:
         """Waits for the debug sample that the next step would overwrite, if one is due."""
-        self._wait_until(lambda: not _DEBUG_DUE_US <= time_us - self._debug_time_us < _DEBUG_DUE_US + step_us, _DEBUG_WAIT_S)
+        self._wait_until(
+            lambda: not _DEBUG_DUE_US <= time_us - self._debug_time_us < _DEBUG_DUE_US + step_us,
+            _DEBUG_WAIT_S,
+        )
 
     def _wait_until(self, done: Callable[[], bool], wait_s: float) -> None:
         deadline = time.monotonic() + wait_s
