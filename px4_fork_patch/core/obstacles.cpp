@@ -13,8 +13,13 @@ constexpr int kPointsPerMemory = 5; // of each five neighbouring bins, remember 
 } // namespace
 
 bool Obstacles::add(const Chunk &chunk, float memory_s) {
-  if (chunk.num_points_total == 0) {
-    drop_from(0);
+  const bool was_empty = _last_was_empty;
+  _last_was_empty = chunk.num_points_total == 0;
+  if (_last_was_empty) {
+    // One empty frame may be a glitch, and would interrupt a stop. Two mean a clear view.
+    if (was_empty) {
+      drop_from(0);
+    }
     _chunks_seen = 0;
     return true;
   }

@@ -38,6 +38,7 @@ private:
 
   PointBlock _blocks[kMemoryBlocks + blocks_for(kMaxPoints)]{};
   int _frame_blocks = 0;
+  bool _last_was_empty = false;
 
   // All chunks of a frame were measured at the moment of its first.
   Motion _since_frame = Motion::none();

@@ -90,6 +90,14 @@ Candidate try_active_set(const Scaled &problem, const RowState *states, const Ve
     tight[count++] = r;
   }
 
+  // Paid rows pull the start far away, which costs digits. A second pass wins them back.
+  for (int k = 0; k < count; ++k) {
+    const HalfSpace &row = problem.row[tight[k]];
+    const float rest = (row.bound - row.normal.dot(point)) * triangle[k][k];
+    point = point + basis[k] * rest;
+    push[k] += rest;
+  }
+
   float error = 0.f;
   for (int k = count - 1; k >= 0; --k) {
     for (int later = k + 1; later < count; ++later) {

@@ -36,7 +36,9 @@ class Store:
                 places = first + points
                 valid = np.isfinite(chunk["points_frd_m"][:count]).all(axis=1)
                 points, places = points[valid], places[valid]
-                row[total if first + count >= total else slots :] = -1
+                is_lone_empty = total == 0 and (k == 0 or chunks[k - 1]["total"] > 0)
+                if first + count >= total and not is_lone_empty:
+                    row[total:] = -1
             else:  # the fork shortens its list at once, and leaves no gap in it
                 row[total:] = -1
                 places = min(first, int((row >= 0).sum())) + points

@@ -35,7 +35,7 @@ async def conduct(drone: Drone, scenario: Callable[[], Awaitable[object]]) -> Fl
     except (FirmwareError, RigError) as error:
         log = folder / CONSOLE_LOG
         kind: EventKind = "firmware" if isinstance(error, FirmwareError) else "rig"
-        ending = kind, f"{error}. {log} ends:\n{last_lines(log)}"
+        ending = kind, f"{error}\n  {log} ends:\n{last_lines(log)}"
     except InputError:
         raise
     except Exception as error:

@@ -1,8 +1,8 @@
 """Speaks gz-transport for the harness. Run as a script by the system's Python, whose protobuf the
 bindings were built for, so it imports nothing from cbfgate.
 
-    bridge.py FD listen KIND=TOPIC...    forwards messages from Gazebo
-    bridge.py FD request WORLD           calls the world's services
+    bridge.py FD listen WORLD MODEL KIND=TOPIC...    forwards messages from Gazebo
+    bridge.py FD request WORLD                       calls the world's services
 
 These are two processes, because a request holds the interpreter lock that a subscription needs,
 and both are served by one thread of gz-transport.
@@ -21,17 +21,26 @@ HEADER = struct.Struct("<cdI")  # kind, simulated time in seconds, length of the
 POSE = struct.Struct("<7d")  # ENU position, then attitude (w, x, y, z)
 POSE_KIND, DEPTH_KIND, CONTACT_KIND, MOTORS_KIND, ERROR_KIND = b"p", b"d", b"c", b"m", b"e"
 _REQUEST_TIMEOUT_MS = 20_000
+_PX4_POSE_NS = 20_000_000
 
 
-def listen(channel: socket.socket, topics: list[str]) -> None:
-    from gz.msgs10 import contacts_pb2, image_pb2, pose_pb2
+def listen(channel: socket.socket, world: str, model: str, topics: list[str]) -> None:
+    from gz.msgs10 import contacts_pb2, image_pb2, pose_pb2, pose_v_pb2
     from gz.transport13 import Node, SubscribeOptions
+
+    node = Node()
+    # PX4 makes its GPS from this topic. Gazebo's own feed keeps wall-clock time and repeats itself
+    # while paused, which PX4 reads as a velocity of zero.
+    to_px4 = node.advertise(f"/world/{world}/pose/info", pose_v_pb2.Pose_V)
 
     def seconds(message: Any) -> float:
         return float(message.header.stamp.sec + message.header.stamp.nsec / 1e9)
 
     def pose(data: bytes) -> tuple[float, bytes]:
         message = pose_pb2.Pose.FromString(data)
+        if message.header.stamp.nsec % _PX4_POSE_NS == 0:
+            message.name = model
+            to_px4.publish(pose_v_pb2.Pose_V(header=message.header, pose=[message]))
         p, q = message.position, message.orientation
         return seconds(message), POSE.pack(p.x, p.y, p.z, q.w, q.x, q.y, q.z)
 
@@ -63,7 +72,6 @@ def listen(channel: socket.socket, topics: list[str]) -> None:
 
         return forward
 
-    node = Node()
     for entry in topics:
         kind, topic = entry[0].encode(), entry[2:]
         if not node.subscribe_raw(
@@ -99,6 +107,6 @@ def request(channel: socket.socket, world: str) -> None:
 if __name__ == "__main__":
     harness = socket.socket(fileno=int(sys.argv[1]))
     if sys.argv[2] == "listen":
-        listen(harness, sys.argv[3:])
+        listen(harness, sys.argv[3], sys.argv[4], sys.argv[5:])
     else:
         request(harness, sys.argv[3])

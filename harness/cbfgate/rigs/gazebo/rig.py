@@ -143,7 +143,7 @@ class GazeboRig:
             self._last_picture_s, pixels = server.depth_frames.popleft()
             picture = Picture(self._last_picture_s, partial(self._ranges_m, pixels))
 
-        others = [name for name in server.contacts if not name.startswith(f"{VEHICLE}::")]
+        others = [name for name in server.contacts if not name.startswith(f"{world_file.VEHICLE_ENTITY}::")]
         server.contacts.clear()
         return Step(time_s, self._state(), picture, others[0] if others else None)
 

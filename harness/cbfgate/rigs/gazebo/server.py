@@ -21,8 +21,6 @@ from cbfgate.rigs.gazebo.install import SIM_VERSION, system_python
 from cbfgate.rigs.gazebo.world_file import VEHICLE, WORLD, write_world
 from cbfgate.world.sdf_xml import model_folders
 
-# While paused, the server polls for requests at this multiple of real time.
-_SPEED_LIMIT = float(os.environ.get("SL", 15))
 _WAIT_S = 60.0  # loading shaders in software takes long on a small machine
 _LOOK_S = 0.25
 
@@ -50,7 +48,7 @@ class Server:
 
         world_file = (setup.folder / "world.sdf").resolve()
         gui = setup.options.gui
-        write_world(setup.world, setup.vehicle, 1.0 if gui else _SPEED_LIMIT, world_file)
+        write_world(setup.world, setup.vehicle, world_file, gui)
         sim = ["gz", "sim", "--force-version", SIM_VERSION]
         seed = ["--seed", str(1 + sum(setup.seed) % 2**30)]
         self._start(
@@ -68,7 +66,7 @@ class Server:
             bridge.CONTACT_KIND: "/contacts",
             bridge.MOTORS_KIND: f"/{VEHICLE}/command/motor_speed",
         }
-        self._news = self._start_bridge("listen", *(f"{k.decode()}={t}" for k, t in topics.items()))
+        self._news = self._start_bridge("listen", WORLD, VEHICLE, *(f"{k.decode()}={t}" for k, t in topics.items()))
         self._requests = self._start_bridge("request", WORLD)
 
     def request(self, service: str, fields: dict[str, Any]) -> None:
@@ -104,7 +102,7 @@ class Server:
         return True
 
     def failure(self, what: str) -> RigError:
-        return RigError(f"{what}. {self._log} ends:\n{last_lines(self._log)}\n  PX4's side")
+        return RigError(f"{what}. {self._log} ends:\n{last_lines(self._log)}")
 
     def _start(self, name: str, command: list[str], pass_fds: tuple[int, ...] = ()) -> None:
         self._children[name] = Child(command, self._log, env=self._env, pass_fds=pass_fds)

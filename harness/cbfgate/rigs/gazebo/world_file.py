@@ -18,6 +18,10 @@ from cbfgate.world.vehicle import Vehicle
 
 WORLD, VEHICLE = "cbfgate", "cbfgate_vehicle"
 
+# Topics spell the space as an underscore, so PX4 finds the sensors under VEHICLE, but takes no
+# pose from the scene broadcaster. bridge.py says why it must not.
+VEHICLE_ENTITY = VEHICLE.replace("_", " ")
+_NO_SPEED_LIMIT = 1000.0
 _SYSTEMS = {
     "physics": "Physics",
     "user-commands": "UserCommands",
@@ -25,12 +29,11 @@ _SYSTEMS = {
     "imu": "Imu",
     "air-pressure": "AirPressure",
     "navsat": "NavSat",
-    "scene-broadcaster": "SceneBroadcaster",
 }
 _SET_BY_US = ("physics", "plugin", "gui", "spherical_coordinates", "gravity")
 
 
-def write_world(world: World, vehicle: Vehicle, speed_limit: float, path: Path) -> None:
+def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
     """The speed is set here, because a physics request that names only it zeroes gravity."""
     source = sdf_xml.parse(world.path)
     folders = sdf_xml.model_folders(world.path.parent)
@@ -43,6 +46,7 @@ def write_world(world: World, vehicle: Vehicle, speed_limit: float, path: Path) 
     for child in [child for child in scene if child.tag in _SET_BY_US]:
         scene.remove(child)
 
+    speed_limit = 1.0 if gui else _NO_SPEED_LIMIT
     physics = _add(scene, "physics", max_step_size=STEP_US / 1e6, real_time_factor=speed_limit)
     physics.set("type", "dart")
     _add(scene, "gravity").text = "0 0 -9.80665"
@@ -55,13 +59,18 @@ def write_world(world: World, vehicle: Vehicle, speed_limit: float, path: Path) 
         longitude_deg=hil.HOME_LONGITUDE_DEG,
         elevation=hil.HOME_ALTITUDE_M,
     )
+    # Handing each system to a thread of its own costs more than the systems do.
+    policies = etree.SubElement(scene, "{http://gazebosim.org/schema}policies", nsmap={"gz": "http://gazebosim.org/schema"})
+    _add(policies, "parallel_postupdates").text = "false"
+    if gui:
+        _add_system(scene, "scene-broadcaster", "SceneBroadcaster")
     for file, name in _SYSTEMS.items():
         _add_system(scene, file, name)
     _add_system(scene, "sensors", "Sensors", render_engine="ogre2")
 
     body = Pose(np.array([0, 0, world.floor()[1] - vehicle.rest_height_m]), FRD_FROM_FLU)
     pose = pose_text(body)
-    include = _add(scene, "include", uri=vehicle.path, name=VEHICLE, pose=pose)
+    include = _add(scene, "include", uri=vehicle.path, name=VEHICLE_ENTITY, pose=pose)
     _add_system(
         include,
         "pose-publisher",
