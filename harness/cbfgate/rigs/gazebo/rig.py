@@ -4,7 +4,6 @@ Gazebo never waits for PX4, so the world is kept paused and stepped from here, a
 waits for PX4's motor command and for any camera frame that is due.
 """
 
-import os
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -25,7 +24,7 @@ from cbfgate.world.rays import cast
 from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import IDLE_RAD_S
 
-_STEPS_AT_ONCE = int(os.environ.get("NS", 2))  # one period of the filter
+_STEPS_AT_ONCE = 2  # one period of the filter
 _START_BRIDGE = f"""gz_bridge start -n {VEHICLE} -w {WORLD} || exit 1
 sensor_gps_sim start
 sensor_mag_sim start"""
@@ -74,7 +73,8 @@ class GazeboRig:
             )
             self.lost_steps += self._unanswered * _STEPS_AT_ONCE
             self._unanswered = 0
-            self._px4.link.catch_up(server.time_us, _STEPS_AT_ONCE * STEP_US)
+            # Two steps can reach PX4 as one, and then its sample leaves a step later.
+            self._px4.link.catch_up(server.time_us - STEP_US, _STEPS_AT_ONCE * STEP_US)
             return step
         self._unanswered += 1
         if death := self._px4.death():
@@ -143,7 +143,11 @@ class GazeboRig:
             self._last_picture_s, pixels = server.depth_frames.popleft()
             picture = Picture(self._last_picture_s, partial(self._ranges_m, pixels))
 
-        others = [name for name in server.contacts if not name.startswith(f"{world_file.VEHICLE_ENTITY}::")]
+        others = [
+            name
+            for name in server.contacts
+            if not name.startswith(f"{world_file.VEHICLE_ENTITY}::")
+        ]
         server.contacts.clear()
         return Step(time_s, self._state(), picture, others[0] if others else None)
 

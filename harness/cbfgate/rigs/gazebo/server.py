@@ -66,7 +66,9 @@ class Server:
             bridge.CONTACT_KIND: "/contacts",
             bridge.MOTORS_KIND: f"/{VEHICLE}/command/motor_speed",
         }
-        self._news = self._start_bridge("listen", WORLD, VEHICLE, *(f"{k.decode()}={t}" for k, t in topics.items()))
+        self._news = self._start_bridge(
+            "listen", WORLD, VEHICLE, *(f"{k.decode()}={t}" for k, t in topics.items())
+        )
         self._requests = self._start_bridge("request", WORLD)
 
     def request(self, service: str, fields: dict[str, Any]) -> None:

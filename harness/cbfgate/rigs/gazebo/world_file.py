@@ -60,7 +60,9 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
         elevation=hil.HOME_ALTITUDE_M,
     )
     # Handing each system to a thread of its own costs more than the systems do.
-    policies = etree.SubElement(scene, "{http://gazebosim.org/schema}policies", nsmap={"gz": "http://gazebosim.org/schema"})
+    policies = etree.SubElement(
+        scene, "{http://gazebosim.org/schema}policies", nsmap={"gz": "http://gazebosim.org/schema"}
+    )
     _add(policies, "parallel_postupdates").text = "false"
     if gui:
         _add_system(scene, "scene-broadcaster", "SceneBroadcaster")
