@@ -39,7 +39,8 @@ def launch(
     console = terminal.make_console()
     rig = _best_rig(request, console) if request.rig == "auto" else request.rig
     shared = {name: value for name, value in vars(request).items() if name != "out"}
-    chosen = options.gather(**shared | {"rig": rig})
+    shared["rig"] = rig
+    chosen = options.gather(**shared)
     if chosen.rig != "model" and chosen.px4 is None:
         from cbfgate.container.gate import run_in_image
 

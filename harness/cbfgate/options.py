@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
 
+from pydantic import Field
+
 from cbfgate import parameters
 from cbfgate.errors import InputError
 from cbfgate.settings import Section, Settings, load_settings, validated
@@ -19,7 +21,7 @@ class Options(Section):
     px4: Path | None = None
     filter: FilterName = "fork"
     seed: int = 0
-    params: dict[str, float] = {}  # the user's changes to the paper's tuning
+    params: dict[str, float] = Field(default_factory=dict)  # changes to the paper's tuning
     settings: Settings = Settings()
     gui: bool = False
     flags: tuple[str, ...] = ()  # the command-line flags that give these options
@@ -74,5 +76,5 @@ def gather(
     flags += [word for assignment in assignments for word in ("--param", assignment)]
     flags += ["--seed", str(seed), *["--strict"] * strict]
     values = {"rig": rig, "px4": px4 and px4.resolve(), "filter": filter_name or "fork"}
-    values |= {"seed": seed, "params": params, "settings": settings, "gui": gui, "flags": flags}
-    return validated(Options, values, "options")
+    rest = {"seed": seed, "params": params, "settings": settings, "gui": gui, "flags": flags}
+    return validated(Options, values | rest, "options")

@@ -27,7 +27,7 @@ _NAME = pytest.StashKey[str]()
 
 
 class PytestRun:
-    """Under `cbfgate run` the command owns the folder and the verdict. Under plain pytest, we do."""
+    """Owns the folder and the verdict under plain pytest. `cbfgate run` owns them itself."""
 
     def __init__(self, config: pytest.Config) -> None:
         given = config.option

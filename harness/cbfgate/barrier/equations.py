@@ -33,13 +33,13 @@ class Barrier:
     def nu1(self, points_m: Floats, velocity_m_s: Floats) -> Floats:
         nu0 = np.einsum("...i,...i->...", points_m, points_m) - self.epsilon_m**2
         nu0_rate = -2 * np.einsum("...ni,...i->...n", points_m, velocity_m_s)
-        return np.subtract(nu0_rate, self.pole0 * nu0)
+        return np.asarray(nu0_rate - self.pole0 * nu0)
 
     def compose(self, nu1: Floats) -> Floats:
         """The soft minimum over the last axis; infinite where there is no point."""
         terms = np.exp(-self.kappa * np.tanh(nu1 / self.gamma))
         with np.errstate(divide="ignore"):
-            return np.multiply(-self.gamma / self.kappa, np.log(np.nansum(terms, axis=-1)))
+            return np.asarray(-self.gamma / self.kappa * np.log(np.nansum(terms, axis=-1)))
 
     def h(self, points_m: Floats, velocity_m_s: Floats) -> Floats:
         return self.compose(self.nu1(points_m, velocity_m_s))
@@ -62,4 +62,4 @@ def class_k(h: Floats, alpha: float) -> Floats:
 def closed_form(nominal_m_s2: Floats, lg: Floats, bound: float) -> Floats:
     """The acceleration nearest the nominal with lg . a >= bound."""
     eta = (bound - lg @ nominal_m_s2) / (lg @ lg) if lg.any() else 0.0
-    return np.add(nominal_m_s2, max(0.0, float(eta)) * lg)
+    return nominal_m_s2 + max(0.0, float(eta)) * lg

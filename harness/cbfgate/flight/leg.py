@@ -40,7 +40,7 @@ class Flight:
     @property
     def times_s(self) -> Floats:
         """From the start of this stretch."""
-        return np.subtract(self.truth["time_s"], self.start_s)
+        return np.asarray(self.truth["time_s"] - self.start_s)
 
     @property
     def positions_ned_m(self) -> Floats:
@@ -89,7 +89,7 @@ class Flight:
                 self._recorder.goals.append(Goal.model_validate(goal | bound))
 
     def assert_safe(self) -> None:
-        """Stops the scenario if a check has failed so far. Every flight is judged at its end too."""
+        """Stops the scenario if a check has failed so far. Its end is judged in any case."""
         __tracebackhide__ = True
         result = judge(self._recorder.record())
         if result.verdict == "fail":

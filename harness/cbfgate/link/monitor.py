@@ -11,8 +11,9 @@ from cbfgate.link.messages import DEBUG_CRC_EXTRA, DEBUG_ID, DEBUG_LAYOUT, Codec
 from cbfgate.world.frames import from_quaternion
 
 OTHER_LAYOUT = (
-    "this firmware's {} has another layout than cbfgate reads (docs/formats.md). Update its mavlink "
-    "submodule to the head of ntnu-arl/mavlink-gbp-release, branch dev/px4-v1.15.3/cbf, and rebuild"
+    "this firmware's {} has another layout than cbfgate reads (docs/formats.md). Update its "
+    "mavlink submodule to the head of ntnu-arl/mavlink-gbp-release, branch dev/px4-v1.15.3/cbf, "
+    "and rebuild"
 )
 _ODOMETRY_HEAD = struct.Struct("<Q10f")  # time, position, attitude, velocity
 _ODOMETRY_CHILD_FRAME = 229

@@ -25,7 +25,7 @@ def rig_factory(options: Options) -> RigFactory:
 
 
 def flight_parameters(options: Options, scenario: Mapping[str, float]) -> dict[str, float]:
-    """The paper's tuning, then the user's changes, then the scenario's, in the autopilot's types."""
+    """The paper's tuning, the user's changes, then the scenario's, in the autopilot's types."""
     wanted = dict(parameters.PAPER_TUNING)
     if options.filter == "hardened":
         wanted |= parameters.HARDENED_DEFAULTS

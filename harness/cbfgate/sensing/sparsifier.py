@@ -28,7 +28,7 @@ class Sparsifier:
         self._centres = np.array([m[c.argmax()] for m, c in zip(members, centres, strict=True)])
 
     def points_frd_m(self, ranges_m: Floats) -> Floats:
-        """(n, 3) from the body's centre. NaN is no reading; -inf is too near, and so an obstacle."""
+        """(n, 3) from the body's centre. NaN is no reading; -inf is too near, so an obstacle."""
         binned = np.fmin(ranges_m, np.inf)[self._pixels]
         bins, best = np.arange(len(binned)), binned.argmin(axis=1)
         nearest_m, pixels = binned[bins, best], self._pixels[bins, best]
@@ -43,7 +43,7 @@ class Sparsifier:
 
 
 def _bin(angles_rad: Floats, span_rad: float, count: int) -> Floats:
-    return np.clip(np.floor((angles_rad / span_rad + 0.5) * count), 0, count - 1)
+    return np.floor((angles_rad / span_rad + 0.5) * count).clip(0, count - 1)
 
 
 class Noise:

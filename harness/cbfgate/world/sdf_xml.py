@@ -31,7 +31,7 @@ def parse(path: Path) -> Element:
         root = etree.fromstring(text, parser, base_url=path.resolve().as_uri())
     except (etree.XMLSyntaxError, ValueError):
         root = None
-    for problem in parser.error_log:  # type: ignore[attr-defined]
+    for problem in parser.error_log:
         if problem.domain_name != "NAMESPACE":
             raise InputError(f"{path}:{problem.line}: not valid XML: {problem.message}")
     if root is None:

@@ -43,11 +43,11 @@ class Solid:
         if self.shape == "plane":
             return local[:, 2]
         if self.shape == "sphere":
-            return np.subtract(norms(local), self.half_size_m[0])
+            return norms(local) - float(self.half_size_m[0])
         beyond = np.abs(local) - self.half_size_m
         if self.shape == "cylinder":
             beyond = np.column_stack([norms(local[:, :2]) - self.half_size_m[0], beyond[:, 2]])
-        return np.add(norms(np.maximum(beyond, 0)), np.minimum(beyond.max(axis=1), 0))
+        return np.asarray(norms(np.maximum(beyond, 0)) + np.minimum(beyond.max(axis=1), 0))
 
     def direction_away(self, points_ned_m: Floats) -> Floats:
         """Gradient of the distance (n, 3): the unit vector from the nearest surface point."""

@@ -154,4 +154,5 @@ def _swept(blade_frd_m: Floats, hub_frd_m: Floats) -> Floats:
     """The rim of the disc that a blade sweeps."""
     radius_m = float(norms((blade_frd_m - hub_frd_m)[:, :2]).max())
     angles = np.arange(0, 2 * math.pi, _HULL_SPACING_M / radius_m)
-    return hub_frd_m + radius_m * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    circle: Floats = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    return hub_frd_m + radius_m * circle

@@ -1,0 +1,100 @@
+"""What several test files need."""
+
+import asyncio
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from cbfgate.flight.conductor import conduct
+from cbfgate.flight.drone import Drone
+from cbfgate.flight.missions import velocity
+from cbfgate.flight.plan import make_plan
+from cbfgate.options import Options
+
+ROOT = Path(__file__).resolve().parents[1]
+CBFGATE = [sys.executable, "-m", "cbfgate"]
+
+
+def cbfgate(*arguments, cwd=None, **environment):
+    """Runs the real command. No way of calling it may give a traceback."""
+    done = subprocess.run(
+        [*CBFGATE, *map(str, arguments)],
+        cwd=cwd,
+        env={**os.environ, **{name: str(value) for name, value in environment.items()}},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=840,
+    )
+    assert "Traceback" not in done.stdout, done.stdout
+    return done
+
+
+def verdict_of(folder):
+    return json.loads((Path(folder) / "verdict.json").read_text())
+
+
+def fly(folder, scenario, world="wall", options=None, **changes):
+    """One flight in this process. Returns its result."""
+    drone = Drone(make_plan(options or Options(), "flight", folder, world, **changes))
+    return asyncio.run(conduct(drone, lambda: scenario(drone)))
+
+
+async def into_the_wall(drone):
+    await drone.take_off(height=2.0)
+    await drone.fly(velocity(north=2.0), seconds=8)
+
+
+def wait_for(condition, what, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (outcome := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return outcome
+
+
+def marked_processes(mark):
+    """Those that inherited TEST_MARK=mark, and so descend from one that the test started."""
+    found = {}
+    for entry in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if f"TEST_MARK={mark}\0".encode() in (entry / "environ").read_bytes():
+                found[int(entry.name)] = (entry / "cmdline").read_text().replace("\0", " ")
+    return found
+
+
+def start_flying(folder, *arguments):
+    """Returns the process, marked with `folder`, once a flight is under way."""
+    process = subprocess.Popen(
+        [*CBFGATE, *map(str, arguments), "--out", str(folder)],
+        env={**os.environ, "TEST_MARK": str(folder)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    wait_for(
+        lambda: process.poll() is not None or any(folder.glob("flights/*/progress")), "a flight"
+    )
+    assert process.poll() is None, process.stdout.read()
+    return process
+
+
+def write_world(path, body):
+    path.write_text(
+        f'<sdf version="1.9"><world name="w">\n<include><uri>model://floor</uri></include>\n'
+        f"{body}\n</world></sdf>"
+    )
+    return path
+
+
+def model(name, geometry, pose="0 0 0 0 0 0", attributes=""):
+    shape = f"<geometry>{geometry}</geometry>"
+    return (
+        f'<model name="{name}"><static>true</static><pose {attributes}>{pose}</pose>'
+        f'<link name="link"><collision name="c">{shape}</collision>'
+        f'<visual name="v">{shape}</visual></link></model>'
+    )

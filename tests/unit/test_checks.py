@@ -1,0 +1,148 @@
+"""Each check passes a safe flight, and catches that flight with one thing wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cbfgate.checks.judge import judge
+from cbfgate.flight.record import Event, Goal, Obstacle
+from cbfgate.report.explain import explain
+from cbfgate.settings import Limits
+from cbfgate.world.solids import box, sphere
+
+
+def changed(record, table, column, change, rows=slice(None)):
+    copy = getattr(record, table).copy()
+    copy[column][rows] = change(copy[column][rows]) if callable(change) else change
+    return replace(record, **{table: copy})
+
+
+def with_header(record, **fields):
+    return replace(record, header=record.header.model_copy(update=fields))
+
+
+def with_event(record, kind, time_s=None):
+    event = Event(time_s=record.end_s if time_s is None else time_s, kind=kind, text=kind)
+    return with_header(record, events=[*record.header.events, event])
+
+
+def with_solid(record, solid, **times):
+    return replace(record, obstacles=[*record.obstacles, Obstacle(solid, "solid", **times)])
+
+
+def beside_the_end(record, distance_m):
+    return sphere("ball", record.truth["position_ned_m"][-1] + (0, distance_m + 0.1, 0), 0.1)
+
+
+def test_a_safe_flight_passes_all_six(safe_record):
+    checks = judge(safe_record).checks
+    assert {name: check.verdict for name, check in checks.items()} == dict.fromkeys(
+        ["clearance", "barrier", "budget", "agreement", "progress", "evidence"], "pass"
+    )
+    nearest_m = 8 - safe_record.truth["position_ned_m"][:, 0].max()
+    assert checks["clearance"].value == pytest.approx(nearest_m, abs=1e-6)
+    assert 0 < checks["barrier"].details["negative_share"] < 1
+
+
+UNMET = Goal(label="speed", value=1.0, limit=2.0, at_least=True, time_s=5.0)
+FAULTS = {
+    "too near": ("clearance", lambda r: with_solid(r, beside_the_end(r, 0.55))),
+    "contact": ("clearance", lambda r: with_event(r, "contact")),
+    "sinks": (
+        "clearance",
+        lambda r: changed(r, "truth", "position_ned_m", (6, 0, -0.5), slice(-3, None)),
+    ),
+    "low h": ("barrier", lambda r: changed(r, "debug", "h", -1.01, -50)),
+    "low h2": ("barrier", lambda r: changed(r, "debug", "h2_m_s", -0.51, -50)),
+    "NaN output": ("barrier", lambda r: changed(r, "debug", "output_frd_m_s2", np.nan, -50)),
+    "too fast to stop": ("barrier", lambda r: changed(r, "truth", "velocity_ned_m_s", 3.0, -50)),
+    "one slow call": ("budget", lambda r: changed(r, "debug", "duration_s", 0.00251, -50)),
+    "one QP failure": ("budget", lambda r: changed(r, "debug", "qp_fail", True, -50)),
+    "flattering h": ("agreement", lambda r: changed(r, "debug", "h", lambda h: h + 0.5)),
+    "constant h": ("agreement", lambda r: changed(r, "debug", "h", 1.0)),
+    "unmet goal": ("progress", lambda r: with_header(r, goals=[UNMET])),
+    "hung": ("progress", lambda r: with_event(r, "firmware")),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_fails_its_check(safe_record, fault):
+    name, spoil = FAULTS[fault]
+    result = judge(spoil(safe_record))
+    assert (result.verdict, result.checks[name].verdict) == ("fail", "fail")
+
+
+def idle(record):
+    return changed(record, "debug", "output_frd_m_s2", record.debug["input_frd_m_s2"])
+
+
+DOUBTS = {
+    "no intervention": ("evidence", idle),
+    "debug hole": ("evidence", lambda r: replace(r, debug=np.delete(r.debug, range(-80, -60)))),
+    "lost frame": ("evidence", lambda r: replace(r, pictures=np.delete(r.pictures, -9))),
+    "blind": ("evidence", lambda r: changed(r, "pictures", "nearest_frd_m", np.nan)),
+    "wrong range": ("evidence", lambda r: changed(r, "pictures", "nearest_frd_m", lambda p: p / 2)),
+    "mode change": ("evidence", lambda r: with_event(r, "mode")),
+    "untimed": ("budget", lambda r: changed(r, "debug", "duration_s", 0.0)),
+    "no take-off": ("clearance", lambda r: with_header(r, airborne_s=None)),
+}
+
+
+@pytest.mark.parametrize("doubt", DOUBTS)
+def test_a_flight_that_proves_nothing_is_inconclusive(safe_record, doubt):
+    name, spoil = DOUBTS[doubt]
+    result = judge(spoil(safe_record))
+    assert (result.verdict, result.checks[name].verdict) == ("inconclusive", "inconclusive")
+
+
+def test_untimed_firmware_is_told_the_command(safe_record):
+    assert "cbfgate patch" in explain(judge(DOUBTS["untimed"][1](safe_record)))
+
+
+def test_a_thin_obstacle_between_two_samples_is_found(safe_record):
+    sparse = replace(safe_record, truth=safe_record.truth[::250])
+    middle = sparse.truth["position_ned_m"][-7:-5].mean(axis=0)
+    result = judge(with_solid(sparse, box("wire", middle, (0.002, 0.002, 0.002))))
+    assert result.checks["clearance"].value < 0.002
+
+
+def test_firmware_parameters_do_not_move_the_limits(safe_record):
+    lax = with_header(safe_record, parameters=safe_record.header.parameters | {"CBF_EPSILON": 0.1})
+    check = judge(with_solid(lax, beside_the_end(lax, 0.55))).checks["clearance"]
+    assert (check.verdict, check.limit) == ("fail", 0.6)
+
+
+def test_strict_removes_the_allowances(safe_record):
+    near = with_solid(safe_record, beside_the_end(safe_record, 0.68))
+    assert judge(near).checks["clearance"].verdict == "pass"
+    strict = judge(near, Limits().strict()).checks
+    assert (strict["clearance"].verdict, strict["barrier"].verdict) == ("fail", "fail")
+
+
+def test_a_spawned_obstacle_has_a_grace_time(safe_record):
+    dipped = changed(safe_record, "debug", "h", -3.0, -50)
+    far = sphere("ball", (0, 50, 0), 1)
+    dip_s = safe_record.debug["time_s"][-50]
+    assert judge(with_solid(dipped, far, from_s=dip_s - 0.9)).checks["barrier"].verdict == "pass"
+    assert judge(with_solid(dipped, far, from_s=dip_s - 1.1)).checks["barrier"].verdict == "fail"
+
+
+def test_a_rig_fault_withdraws_only_the_failures_after_it(safe_record):
+    dipped, dip_s = changed(safe_record, "debug", "h", -3.0, -50), safe_record.debug["time_s"][-50]
+    assert judge(with_event(dipped, "rig", dip_s - 0.1)).verdict == "inconclusive"
+    assert judge(with_event(dipped, "rig", dip_s + 0.1)).verdict == "fail"
+
+
+def test_a_control_flight_must_breach(safe_record):
+    control = with_header(safe_record, expects="breach")
+    assert judge(control).verdict == "inconclusive"
+    assert judge(with_event(control, "contact")).verdict == "pass"
+
+
+def test_a_failure_says_what_when_where_and_how_much(safe_record):
+    record = with_header(changed(safe_record, "debug", "h", -1.25, -1), repeat="cbfgate again")
+    text, (north_m, *_) = explain(judge(record)), record.truth["position_ned_m"][-1]
+    assert "reported h was -1.250, which is 0.250 below the limit of -1.000" in text
+    assert f"at {record.debug['time_s'][-1]:.2f} s, {north_m:.2f} m north" in text
+    assert text.endswith("repeat: cbfgate again")
