@@ -1,0 +1,158 @@
+"""The image's recipe, and containers on a real engine with an imported image."""
+
+import io
+import os
+import re
+import signal
+import subprocess
+import sys
+import tarfile
+import uuid
+from pathlib import Path
+
+import pytest
+from checkout import contents, git, make_checkout
+from support import ROOT, cbfgate, verdict_of, wait_for
+
+from cbfgate.container import engine, image
+from cbfgate.container.run import run
+from cbfgate.errors import InputError, RigError
+
+PROGRAMS = ("/bin/sh", "/bin/sleep", "/bin/cat")
+
+
+@pytest.fixture(scope="module")
+def client():
+    if problem := engine.problem():
+        pytest.skip(problem)
+    with engine.connect() as connection:
+        yield connection
+
+
+@pytest.fixture(scope="module")
+def shell_image(client):
+    """This machine's shell and its libraries."""
+    libraries = re.findall(r"/\S+(?= \()", subprocess.check_output(["ldd", *PROGRAMS], text=True))
+    archive, name = io.BytesIO(), f"cbfgate-test-{uuid.uuid4().hex}"
+    with tarfile.open(fileobj=archive, mode="w", dereference=True) as files:
+        for path in {*PROGRAMS, *libraries}:
+            files.add(path)
+    client.import_image_from_data(archive.getvalue(), repository=name)
+    yield name
+    client.remove_image(name, force=True)
+
+
+def containers(client, name):
+    return client.containers(all=True, filters={"ancestor": name})
+
+
+def test_a_working_tree_goes_in_as_it_is_and_is_left_untouched(tmp_path, monkeypatch):
+    tree = make_checkout(tmp_path)
+    monkeypatch.setenv("PX4_DIR", str(tree))
+    clean = image.gate_recipe(None).tag()
+    (tree / "build").mkdir()
+    (tree / "build" / "big.o").write_text("ignored")
+    assert image.gate_recipe(None).tag() == clean != image.gate_recipe("hardened").tag()
+    (tree / "new.cpp").write_text("uncommitted")
+    before, recipe = contents(tree), image.gate_recipe(None)
+    assert recipe.tag() != clean
+    assert recipe.files["firmware/new.cpp"].read_text() == "uncommitted"
+    assert git(tree, "rev-parse", "HEAD").encode() in recipe.files["firmware.json"]
+    assert contents(tree) == before
+
+
+def test_a_branch_is_pinned_to_its_commit(tmp_path, monkeypatch):
+    assert image.gate_recipe(None).arguments["PX4_REF"].startswith("338fb51f")
+    monkeypatch.setenv("PX4_REPO", str(make_checkout(tmp_path)))
+    monkeypatch.setenv("PX4_REF", "cbf")
+    assert image.gate_recipe(None).arguments["PX4_REF"] == git(tmp_path, "rev-parse", "HEAD")
+    monkeypatch.setenv("PX4_REF", "typo")
+    with pytest.raises(InputError, match="no branch or tag typo"):
+        image.gate_recipe(None)
+
+
+def test_the_source_script_clones_and_records_the_commit(tmp_path):
+    origin, tree = make_checkout(tmp_path / "origin"), tmp_path / "tree"
+    (origin / "Tools" / "simulation").mkdir(parents=True)
+    (origin / "Tools" / "simulation" / "file").touch()
+    git(origin, "add", ".")
+    git(origin, "commit", "-m", "more")
+    tree.mkdir()
+    commit = git(origin, "rev-parse", "HEAD")
+    subprocess.run(
+        ["sh", ROOT / "docker" / "prepare-source.sh", tree, tmp_path / "firmware.json"],
+        env={**os.environ, "PX4_REPO": origin.as_uri(), "PX4_REF": commit},
+        check=True,
+    )
+    assert commit in (tmp_path / "firmware.json").read_text()
+    assert git(tree, "describe", "--tags") == "v0.0.0"
+
+
+def test_a_container_has_no_network_or_privileges_and_writes_as_the_caller(
+    client, shell_image, tmp_path
+):
+    (out := tmp_path / "out").mkdir()
+    script = 'cat /proc/net/dev /proc/self/status; echo "$A" > "$1/f"; echo x > "$1/../g"; exit 5'
+    output = []
+    code = run(
+        client,
+        shell_image,
+        ["sh", "-c", script, "sh", str(out)],
+        readable=[tmp_path],
+        writable=out,
+        environment={"A": "$(as text)"},
+        write=output.append,
+    )
+    text = b"".join(output).decode()
+    assert code == 5
+    assert "eth0" not in text
+    assert re.search(r"CapEff:\s+0+\n.*NoNewPrivs:\s+1", text, re.S)
+    assert ((out / "f").read_text(), (out / "f").stat().st_uid) == ("$(as text)\n", os.getuid())
+    assert not (tmp_path / "g").exists()
+    assert not containers(client, shell_image)
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_no_container_outlives_its_caller(client, shell_image, tmp_path, how):
+    script = (
+        "from pathlib import Path; from cbfgate.container import engine, run;"
+        f"run.run(engine.connect(), {shell_image!r}, ['sh', '-c', 'echo up; exec sleep 500'],"
+        "readable=[], writable=Path.cwd(), environment={}, write=print)"
+    )
+    command = [sys.executable, "-uc", script]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as caller:
+        assert b"up" in caller.stdout.readline()
+        assert containers(client, shell_image)
+        caller.send_signal(how)
+    wait_for(lambda: not containers(client, shell_image), "the container to go", 30)
+
+
+def test_a_build_shows_progress_is_cached_and_names_its_failure(client, shell_image, monkeypatch):
+    def recipe(command):
+        return image.Recipe({"Dockerfile": f"FROM {shell_image}\nRUN {command}\n".encode()}, {})
+
+    monkeypatch.setattr(image, "REPOSITORY", f"{shell_image}-built")
+    monkeypatch.setenv("CBFGATE_BUILD_NETWORK", "none")
+    first, second = [], []
+    tag = image.build(client, recipe("echo compiling"), first.append)
+    assert image.build(client, recipe("echo compiling"), second.append) == tag
+    client.remove_image(tag)
+    assert ("compiling" in first, second) == (True, [])
+    with pytest.raises(RigError, match="non-zero code: 4"):
+        image.build(client, recipe("exit 4"), first.append)
+
+
+def test_an_image_without_the_gate_gives_no_verdict(shell_image, tmp_path):
+    done = cbfgate("run", "--rig", "gazebo", cwd=tmp_path, CBFGATE_IMAGE=shell_image)
+    assert (done.returncode, "before it gave a verdict" in done.stdout) == (3, True)
+    assert verdict_of(tmp_path / "results")["verdict"] == "inconclusive"
+
+
+def test_the_gate_flies_in_its_image(client, outside, tmp_path):
+    if not outside["CBFGATE_IMAGE"]:
+        pytest.skip("needs the gate's image: run `make image`, and set CBFGATE_IMAGE to its tag")
+    wall = ("fly", "--world=wall", "--speed=2", "--rig=auto")
+    done = cbfgate(*wall, cwd=tmp_path, CBFGATE_IMAGE=outside["CBFGATE_IMAGE"])
+    assert done.returncode == 0, done.stdout
+    assert verdict_of(tmp_path / "results")["rig"] == "gazebo"
+    assert {path.stat().st_uid for path in Path(tmp_path).rglob("*")} == {os.getuid()}

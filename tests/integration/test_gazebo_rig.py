@@ -1,0 +1,116 @@
+"""The gazebo rig, on real Gazebo with real firmware."""
+
+import numpy as np
+import pytest
+from lxml import etree
+from scipy.ndimage import maximum_filter, minimum_filter
+from support import cbfgate, fly, into_the_wall, model, verdict_of, write_world
+
+from cbfgate.flight import storage
+from cbfgate.flight.missions import velocity
+from cbfgate.flight.session import Session
+from cbfgate.options import Options
+from cbfgate.report.explain import explain
+from cbfgate.rigs.gazebo import world_file
+from cbfgate.rigs.gazebo.server import Server
+from cbfgate.world.frames import Pose, to_euler
+from cbfgate.world.rays import cast
+from cbfgate.world.scene import load_world
+from cbfgate.world.solids import box
+from cbfgate.world.vehicle import load_vehicle
+
+ASYMMETRIC = (
+    model("slab", "<box><size>1 0.4 2.6</size></box>", "0.4 3.5 1.3 0.1 0 0.5")
+    + model(
+        "post", "<cylinder><radius>0.3</radius><length>3</length></cylinder>", "2.4 2.9 1.5 0 0 0"
+    )
+    + model("ball", "<sphere><radius>0.4</radius></sphere>", "1.5 3.4 2.3 0 0 0")
+)
+
+
+def options_for(build):
+    return Options(rig="gazebo", px4=build.folder, filter=build.filter)
+
+
+def test_the_world_file_sets_speed_and_gravity_and_names_only_local_files(tmp_path):
+    path = tmp_path / "world.sdf"
+    world_file.write_world(load_world("wall"), load_vehicle("x500_flexx2"), path, gui=True)
+    root = etree.parse(path)
+    assert root.findtext("world/physics/real_time_factor") == "1.0"
+    assert root.findtext("world/gravity") == "0 0 -9.80665"
+    assert all(uri.text.startswith("/") for uri in root.iter("uri"))
+
+
+def test_the_wall_stop_passes_and_the_filter_off_hits(gazebo, tmp_path):
+    wall = ("fly", "--world=wall", "--speed=2", "--rig=gazebo", "--px4", gazebo.folder)
+    done = cbfgate(*wall, "--out", tmp_path)
+    assert done.returncode == 0, done.stdout
+    assert verdict_of(tmp_path)["firmware_flown"]
+    off = cbfgate(*wall, "--param=CBF_ENABLED=0", "--out", tmp_path)
+    assert (off.returncode, "hit wall" in off.stdout) == (1, True), off.stdout
+
+
+def test_rendered_and_cast_depth_agree_with_yaw_and_tilt(gazebo, tmp_path, monkeypatch):
+    pictures, sensor = [], load_vehicle("x500_flexx2").sensor
+    monkeypatch.setattr(Session, "_take_picture", lambda _, picture: pictures.append(picture))
+
+    async def scenario(drone):
+        await drone.take_off(height=2.0, heading=25)
+        await drone.fly(velocity(north=1.5, east=-1.0), seconds=0.7)
+
+    world = write_world(tmp_path / "scene.sdf", ASYMMETRIC)
+    fly(tmp_path, scenario, world, options_for(gazebo), params={"CBF_ENABLED": 0})
+    record, at_s = storage.load(tmp_path), np.array([pictures[-4].time_s])
+    body = Pose(record.position_ned_m(at_s)[0], record.ned_from_body(at_s)[0])
+    assert np.abs(np.degrees(to_euler(body.rotation))).min() > 3
+    visuals, shape = load_world(world).visuals, (sensor.height, sensor.width)
+    wanted_m = cast(visuals, body @ sensor.mount_frd, sensor.rays, 5).reshape(shape).clip(max=9)
+    seen_m = pictures[-4].ranges_m().reshape(shape).clip(max=9)
+    smooth = maximum_filter(wanted_m, 5) - minimum_filter(wanted_m, 5) < 0.1
+    error_m = np.abs(seen_m - wanted_m)[smooth]
+    print(f"{(wanted_m[smooth] < 5).sum()} pixels on solids; worst error {error_m.max():.4f} m")
+    assert (wanted_m[smooth] < 5).sum() > 5000
+    assert error_m.max() < 0.02
+
+
+def test_obstacles_are_spawned_moved_and_removed(gazebo, tmp_path):
+    nearest_m = []
+
+    async def scenario(drone):
+        await drone.take_off(height=2.0)
+        for north_m in (3, 4, None):
+            if north_m:
+                drone.spawn(box("panel", (north_m, 0.3, -2), (0.2, 2, 2)))
+            else:
+                drone.remove("panel")
+            flight = await drone.fly(velocity(), seconds=0.5)
+            nearest_m.append(flight.record.pictures["nearest_frd_m"][-1, 0])
+
+    fly(tmp_path, scenario, "empty", options_for(gazebo))
+    assert nearest_m == pytest.approx([2.9, 3.9, np.nan], abs=0.15, nan_ok=True)
+
+
+def test_a_camera_that_shows_nothing_is_not_trusted(gazebo, tmp_path, monkeypatch):
+    def without_floor(world, vehicle, path, gui):
+        world_file.write_world(world, vehicle, path, gui)
+        path.write_text(
+            path.read_text().replace("<include>", "<include><pose>0 0 -1 0 0 0</pose>", 1)
+        )
+
+    monkeypatch.setattr("cbfgate.rigs.gazebo.server.write_world", without_floor)
+    result = fly(tmp_path, into_the_wall, options=options_for(gazebo))
+    assert result.verdict == "inconclusive"
+    assert "does not show the floor at its known range" in explain(result)
+
+
+def test_each_server_has_loopback_and_a_partition_of_its_own(gazebo, tmp_path, monkeypatch):
+    environments = []
+
+    def no_server(self, name, command, pass_fds=()):
+        environments.append(self._env)
+        raise self.failure("stopped by the test")
+
+    monkeypatch.setattr(Server, "_start", no_server)
+    fly(tmp_path, into_the_wall, options=options_for(gazebo))
+    assert [env["GZ_IP"] for env in environments] == ["127.0.0.1"] * 2
+    assert len({env["GZ_PARTITION"] for env in environments}) == 2
