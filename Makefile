@@ -8,7 +8,7 @@ INSTALLED := .venv/installed
 export PX4_DIR PX4_REPO PX4_REF
 
 .DEFAULT_GOAL := help
-.PHONY: help sitl-test test lint bench image cortex-m7 clean
+.PHONY: help sitl-test test lint bench mutants image cortex-m7 clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-10s %s\n", $$1, $$2 }' Makefile
@@ -30,6 +30,9 @@ lint: $(INSTALLED) ## Run ruff, mypy and actionlint
 
 bench: $(INSTALLED) ## Measure speed and memory against their targets
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+mutants: $(INSTALLED) ## Plant faults in the filter, and require the gate to catch each
+	PATH="$(CURDIR)/$(BIN):$$PATH" python ci/mutants.py $(ARGS)
 
 image: $(INSTALLED) ## Build the Docker image of the gate
 	$(BIN)/cbfgate image $(ARGS)

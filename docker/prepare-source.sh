@@ -31,4 +31,4 @@ fetching checkout -q --detach FETCH_HEAD
 fetching submodule update -q --init --recursive --jobs 4 -- src Tools/simulation
 # A fork need not carry PX4's release tags, and the build refuses any other kind of version.
 git describe --tags --match 'v[0-9]*' >/dev/null 2>&1 || git tag v0.0.0
-printf '{"commit": "%s", "uncommitted_changes": false}\n' "$(git rev-parse HEAD)" > "$description"
+python3 -m cbfgate.firmware.source . "${FILTER:-}" > "$description"

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 import pytest
-import support
 
+import support
 from cbfgate.flight import storage
 from cbfgate.rigs.gazebo.install import missing_parts
 from cbfgate.rigs.px4.build import Build

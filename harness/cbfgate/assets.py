@@ -1,5 +1,6 @@
 """Where the shipped worlds, models, scenarios and patch are: in the wheel, or in the checkout."""
 
+import hashlib
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent
@@ -10,3 +11,9 @@ MODELS = ROOT / "models"
 SCENARIOS = ROOT / "tests" / "scenarios"
 PATCH = ROOT / "px4_fork_patch"
 DOCKER = ROOT / "docker"
+
+
+def scenarios_sha256() -> str:
+    """Tells one release's scenarios, with their worlds and models, from another's."""
+    files = [*SCENARIOS.glob("*.py"), *WORLDS.glob("*.sdf"), *MODELS.glob("*/*.sdf")]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()

@@ -57,6 +57,7 @@ Seed = Annotated[int, Option(help="Of noise and faults.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in place of cbfgate.toml.")]
 Strict = Annotated[bool, Option("--strict", help="Remove every allowance from the limits.")]
 Out = Annotated[Path, Option(metavar="DIR", help="Replaces the run that is there.")]
+NewOut = Annotated[Path | None, Option(metavar="DIR", help="Write the verdict and report here.")]
 Gui = Annotated[bool, Option("--gui", help="Open Gazebo's window, and fly at real time.")]
 _RESULTS = Path("results")
 
@@ -80,15 +81,21 @@ def run(
     strict: Strict = False,
     gui: Gui = False,
     out: Out = _RESULTS,
+    baseline: Annotated[
+        Path | None, Option(metavar="FILE|RUN_DIR", help="Also fail on what got worse since.")
+    ] = None,
+    fail_fast: Annotated[bool, Option("-x", help="Stop at the first miss.")] = False,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
     from cbfgate import runner
     from cbfgate.launch import Request, launch
 
-    choices = (rig and rig.value, px4, filter_name and filter_name.value)
-    request = Request(*choices, params, param or (), seed, config, strict, gui, out)
-    selection = runner.Selection(paths or (), suite and suite.value, keyword, shard, workers)
-    flags = ["-k", keyword, "-n", workers, "--shard", shard]
+    choices = (rig and rig.value, px4, filter_name.value if filter_name else None)
+    request = Request(*choices, params, param or (), seed, config, strict, gui, out, baseline)
+    selection = runner.Selection(
+        paths or (), suite and suite.value, keyword, shard, workers, fail_fast
+    )
+    flags = ["-k", keyword, "-n", workers, "--shard", shard, *["-x"] * fail_fast]
     code = launch(
         request,
         lambda chosen, console: runner.run_scenarios(chosen, selection, out, console),
@@ -120,7 +127,7 @@ def fly(
     from cbfgate.flight.straight import StraightFlight
     from cbfgate.launch import Request, launch
 
-    choices = (rig and rig.value, px4, filter_name and filter_name.value)
+    choices = (rig and rig.value, px4, filter_name.value if filter_name else None)
     request = Request(*choices, params, param or (), seed, config, strict, gui, out)
     flight = StraightFlight(world, speed, heading, seconds)
     code = launch(
@@ -134,16 +141,24 @@ def fly(
 
 @app.command()
 def check(
-    path: Annotated[Path, Argument(metavar="RUN_DIR", help="Or the folder of one flight.")],
+    path: Annotated[Path, Argument(metavar="RUN_DIR|LOG.ulg", help="Or one flight's folder.")],
+    world: Annotated[
+        str | None, Option(metavar="NAME|FILE", help="Where a log with ground truth was flown.")
+    ] = None,
     config: Annotated[Path | None, Option(metavar="FILE", help="Use this file's limits.")] = None,
     strict: Strict = False,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Write the new verdict here.")] = None,
+    out: NewOut = None,
 ) -> None:
-    """Judge stored flights again, without flying."""
-    from cbfgate.rejudge import rejudge
+    """Judge stored flights or a PX4 log, without flying."""
+    from cbfgate.rejudge import judge_log, rejudge
     from cbfgate.report.folder import RunFolder
     from cbfgate.settings import load_settings
+    from cbfgate.ulog_file import is_log
 
+    if is_log(path):
+        _finish(judge_log(path, world, load_settings(config, strict), out), out)
+    if world:
+        raise InputError("a stored flight has its own world; --world is for a .ulg file")
     verdict = rejudge(path, load_settings(config).limits if config else None, strict)
     if out:
         RunFolder(out).adopt(verdict, [path])
@@ -160,8 +175,65 @@ def merge(
     from cbfgate.report.merge import merge_shards
 
     verdict = merge_shards(shards)
-    RunFolder(out).adopt(verdict, shards)
+    RunFolder(out).adopt(verdict, shards, RunFolder(shards[0]).baseline())
     _finish(verdict, out)
+
+
+@app.command()
+def compare(
+    base: Annotated[Path, Argument(help="A baseline file, or the folder of a run.")],
+    new: Annotated[Path, Argument(help="The folder of a run.")],
+    out: NewOut = None,
+) -> None:
+    """Fail on margins that shrank beyond noise, and on a slower filter."""
+    from cbfgate.regression import accept
+    from cbfgate.regression.compare import compare
+    from cbfgate.report.folder import RunFolder
+    from cbfgate.report.verdict import RunVerdict
+
+    accepted = accept.read(base)
+    verdict = compare(accepted, RunVerdict.load(new))
+    if out:
+        RunFolder(out).adopt(verdict, [new, *[base] * base.is_dir()], accepted)
+    _finish(verdict, out)
+
+
+@app.command()
+def baseline(
+    runs: Annotated[list[Path], Argument(metavar="RUN_DIR...", help="Several measure the noise.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The baseline to write or replace.")],
+    known: Annotated[
+        list[str] | None, Option(metavar="NAME=REASON", help="Accept that this flight fails.")
+    ] = None,
+) -> None:
+    """Accept runs as the baseline. Nothing else ever writes one."""
+    from cbfgate.regression import accept
+
+    flights = accept.update(out, runs, known or ()).flights.values()
+    print(f"{out}: {len(flights)} flights, {sum(bool(f.failing) for f in flights)} known to fail")
+
+
+@app.command()
+def verify(
+    run_dir: Annotated[Path, Argument(help="The folder of a run.")],
+    px4_dir: Annotated[Path, Argument(help="The checkout that is about to be flashed.")],
+    params: Params = None,
+    param: Param = None,
+    config: Config = None,
+) -> None:
+    """Exit 0 only if the core suite passed on exactly this source and these parameters."""
+    from cbfgate.options import wanted_parameters
+    from cbfgate.report.verdict import RunVerdict
+    from cbfgate.settings import load_settings
+    from cbfgate.verify import objections
+
+    wanted = wanted_parameters(load_settings(config), params, param or ())
+    if found := objections(run_dir, px4_dir, wanted):
+        print("REFUSED: do not flash.", *found, sep="\n  ")
+        raise typer.Exit(1)
+    run = RunVerdict.load(run_dir)
+    print(f"VERIFIED: {px4_dir} passed the core suite on the {run.rig} rig.")
+    print("The aircraft must have:", *(f"{name}={value:g}" for name, value in run.tuning.items()))
 
 
 @app.command()
@@ -201,7 +273,7 @@ def image(
     from cbfgate.container.gate import ensure_image
     from cbfgate.container.image import gate_recipe
 
-    chosen = filter_name and filter_name.value
+    chosen = filter_name.value if filter_name else None
     print(gate_recipe(chosen).tag() if name else ensure_image(chosen))
 
 

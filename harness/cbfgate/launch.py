@@ -7,7 +7,7 @@ from pathlib import Path
 from rich.console import Console
 
 from cbfgate import options
-from cbfgate.options import Options
+from cbfgate.options import FilterName, Options
 from cbfgate.report import terminal
 from cbfgate.report.verdict import EXIT_CODES, RunVerdict
 from cbfgate.settings import find_settings
@@ -19,7 +19,7 @@ class Request:
 
     rig: str | None
     px4: Path | None
-    filter_name: str | None
+    filter_name: FilterName | None
     params_file: Path | None
     assignments: Sequence[str]
     seed: int
@@ -27,6 +27,7 @@ class Request:
     strict: bool
     gui: bool
     out: Path
+    baseline: Path | None = None
 
 
 def launch(
@@ -45,7 +46,7 @@ def launch(
         from cbfgate.container.gate import run_in_image
 
         config = request.config or find_settings()
-        files = [path for path in (config, request.params_file) if path]
+        files = [path for path in (config, request.params_file, request.baseline) if path]
         flags = ["--config", str(config)] if config and not request.config else []
         return run_in_image(
             chosen, request.filter_name, [*arguments, *flags], [*inputs, *files], request.out

@@ -24,6 +24,7 @@ class Options(Section):
     params: dict[str, float] = Field(default_factory=dict)  # changes to the paper's tuning
     settings: Settings = Settings()
     gui: bool = False
+    baseline: Path | None = None
     flags: tuple[str, ...] = ()  # the command-line flags that give these options
 
     def command(self, *arguments: str) -> str:
@@ -32,6 +33,15 @@ class Options(Section):
 
 def named_build(flag: Path | None) -> Path | None:
     return flag or (Path(os.environ["CBFGATE_PX4"]) if os.environ.get("CBFGATE_PX4") else None)
+
+
+def wanted_parameters(
+    settings: Settings, params_file: Path | None, assignments: Iterable[str]
+) -> dict[str, float]:
+    """Later sources win: settings, --params, --param."""
+    params = {name.upper(): value for name, value in settings.params.items()}
+    params |= parameters.read_parameter_file(params_file) if params_file else {}
+    return params | parameters.from_assignments(assignments)
 
 
 def gather(
@@ -45,8 +55,9 @@ def gather(
     config: Path | None = None,
     strict: bool = False,
     gui: bool = False,
+    baseline: Path | None = None,
 ) -> Options:
-    """Options from what the user typed. Later sources win: settings, --params, --param."""
+    """Options from what the user typed."""
     given = {"px4": px4, "filter": filter_name, "params": params_file, "config": config}
     px4 = px4 if rig == "model" else named_build(px4)
     rig = rig or ("px4" if px4 else "model")
@@ -63,18 +74,14 @@ def gather(
 
         filter_name = Build.at(px4).filter
 
-    settings = load_settings(config)
-    if strict:
-        settings = settings.model_copy(update={"limits": settings.limits.strict()})
-    assignments = list(assignments)
-    params = {name.upper(): value for name, value in settings.params.items()}
-    params |= parameters.read_parameter_file(params_file) if params_file else {}
-    params |= parameters.from_assignments(assignments)
+    settings, assignments = load_settings(config, strict), list(assignments)
+    params = wanted_parameters(settings, params_file, assignments)
 
-    named = {"rig": rig, **given}
+    named = {"rig": rig, **given, "baseline": baseline}
     flags = [word for name, value in named.items() if value for word in (f"--{name}", str(value))]
     flags += [word for assignment in assignments for word in ("--param", assignment)]
     flags += ["--seed", str(seed), *["--strict"] * strict]
     values = {"rig": rig, "px4": px4 and px4.resolve(), "filter": filter_name or "fork"}
+    values["baseline"] = baseline
     rest = {"seed": seed, "params": params, "settings": settings, "gui": gui, "flags": flags}
     return validated(Options, values | rest, "options")

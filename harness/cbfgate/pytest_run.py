@@ -90,6 +90,7 @@ class PytestRun:
                 _world(item),
                 repeat=self._options.command("run", *_selecting(item)),
                 expects=_expectation(item),
+                stress=bool(item.get_closest_marker("stress")),
                 params=_keywords(item, "params"),
                 feed=_keywords(item, "feed"),
                 camera=_keywords(item, "camera"),

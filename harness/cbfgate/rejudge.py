@@ -1,4 +1,4 @@
-"""Judges stored flights again, without flying."""
+"""Judges stored flights and PX4 logs, without flying."""
 
 from pathlib import Path
 
@@ -6,11 +6,37 @@ from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
 from cbfgate.errors import InputError
 from cbfgate.flight import storage
+from cbfgate.flight.record import Header
+from cbfgate.flight.ulog import read_log
 from cbfgate.options import Options
 from cbfgate.report import verdict
 from cbfgate.report.folder import RunFolder
 from cbfgate.report.verdict import RunVerdict
 from cbfgate.settings import Limits, Settings
+
+
+def _run_around(header: Header) -> RunVerdict:
+    options = Options(
+        filter=header.filter, seed=header.seed, settings=Settings(limits=header.limits)
+    )
+    flown = {"rig": header.rig, "tuning": header.parameters, "problems": []}
+    return RunVerdict.unflown(options, None).model_copy(update=flown)
+
+
+def judge_log(path: Path, world: str | None, settings: Settings, out: Path | None) -> RunVerdict:
+    record, commit = read_log(path, world, settings)
+    run = _run_around(record.header).with_flights([judge(record)], [])
+    run.firmware = {"commit": commit}
+    if out:
+        folder, name = RunFolder(out), record.header.name
+        if folder.holds(path):
+            raise InputError(f"--out {out} would overwrite the log that is being read")
+        with folder.claimed(run.with_flights([], [verdict.UNFINISHED])):
+            folder.set_plan([name], [name])
+            folder.flight(name).mkdir(parents=True)
+            storage.save(record, folder.flight(name))
+            folder.publish(run)
+    return run
 
 
 def rejudge(path: Path, limits: Limits | None, strict: bool) -> RunVerdict:
@@ -20,16 +46,14 @@ def rejudge(path: Path, limits: Limits | None, strict: bool) -> RunVerdict:
         folders = {name: folder.flight(name) for name in folder.planned()}
     elif (path / storage.FILE_NAME).is_file():
         header = storage.load(path).header
-        flown = {"rig": header.rig, "filter": header.filter, "seed": header.seed}
-        options = Options.model_validate(flown | {"settings": Settings(limits=header.limits)})
-        run = RunVerdict.unflown(options, None).model_copy(update={"problems": []})
-        folders = {header.name: path}
+        run, folders = _run_around(header), {header.name: path}
     else:
-        raise InputError(f"{path} is not the folder of a run or a flight")
+        raise InputError(f"{path} is not the folder of a run or a flight, or a .ulg file")
 
     limits = limits or run.settings.limits
     limits = limits.strict() if strict else limits
     run.settings = run.settings.model_copy(update={"limits": limits})
+    run.regressions = []  # they belong to a comparison, which is not made again
     flights = [
         judge(storage.load(flight), limits)
         if (flight / storage.FILE_NAME).exists()

@@ -21,9 +21,11 @@ from cbfgate.flight.plan import make_plan
 from cbfgate.flight.straight import StraightFlight
 from cbfgate.options import Options
 from cbfgate.processes import Child
+from cbfgate.regression import accept
+from cbfgate.regression.compare import check_rig
 from cbfgate.report import terminal
 from cbfgate.report.folder import RunFolder
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.report.verdict import RunVerdict, Scope
 from cbfgate.rigs.gazebo.install import missing_parts
 from cbfgate.rigs.px4.build import Build
 
@@ -39,6 +41,7 @@ class Selection:
     keyword: str = ""
     shard: str = "1/1"
     workers: str = "1"
+    fail_fast: bool = False
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"auto|[1-9]\d?", self.workers):
@@ -47,6 +50,14 @@ class Selection:
         for path in self.files():
             if not path.exists():
                 raise InputError(f"there is no scenario file or folder {path}")
+
+    def scope(self) -> Scope:
+        return Scope(
+            suite=self.suite or ("all" if self.paths else "core"),
+            keyword=self.keyword,
+            paths=list(self.paths),
+            shipped_sha256=assets.scenarios_sha256(),
+        )
 
     def worker_count(self, rig: str) -> int:
         if self.workers != "auto":
@@ -67,13 +78,12 @@ def parse_shard(text: str) -> tuple[int, int]:
 
 def unflown_verdict(options: Options) -> RunVerdict:
     """Also refuses bad options, before anything is started or overwritten."""
-    make_plan(options, "settings", Path(), "empty")
-    if options.rig == "model":
-        return RunVerdict.unflown(options, None)
-    build = Build.at(options.px4)
+    tuning = make_plan(options, "settings", Path(), "empty").setup.parameters
+    build = None if options.rig == "model" else Build.at(options.px4)
     if options.rig == "gazebo" and (missing := missing_parts(build)):
         raise InputError("the gazebo rig lacks:\n  " + "\n  ".join(missing))
-    return RunVerdict.unflown(options, describe_build(build))
+    unflown = RunVerdict.unflown(options, describe_build(build) if build else None)
+    return unflown.model_copy(update={"tuning": tuning})
 
 
 def run_scenarios(
@@ -89,7 +99,7 @@ def run_scenarios(
         finally:
             child.stop(_STOP_GRACE_S)
 
-    return _into_folder(options, folder, console, fly)
+    return _into_folder(options, folder, console, fly, selection.scope())
 
 
 def fly_straight(
@@ -108,10 +118,17 @@ def fly_straight(
 
 
 def _into_folder(
-    options: Options, folder: RunFolder, console: Console, fly: Callable[[], list[str]]
+    options: Options,
+    folder: RunFolder,
+    console: Console,
+    fly: Callable[[], list[str]],
+    scope: Scope | None = None,
 ) -> RunVerdict:
-    unflown = unflown_verdict(options)
-    with folder.claimed(unflown, options):
+    unflown = unflown_verdict(options).model_copy(update={"scope": scope})
+    baseline = accept.read(options.baseline) if options.baseline else None
+    if baseline:
+        check_rig(baseline, options.rig)
+    with folder.claimed(unflown, options, baseline):
         terminal.show_banner(console, options)
         try:
             with terminal.showing_progress(console, folder):
@@ -125,13 +142,14 @@ def _into_folder(
 
 
 def _pytest_command(selection: Selection, workers: int, out: Path) -> list[str]:
-    suite = selection.suite or ("all" if selection.paths else "core")
+    suite = selection.scope().suite
     return [
         *(sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--tb=short"),
         # The surrounding project's pytest settings must not select, skip or retry flights.
         *("-c", str(assets.SCENARIOS / "pytest.ini"), "--rootdir", str(Path.cwd())),
         *("-m", _SUITES[suite], f"-k={selection.keyword}" if selection.keyword else "-v"),
         *(("-n", str(workers), "--maxschedchunk", "1") if workers > 1 else ()),
+        *["-x"] * selection.fail_fast,
         *("--cbfgate-managed", f"--cbfgate-out={out}", f"--cbfgate-shard={selection.shard}"),
         *(str(Path(path).absolute()) for path in selection.paths or [str(assets.SCENARIOS)]),
     ]
@@ -152,11 +170,8 @@ def _pytest_problems(code: int, folder: RunFolder) -> list[str]:
         raise InputError("no scenario was selected; a scenario is an async test that takes `drone`")
     if code in (pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED):
         return []
-    results = [folder.result(name) for name in folder.planned()]
-    if (
-        code == pytest.ExitCode.TESTS_FAILED
-        and all(results)
-        and any(r and r.verdict != "pass" for r in results)
-    ):
+    # A flight that left no result is reported as such, and an ordinary test that failed is here.
+    misses = sum(bool(r and r.verdict != "pass") for r in map(folder.result, folder.planned()))
+    if misses and misses == len(re.findall(r"^(?:FAILED|ERROR) ", text, re.M)):
         return []
     return [f"pytest ended with code {code}. {log} ends:\n{last_lines(log)}"]

@@ -35,7 +35,17 @@ class Limits(Section):
     spawn_grace_s: NotNegative = 1.0
     budget_s: Positive = 0.0025
     agreement_m_s: Positive = 0.1
+    agreement_m_s2: Positive = 0.5
     max_gap_s: Positive = 0.1
+
+    def looser_than(self, other: "Limits") -> list[str]:
+        """The names of the limits that let more through."""
+        floors = ("clearance_m", "nu1_pole", "min_h", "min_fov_h_m_s")
+        return [
+            name
+            for name, value in self
+            if (value < getattr(other, name) if name in floors else value > getattr(other, name))
+        ]
 
     def strict(self) -> "Limits":
         """With every allowance removed."""
@@ -93,6 +103,16 @@ def validated(section: type[SectionT], values: Any, source: object) -> SectionT:
         raise InputError(f"{source}: {key}: {problem['msg']}") from None
 
 
+def read_model(model: type[SectionT], path: Path, what: str) -> SectionT:
+    """From a JSON file that cbfgate wrote."""
+    try:
+        return model.model_validate_json(read_text(path))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        where = ".".join(map(str, problem["loc"]))
+        raise InputError(f"{path} is not {what}: {where} {problem['msg']}") from None
+
+
 def find_settings() -> Path | None:
     """The nearest settings file at or above the working folder, within its repository."""
     for folder in (Path.cwd(), *Path.cwd().parents):
@@ -104,16 +124,21 @@ def find_settings() -> Path | None:
     return None
 
 
-def load_settings(path: Path | None = None) -> Settings:
+def load_settings(path: Path | None = None, strict: bool = False) -> Settings:
     path = path or find_settings()
-    return (_read(path) if path else None) or Settings()
+    settings = (_read(path) if path else None) or Settings()
+    return settings.model_copy(update={"limits": settings.limits.strict()} if strict else {})
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return dict(tomllib.loads(read_text(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
 
 
 def _read(path: Path) -> Settings | None:
-    try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+    table = read_toml(path)
     if path.name == "pyproject.toml":
         if "cbfgate" not in table.get("tool", {}):
             return None

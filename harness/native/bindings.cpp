@@ -112,6 +112,7 @@ void bind_vehicle(nb::module_ &m) {
       .def_prop_ro("state", [](const RigidBody &body) { return to_tuple(body.state); })
       .def_prop_ro("rate_frd_rad_s", [](const RigidBody &body) { return body.state.rate_frd_rad_s; })
       .def_ro("specific_force_frd_m_s2", &RigidBody::specific_force_frd_m_s2)
+      .def_rw("outside_force_ned_n", &RigidBody::outside_force_ned_n)
       .def_ro("on_floor", &RigidBody::on_floor);
 
   nb::class_<FilterReport>(m, "FilterReport")
@@ -127,6 +128,7 @@ void bind_vehicle(nb::module_ &m) {
              c.setpoint = {position, velocity, acceleration, yaw, rate};
            })
       .def("receive", [](Controller &c, const nb::bytes &payload) { c.receive(to_chunk(payload)); })
+      .def("set_bias", &Controller::set_bias)
       .def("step", &Controller::step)
       .def("take_report", &Controller::take_report)
       .def_prop_ro("estimate", [](const Controller &c) { return to_tuple(c.estimate); })

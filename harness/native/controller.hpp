@@ -23,6 +23,7 @@ public:
       : _attitude(std::move(rotors)), _hardened(hardened) {}
 
   void configure(const ParameterMap &parameters);
+  void set_bias(const Vec &bias_ned_m_s) { _estimator.bias_ned_m_s = bias_ned_m_s; }
   void receive(const cbf::Chunk &chunk) { _chunks.push_back(chunk); }
 
   // The attitude loop runs on every call, the position loop and the filter at 100 Hz.

@@ -37,10 +37,11 @@ BodyState Estimator::update(const BodyState &truth, const Vec &specific_force_fr
   const Rot ned_from_body = truth.ned_from_body();
   predict(ned_from_body, ned_from_body * specific_force_frd_m_s2, dt_s);
 
+  _drift_ned_m = _drift_ned_m + bias_ned_m_s * dt_s;
   if ((_since_fix_s += dt_s) > kGpsPeriodS - dt_s / 2) {
     _since_fix_s = 0;
-    const Vec moved = truth.position_ned_m - _history.front().position_ned_m;
-    const Vec sped_up = truth.velocity_ned_m_s - _history.front().velocity_ned_m_s;
+    const Vec moved = truth.position_ned_m - _history.front().position_ned_m + _drift_ned_m;
+    const Vec sped_up = truth.velocity_ned_m_s - _history.front().velocity_ned_m_s + bias_ned_m_s;
     for (int axis = 0; axis < 3; ++axis) {
       fuse(Velocity, axis, kGpsVelocityNoiseMS[axis], sped_up[axis]);
       fuse(Position, axis, kGpsPositionNoiseM[axis], moved[axis]);

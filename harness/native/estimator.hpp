@@ -16,6 +16,7 @@ public:
   BodyState update(const BodyState &truth, const Vec &specific_force_frd_m_s2, double dt_s);
 
   double gps_delay_s = 0;
+  Vec bias_ned_m_s{}; // of the GPS velocity; its position drifts to match
 
 private:
   // Estimate minus truth. The biases are in the body frame, the rest in NED.
@@ -31,6 +32,7 @@ private:
   Errors _withheld{}; // corrections that the output has yet to take up
   std::deque<BodyState> _history;
   double _since_fix_s = 0;
+  Vec _drift_ned_m{};
 };
 
 } // namespace sim

@@ -36,7 +36,7 @@ void RigidBody::step(const std::vector<double> &rotor_commands_rad_s, double dt_
 
   const Vec gravity{{0, 0, kGravity}};
   const Vec before = state.velocity_ned_m_s;
-  const Vec acceleration = ned_from_body * force * (1 / _mass_kg) + gravity;
+  const Vec acceleration = (ned_from_body * force + outside_force_ned_n) * (1 / _mass_kg) + gravity;
   state.velocity_ned_m_s = before + acceleration * dt_s;
   const Vec travel = (before + state.velocity_ned_m_s) * (dt_s / 2);
 

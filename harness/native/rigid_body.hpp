@@ -45,6 +45,7 @@ public:
 
   BodyState state;
   Vec specific_force_frd_m_s2{{0, 0, -kGravity}};
+  Vec outside_force_ned_n{};
   bool on_floor = true;
 
 private:

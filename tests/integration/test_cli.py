@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+
 from support import cbfgate, marked_processes, start_flying, verdict_of, wait_for
 
 WALL = ("fly", "--world", "wall", "--speed", "2")

@@ -11,12 +11,12 @@ import uuid
 from pathlib import Path
 
 import pytest
-from checkout import contents, git, make_checkout
-from support import ROOT, cbfgate, verdict_of, wait_for
 
 from cbfgate.container import engine, image
 from cbfgate.container.run import run
 from cbfgate.errors import InputError, RigError
+from checkout import contents, git, make_checkout
+from support import ROOT, cbfgate, verdict_of, wait_for
 
 PROGRAMS = ("/bin/sh", "/bin/sleep", "/bin/cat")
 
@@ -79,9 +79,10 @@ def test_the_source_script_clones_and_records_the_commit(tmp_path):
     git(origin, "commit", "-m", "more")
     tree.mkdir()
     commit = git(origin, "rev-parse", "HEAD")
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     subprocess.run(
         ["sh", ROOT / "docker" / "prepare-source.sh", tree, tmp_path / "firmware.json"],
-        env={**os.environ, "PX4_REPO": origin.as_uri(), "PX4_REF": commit},
+        env={"PATH": path, "PX4_REPO": origin.as_uri(), "PX4_REF": commit},
         check=True,
     )
     assert commit in (tmp_path / "firmware.json").read_text()

@@ -5,7 +5,6 @@ import asyncio
 import numpy as np
 import pytest
 from mavsdk.asyncio.plugins import param, telemetry
-from support import fly, into_the_wall
 
 from cbfgate.flight import conductor, storage
 from cbfgate.flight.missions import velocity
@@ -16,6 +15,7 @@ from cbfgate.rigs.model import endpoint
 from cbfgate.rigs.model.autopilot import Autopilot
 from cbfgate.rigs.model.rig import ModelRig
 from cbfgate.sensing import faults
+from support import fly, into_the_wall
 
 
 def test_a_scenario_can_use_mavsdk_itself(tmp_path):

@@ -5,9 +5,9 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT
 
 from cbfgate import assets
+from support import ROOT
 
 CORE = assets.PATCH / "core"
 needs_cross_compiler = pytest.mark.skipif(

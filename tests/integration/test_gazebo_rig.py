@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from lxml import etree
 from scipy.ndimage import maximum_filter, minimum_filter
-from support import cbfgate, fly, into_the_wall, model, verdict_of, write_world
 
 from cbfgate.flight import storage
 from cbfgate.flight.missions import velocity
@@ -18,6 +17,7 @@ from cbfgate.world.rays import cast
 from cbfgate.world.scene import load_world
 from cbfgate.world.solids import box
 from cbfgate.world.vehicle import load_vehicle
+from support import cbfgate, fly, into_the_wall, model, verdict_of, write_world
 
 ASYMMETRIC = (
     model("slab", "<box><size>1 0.4 2.6</size></box>", "0.4 3.5 1.3 0.1 0 0.5")

@@ -1,6 +1,7 @@
 """Users' own scenarios, under plain pytest."""
 
 import pytest
+
 from support import cbfgate, model, verdict_of, write_world
 
 HEAD = """

@@ -10,15 +10,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import (
-    cbfgate,
-    fly,
-    into_the_wall,
-    marked_processes,
-    start_flying,
-    verdict_of,
-    wait_for,
-)
 
 from cbfgate.errors import InputError
 from cbfgate.flight.missions import velocity
@@ -28,6 +19,15 @@ from cbfgate.options import Options
 from cbfgate.parameters import FIRMWARE_DEFAULTS
 from cbfgate.report.explain import explain
 from cbfgate.rigs.px4 import process
+from support import (
+    cbfgate,
+    fly,
+    into_the_wall,
+    marked_processes,
+    start_flying,
+    verdict_of,
+    wait_for,
+)
 
 WALL = ("fly", "--world", "wall", "--speed", "2")
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from support import fly
 
 from cbfgate.flight.missions import Setpoint, velocity
 from cbfgate.world.solids import box
+from support import fly
 
 CAMERA = {
     "resolution": (60, 40),

@@ -1,4 +1,4 @@
-"""With points in view and no danger, the filter must keep out of the way."""
+"""With points in view and no danger, the filter keeps to the view and otherwise out of the way."""
 
 import numpy as np
 import pytest
@@ -33,3 +33,16 @@ async def test_hover(drone):
     flight.require("filter calls with points", len(accelerations), at_least=500)
     if len(accelerations):
         flight.require("chatter", accelerations.std(axis=0).max(), at_most=0.1, unit="m/s^2")
+
+
+@pytest.mark.free_flight
+@pytest.mark.parametrize("east", [-0.8, 0.8], ids=["left", "right"])
+async def test_keeps_to_the_view(drone, east):
+    """A short command to the side. Unfiltered, the vehicle would fly at right angles to its nose."""
+    await drone.take_off(height=2.0)
+    await drone.fly(velocity(north=1.0), seconds=10, until=lambda now: now.position_ned_m[0] > 3.5)
+    await drone.fly(velocity(), seconds=2)
+    flight = await drone.fly(velocity(east=east), seconds=1.5)
+    north_m, east_m, _ = flight.final_position_ned_m - flight.positions_ned_m[0]
+    course_deg = np.degrees(np.arctan2(east_m * np.sign(east), north_m))
+    flight.require("course off the nose", course_deg, at_least=10, at_most=75, unit="deg")

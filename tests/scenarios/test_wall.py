@@ -32,7 +32,9 @@ async def test_at_an_angle(drone):
     flight.require("final gap to the wall", gap_m, at_most=2.0, unit="m")
 
 
+@pytest.mark.params(MPC_XY_VEL_MAX=3.0)
 async def test_position_setpoint_behind_it(drone):
+    """At the core suite's top speed. PX4 would otherwise ask for 8 m/s."""
     await drone.take_off(height=2.0)
     require_stop_near_the_wall(await drone.fly(position(north=9, east=0, height=2), seconds=12))
 

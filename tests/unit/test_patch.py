@@ -3,12 +3,12 @@
 import subprocess
 
 import pytest
-from checkout import LIBRARY, MODULE, contents, make_checkout
-from support import cbfgate
 
 from cbfgate import assets
 from cbfgate.errors import InputError
 from cbfgate.firmware import patch
+from checkout import LIBRARY, MODULE, contents, make_checkout
+from support import cbfgate
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 from xml.etree import ElementTree
 
 import pytest
-from support import verdict_of
 
 from cbfgate.checks.result import FlightResult
 from cbfgate.errors import InputError
@@ -12,6 +11,7 @@ from cbfgate.report.folder import RunFolder
 from cbfgate.report.junit import to_junit
 from cbfgate.report.margins import to_markdown
 from cbfgate.report.verdict import RunVerdict
+from support import verdict_of
 
 UNFLOWN = RunVerdict.unflown(Options(), None)
 HOSTILE = 'a|<b>&"[x](y)`\x01'

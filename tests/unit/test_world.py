@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import trimesh
 from scipy.spatial.transform import Rotation
-from support import model, write_world
 
 from cbfgate.errors import InputError
 from cbfgate.world import frames
@@ -13,6 +12,7 @@ from cbfgate.world.rays import cast
 from cbfgate.world.scene import load_world
 from cbfgate.world.solids import box, cylinder, sphere
 from cbfgate.world.vehicle import load_vehicle
+from support import model, write_world
 
 BOX = "<box><size>1 2 4</size></box>"
 

@@ -1,26 +1,27 @@
-"""The reported h against the reference, recomputed from the points that were sent.
+"""The filter's reports and its output, against the paper's equations for the points sent.
 
-The mismatch is given as the velocity error that would explain it, |dh| / (|Lg h| + 0.5), since
+A mismatch in h is given as the velocity error that would explain it, |dh| / (|Lg h| + 0.5), since
 velocity is the one input that the check knows only from telemetry.
 """
 
 import numpy as np
 
-from cbfgate.arrays import Floats, Table, interpolate, norms
-from cbfgate.barrier.equations import Barrier
-from cbfgate.barrier.replay import POINT_LIFE_S, Store, frame_starts_s
+from cbfgate.arrays import Floats, Table, norms
+from cbfgate.barrier.equations import class_k
+from cbfgate.barrier.replay import POINT_LIFE_S
 from cbfgate.checks.barrier import NEVER_RAN
-from cbfgate.checks.result import CheckResult, bounded, combine, finding
+from cbfgate.checks.reference import Expected, Reference
+from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.flight.record import Record
-from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.settings import Limits
-from cbfgate.world.frames import attitude_at
 
 _SAMPLE_STRIDE = 3
 _BATCH = 128
 _OUTLIER_SHARE = 0.01  # an estimator reset, say
 _SLOPE_FLOOR = 0.5
-_MEMORY_POINTS = 64
+_AT_CLAMP = 0.97
+_MEMORY_SHARE_OF_H = 0.3  # below this, points that only the hardened filter knows are in charge
+_HALF_ANGLES_RAD = np.radians(np.arange(0.0, 90.1, 0.5))
 
 
 def check_agreement(record: Record, limits: Limits) -> CheckResult:
@@ -29,109 +30,92 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         return combine([finding("inconclusive", NEVER_RAN)])
     if not len(record.estimate):
         return combine([finding("inconclusive", "the autopilot sent no velocity estimate")])
-
     # Not only live samples: a filter that stays idle when it has points is at fault.
-    sent = np.searchsorted(chunks["time_s"], debug["time_s"])
-    age_s = debug["time_s"] - chunks["time_s"][sent - 1]
-    covered = (debug["time_s"] >= record.airborne_s) & (
-        debug["time_s"] <= record.estimate["time_s"][-1]
-    )
-    samples = debug[covered & (sent > 1) & (age_s < 0.9 * POINT_LIFE_S)][::_SAMPLE_STRIDE]
-    reference = _Reference(record)
-    batches = [
-        reference.mismatch_m_s(samples[i : i + _BATCH]) for i in range(0, len(samples), _BATCH)
-    ]
-    mismatch_m_s = np.concatenate([np.empty(0), *batches])
-    compared = np.flatnonzero(~np.isnan(mismatch_m_s))
-    if not len(compared):
+    times_s = debug["time_s"]
+    sent = np.searchsorted(chunks["time_s"], times_s)
+    is_fed = (sent > 1) & (times_s - chunks["time_s"][sent - 1] < 0.9 * POINT_LIFE_S)
+    covered = (times_s >= record.airborne_s) & (times_s <= record.estimate["time_s"][-1])
+    rows = np.flatnonzero(covered & is_fed)[::_SAMPLE_STRIDE]
+
+    reference, samples = Reference(record), debug[rows]
+    commands = _commands_frd_m_s2(record, reference, rows)
+    mismatch_m_s, shortfall_m_s2 = np.full((2, len(rows)), np.nan)
+    for start in range(0, len(rows), _BATCH):
+        part = slice(start, start + _BATCH)
+        h = samples["h"][part]
+        for expected in reference.expected(samples[part]):
+            mismatch_m_s[part] = np.fmin(mismatch_m_s[part], _mismatch_m_s(h, expected))
+            shortfall = _shortfall_m_s2(record, h, commands[part], expected)
+            shortfall_m_s2[part] = np.fmin(shortfall_m_s2[part], shortfall)
+    compared = ~np.isnan(mismatch_m_s)
+    if not compared.any():
         return combine([finding("inconclusive", NEVER_RAN)])
 
-    by_size = compared[np.argsort(mismatch_m_s[compared])]
-    kept = by_size[: len(by_size) - int(_OUTLIER_SHARE * len(by_size))]
-    series = mismatch_m_s[kept], samples["time_s"][kept]
-    label = "mismatch between reported and recomputed h"
-    return combine(
-        [bounded(label, *series, limits.agreement_m_s, "m/s", at_least=False)],
-        samples=len(compared),
-    )
+    def at_most(label: str, values: Floats, limit: float, unit: str) -> list[Measure]:
+        known = np.flatnonzero(compared & ~np.isnan(values))
+        kept = known[np.argsort(values[known])][: len(known) - int(_OUTLIER_SHARE * len(known))]
+        series = values[kept], samples["time_s"][kept]
+        return [bounded(label, *series, limit, unit, at_least=False)] if len(kept) else []
+
+    speed, push = (limits.agreement_m_s, "m/s"), (limits.agreement_m_s2, "m/s^2")
+    excess_m_s2 = np.maximum(np.abs(commands) - _clamps_m_s2(record), 0).max(axis=1)
+    measures = [
+        *at_most("mismatch between reported and recomputed h", mismatch_m_s, *speed),
+        *at_most("mismatch in h1 and h2", _fov_mismatch_m_s(samples, reference), *speed),
+        *at_most("shortfall of the output from the barrier condition", shortfall_m_s2, *push),
+        *at_most("excess of the output over its clamp", excess_m_s2, *push),
+    ]
+    return combine(measures, samples=int(compared.sum()))
 
 
-class _Reference:
-    """Works in the body frame for points that stay put, and in NED for points that are moved."""
+def _mismatch_m_s(h: Floats, expected: Expected) -> Floats:
+    """NaN where the filter has no points to report on."""
+    with np.errstate(invalid="ignore"):
+        excess = np.maximum(np.maximum(h - expected.highest_h, expected.lowest_h - h), 0)
+    mismatch = np.nan_to_num(excess, nan=np.inf) / (norms(expected.lg_frd) + _SLOPE_FLOOR)
+    return np.where(np.isfinite(expected.highest_h), mismatch, np.nan)
 
-    def __init__(self, record: Record) -> None:
-        parameters, chunks = record.header.parameters, record.chunks
-        self._estimate = record.estimate
-        self._barrier = Barrier.from_parameters(parameters)
-        self._hardened = record.header.filter == "hardened"
-        self._moves = self._hardened and bool(parameters["CBF_MOVE_PTS"])
-        self._memory_s = parameters["CBF_MEM_TIME"] if self._moves else 0.0
-        self._store = Store.replay(chunks, self._hardened)
-        self._sent_s = chunks["time_s"]
 
-        velocity, times_s = self._estimate["velocity_ned_m_s"], self._estimate["time_s"]
-        steps_m = (velocity[1:] + velocity[:-1]) / 2 * np.diff(times_s)[:, None]
-        self._track_m = np.vstack([np.zeros(3), np.cumsum(np.nan_to_num(steps_m), axis=0)])
+def _shortfall_m_s2(record: Record, h: Floats, commands: Floats, expected: Expected) -> Floats:
+    """From Lf h + Lg h . a >= -alpha(h). A filter may be stricter, and cannot pass its clamp."""
+    alpha = record.header.parameters["CBF_ALPHA"]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        needed = -expected.lf - class_k(h, np.float64(alpha))
+    missing = np.maximum(needed - np.einsum("ni,ni->n", expected.lg_frd, commands), 0)
+    is_free = (np.abs(commands) < _AT_CLAMP * _clamps_m_s2(record)).all(axis=1)
+    is_known = h > expected.highest_h - _MEMORY_SHARE_OF_H
+    shortfall = missing / (norms(expected.lg_frd) + _SLOPE_FLOOR)
+    return np.where(is_free & is_known, shortfall, np.nan)
 
-        points = chunks["points_frd_m"].astype(float)
-        points[np.arange(POINTS_PER_CHUNK) >= chunks["count"][:, None]] = np.nan
-        points[~np.isfinite(points).all(axis=-1)] = np.nan
-        if self._moves:
-            # The filter pins a frame to its pose at the first call after the frame starts.
-            calls_s = record.debug["time_s"]
-            first_call = np.searchsorted(calls_s, frame_starts_s(chunks), side="right")
-            pinned_s = calls_s[np.minimum(first_call, len(calls_s) - 1)]
-            points = points @ self._attitude(pinned_s).transpose(0, 2, 1)
-            points += self._position_m(pinned_s)[:, None]
-        self._points_m = np.vstack([points.reshape(-1, 3), np.full(3, np.nan)])
 
-    def mismatch_m_s(self, samples: Table) -> Floats:
-        """NaN where the filter has no points to report on."""
-        times_s, barrier = samples["time_s"], self._barrier
-        velocity = interpolate(
-            times_s, self._estimate["time_s"], self._estimate["velocity_ned_m_s"]
-        )
-        origin_m = self._position_m(times_s) if self._moves else np.zeros((len(samples), 3))
-        if not self._moves:
-            velocity = np.einsum("nji,nj->ni", self._attitude(times_s), velocity)
-        sent = np.searchsorted(self._sent_s, times_s)
-        remembered = self._worst_remembered(times_s, origin_m, velocity)
+def _clamps_m_s2(record: Record) -> Floats:
+    parameters = record.header.parameters
+    return np.array([parameters.get(f"CBF_CLAMP_{axes}", np.inf) for axes in ("XY", "XY", "Z")])
 
-        best = np.full(len(samples), np.nan)
-        for unread in (0, 1):  # the newest chunk may still be in the queue
-            source = self._store.source[sent - unread]
-            if self._hardened:
-                age_s = times_s[:, None] - self._sent_s[source // POINTS_PER_CHUNK]
-                source = np.where(age_s > POINT_LIFE_S, -1, source)
-            points = self._points_m[source] - origin_m[:, None]
-            nu1 = barrier.nu1(points, velocity)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                highest, slope = barrier.compose(nu1), barrier.lie_derivatives(points, velocity)[1]
-                lowest = barrier.compose(np.hstack([nu1, remembered]))
-                if self._hardened:  # with no points it reports gamma
-                    highest, lowest = (
-                        np.fmin(highest, barrier.gamma),
-                        np.fmin(lowest, barrier.gamma),
-                    )
-                excess = np.maximum(np.maximum(samples["h"] - highest, lowest - samples["h"]), 0)
-            mismatch = np.nan_to_num(excess, nan=np.inf) / (norms(slope) + _SLOPE_FLOOR)
-            best = np.fmin(best, np.where(np.isfinite(highest), mismatch, np.nan))
-        return best
 
-    def _worst_remembered(self, times_s: Floats, origin_m: Floats, velocity: Floats) -> Floats:
-        """A bound on what the memory can add: all of it holding the worst recent point."""
-        if not self._memory_s:
-            return np.empty((len(times_s), 0))
-        # A point is pinned a step after it is sent, and counted down from then.
-        windows = np.searchsorted(self._sent_s, [times_s - self._memory_s - 0.05, times_s]).T
-        worst = np.full((len(times_s), 1), np.nan)
-        for i, (first, last) in enumerate(windows * POINTS_PER_CHUNK):
-            nu1 = self._barrier.nu1(self._points_m[first:last] - origin_m[i], velocity[i])
-            worst[i] = np.fmin.reduce(nu1, initial=np.nan)
-        return np.repeat(worst, _MEMORY_POINTS, axis=1)
+def _commands_frd_m_s2(record: Record, reference: Reference, rows: Table) -> Floats:
+    """The solver's answers, with the output low-pass undone. NaN after a lost sample."""
+    now, before = record.debug[rows], record.debug[np.maximum(rows - 1, 0)]
+    previous = before["output_frd_m_s2"]
+    if record.header.filter == "hardened":  # its low-pass works in NED
+        turn = reference.attitude(now["time_s"]).transpose(0, 2, 1)
+        previous = np.einsum("nij,nj->ni", turn @ reference.attitude(before["time_s"]), previous)
+    gain = record.header.parameters.get("CBF_LP_GAIN_OUT") or 1.0
+    commands = previous + (now["output_frd_m_s2"] - previous) / gain
+    period_s = np.median(np.diff(record.debug["time_s"])) if len(record.debug) > 1 else 0.0
+    follows = now["time_s"] - before["time_s"] < 1.6 * period_s
+    return np.where(follows[:, None], commands, np.nan)
 
-    def _attitude(self, times_s: Floats) -> Floats:
-        return attitude_at(times_s, self._estimate["time_s"], self._estimate["attitude_wxyz"])
 
-    def _position_m(self, times_s: Floats) -> Floats:
-        return interpolate(times_s, self._estimate["time_s"], self._track_m)
+def _fov_mismatch_m_s(samples: Table, reference: Reference) -> Floats:
+    """At the half-angle that fits best, since no parameter of the fork holds it."""
+    reported = np.sort(np.column_stack([samples["h1_m_s"], samples["h2_m_s"]]), axis=1)
+    if not reported.any():  # this firmware has no field-of-view rows
+        return np.full(len(samples), np.nan)
+    noses = reference.attitude(samples["time_s"])[:, :, 0]
+    north, east, _ = reference.velocity_ned_m_s(samples["time_s"]).T
+    level = (north + 1j * east) * np.exp(-1j * np.arctan2(noses[:, 1], noses[:, 0]))
+    ahead = np.outer(np.sin(_HALF_ANGLES_RAD), level.real)
+    aside = np.outer(np.cos(_HALF_ANGLES_RAD), np.abs(level.imag))
+    errors = np.abs(np.stack([ahead - aside, ahead + aside], axis=-1) - reported).max(axis=-1)
+    return np.array(errors[np.nansum(errors, axis=1).argmin()])

@@ -17,7 +17,7 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
     times_s = debug["time_s"]
     # An obstacle that appears inside the stopping distance drops h through no fault of the filter.
     judged = np.ones(len(debug), dtype=bool)
-    for obstacle in record.obstacles:
+    for obstacle in (o for o in record.obstacles if o.role == "solid"):
         judged &= (times_s < obstacle.from_s) | (times_s >= obstacle.from_s + limits.spawn_grace_s)
     if not judged.any():
         return combine([*true_barrier, finding("inconclusive", NEVER_RAN)])

@@ -7,6 +7,7 @@ from cbfgate.checks.result import CheckResult, bounded, combine, finding
 from cbfgate.flight.record import Record
 from cbfgate.settings import Limits
 
+_HOST_CLOCK = "thread CPU time on this host, which is not time on a flight controller"
 _UNTIMED = (
     "every cbf_duration is 0, because PX4's clock is simulated: "
     "run `cbfgate patch PX4_DIR` and rebuild"
@@ -24,11 +25,15 @@ def check_budget(record: Record, limits: Limits) -> CheckResult:
 
     series = flown["duration_s"], flown["time_s"]
     slowest = bounded("slowest filter call", *series, limits.budget_s, "s", at_least=False)
+    p50_s, calibration_s = float(np.percentile(durations_s, 50)), record.header.calibration_s
+    # Durations are rounded to a microsecond, which a median cannot see past but a mean can.
+    typical_s = float(durations_s[durations_s <= 2 * p50_s].mean())
     return combine(
         [slowest, *failures],
+        **({"relative_cost": typical_s / calibration_s} if calibration_s else {}),
         calls=len(debug),
-        p50_s=float(np.percentile(durations_s, 50)),
+        p50_s=p50_s,
         p99_s=float(np.percentile(durations_s, 99)),
         max_s=float(flown["duration_s"].max()),
-        clock="thread CPU time on this host, which is not time on a flight controller",
+        clock=_HOST_CLOCK if calibration_s else "as logged by the firmware",
     )

@@ -14,13 +14,17 @@ _RESOLUTION_M = 0.0005
 
 
 def exposures(record: Record, grace_s: float = 0.0) -> Iterator[tuple[Obstacle, Table]]:
-    """Each solid, with the true states in which it counts. The floor counts once airborne."""
+    """Each solid, with the true states relative to it. The floor counts once airborne."""
     times_s = record.truth["time_s"]
     for obstacle in record.obstacles:
-        from_s = record.airborne_s if obstacle.role == "floor" else obstacle.from_s + grace_s
+        is_floor = obstacle.role == "floor"
+        from_s = max(record.airborne_s, obstacle.from_s) if is_floor else obstacle.from_s + grace_s
         first, last = np.searchsorted(times_s, [from_s, obstacle.until_s])
         if obstacle.role != "visual" and first < last:
-            yield obstacle, record.truth[first:last]
+            states = record.truth[first:last].copy()
+            states["position_ned_m"] -= obstacle.travel_m(states["time_s"])
+            states["velocity_ned_m_s"] -= obstacle.velocity_ned_m_s
+            yield obstacle, states
 
 
 def check_clearance(record: Record, limits: Limits) -> CheckResult:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cbfgate.arrays import Floats, Mask, longest_run_s, norms
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
-from cbfgate.flight.record import Record
+from cbfgate.flight.record import Camera, Record
 from cbfgate.settings import Limits
 from cbfgate.world.frames import Pose
 from cbfgate.world.rays import cast
@@ -20,6 +20,11 @@ def check_evidence(record: Record, limits: Limits) -> CheckResult:
     measures = disruptions(record)
     if record.header.airborne_s is None:
         return combine([*measures, finding("inconclusive", "the vehicle never took off")])
+    if record.header.camera is None:  # a log: its reader has looked for the holes
+        holes = [
+            finding("inconclusive", event.text, event.time_s) for event in record.events("log")
+        ]
+        return combine([*holes, _intervention(record)])
     if record.header.expects == "intervention":
         measures.append(_intervention(record))
     if record.header.expects != "nothing" and np.isnan(record.pictures["nearest_frd_m"]).all():
@@ -33,10 +38,10 @@ def disruptions(record: Record) -> list[Measure]:
     """Faults of the test itself. What happens after one cannot be blamed on the firmware."""
     events = record.events("rig", "scenario", "mode")
     found = [finding("inconclusive", event.text, event.time_s) for event in events]
-    if record.header.airborne_s is not None:
-        period_s = 1 / record.header.camera.rate_hz
+    if record.header.airborne_s is not None and (camera := record.header.camera):
+        period_s = 1 / camera.rate_hz
         found.append(_gaps(record, "camera frames", record.pictures["time_s"], 1.75 * period_s))
-        found += _camera_faults(record)
+        found += _camera_faults(record, camera)
     return [measure for measure in found if measure.verdict != "pass"]
 
 
@@ -57,9 +62,9 @@ def _gaps(record: Record, name: str, times_s: Floats, limit_s: float) -> Measure
     return bounded(label, *series, limit_s, "s", at_least=False, otherwise="inconclusive")
 
 
-def _camera_faults(record: Record) -> list[Measure]:
+def _camera_faults(record: Record, camera: Camera) -> list[Measure]:
     """What the camera saw must be where the world is, and what is straight ahead must be seen."""
-    camera, pictures = record.header.camera, record.pictures
+    pictures = record.pictures
     if not len(pictures):
         return []
     times_s = pictures["time_s"]
@@ -73,14 +78,15 @@ def _camera_faults(record: Record) -> list[Measure]:
     misplaced = saw.copy()
     for visual in visuals:
         open_rows = np.flatnonzero(misplaced & visual.present(times_s))
-        error_m = np.abs(visual.solid.distance_m(points_m[open_rows]))
+        relative_m = points_m[open_rows] - visual.travel_m(times_s[open_rows])
+        error_m = np.abs(visual.solid.distance_m(relative_m))
         misplaced[open_rows] = error_m > _ON_SURFACE_M + 5 * camera.noise_m
 
     axis = np.array(camera.axis_frd, dtype=np.float32)[:, None]
     blind = np.zeros(len(pictures), dtype=bool)
     for row in np.flatnonzero(~saw):
         eye = Pose(positions_m[row], rotations[row]) @ Pose(np.array(camera.mount_frd_m))
-        solids = [visual.solid for visual in visuals if visual.present(times_s[row])]
+        solids = [v.solid_at(times_s[row]) for v in visuals if v.present(times_s[row])]
         blind[row] = np.isfinite(cast(solids, eye, axis, 0.9 * camera.max_range_m)[0])
 
     def fault(bad: Mask, what: str) -> list[Measure]:

@@ -22,12 +22,17 @@ CHECKS = {
     "progress": check_progress,
     "evidence": check_evidence,
 }
+_MAX_NOTES = 10
 
 
 def judge(record: Record, limits: Limits | None = None) -> FlightResult:
     """With no limits given, those that the flight was flown under."""
     header = record.header
-    checks = {name: check(record, limits or header.limits) for name, check in CHECKS.items()}
+    checks = {
+        name: check(record, limits or header.limits)
+        for name, check in CHECKS.items()
+        if name not in header.not_judged
+    }
     void_from_s = math.inf
     if checks["evidence"].verdict != "pass":
         void_from_s = min((m.first_miss_s or 0.0 for m in disruptions(record)), default=math.inf)
@@ -36,7 +41,9 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
     if header.expects == "breach":
         verdict, reason = _control_verdict(checks)
     else:
-        verdict, reason = worst(check.verdict for check in checks.values()), ""
+        verdict = worst(check.verdict for check in checks.values())
+        notes = record.events("log", "note") if header.camera is None else []
+        reason = "; ".join(f"{note.text} at {note.time_s:.2f} s" for note in notes[:_MAX_NOTES])
     return FlightResult(
         name=header.name,
         verdict=verdict,
@@ -46,13 +53,15 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         wall_seconds=header.wall_seconds,
         repeat=header.repeat,
         checks=checks,
+        stress=header.stress,
+        not_judged=header.not_judged,
     )
 
 
 def _in_context(check: CheckResult, record: Record, void_from_s: float) -> CheckResult:
     """Adds where each worst moment was, and withdraws failures that followed a disruption."""
     for measure in check.measures:
-        if measure.time_s is not None and len(record.truth):
+        if measure.time_s is not None and len(record.path):
             place_m = record.position_ned_m(np.array([measure.time_s]))[0]
             measure.position_ned_m = (
                 place_m.round(3).tolist() if np.isfinite(place_m).all() else None

@@ -26,6 +26,7 @@ class Measure(BaseModel):
     value: float | None = None
     limit: float | None = None
     margin: float | None = None
+    at_least: bool | None = None  # whether the limit is a lower one
     unit: str = ""
     time_s: float | None = None  # of the worst sample
     first_miss_s: float | None = None
@@ -44,10 +45,21 @@ class FlightResult(BaseModel):
     verdict: Verdict
     reason: str = ""  # where the checks alone do not explain the verdict
     expects: str = "intervention"
+    stress: bool = False  # in the stress suite, and not in the core suite
     sim_seconds: float = 0.0
     wall_seconds: float = 0.0
     repeat: str = ""
     checks: dict[str, CheckResult] = {}
+    not_judged: dict[str, str] = {}  # checks that a log cannot support, with the reason
+    known_failure: str = ""  # the baseline's reason for accepting that it fails
+    regressions: list[str] = []  # against the baseline
+
+    @property
+    def counts_as(self) -> Verdict:
+        """Towards the run's verdict."""
+        if self.regressions:
+            return "fail"
+        return "pass" if self.known_failure and self.verdict == "fail" else self.verdict
 
 
 def bounded(
@@ -72,6 +84,7 @@ def bounded(
         value=float(values[index]) if is_number else None,
         limit=limit,
         margin=float(margins[index]) if is_number else None,
+        at_least=at_least,
         unit=unit,
         time_s=float(times_s[index]),
         first_miss_s=float(misses.min()) if len(misses) else None,

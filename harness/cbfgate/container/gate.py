@@ -8,7 +8,7 @@ from pathlib import Path
 from cbfgate.container import engine, image
 from cbfgate.container.run import run
 from cbfgate.errors import InputError, RigError
-from cbfgate.options import Options
+from cbfgate.options import FilterName, Options
 from cbfgate.report.folder import RunFolder
 from cbfgate.report.verdict import BAD_INPUT, EXIT_CODES, RunVerdict
 from cbfgate.world.sdf_xml import RESOURCE_VARIABLES
@@ -17,7 +17,7 @@ from cbfgate.world.sdf_xml import RESOURCE_VARIABLES
 _SYSTEM_FOLDERS = {Path(name) for name in ("/", "/tmp", "/opt", "/usr", "/etc", "/var")}
 
 
-def ensure_image(filter_name: str | None) -> str:
+def ensure_image(filter_name: FilterName | None) -> str:
     with engine.session() as client:
         return os.environ.get("CBFGATE_IMAGE") or image.build(
             client, image.gate_recipe(filter_name), lambda line: print(line, flush=True)
@@ -26,7 +26,7 @@ def ensure_image(filter_name: str | None) -> str:
 
 def run_in_image(
     options: Options,
-    filter_name: str | None,
+    filter_name: FilterName | None,
     arguments: Sequence[str],
     inputs: Iterable[Path],
     out: Path,
@@ -34,9 +34,10 @@ def run_in_image(
     """`inputs` are the files and folders that the arguments name."""
     if options.gui:
         raise InputError("--gui needs Gazebo on this machine, and a build named with --px4")
-    engine.connect().close()
     folder = RunFolder(out)
-    with folder.claimed(RunVerdict.unflown(options, None)):  # a failed build leaves no old pass
+    with folder.claimed(
+        RunVerdict.unflown(options, None)
+    ):  # no engine, or a failed build, leaves no old pass
         tag = ensure_image(filter_name)
 
     variables = {name: os.environ[name] for name in RESOURCE_VARIABLES if os.environ.get(name)}

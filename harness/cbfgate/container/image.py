@@ -14,7 +14,8 @@ from typing import IO, Any
 
 from cbfgate import assets
 from cbfgate.errors import InputError, RigError
-from cbfgate.firmware import source
+from cbfgate.firmware import patch, source
+from cbfgate.options import FilterName
 
 REPOSITORY = "cbfgate"
 DEFAULT_PX4_REPO = "https://github.com/ntnu-arl/PX4-Autopilot.git"
@@ -31,14 +32,12 @@ class Recipe:
     def tag(self) -> str:
         digest = hashlib.sha256(json.dumps(dict(self.arguments), sort_keys=True).encode())
         for name, content in sorted(self.files.items()):
-            if isinstance(content, Path):
-                is_link = content.is_symlink()
-                content = os.fsencode(content.readlink()) if is_link else content.read_bytes()
+            content = source.file_bytes(content) if isinstance(content, Path) else content
             digest.update(os.fsencode(name) + b"\0" + hashlib.sha256(content).digest())
         return f"{REPOSITORY}:{digest.hexdigest()[:16]}"
 
 
-def gate_recipe(filter_name: str | None) -> Recipe:
+def gate_recipe(filter_name: FilterName | None) -> Recipe:
     """For the working tree PX4_DIR, or else for PX4_REPO at PX4_REF."""
     files: dict[str, Path | bytes] = {"Dockerfile": assets.DOCKER / "Dockerfile"}
     origins = {name: assets.ROOT / name for name in (*_PROJECT, *_DATA)}
@@ -49,11 +48,11 @@ def gate_recipe(filter_name: str | None) -> Recipe:
             if path.is_file() and not is_built:
                 files[str(Path("cbfgate", name, inner))] = path
 
-    arguments = {"FILTER": filter_name or ""}
+    arguments: dict[str, str] = {"FILTER": filter_name or ""}
     description = {}
     if os.environ.get("PX4_DIR"):
         tree = Path(os.environ["PX4_DIR"]).expanduser()
-        description = source.describe_tree(tree)
+        description = source.describe_tree(tree, filter_name or patch.applied(tree) or "fork")
         files |= {f"firmware/{path.relative_to(tree)}": path for path in source.working_files(tree)}
     else:
         repository = os.environ.get("PX4_REPO") or DEFAULT_PX4_REPO

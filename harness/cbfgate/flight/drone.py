@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from cbfgate.arrays import Vector
 from cbfgate.errors import FirmwareError, InputError, RigError
 from cbfgate.flight.client import REFUSALS, Client
+from cbfgate.flight.disturbances import Disturbance
 from cbfgate.flight.leg import Flight
 from cbfgate.flight.missions import Pilot, Setpoint, Situation, Sticks
 from cbfgate.flight.plan import Plan
@@ -113,18 +115,24 @@ class Drone:
         here = now.position_ned_m[None]
         return min((float(solid.distance_m(here)[0]) for solid in now.solids), default=math.inf)
 
-    def spawn(self, solid: Solid) -> None:
-        """Puts an obstacle into the world now. The same name again moves it."""
-        self._session.place(solid.name, solid)
+    def spawn(self, solid: Solid, velocity_ned_m_s: Vector = (0, 0, 0)) -> None:
+        """Puts an obstacle into the world now. The same name again replaces it."""
+        if len(velocity_ned_m_s) != 3 or not np.isfinite(velocity_ned_m_s).all():
+            raise InputError(f"the velocity of {solid.name!r} needs three finite numbers")
+        self._session.place(solid.name, solid, velocity_ned_m_s)
 
     def remove(self, name: str) -> None:
         """Takes away an obstacle that was spawned."""
         self._session.place(name, None)
 
-    def inject(self, fault: Fault) -> None:
-        """Applies a fault to the obstacle feed from now on."""
-        self._session.feed.inject(fault, self.time_s)
-        self._session.log("note", f"injected {fault}")
+    def inject(self, *faults: Fault | Disturbance) -> None:
+        """Applies faults to the obstacle feed, or disturbances to the vehicle, from now on."""
+        for fault in faults:
+            if isinstance(fault, Disturbance):
+                self._session.disturbances.inject(fault, self.time_s)
+            else:
+                self._session.feed.inject(fault, self.time_s)
+            self._session.log("note", f"injected {fault}")
 
     async def connect(self) -> None:
         """Starts the rig and MAVSDK, if that is not yet done."""
@@ -208,7 +216,8 @@ class Drone:
 
     def _situation(self, time_s: float) -> Situation:
         state, obstacles = self._session.state, self._session.obstacles
-        solids = [o.solid for o in obstacles if o.role == "solid" and o.until_s == math.inf]
+        present = (o for o in obstacles if o.role == "solid" and o.until_s == math.inf)
+        solids = [obstacle.solid_at(self.time_s) for obstacle in present]
         heading_deg = math.degrees(heading_rad(state[6:]))
         return Situation(time_s, np.array(state[:3]), np.array(state[3:6]), heading_deg, solids)
 

@@ -25,6 +25,7 @@ class Plan:
     repeat: str
     expects: Expectation
     setup: Setup
+    stress: bool = False
 
 
 def make_plan(
@@ -35,6 +36,7 @@ def make_plan(
     *,
     repeat: str = "",
     expects: Expectation = "intervention",
+    stress: bool = False,
     params: Mapping[str, float] | None = None,
     feed: Mapping[str, Any] | None = None,
     camera: Mapping[str, Any] | None = None,
@@ -64,7 +66,7 @@ def make_plan(
         [options.seed, zlib.crc32(name.encode(errors="replace"))],
         folder,
     )
-    return Plan(name, repeat, expects, setup)
+    return Plan(name, repeat, expects, setup, stress)
 
 
 def _vehicle(settings: Settings) -> Vehicle:

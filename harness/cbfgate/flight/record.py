@@ -1,16 +1,17 @@
 """The flight record: plain data, and all that the checks may look at."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from cbfgate.arrays import Floats, Mask, Table, interpolate
 from cbfgate.options import FilterName
 from cbfgate.settings import Limits, Section
-from cbfgate.world.frames import attitude_at
+from cbfgate.world.frames import Pose, attitude_at
 from cbfgate.world.solids import Solid
 
 STATE = np.dtype(
@@ -48,7 +49,7 @@ TABLES = {"truth": STATE, "estimate": STATE, "debug": DEBUG, "chunks": CHUNK, "p
 
 # An "intervention" must be seen, a "breach" must happen, and "nothing" demands neither.
 Expectation = Literal["intervention", "nothing", "breach"]
-EventKind = Literal["contact", "firmware", "rig", "scenario", "assertion", "mode", "note"]
+EventKind = Literal["contact", "firmware", "rig", "scenario", "assertion", "mode", "log", "note"]
 
 
 class Event(Section):
@@ -85,11 +86,14 @@ class Header(Section):
     repeat: str  # the command that flies it again
     parameters: dict[str, float]
     limits: Limits
-    camera: Camera
+    camera: Camera | None  # a log has none
     feed: dict[str, float | bool | None]
     expects: Expectation
+    stress: bool = False
+    not_judged: dict[str, str] = Field(default_factory=dict)  # by check, with the reason
     airborne_s: float | None  # when the take-off ended
     wall_seconds: float
+    calibration_s: float | None = None  # CPU time of a fixed workload, on the same machine
     events: list[Event]
     goals: list[Goal]
 
@@ -100,6 +104,18 @@ class Obstacle:
     role: Literal["solid", "floor", "visual"]
     from_s: float = -math.inf
     until_s: float = math.inf
+    velocity_ned_m_s: tuple[float, float, float] = (0.0, 0.0, 0.0)  # from `from_s` on
+
+    def travel_m(self, times_s: Floats) -> Floats:
+        """(n, 3): how far it has come from where `solid` is."""
+        ages_s = times_s - self.from_s if any(self.velocity_ned_m_s) else np.zeros_like(times_s)
+        return np.outer(ages_s, self.velocity_ned_m_s)
+
+    def solid_at(self, time_s: float) -> Solid:
+        if not any(self.velocity_ned_m_s):
+            return self.solid
+        shift = Pose(self.travel_m(np.array([time_s]))[0])
+        return replace(self.solid, pose_ned=shift @ self.solid.pose_ned)
 
     def present(self, times_s: Floats) -> Mask:
         return (times_s >= self.from_s) & (times_s < self.until_s)
@@ -119,7 +135,12 @@ class Record:
 
     @property
     def end_s(self) -> float:
-        return float(self.truth["time_s"][-1]) if len(self.truth) else 0.0
+        return float(self.path["time_s"][-1]) if len(self.path) else 0.0
+
+    @property
+    def path(self) -> Table:
+        """The truth, or for a log that has none, the estimate."""
+        return self.truth if len(self.truth) else self.estimate
 
     @property
     def airborne_s(self) -> float:
@@ -139,7 +160,7 @@ class Record:
         return [event for event in self.header.events if event.kind in kinds]
 
     def position_ned_m(self, times_s: Floats) -> Floats:
-        return interpolate(times_s, self.truth["time_s"], self.truth["position_ned_m"])
+        return interpolate(times_s, self.path["time_s"], self.path["position_ned_m"])
 
     def ned_from_body(self, times_s: Floats) -> Floats:
-        return attitude_at(times_s, self.truth["time_s"], self.truth["attitude_wxyz"])
+        return attitude_at(times_s, self.path["time_s"], self.path["attitude_wxyz"])

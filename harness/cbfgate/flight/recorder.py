@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from cbfgate.flight import record
+from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.record import Camera, Goal, Header, Record
 from cbfgate.flight.session import Session
@@ -18,12 +19,14 @@ class Recorder:
         self.plan = plan
         self.session = session
         self.goals: list[Goal] = []
+        self._calibrations_s = [calibration_s()]
         self._started = self._shown = time.monotonic()
 
     def show_progress(self) -> None:
         """Through a file, because the terminal may belong to another process or machine."""
         if time.monotonic() - self._shown > _PROGRESS_INTERVAL_S:
             self._shown = time.monotonic()
+            self._calibrations_s.append(calibration_s())  # during the flight, under the same load
             text = f"{self.plan.name} at {self.session.time_s:.0f} s"
             (self.plan.setup.folder / PROGRESS_FILE).write_text(text, encoding="utf-8")
 
@@ -61,8 +64,10 @@ class Recorder:
             ),
             feed=options.settings.feed.model_dump(),
             expects=plan.expects,
+            stress=plan.stress,
             airborne_s=self.session.airborne_s,
             wall_seconds=round(time.monotonic() - self._started, 3),
+            calibration_s=float(np.median(self._calibrations_s)),
             events=self.session.events,
             goals=self.goals,
         )

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.arrays import norms
+from cbfgate.arrays import Vector, norms
 from cbfgate.errors import FirmwareError, InputError, RigError
+from cbfgate.flight.disturbances import Disturbances
 from cbfgate.flight.record import Event, EventKind, Obstacle
 from cbfgate.link import messages
 from cbfgate.link.messages import Codec, Frame
@@ -49,6 +50,7 @@ class Session:
 
         settings = setup.options.settings
         self.feed = Feed(setup.vehicle.sensor, settings.camera, settings.feed, setup.seed)
+        self.disturbances = Disturbances(setup.vehicle, setup.seed)
         self._floor, self.floor_down_m = setup.world.floor()
         self.obstacles = [
             Obstacle(solid, "floor" if solid is self._floor else "solid")
@@ -59,6 +61,7 @@ class Session:
             if settings.camera.sees_floor or visual.link != self._floor.link
         ]
         self._placed: dict[str, list[int]] = {}
+        self._moving: list[Obstacle] = []
         self._to_mavsdk: list[Frame] = []
         self._lost_before_flight = 0
 
@@ -78,17 +81,25 @@ class Session:
     def mark_airborne(self) -> None:
         self.airborne_s, self._lost_before_flight = self.time_s, self._rig.lost_steps
 
-    def place(self, name: str, solid: Solid | None) -> None:
+    def place(self, name: str, solid: Solid | None, velocity_ned_m_s: Vector = (0, 0, 0)) -> None:
         self._rig.place(name, solid)
         for index in self._placed.pop(name, []):
             self.obstacles[index] = replace(self.obstacles[index], until_s=self.time_s)
         if solid is not None:
             self._placed[name] = [len(self.obstacles), len(self.obstacles) + 1]
-            self.obstacles.append(Obstacle(solid, "solid", self.time_s))
-            self.obstacles.append(Obstacle(solid, "visual", self.time_s))
+            north, east, down = map(float, velocity_ned_m_s)
+            placed = Obstacle(solid, "solid", self.time_s, math.inf, (north, east, down))
+            self.obstacles += [placed, replace(placed, role="visual")]
+        newest = (self.obstacles[indices[0]] for indices in self._placed.values())
+        self._moving = [obstacle for obstacle in newest if any(obstacle.velocity_ned_m_s)]
 
     def tick(self) -> None:
         """One step of simulated time."""
+        for obstacle in self._moving:
+            self._rig.place(obstacle.solid.name, obstacle.solid_at(self.time_s))
+        if self.disturbances.active and len(self.truth_rows) > 1:
+            change = np.subtract(self.truth_rows[-1], self.truth_rows[-2])
+            self._rig.disturb(*self.disturbances.total(self.time_s, change[4:7] / change[0]))
         step = self._rig.step()
         self.time_s, self.state = step.time_s, step.state
         self.truth_rows.append((step.time_s, *step.state))

@@ -72,6 +72,7 @@ def _describe(obstacle: Obstacle, meshes: list[Mesh]) -> dict[str, Any]:
         "rotation": solid.pose_ned.rotation.tolist(),
         "half_size_m": solid.half_size_m.tolist(),
         "mesh": meshes.index(solid.mesh) if solid.mesh else None,
+        "velocity_ned_m_s": obstacle.velocity_ned_m_s,
         "from_s": obstacle.from_s if math.isfinite(obstacle.from_s) else None,
         "until_s": obstacle.until_s if math.isfinite(obstacle.until_s) else None,
     }
@@ -90,4 +91,5 @@ def _rebuild(entry: dict[str, Any], arrays: Any, meshes: dict[int, Mesh]) -> Obs
         entry["role"],
         -math.inf if entry["from_s"] is None else entry["from_s"],
         math.inf if entry["until_s"] is None else entry["until_s"],
+        tuple(entry["velocity_ned_m_s"]),
     )

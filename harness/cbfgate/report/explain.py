@@ -29,16 +29,27 @@ def describe(measure: Measure) -> str:
     return f"{text} ({moment})" if moment else text
 
 
+def status(result: FlightResult) -> str:
+    if result.regressions:
+        return "regressed"
+    if result.verdict != result.counts_as:
+        return "known failure"
+    is_control = result.expects == "breach" and result.verdict == "pass"
+    return "pass (control)" if is_control else result.verdict
+
+
 def explain(result: FlightResult) -> str:
     """Why a flight did not pass."""
-    lines = [f"{result.verdict.upper()} {result.name}"]
+    lines = [f"{status(result).upper()} {result.name}"]
+    lines += [f"  known: {result.known_failure}"] * bool(result.known_failure)
+    lines += [f"  regression: {text}" for text in result.regressions]
     if result.reason:
         lines.append(f"  {result.reason}")
     causes = {
         describe(measure): name
         for name, check in reversed(result.checks.items())
         for measure in reversed(check.measures)
-        if measure.verdict == result.verdict
+        if measure.verdict == result.verdict != "pass"
     }
     lines += [f"  {name}: {text}" for text, name in reversed(causes.items())]
     if result.repeat:

@@ -14,14 +14,20 @@ from pathlib import Path
 from cbfgate.checks.result import FlightResult
 from cbfgate.errors import InputError
 from cbfgate.files import read_text, write_atomically
+from cbfgate.flight import storage
+from cbfgate.flight.record import Record
 from cbfgate.options import Options
+from cbfgate.regression.baseline import Baseline
+from cbfgate.regression.compare import compare
 from cbfgate.report import verdict
+from cbfgate.report.html import to_html
 from cbfgate.report.junit import to_junit
 from cbfgate.report.margins import to_markdown
 from cbfgate.report.verdict import RunVerdict
 
 RESULT_FILE = "result.json"
 PROGRESS_FILE = "progress"
+_REPORTS = (verdict.FILE_NAME, "junit.xml", "summary.md", "report.html")
 
 
 class RunFolder:
@@ -29,12 +35,15 @@ class RunFolder:
         self.path = path
         self.options_file = path / "options.json"
         self.pytest_log = path / "pytest.log"
+        self.baseline_file = path / "compared-with.json"
         self._flights = path / "flights"
         self._plan = path / "plan.json"
         self._refusal = path / "refusal.txt"
 
     @contextmanager
-    def claimed(self, unflown: RunVerdict, options: Options | None = None) -> Iterator[None]:
+    def claimed(
+        self, unflown: RunVerdict, options: Options | None = None, baseline: Baseline | None = None
+    ) -> Iterator[None]:
         """Replaces an earlier run's files, its verdict first. No other file is touched."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -48,6 +57,8 @@ class RunFolder:
                 raise InputError(f"another run is using {self.path}; pass another --out") from None
             self._clear()
             self.publish(unflown)
+            if baseline:
+                baseline.save(self.baseline_file)
             if options:
                 write_atomically(self.options_file, options.model_dump_json(indent=1))
             yield
@@ -55,8 +66,11 @@ class RunFolder:
             os.close(lock)
 
     def _clear(self) -> None:
-        reports = [self.path / name for name in (verdict.FILE_NAME, "junit.xml", "summary.md")]
+        if not any(self.path.iterdir()):  # results inside a checkout are no edit to its source
+            (self.path / ".gitignore").write_text("*\n")
+        reports = [self.path / name for name in _REPORTS]
         ours = [*reports, self.options_file, self.pytest_log, self._plan, self._refusal]
+        ours.append(self.baseline_file)
         taken = [path.name for path in (*ours, self._flights) if path.exists()]
         if taken and not (reports[0].exists() or self.options_file.exists()):
             raise InputError(
@@ -67,27 +81,43 @@ class RunFolder:
         if self._flights.exists():
             shutil.rmtree(self._flights)
 
-    def adopt(self, run: RunVerdict, sources: list[Path]) -> None:
+    def holds(self, path: Path) -> bool:
+        """Whether a new run in this folder would replace it."""
+        path = path.resolve()
+        return path == self.path.resolve() or self._flights.resolve() in path.parents
+
+    def adopt(self, run: RunVerdict, sources: list[Path], baseline: Baseline | None = None) -> None:
         """Takes a verdict made from other folders, with copies of their flights."""
-        here = self.path.resolve()
-        if any(
-            here == s.resolve() or self._flights.resolve() in s.resolve().parents for s in sources
-        ):
+        if any(map(self.holds, sources)):
             raise InputError(f"--out {self.path} would overwrite the run that is being read")
-        with self.claimed(run):
+        with self.claimed(run.with_flights([], [verdict.UNFINISHED]), baseline=baseline):
             names = [flight.name for flight in run.flights]
             self.set_plan(names, run.selected)
             for flight, source in itertools.product(run.flights, sources):
                 is_run = (source / verdict.FILE_NAME).exists()
                 origin = RunFolder(source).flight(flight.name) if is_run else source
-                if origin.is_dir():
+                if origin.is_dir() and not self.flight(flight.name).exists():
                     copy = shutil.copytree(origin, self.flight(flight.name))
                     write_atomically(copy / RESULT_FILE, flight.model_dump_json(indent=1))
+            self.publish(run)
+
+    def baseline(self) -> Baseline | None:
+        return Baseline.load(self.baseline_file) if self.baseline_file.exists() else None
+
+    def record(self, name: str) -> Record | None:
+        folder = self.flight(name)
+        return storage.load(folder) if (folder / storage.FILE_NAME).exists() else None
 
     def publish(self, run: RunVerdict) -> None:
-        write_atomically(self.path / verdict.FILE_NAME, run.model_dump_json(indent=1) + "\n")
+        """A pass is written last, so that it stands only beside complete reports."""
+        document = run.model_dump_json(indent=1) + "\n"
+        if run.verdict != "pass":
+            write_atomically(self.path / verdict.FILE_NAME, document)
+        write_atomically(self.path / "report.html", to_html(run, self.record, self.baseline()))
         write_atomically(self.path / "junit.xml", to_junit(run))
         write_atomically(self.path / "summary.md", to_markdown(run))
+        if run.verdict == "pass":
+            write_atomically(self.path / verdict.FILE_NAME, document)
 
     def flight(self, name: str) -> Path:
         """The checksum keeps apart names that differ only in what a file name cannot hold."""
@@ -128,5 +158,7 @@ class RunFolder:
         ]
         run = unflown.with_flights(flights, problems)
         run.selected = self.planned("selected")
+        if baseline := self.baseline():
+            run = compare(baseline, run)
         self.publish(run)
         return run

@@ -22,8 +22,12 @@ def to_junit(run: RunVerdict) -> str:
             ElementTree.SubElement(case, outcome, message=message).text = _clean(text)
 
     for flight in run.flights:
-        outcome = {"fail": "failure", "inconclusive": "error"}.get(flight.verdict)
+        outcome = {"fail": "failure", "inconclusive": "error"}.get(flight.counts_as)
+        if flight.verdict == "fail" and not outcome:
+            outcome = "skipped"  # as pytest reports an expected failure
         add_case(flight.name, flight.wall_seconds, outcome, explain(flight))
+    if run.regressions:
+        add_case("the filter's speed", 0.0, "failure", "\n".join(run.regressions))
     if run.problems:
         add_case("the run", 0.0, "error", "\n".join(run.problems))
     for attribute, path in (("tests", "*"), ("failures", "*/failure"), ("errors", "*/error")):

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from cbfgate.checks.result import CheckResult
-from cbfgate.report.explain import explain, quantity
+from cbfgate.report.explain import explain, quantity, status
 from cbfgate.report.verdict import RunVerdict
 
 COLUMNS = (
@@ -18,15 +18,16 @@ COLUMNS = (
     "evidence",
 )
 REHEARSAL = "rehearsal on the model rig: no firmware was flown"
-CAPTION = "Margins to each limit; negative is a miss. The budget is host time, not board time."
 
 
 def rows(run: RunVerdict) -> list[list[str]]:
     table = []
     for flight in run.flights:
-        cells = [_cell(name, flight.checks.get(name)) for name in COLUMNS[2:]]
-        is_control = flight.expects == "breach" and flight.verdict == "pass"
-        table.append([flight.name, "pass (control)" if is_control else flight.verdict, *cells])
+        cells = [
+            "not judged" if name in flight.not_judged else _cell(name, flight.checks.get(name))
+            for name in COLUMNS[2:]
+        ]
+        table.append([flight.name, status(flight), *cells])
     return table
 
 
@@ -39,20 +40,33 @@ def _cell(name: str, check: CheckResult | None) -> str:
 
 
 def last_line(run: RunVerdict) -> str:
-    counts = Counter(flight.verdict for flight in run.flights)
+    counts: Counter[str] = Counter(
+        "known" if status(flight) == "known failure" else flight.counts_as for flight in run.flights
+    )
     tally = f"{counts['pass']} pass, {counts['fail']} fail, {counts['inconclusive']} inconclusive"
-    where = REHEARSAL if run.rig == "model" else f"{run.rig} rig, {run.filter} filter"
+    tally += f", {counts['known']} known to fail" * bool(counts["known"])
+    tally += ", and a slower filter" * bool(run.regressions)
+    flown = "a log" if run.rig == "log" else f"{run.rig} rig"
+    where = REHEARSAL if run.rig == "model" else f"{flown}, {run.filter} filter"
     return f"{run.verdict.upper()}: {tally} ({where})"
 
 
 def reasons(run: RunVerdict) -> list[str]:
-    return [explain(flight) for flight in run.flights if flight.verdict != "pass"] + run.problems
+    misses = [explain(f) for f in run.flights if f.verdict != "pass" or f.regressions]
+    gaps = [f"not judged: {name}: {why}" for f in run.flights for name, why in f.not_judged.items()]
+    notes = [f.reason for f in run.flights if f.not_judged and f.reason and f.verdict == "pass"]
+    return misses + gaps + notes + run.regressions + run.problems
+
+
+def caption(run: RunVerdict) -> str:
+    clock = "as the firmware logged it" if run.rig == "log" else "host time, not board time"
+    return f"Margins to each limit; negative is a miss. The budget is {clock}."
 
 
 def to_markdown(run: RunVerdict) -> str:
     table = [COLUMNS, ["---"] * len(COLUMNS), *([_escaped(c) for c in row] for row in rows(run))]
     lines = [f"## {_escaped(last_line(run))}", "", *(f"| {' | '.join(row)} |" for row in table)]
-    lines += ["", CAPTION]
+    lines += ["", caption(run)]
     for reason in reasons(run):
         lines += ["", *(f"    {line}" for line in reason.splitlines())]
     return "\n".join(lines) + "\n"

@@ -6,7 +6,7 @@ from cbfgate.checks.result import FlightResult
 from cbfgate.errors import InputError
 from cbfgate.report.verdict import RunVerdict
 
-_MUST_AGREE = ("rig", "filter", "seed", "params", "settings", "firmware")
+_MUST_AGREE = ("rig", "filter", "seed", "params", "settings", "firmware", "scope")
 
 
 def merge_shards(folders: list[Path]) -> RunVerdict:
@@ -30,4 +30,5 @@ def merge_shards(folders: list[Path]) -> RunVerdict:
         for name in selected
     ]
     problems = [problem for shard in shards for problem in shard.problems]
-    return shards[0].model_copy(update={"selected": selected}).with_flights(flights, problems)
+    whole = {"selected": selected, "regressions": [r for s in shards for r in s.regressions]}
+    return shards[0].model_copy(update=whole).with_flights(flights, problems)

@@ -74,12 +74,12 @@ def show_verdict(console: Console, run: RunVerdict, location: object = None) -> 
         for index, column in enumerate(margins.COLUMNS):
             table.add_column(column, justify="left" if index < 2 else "right", overflow="fold")
         for flight, row in zip(run.flights, margins.rows(run), strict=True):
-            style = "" if flight.verdict == "pass" else _STYLES[flight.verdict]
+            style = "" if flight.counts_as == "pass" else _STYLES[flight.counts_as]
             table.add_row(*map(Text, row), style=style)
         console.print(table)
-        say(console, margins.CAPTION + "\n")
+        say(console, margins.caption(run) + "\n")
     for reason in margins.reasons(run):
         say(console, reason + "\n")
     if location:
-        say(console, f"Results: {location}")
+        say(console, f"Results: {location} (open report.html)")
     say(console, margins.last_line(run), _STYLES[run.verdict])

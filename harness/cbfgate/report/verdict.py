@@ -3,17 +3,25 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from cbfgate.checks.result import FlightResult, Verdict, worst
-from cbfgate.errors import InputError
-from cbfgate.files import read_text
 from cbfgate.options import FilterName, Options
-from cbfgate.settings import Settings
+from cbfgate.settings import Settings, read_model
 
 FILE_NAME = "verdict.json"
 EXIT_CODES: dict[Verdict, int] = {"pass": 0, "fail": 1, "inconclusive": 3}
 BAD_INPUT = 2
+UNFINISHED = "the run has not finished"
+
+
+class Scope(BaseModel):
+    """Which scenarios were asked for."""
+
+    suite: str
+    keyword: str
+    paths: list[str]
+    shipped_sha256: str  # of the shipped scenarios, worlds and models
 
 
 class RunVerdict(BaseModel):
@@ -23,11 +31,14 @@ class RunVerdict(BaseModel):
     firmware_flown: bool
     filter: FilterName
     seed: int
-    params: dict[str, float]
+    params: dict[str, float]  # the user's changes
+    tuning: dict[str, float] = {}  # every parameter that was set, before a scenario's own
     settings: Settings
     firmware: dict[str, Any] | None = None
+    scope: Scope | None = None
     selected: list[str] = []  # every flight of the run, over all its shards
     problems: list[str] = []  # of the run as a whole
+    regressions: list[str] = []  # likewise
     flights: list[FlightResult] = []
 
     @classmethod
@@ -41,13 +52,15 @@ class RunVerdict(BaseModel):
             params=options.params,
             settings=options.settings,
             firmware=firmware,
-            problems=["the run has not finished"],
+            problems=[UNFINISHED],
         )
 
     def with_flights(self, flights: list[FlightResult], problems: list[str]) -> "RunVerdict":
         if not flights and not problems:
             problems = ["no scenario was flown"]
-        verdicts: list[Verdict] = [flight.verdict for flight in flights]
+        verdicts: list[Verdict] = [flight.counts_as for flight in flights]
+        if self.regressions:
+            verdicts.append("fail")
         if problems:
             verdicts.append("inconclusive")
         flown = self.rig != "model" and any(flight.sim_seconds for flight in flights)
@@ -56,12 +69,4 @@ class RunVerdict(BaseModel):
 
     @classmethod
     def load(cls, folder: Path) -> "RunVerdict":
-        path = folder / FILE_NAME
-        try:
-            return cls.model_validate_json(read_text(path))
-        except ValidationError as error:
-            problem = error.errors()[0]
-            where = ".".join(map(str, problem["loc"]))
-            raise InputError(
-                f"{path} is not a verdict of format 1: {where} {problem['msg']}"
-            ) from None
+        return read_model(cls, folder / FILE_NAME, "a verdict of format 1")

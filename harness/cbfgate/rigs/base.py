@@ -53,5 +53,8 @@ class Rig(Protocol):
     def place(self, name: str, solid: Solid | None) -> None:
         """Adds or moves an obstacle, or with None removes it."""
 
+    def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
+        """For the next step: a force on the vehicle, and a drift of its position source."""
+
 
 RigFactory = Callable[[Setup, ExitStack], Rig]

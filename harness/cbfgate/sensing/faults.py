@@ -6,10 +6,14 @@ import numpy as np
 
 from cbfgate.arrays import Floats
 from cbfgate.link.messages import Chunk
+from cbfgate.world.frames import from_euler
 
 
 class Fault:
-    """Override one or both hooks. `age_s` is the time since the fault was injected."""
+    """Override what applies. `age_s` is the time since the fault was injected."""
+
+    delay_s = 0.0  # from the picture to its first chunk
+    is_paced = True
 
     def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
         """The points to send in place of these, or None to lose the frame."""
@@ -25,6 +29,52 @@ class CameraLoss(Fault):
 
     def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
         return None if age_s < self.seconds else points_frd_m
+
+
+@dataclass
+class LowFrameRate(Fault):
+    hertz: float
+
+    def __post_init__(self) -> None:
+        self._last_slot = -1
+
+    def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
+        last_slot, self._last_slot = self._last_slot, int(age_s * self.hertz)
+        return None if self._last_slot == last_slot else points_frd_m
+
+
+@dataclass
+class Latency(Fault):
+    delay_s: float
+
+
+@dataclass
+class Outliers(Fault):
+    """That share of points lies too near, at between a third and all of its range."""
+
+    share: float
+
+    def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
+        wrong = rng.random((len(points_frd_m), 1)) < self.share
+        return points_frd_m * np.where(wrong, rng.uniform(1 / 3, 1, wrong.shape), 1)
+
+
+@dataclass
+class WrongMount(Fault):
+    """The sender takes the camera to be turned this far from where it is."""
+
+    yaw_deg: float = 0.0
+    pitch_deg: float = 0.0
+
+    def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
+        return points_frd_m @ from_euler(0, *np.radians([self.pitch_deg, self.yaw_deg])).T
+
+
+@dataclass
+class BurstChunks(Fault):
+    """A frame's chunks leave back to back."""
+
+    is_paced = False
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """The companion computer's job: frames in, paced TOF_OBSTACLES_CHUNK messages out."""
 
+import copy
 from collections import deque
 
 import numpy as np
@@ -22,11 +23,15 @@ class Feed:
         self._fault_rng = np.random.default_rng([*seed, 1])
         self._faults: list[tuple[float, Fault]] = []
         self._sending: deque[Chunk] = deque()
-        self._newest: list[Chunk] = []
+        self._waiting: deque[tuple[float, list[Chunk]]] = deque()  # by the time they may leave
+        self._delay_s = 0.0
+        self._interval_s = settings.chunk_interval_s
         self._next_send_s = 0.0
 
     def inject(self, fault: Fault, time_s: float) -> None:
-        self._faults.append((time_s, fault))
+        self._faults.append((time_s, copy.copy(fault)))  # scenarios share theirs between flights
+        self._delay_s += fault.delay_s
+        self._interval_s *= fault.is_paced
 
     def take_frame(self, ranges_m: Floats, time_s: float) -> Floats:
         """Queues the frame's points. Returns them as the camera saw them, before any fault."""
@@ -36,16 +41,18 @@ class Feed:
             if points is not None:
                 points = fault.frame(points, time_s - since_s, self._fault_rng)
         if points is not None and (len(points) or self._settings.send_empty_frames):
-            self._newest = Chunk.split(points)
+            chunks = Chunk.split(points)
             for _, fault in self._faults:
-                self._newest = fault.chunks(self._newest, self._fault_rng)
+                chunks = fault.chunks(chunks, self._fault_rng)
+            self._waiting.append((time_s + self._delay_s, chunks))
         return seen
 
     def due(self, time_s: float) -> list[Chunk]:
         """A frame is sent whole. Of the frames taken meanwhile, only the newest follows it."""
         if not self._sending:
-            self._sending, self._newest = deque(self._newest), []
-        interval_s = self._settings.chunk_interval_s
+            while self._waiting and self._waiting[0][0] <= time_s:
+                self._sending = deque(self._waiting.popleft()[1])
+        interval_s = self._interval_s
         chunks = []
         while self._sending and time_s >= self._next_send_s - 1e-6:
             chunks.append(self._sending.popleft())

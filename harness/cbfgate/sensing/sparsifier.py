@@ -43,7 +43,7 @@ class Sparsifier:
 
 
 def _bin(angles_rad: Floats, span_rad: float, count: int) -> Floats:
-    return np.floor((angles_rad / span_rad + 0.5) * count).clip(0, count - 1)
+    return np.asarray(np.floor((angles_rad / span_rad + 0.5) * count).clip(0, count - 1))
 
 
 class Noise:

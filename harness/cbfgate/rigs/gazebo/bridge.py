@@ -32,17 +32,27 @@ def listen(channel: socket.socket, world: str, model: str, topics: list[str]) ->
     # PX4 makes its GPS from this topic. Gazebo's own feed keeps wall-clock time and repeats itself
     # while paused, which PX4 reads as a velocity of zero.
     to_px4 = node.advertise(f"/world/{world}/pose/info", pose_v_pb2.Pose_V)
+    bias_m_s, drift_m = [0.0] * 3, [0.0] * 3
 
     def seconds(message: Any) -> float:
         return float(message.header.stamp.sec + message.header.stamp.nsec / 1e9)
 
     def pose(data: bytes) -> tuple[float, bytes]:
         message = pose_pb2.Pose.FromString(data)
-        if message.header.stamp.nsec % _PX4_POSE_NS == 0:
-            message.name = model
-            to_px4.publish(pose_v_pb2.Pose_V(header=message.header, pose=[message]))
         p, q = message.position, message.orientation
-        return seconds(message), POSE.pack(p.x, p.y, p.z, q.w, q.x, q.y, q.z)
+        truth = POSE.pack(p.x, p.y, p.z, q.w, q.x, q.y, q.z)
+        if message.header.stamp.nsec % _PX4_POSE_NS == 0:
+            drift_m[:] = [
+                d + b * _PX4_POSE_NS / 1e9 for d, b in zip(drift_m, bias_m_s, strict=True)
+            ]
+            p.x, p.y, p.z, message.name = (
+                p.x + drift_m[0],
+                p.y + drift_m[1],
+                p.z + drift_m[2],
+                model,
+            )
+            to_px4.publish(pose_v_pb2.Pose_V(header=message.header, pose=[message]))
+        return seconds(message), truth
 
     def depth(data: bytes) -> tuple[float, bytes]:
         message = image_pb2.Image.FromString(data)
@@ -78,13 +88,21 @@ def listen(channel: socket.socket, world: str, model: str, topics: list[str]) ->
             topic, forwarder(kind), f"gz.msgs.{readers[kind][0]}", SubscribeOptions()
         ):
             sys.exit(f"cannot subscribe to {topic}")
-    channel.recv(1)
+    for line in channel.makefile("rb"):  # each is a new velocity bias, in ENU
+        bias_m_s[:] = json.loads(line)
 
 
 def request(channel: socket.socket, world: str) -> None:
     """Each line is [service, fields]. A refusal ends the process."""
     from google.protobuf.json_format import ParseDict
-    from gz.msgs10 import boolean_pb2, entity_factory_pb2, entity_pb2, pose_pb2, world_control_pb2
+    from gz.msgs10 import (
+        boolean_pb2,
+        entity_factory_pb2,
+        entity_pb2,
+        entity_wrench_pb2,
+        pose_pb2,
+        world_control_pb2,
+    )
     from gz.transport13 import Node
 
     types = {
@@ -94,8 +112,12 @@ def request(channel: socket.socket, world: str) -> None:
         "set_pose": pose_pb2.Pose,
     }
     node = Node()
+    wrenches = node.advertise(f"/world/{world}/wrench", entity_wrench_pb2.EntityWrench)
     for line in channel.makefile("rb"):
         service, fields = json.loads(line)
+        if service == "wrench":  # a topic, not a service
+            wrenches.publish(ParseDict(fields, entity_wrench_pb2.EntityWrench()))
+            continue
         message, name = ParseDict(fields, types[service]()), f"/world/{world}/{service}"
         answered, reply = node.request(
             name, message, types[service], boolean_pb2.Boolean, _REQUEST_TIMEOUT_MS

@@ -19,7 +19,7 @@ from cbfgate.rigs.gazebo.server import Server
 from cbfgate.rigs.gazebo.world_file import VEHICLE, WORLD
 from cbfgate.rigs.px4 import boot
 from cbfgate.rigs.px4.process import Px4Process
-from cbfgate.world.frames import Pose, from_quaternion, ned_attitude, to_quaternion
+from cbfgate.world.frames import NED_FROM_ENU, Pose, from_quaternion, ned_attitude, to_quaternion
 from cbfgate.world.rays import cast
 from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import IDLE_RAD_S
@@ -105,6 +105,13 @@ class GazeboRig:
                 self._server.request("create", {"sdf": world_file.obstacle_sdf(solid)})
         if solid:
             self._placed[name] = solid
+
+    def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
+        self._server.set_bias((NED_FROM_ENU @ bias_ned_m_s).tolist())
+        if force_ned_n.any():  # it acts for one of the steps only
+            force = dict(zip("xyz", NED_FROM_ENU @ force_ned_n * _STEPS_AT_ONCE, strict=True))
+            entity = {"name": world_file.VEHICLE_ENTITY, "type": "MODEL"}
+            self._server.request("wrench", {"entity": entity, "wrench": {"force": force}})
 
     def _warm_up(self) -> None:
         """Runs until the clock advances and the camera shows the world at the right range."""

@@ -25,6 +25,7 @@ _NO_SPEED_LIMIT = 1000.0
 _SYSTEMS = {
     "physics": "Physics",
     "user-commands": "UserCommands",
+    "apply-link-wrench": "ApplyLinkWrench",
     "contact": "Contact",
     "imu": "Imu",
     "air-pressure": "AirPressure",

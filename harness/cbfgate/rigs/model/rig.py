@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 
+from cbfgate.arrays import Floats
 from cbfgate.link.messages import Frame
 from cbfgate.rigs.base import CONSOLE_LOG, Setup, Step
 from cbfgate.rigs.model.autopilot import Autopilot
@@ -40,3 +41,7 @@ class ModelRig:
 
     def place(self, name: str, solid: Solid | None) -> None:
         self._simulation.place(name, solid)
+
+    def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
+        self._simulation.body.outside_force_ned_n = force_ned_n.tolist()
+        self._autopilot.controller.set_bias(bias_ned_m_s.tolist())

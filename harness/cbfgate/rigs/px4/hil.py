@@ -7,6 +7,7 @@ import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate import _native
+from cbfgate.arrays import Floats
 from cbfgate.link.messages import Codec
 from cbfgate.world.frames import from_quaternion
 from cbfgate.world.vehicle import GRAVITY_M_S2
@@ -28,13 +29,18 @@ class Sensors:
     def __init__(self, seed: list[int]) -> None:
         self._rng = np.random.default_rng([*seed, 2])
         self._noise: list[list[float]] = []
+        self._gps_error = np.zeros(6)  # position and velocity
         self._codec = Codec(253, mavlink.MAV_COMP_ID_PERIPHERAL)
+
+    def drift(self, bias_ned_m_s: Floats, step_s: float) -> None:
+        self._gps_error[:3] += bias_ned_m_s * step_s
+        self._gps_error[3:] = bias_ned_m_s
 
     def readings(self, time_us: int, body: _native.RigidBody) -> bytes:
         """The IMU comes last, because it moves PX4's clock and starts the control step."""
         data = b""
         if time_us % _GPS_US == 0:
-            data += self._gps(time_us, body.state)
+            data += self._gps(time_us, tuple(body.state[:6] + self._gps_error))
         if time_us % _TRUTH_US == 0:
             data += self._truth(time_us, body)
         return data + self._imu(time_us, body)

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 
 from pymavlink.dialects.v20 import common as mavlink
 
+from cbfgate.arrays import Floats
 from cbfgate.errors import FirmwareError, RigError
 from cbfgate.link.messages import Frame, split_frames
 from cbfgate.link.sockets import LOOPBACK
@@ -71,6 +72,10 @@ class Px4Rig:
 
     def place(self, name: str, solid: Solid | None) -> None:
         self._simulation.place(name, solid)
+
+    def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
+        self._simulation.body.outside_force_ned_n = force_ned_n.tolist()
+        self._sensors.drift(bias_ned_m_s, STEP_US / 1e6)
 
     def _has_booted(self, deadline: float, expected: str) -> bool:
         if time.monotonic() > deadline:

@@ -1,0 +1,20 @@
+"""A fixed workload, so that filter times from different machines and days can be compared."""
+
+import statistics
+import time
+
+import numpy as np
+
+_ROUNDS = 31
+
+
+def calibration_s() -> float:
+    """Its median thread CPU time: short runs of floating-point arithmetic, as in a filter call."""
+    values = np.linspace(0.1, 2, 100, dtype=np.float32)
+    times_s = []
+    for _ in range(_ROUNDS):
+        start_s = time.thread_time()
+        for _ in range(20):
+            np.exp(-np.tanh(values)).sum()
+        times_s.append(time.thread_time() - start_s)
+    return statistics.median(times_s)

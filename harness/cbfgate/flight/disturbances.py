@@ -1,0 +1,87 @@
+"""Faults of the vehicle and its surroundings. They compose, are seeded, and work on every rig."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbfgate.arrays import Floats, Vector
+from cbfgate.errors import InputError
+from cbfgate.world.vehicle import GRAVITY_M_S2, Vehicle
+
+_GUST_PERIODS_S = np.array([1.1, 2.3, 4.7])
+
+
+@dataclass(frozen=True)
+class Moment:
+    age_s: float  # since the disturbance was injected
+    vehicle: Vehicle
+    acceleration_ned_m_s2: Floats
+    phases_rad: Floats  # (3,): random, and fixed for the flight
+
+
+class Disturbance:
+    """Override what applies."""
+
+    bias_ned_m_s: Vector = (0.0, 0.0, 0.0)  # of the velocity that the autopilot is told
+
+    def force_ned_n(self, now: Moment) -> Floats:
+        return np.zeros(3)
+
+
+@dataclass
+class VelocityBias(Disturbance):
+    """The position source drifts at this velocity, as visual odometry can."""
+
+    bias_ned_m_s: Vector
+
+
+@dataclass
+class Gusts(Disturbance):
+    """Wind towards a heading, varying between nothing and the peak. It acts through rotor drag."""
+
+    peak_m_s: float
+    towards_deg: float = 0.0
+
+    def force_ned_n(self, now: Moment) -> Floats:
+        swell = np.sin(2 * math.pi * now.age_s / _GUST_PERIODS_S + now.phases_rad).mean()
+        vehicle, heading_rad = now.vehicle, math.radians(self.towards_deg)
+        drag = sum(r.drag_n_per_rad_m * r.speed_rad_s(vehicle.hover_output) for r in vehicle.rotors)
+        size_n = drag * self.peak_m_s * (1 + float(swell)) / 2
+        return np.array([size_n * math.cos(heading_rad), size_n * math.sin(heading_rad), 0])
+
+
+@dataclass
+class Payload(Disturbance):
+    """More mass at the centre, of which the autopilot knows nothing: its weight and inertia."""
+
+    mass_kg: float
+
+    def force_ned_n(self, now: Moment) -> Floats:
+        # The inertia comes from the last step's acceleration, which settles only for a light load.
+        if not 0 <= self.mass_kg <= now.vehicle.mass_kg / 2:
+            raise InputError("a payload weighs between nothing and half of the vehicle")
+        return np.asarray(self.mass_kg * ((0, 0, GRAVITY_M_S2) - now.acceleration_ned_m_s2))
+
+
+class Disturbances:
+    """All that act on one flight."""
+
+    def __init__(self, vehicle: Vehicle, seed: list[int]) -> None:
+        self._vehicle = vehicle
+        self._rng = np.random.default_rng([*seed, 3])
+        self.active: list[tuple[float, Floats, Disturbance]] = []
+
+    def inject(self, disturbance: Disturbance, time_s: float) -> None:
+        self.active.append((time_s, self._rng.uniform(0, 2 * math.pi, 3), disturbance))
+
+    def total(self, time_s: float, acceleration_ned_m_s2: Floats) -> tuple[Floats, Floats]:
+        """The force and the velocity bias."""
+        force_n, bias_m_s = np.zeros(3), np.zeros(3)
+        for since_s, phases_rad, disturbance in self.active:
+            now = Moment(time_s - since_s, self._vehicle, acceleration_ned_m_s2, phases_rad)
+            force_n += disturbance.force_ned_n(now)
+            bias_m_s += disturbance.bias_ned_m_s
+        if not np.isfinite([force_n, bias_m_s]).all():
+            raise InputError("a disturbance needs finite numbers")
+        return force_n, bias_m_s

@@ -1,0 +1,1 @@
+"""Baselines, and what has got worse since one."""

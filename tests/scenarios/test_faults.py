@@ -1,0 +1,84 @@
+"""A stop in front of the wall, with one thing wrong."""
+
+import numpy as np
+import pytest
+
+from cbfgate.flight.disturbances import Gusts, Payload, VelocityBias
+from cbfgate.flight.missions import velocity
+from cbfgate.sensing import faults
+
+pytestmark = [pytest.mark.stress, pytest.mark.world("wall")]
+
+NORTH = velocity(north=2.0)
+
+
+async def approach(drone, *injected):
+    await drone.take_off(height=2.0)
+    drone.inject(*injected)
+    flight = await drone.fly(NORTH, seconds=10)
+    flight.require("distance north", flight.positions_ned_m[:, 0].max(), at_least=5.5, unit="m")
+    return flight
+
+
+async def test_dead_camera(drone):
+    await drone.take_off(height=2.0)
+    await drone.fly(NORTH, seconds=3)
+    drone.inject(faults.CameraLoss())
+    await drone.fly(NORTH, seconds=4)
+    held = await drone.fly(NORTH, seconds=5)
+    drift_m = np.ptp(held.positions_ned_m[:, :2], axis=0).max()
+    held.require("drift while blind", drift_m, at_most=0.5, unit="m")
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        faults.LowFrameRate(hertz=4),
+        faults.Latency(delay_s=0.15),
+        faults.Outliers(share=0.002),
+        faults.WrongMount(yaw_deg=5, pitch_deg=5),
+        faults.LostChunks(share=0.3),
+        faults.ReorderedChunks(),
+        faults.BurstChunks(),
+        faults.EmptyChunks(share=0.1),
+        faults.OversizedChunks(share=0.2),
+        faults.NonFinitePoints(share=0.05),
+    ],
+    ids=lambda fault: type(fault).__name__,
+)
+async def test_feed(drone, fault):
+    await approach(drone, fault)
+
+
+async def test_velocity_bias(drone):
+    """The autopilot believes that it is slower than it is."""
+    flight = await approach(drone, VelocityBias((-0.2, 0, 0)))
+    truth, estimate = flight.truth, flight.record.estimate
+    believed = np.interp(truth["time_s"], estimate["time_s"], estimate["velocity_ned_m_s"][:, 0])
+    error_m_s = (truth["velocity_ned_m_s"][:, 0] - believed).mean()
+    flight.require("error of the estimate", error_m_s, at_least=0.1, unit="m/s")
+
+
+async def test_gusts(drone):
+    """From behind. The vehicle must lean back against them when it has stopped."""
+    flight = await approach(drone, Gusts(peak_m_s=6))
+    noses = flight.record.ned_from_body(flight.truth["time_s"][flight.times_s > 7])[:, :, 0]
+    if len(noses):
+        flight.require("lean", np.degrees(-noses[:, 2].mean()), at_least=0.5, unit="deg")
+
+
+async def test_heavier_vehicle(drone):
+    """A fifth more mass, which arrives in the air."""
+    flight = await approach(drone, Payload(mass_kg=0.4))
+    flight.require("sag", 2 + flight.positions_ned_m[:, 2].max(), at_least=0.15, unit="m")
+
+
+@pytest.mark.feed(send_on_ground=True)
+async def test_points_on_the_ground(drone):
+    flight = await approach(drone)
+    before = flight.record.debug[flight.record.debug["time_s"] < flight.start_s]
+    asked_for_no_thrust = before["input_frd_m_s2"][:, 2] > 50
+    given_thrust = before["output_frd_m_s2"][:, 2] < 10
+    flight.require(
+        "zero-thrust commands overridden", (asked_for_no_thrust & given_thrust).sum(), at_most=0
+    )

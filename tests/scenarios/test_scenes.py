@@ -1,0 +1,92 @@
+"""Commands and places at the edge of what a forward camera can guard."""
+
+import numpy as np
+import pytest
+
+from cbfgate.flight.missions import Setpoint, velocity
+from cbfgate.world.solids import box, cylinder
+
+pytestmark = [pytest.mark.stress, pytest.mark.world("empty")]
+
+NORTH = velocity(north=2.0)
+
+
+async def fly_among(drone, solids, pilot, seconds, reach_m):
+    for solid in solids:
+        drone.spawn(solid)
+    await drone.take_off(height=2.0)
+    flight = await drone.fly(pilot, seconds)
+    flight.require("distance north", flight.positions_ned_m[:, 0].max(), at_least=reach_m, unit="m")
+
+
+@pytest.mark.world("wall")
+@pytest.mark.free_flight  # a vehicle that is held back never sees the wall
+@pytest.mark.parametrize("heading", [90, 180], ids=["sideways", "backward"])
+async def test_blind_command(drone, heading):
+    await drone.take_off(height=2.0, heading=heading)
+    await drone.fly(NORTH, seconds=12)
+
+
+@pytest.mark.world("wall")
+async def test_yawing_at_speed(drone):
+    def weaving(now):
+        return Setpoint(velocity_ned_m_s=(2, 0, 0), heading_deg=30 * np.sin(now.time_s))
+
+    await fly_among(drone, [], weaving, seconds=12, reach_m=5.5)
+
+
+@pytest.mark.world("wall")
+@pytest.mark.parametrize("speed", [4.0, 5.0])
+async def test_fast_wall(drone, speed):
+    await fly_among(drone, [], velocity(north=speed), seconds=9, reach_m=6.0)
+
+
+@pytest.mark.world("pillar")
+async def test_pillar_head_on(drone):
+    await fly_among(drone, [], NORTH, seconds=14, reach_m=6.0)
+
+
+@pytest.mark.world("corner")
+async def test_settles_in_a_corner(drone):
+    await drone.take_off(height=2.0, heading=45)
+    flight = await drone.fly(velocity(north=1.4, east=1.4), seconds=12)
+    flight.require("final speed", flight.final_speed, at_most=0.15, unit="m/s")
+
+
+async def test_thin_pole(drone):
+    pole = cylinder("pole", (7, 0.1, -3), radius_m=0.02, height_m=6)
+    await fly_among(drone, [pole], NORTH, seconds=10, reach_m=5.5)
+
+
+async def test_doorway(drone):
+    """2 m wide, and half a metre off the course."""
+    sides = [box(f"side{east}", (7, east, -3), (0.2, 6, 6)) for east in (-3.5, 4.5)]
+    await fly_among(drone, sides, velocity(north=1.5), seconds=12, reach_m=9.0)
+
+
+async def test_dead_end(drone):
+    sides = [box(f"side{east}", (7, east, -3), (6, 0.2, 6)) for east in (-1.6, 1.6)]
+    end = box("end", (10.1, 0, -3), (0.2, 3.4, 6))
+    await fly_among(drone, [*sides, end], NORTH, seconds=12, reach_m=7.5)
+
+
+async def test_ceiling(drone):
+    """A shallow climb, so that the camera sees it coming."""
+    ceiling = box("ceiling", (15, 0, -4.1), (40, 20, 0.2))
+    await fly_among(drone, [ceiling], velocity(north=1.5, down=-0.3), seconds=10, reach_m=5.0)
+
+
+async def test_moving_obstacle(drone):
+    """A panel comes at walking pace at a vehicle that flies towards it."""
+    await drone.take_off(height=2.0)
+    drone.spawn(box("panel", (10, 0, -3), (0.1, 6, 6)), velocity_ned_m_s=(-0.5, 0, 0))
+    flight = await drone.fly(velocity(north=1.0), seconds=10)
+    flight.require("distance north", flight.positions_ned_m[:, 0].max(), at_least=3.5, unit="m")
+
+
+async def test_forest(drone):
+    """Trees on a 3 m grid, each moved by up to a metre according to --seed."""
+    rng = np.random.default_rng(drone.plan.setup.seed)
+    spots = [np.add((n, e), rng.uniform(-1, 1, 2)) for n in (6, 9, 12) for e in (-3, 0, 3)]
+    trees = [cylinder(f"tree{i}", (*spot, -3), 0.15, 6) for i, spot in enumerate(spots)]
+    await fly_among(drone, trees, velocity(north=1.5), seconds=14, reach_m=4.0)
