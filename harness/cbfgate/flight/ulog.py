@@ -20,7 +20,7 @@ from cbfgate.world.vehicle import load_vehicle
 
 _POSITION, _ATTITUDE, _TRUE = "vehicle_local_position", "vehicle_attitude", "_groundtruth"
 _TOPICS = ["cbf_debug", "vehicle_land_detected", "vehicle_control_mode", _POSITION, _ATTITUDE]
-_CLEAR_OF_THE_FLOOR_M = 0.3  # beyond the required clearance
+_LEVEL_M_S = 0.1
 _SETTLING_S = 0.5  # after a take-off or a change of mode, before samples are due
 _Topics = dict[str, dict[str, Any]]
 
@@ -135,7 +135,8 @@ def _floor_between_climb_and_descent(
 ) -> list[Obstacle]:
     """A log cannot tell a landing from a fall, so the floor counts only in between."""
     heights_m = floor.solid.distance_m(truth["position_ned_m"])
-    high_s = truth["time_s"][heights_m > settings.limits.clearance_m + _CLEAR_OF_THE_FLOOR_M]
+    is_level = np.abs(truth["velocity_ned_m_s"][:, 2]) < _LEVEL_M_S
+    high_s = truth["time_s"][is_level & (heights_m > settings.limits.clearance_m)]
     return [replace(floor, from_s=high_s[0], until_s=high_s[-1])] if len(high_s) else []
 
 

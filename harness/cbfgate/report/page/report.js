@@ -15,7 +15,9 @@ function chart(parent, title, traces, xaxis, yaxis, height = 260) {
     margin: { l: 50, r: 10, t: 55, b: 40 },
     legend: { orientation: "h", y: 1, yanchor: "bottom", font: { size: 11 } },
   };
-  Plotly.newPlot(element, traces, layout, { displaylogo: false, responsive: true });
+  Plotly.newPlot(element, traces, layout, {
+    displaylogo: false, responsive: true, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]],
+  });
   return element;
 }
 
@@ -99,14 +101,14 @@ function histories(parent, { plots, baseline, worst }) {
     return chart(parent, title, traces, time(), { range, rangemode: "tozero" });
   };
   const acceleration = ["forward", "right", "down"].flatMap((name, i) => [
-    line(t, plots.nominal[i], `${name}, nominal`, [BLUE, GREEN, ORANGE][i], "dot"),
-    line(t, plots.filtered[i], "filtered", [BLUE, GREEN, ORANGE][i]),
+    { ...line(t, plots.nominal[i], "nominal", [BLUE, GREEN, ORANGE][i], "dot"), legendgroup: name, showlegend: false },
+    { ...line(t, plots.filtered[i], name, [BLUE, GREEN, ORANGE][i]), legendgroup: name },
   ]);
   const charts = [
     against("Clearance (m)", [line(t, plots.clearance_m, "clearance", BLUE)], limits.clearance_m, worst.clearance, "clearance_m"),
     against("Barrier h, near zero", [line(t, plots.h, "h", BLUE)], limits.min_h, worst["reported h"], "h", 5),
     against("Field of view (m/s)", [line(t, plots.h1, "h1", BLUE), line(t, plots.h2, "h2", GREEN)], limits.min_fov_h_m_s, worst["reported h1, h2"]),
-    chart(parent, "Acceleration (m/s²)", acceleration, time(), {}),
+    chart(parent, "Filtered acceleration; the nominal is dotted (m/s²)", acceleration, time(), {}),
   ];
   const calls = { type: "bar", x: plots.durations.us, y: plots.durations.counts, name: "calls", marker: { color: BLUE } };
   chart(parent, `Time of a filter call; the limit is ${limits.budget_s * 1e6} µs`, [calls], { title: { text: "µs" }, rangemode: "tozero" }, { type: "log" });
