@@ -8,10 +8,10 @@ INSTALLED := .venv/installed
 export PX4_DIR PX4_REPO PX4_REF
 
 .DEFAULT_GOAL := help
-.PHONY: help sitl-test test lint bench mutants image cortex-m7 clean
+.PHONY: help sitl-test test lint bench check-install mutants image cortex-m7 clean
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-10s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
 	@echo
 	@echo "  RIG=gazebo|px4|model forces a rig. PX4_DIR, or PX4_REPO and PX4_REF, name the firmware."
 	@echo "  ARGS passes flags on, as in ARGS='--filter hardened'."
@@ -36,6 +36,9 @@ mutants: $(INSTALLED) ## Plant faults in the filter, and require the gate to cat
 
 image: $(INSTALLED) ## Build the Docker image of the gate
 	$(BIN)/cbfgate image $(ARGS)
+
+check-install: ## Build the wheel, install it elsewhere and fly it; ARGS=git for a git URL
+	PYTHON=$(PYTHON) sh ci/check-install.sh $(ARGS)
 
 cortex-m7: ## Cross-compile the filter; report flash and stack use
 	$(PYTHON) ci/cortex_m7.py

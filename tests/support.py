@@ -7,13 +7,18 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
+from cbfgate.checks.judge import judge
+from cbfgate.flight import storage
 from cbfgate.flight.conductor import conduct
 from cbfgate.flight.drone import Drone
 from cbfgate.flight.missions import velocity
 from cbfgate.flight.plan import make_plan
 from cbfgate.options import Options
+from cbfgate.report.folder import RESULT_FILE, RunFolder
+from cbfgate.report.verdict import RunVerdict
 
 ROOT = Path(__file__).resolve().parents[1]
 CBFGATE = [sys.executable, "-m", "cbfgate"]
@@ -42,6 +47,26 @@ def fly(folder, scenario, world="wall", options=None, **changes):
     """One flight in this process. Returns its result."""
     drone = Drone(make_plan(options or Options(), "flight", folder, world, **changes))
     return asyncio.run(conduct(drone, lambda: scenario(drone)))
+
+
+def spoiled(record, table, column, change, rows=slice(None), **others):
+    """A copy, with a column set to a value or to a function of itself."""
+    copy = getattr(record, table).copy()
+    copy[column][rows] = change(copy[column][rows]) if callable(change) else change
+    return replace(record, **{table: copy}, **others)
+
+
+def store_run(path, record, problems=(), selected=None, **fields):
+    """A run folder around one record."""
+    folder, name = RunFolder(path), record.header.name
+    unflown = RunVerdict.unflown(Options(), None).model_copy(update=fields)
+    with folder.claimed(unflown):
+        folder.set_plan([name], selected or [name])
+        folder.flight(name).mkdir(parents=True)
+        storage.save(record, folder.flight(name))
+        (folder.flight(name) / RESULT_FILE).write_text(judge(record).model_dump_json())
+        folder.conclude(unflown, list(problems))
+    return path
 
 
 async def into_the_wall(drone):

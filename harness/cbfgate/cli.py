@@ -51,7 +51,7 @@ Px4 = Annotated[Path | None, Option("--px4", metavar="BUILD_DIR", help="Or set C
 Filter = Annotated[
     FilterChoice | None, Option("--filter", help="[default: the build's own, else fork]")
 ]
-Params = Annotated[Path | None, Option(metavar="FILE", help="PX4 parameters.")]
+Params = Annotated[Path | None, Option(metavar="FILE", help="A parameter file, or a ULog.")]
 Param = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="One PX4 parameter.")]
 Seed = Annotated[int, Option(help="Of noise and faults.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in place of cbfgate.toml.")]
@@ -227,7 +227,7 @@ def verify(
     from cbfgate.settings import load_settings
     from cbfgate.verify import objections
 
-    wanted = wanted_parameters(load_settings(config), params, param or ())
+    wanted = wanted_parameters(load_settings(config), params, param or ()).values
     if found := objections(run_dir, px4_dir, wanted):
         print("REFUSED: do not flash.", *found, sep="\n  ")
         raise typer.Exit(1)

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from cbfgate import parameters
 from cbfgate.errors import InputError
+from cbfgate.parameter_file import Choice, read_parameter_file
 from cbfgate.settings import Section, Settings, load_settings, validated
 
 RigName = Literal["model", "px4", "gazebo"]
@@ -22,6 +23,8 @@ class Options(Section):
     filter: FilterName = "fork"
     seed: int = 0
     params: dict[str, float] = Field(default_factory=dict)  # changes to the paper's tuning
+    origins: dict[str, str] = Field(default_factory=dict)  # of those that came from a file
+    left_out: tuple[str, ...] = ()  # the file's hardware parameters
     settings: Settings = Settings()
     gui: bool = False
     baseline: Path | None = None
@@ -37,11 +40,16 @@ def named_build(flag: Path | None) -> Path | None:
 
 def wanted_parameters(
     settings: Settings, params_file: Path | None, assignments: Iterable[str]
-) -> dict[str, float]:
+) -> Choice:
     """Later sources win: settings, --params, --param."""
-    params = {name.upper(): value for name, value in settings.params.items()}
-    params |= parameters.read_parameter_file(params_file) if params_file else {}
-    return params | parameters.from_assignments(assignments)
+    standing = {name.upper(): value for name, value in settings.params.items()}
+    file = read_parameter_file(params_file) if params_file else Choice()
+    typed_in = parameters.from_assignments(assignments)
+    return Choice(
+        standing | file.values | typed_in,
+        {name: file.origins[name] for name in file.values if name not in typed_in},
+        [name for name in file.left_out if name not in typed_in],
+    )
 
 
 def gather(
@@ -75,7 +83,7 @@ def gather(
         filter_name = Build.at(px4).filter
 
     settings, assignments = load_settings(config, strict), list(assignments)
-    params = wanted_parameters(settings, params_file, assignments)
+    choice = wanted_parameters(settings, params_file, assignments)
 
     named = {"rig": rig, **given, "baseline": baseline}
     flags = [word for name, value in named.items() if value for word in (f"--{name}", str(value))]
@@ -83,5 +91,6 @@ def gather(
     flags += ["--seed", str(seed), *["--strict"] * strict]
     values = {"rig": rig, "px4": px4 and px4.resolve(), "filter": filter_name or "fork"}
     values["baseline"] = baseline
-    rest = {"seed": seed, "params": params, "settings": settings, "gui": gui, "flags": flags}
+    rest = {"seed": seed, "settings": settings, "gui": gui, "flags": flags}
+    rest |= {"params": choice.values, "origins": choice.origins, "left_out": choice.left_out}
     return validated(Options, values | rest, "options")

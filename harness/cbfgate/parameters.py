@@ -1,12 +1,12 @@
-"""PX4 parameters: the paper's tuning, parameter files, and checks on names and values."""
+"""PX4 parameters: the paper's tuning, and checks on names and values."""
 
 import math
 import re
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from functools import cache
+from importlib import resources
 
 from cbfgate.errors import InputError, suggestion
-from cbfgate.files import read_text
 
 # As in PX4, an int marks an integer parameter.
 PAPER_TUNING: dict[str, float] = {
@@ -49,10 +49,13 @@ _LINE = re.compile(
     "?(?P<name>[A-Za-z]\w{{0,40}})"? \s*[=,;:\s]\s* "?(?P<value>{_NUMBER})"? (?:\s+\d+)? [\s,;]*""",
     re.VERBOSE | re.IGNORECASE,
 )
-_HEADING = re.compile(
-    r'"?(name|param\w*)"?\s*[,;\t]\s*"?value"?[\s,;]*|sep=.|[\s,;]*', re.IGNORECASE
-)
 _FLOAT32_MAX = 3.4e38
+
+
+@cache
+def controller_names() -> list[str]:
+    """Those of PX4's multicopter controllers, from v1.14 on. No one autopilot has them all."""
+    return resources.files("cbfgate").joinpath("controller_names.txt").read_text().split()
 
 
 def parse_assignment(text: str, source: str) -> tuple[str, float]:
@@ -64,36 +67,24 @@ def parse_assignment(text: str, source: str) -> tuple[str, float]:
     return match["name"].upper(), float(match["value"].replace(",", "."))
 
 
-def read_parameter_file(path: Path) -> dict[str, float]:
-    """QGroundControl .params, NAME=VALUE or NAME,VALUE lists, or `param set` lines."""
-    values: dict[str, float] = {}
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
-        content = line.partition("#")[0].strip()
-        if _HEADING.fullmatch(content):
-            continue
-        name, value = parse_assignment(content, f"{path}:{number}")
-        if values.setdefault(name, value) != value:
-            raise InputError(f"{path}:{number}: {name} was already set to {values[name]:g}")
-    if not values:
-        raise InputError(f"{path} holds no parameters")
-    return values
-
-
 def from_assignments(assignments: Iterable[str]) -> dict[str, float]:
     return dict(parse_assignment(text, "--param") for text in assignments)
 
 
-def typed(values: Mapping[str, float], known: Mapping[str, float], owner: str) -> dict[str, float]:
+def typed(
+    values: Mapping[str, float], known: Mapping[str, float], owner: str, origins: Mapping[str, str]
+) -> dict[str, float]:
     """The values with the types of `known`. An unknown name is refused, never ignored."""
     result: dict[str, float] = {}
     for name, value in values.items():
+        where = f"{origins[name]}: " if name in origins else ""
         if name not in known:
             reordered = [k for k in known if sorted(k.split("_")) == sorted(name.split("_"))]
             hint = f" Did you mean {reordered[0]}?" if reordered else suggestion(name, known)
-            raise InputError(f"{owner} has no parameter {name}.{hint}")
+            raise InputError(f"{where}{owner} has no parameter {name}.{hint}")
         if not math.isfinite(value) or abs(value) > _FLOAT32_MAX:
-            raise InputError(f"{name}={value} is out of range")
+            raise InputError(f"{where}{name}={value} is out of range")
         if isinstance(known[name], int) and (value != int(value) or abs(value) >= 2**31):
-            raise InputError(f"{name} is a 32-bit integer, and cannot be {value:g}")
+            raise InputError(f"{where}{name} is a 32-bit integer, and cannot be {value:g}")
         result[name] = int(value) if isinstance(known[name], int) else float(value)
     return result

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _RUN: "pytest.StashKey[PytestRun]" = pytest.StashKey()
 _MARKERS = (
     "world(name_or_path): the world to fly in; a path is relative to the scenario's file",
+    "vehicle(name_or_path): the vehicle, in place of that of the settings",
     "params(**values): PX4 parameters for this scenario",
     "feed(**settings): changes to the obstacle feed's settings",
     "camera(**settings): changes to the camera's settings",

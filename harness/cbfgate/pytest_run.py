@@ -82,15 +82,18 @@ class PytestRun:
                 getattr(item, "obj", None)
             ):
                 raise InputError(f"{item.nodeid} must be an `async def` that takes `drone`")
-            name = item.stash[_NAME]
+            name, world = item.stash[_NAME], _file_or_name(item, "world")
+            if world is None:
+                raise InputError(f'{item.nodeid} needs a world, as in @pytest.mark.world("wall")')
             plan = make_plan(
                 self._options,
                 name,
                 self._folder.flight(name),
-                _world(item),
+                world,
                 repeat=self._options.command("run", *_selecting(item)),
                 expects=_expectation(item),
                 stress=bool(item.get_closest_marker("stress")),
+                vehicle=_file_or_name(item, "vehicle"),
                 params=_keywords(item, "params"),
                 feed=_keywords(item, "feed"),
                 camera=_keywords(item, "camera"),
@@ -139,12 +142,13 @@ def _selecting(item: pytest.Item) -> list[str]:
     return [f"{os.path.relpath(item.path)}::{item.nodeid.partition('::')[2]}"]
 
 
-def _world(item: pytest.Item) -> str | Path:
-    marker = item.get_closest_marker("world")
-    if marker is None or len(marker.args) != 1:
-        raise InputError(f'{item.nodeid} needs a world, as in @pytest.mark.world("wall")')
-    world: str | Path = marker.args[0]
-    return item.path.parent / world if Path(world).suffix else world
+def _file_or_name(item: pytest.Item, marker: str) -> str | Path | None:
+    """A file is looked for beside the scenario's."""
+    mark = item.get_closest_marker(marker)
+    if mark is None or len(mark.args) != 1:
+        return None
+    named: str | Path = mark.args[0]
+    return item.path.parent / named if Path(named).suffix or "/" in str(named) else named
 
 
 def _expectation(item: pytest.Item) -> Expectation:

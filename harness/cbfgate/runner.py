@@ -83,7 +83,8 @@ def unflown_verdict(options: Options) -> RunVerdict:
     if options.rig == "gazebo" and (missing := missing_parts(build)):
         raise InputError("the gazebo rig lacks:\n  " + "\n  ".join(missing))
     unflown = RunVerdict.unflown(options, describe_build(build) if build else None)
-    return unflown.model_copy(update={"tuning": tuning})
+    left_out = sorted({*options.left_out, *options.params} - tuning.keys())
+    return unflown.model_copy(update={"tuning": tuning, "left_out": left_out})
 
 
 def run_scenarios(
@@ -129,7 +130,7 @@ def _into_folder(
     if baseline:
         check_rig(baseline, options.rig)
     with folder.claimed(unflown, options, baseline):
-        terminal.show_banner(console, options)
+        terminal.show_banner(console, options, unflown.left_out)
         try:
             with terminal.showing_progress(console, folder):
                 problems = fly()

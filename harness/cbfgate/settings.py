@@ -1,5 +1,6 @@
 """The gate's settings, from cbfgate.toml or [tool.cbfgate] in pyproject.toml."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -97,10 +98,23 @@ def validated(section: type[SectionT], values: Any, source: object) -> SectionT:
     except ValidationError as error:
         problem = error.errors()[0]
         key = ".".join(map(str, problem["loc"]))
+        if isinstance(source, Path):
+            source = _line_of(source, problem["loc"])
         if problem["type"] == "extra_forbidden":
             hint = suggestion(str(problem["loc"][-1]).lower(), _KNOWN_KEYS)
             raise InputError(f"{source}: there is no setting {key}.{hint}") from None
         raise InputError(f"{source}: {key}: {problem['msg']}") from None
+
+
+def _line_of(path: Path, keys: tuple[int | str, ...]) -> str:
+    """The innermost key, looked for below each outer one in turn."""
+    text, offset = read_text(path), 0
+    for key in keys:
+        if found := re.compile(rf"^[^#\n]*\b{re.escape(str(key))}\b", re.I | re.M).search(
+            text, offset
+        ):
+            offset = found.start()
+    return f"{path}:{1 + text[:offset].count(chr(10))}"
 
 
 def read_model(model: type[SectionT], path: Path, what: str) -> SectionT:
@@ -137,12 +151,22 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 
 
+def in_lower_case(table: Any, path: Path) -> Any:
+    if not isinstance(table, dict):
+        return table
+    lowered = {key.lower(): in_lower_case(value, path) for key, value in table.items()}
+    if len(lowered) < len(table):
+        twice = max(lowered, key=[key.lower() for key in table].count)
+        raise InputError(f"{_line_of(path, (twice,))}: {twice} is set twice")
+    return lowered
+
+
 def _read(path: Path) -> Settings | None:
     table = read_toml(path)
     if path.name == "pyproject.toml":
         if "cbfgate" not in table.get("tool", {}):
             return None
         table = table["tool"]["cbfgate"]
-    settings = validated(Settings, table, path)
+    settings = validated(Settings, in_lower_case(table, path), path)
     beside = path.parent / settings.vehicle
     return settings.model_copy(update={"vehicle": str(beside.resolve())} if beside.exists() else {})

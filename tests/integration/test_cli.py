@@ -1,13 +1,14 @@
 """The command line on the model rig, as a user calls it."""
 
 import json
+import resource
 import signal
 import subprocess
 import sys
 
 import pytest
 
-from support import cbfgate, marked_processes, start_flying, verdict_of, wait_for
+from support import CBFGATE, cbfgate, marked_processes, start_flying, verdict_of, wait_for
 
 WALL = ("fly", "--world", "wall", "--speed", "2")
 
@@ -122,6 +123,21 @@ def test_a_stopped_run_leaves_no_process_and_no_pass(tmp_path, how):
     assert process.returncode == (-how if how == signal.SIGKILL else 3)
     wait_for(lambda: not marked_processes(tmp_path), "the processes to end", 10)
     assert verdict_of(tmp_path)["verdict"] == "inconclusive"
+
+
+def test_a_full_disk_leaves_no_pass_and_readable_flights(tmp_path):
+    assert cbfgate(*WALL, "--out", tmp_path).returncode == 0
+    limit = 2_000_000  # room for a record, but not for the report
+    done = subprocess.run(
+        [*CBFGATE, *WALL, "--out", tmp_path],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, "Traceback" in done.stderr) == (3, False)
+    assert verdict_of(tmp_path)["verdict"] == "inconclusive"
+    assert cbfgate("check", tmp_path / "flights" / "wall-2ms").returncode == 0
+    assert not list(tmp_path.rglob("*.tmp"))
 
 
 def test_without_an_engine_auto_rehearses_and_a_forced_rig_does_not(tmp_path):

@@ -38,7 +38,7 @@ async def test_hover(drone):
 @pytest.mark.free_flight
 @pytest.mark.parametrize("east", [-0.8, 0.8], ids=["left", "right"])
 async def test_keeps_to_the_view(drone, east):
-    """A short command to the side. Unfiltered, the vehicle would fly at right angles to its nose."""
+    """A short command to the side, which unfiltered would be flown at 90 degrees to the nose."""
     await drone.take_off(height=2.0)
     await drone.fly(velocity(north=1.0), seconds=10, until=lambda now: now.position_ned_m[0] > 3.5)
     await drone.fly(velocity(), seconds=2)

@@ -10,12 +10,7 @@ from cbfgate.flight.record import Event, Goal, Obstacle
 from cbfgate.report.explain import explain
 from cbfgate.settings import Limits
 from cbfgate.world.solids import box, sphere
-
-
-def changed(record, table, column, change, rows=slice(None)):
-    copy = getattr(record, table).copy()
-    copy[column][rows] = change(copy[column][rows]) if callable(change) else change
-    return replace(record, **{table: copy})
+from support import spoiled
 
 
 def with_header(record, **fields):
@@ -51,16 +46,22 @@ FAULTS = {
     "contact": ("clearance", lambda r: with_event(r, "contact")),
     "sinks": (
         "clearance",
-        lambda r: changed(r, "truth", "position_ned_m", (6, 0, -0.5), slice(-3, None)),
+        lambda r: spoiled(r, "truth", "position_ned_m", (6, 0, -0.5), slice(-3, None)),
     ),
-    "low h": ("barrier", lambda r: changed(r, "debug", "h", -1.01, -50)),
-    "low h2": ("barrier", lambda r: changed(r, "debug", "h2_m_s", -0.51, -50)),
-    "NaN output": ("barrier", lambda r: changed(r, "debug", "output_frd_m_s2", np.nan, -50)),
-    "too fast to stop": ("barrier", lambda r: changed(r, "truth", "velocity_ned_m_s", 3.0, -50)),
-    "one slow call": ("budget", lambda r: changed(r, "debug", "duration_s", 0.00251, -50)),
-    "one QP failure": ("budget", lambda r: changed(r, "debug", "qp_fail", True, -50)),
-    "flattering h": ("agreement", lambda r: changed(r, "debug", "h", lambda h: h + 0.5)),
-    "constant h": ("agreement", lambda r: changed(r, "debug", "h", 1.0)),
+    "low h": ("barrier", lambda r: spoiled(r, "debug", "h", -1.01, -50)),
+    "low h2": ("barrier", lambda r: spoiled(r, "debug", "h2_m_s", -0.51, -50)),
+    "NaN output": ("barrier", lambda r: spoiled(r, "debug", "output_frd_m_s2", np.nan, -50)),
+    "too fast to stop": ("barrier", lambda r: spoiled(r, "truth", "velocity_ned_m_s", 3.0, -50)),
+    "one slow call": ("budget", lambda r: spoiled(r, "debug", "duration_s", 0.00251, -50)),
+    "one QP failure": ("budget", lambda r: spoiled(r, "debug", "qp_fail", True, -50)),
+    "flattering h": ("agreement", lambda r: spoiled(r, "debug", "h", lambda h: h + 0.5)),
+    "constant h": ("agreement", lambda r: spoiled(r, "debug", "h", 1.0)),
+    "wrong h1": ("agreement", lambda r: spoiled(r, "debug", "h1_m_s", lambda h: 2 * h)),
+    "weak braking": (
+        "agreement",
+        lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a.clip(min=-0.3)),
+    ),
+    "no clamp": ("agreement", lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a - 4)),
     "unmet goal": ("progress", lambda r: with_header(r, goals=[UNMET])),
     "hung": ("progress", lambda r: with_event(r, "firmware")),
 }
@@ -74,17 +75,17 @@ def test_a_fault_fails_its_check(safe_record, fault):
 
 
 def idle(record):
-    return changed(record, "debug", "output_frd_m_s2", record.debug["input_frd_m_s2"])
+    return spoiled(record, "debug", "input_frd_m_s2", record.debug["output_frd_m_s2"])
 
 
 DOUBTS = {
     "no intervention": ("evidence", idle),
     "debug hole": ("evidence", lambda r: replace(r, debug=np.delete(r.debug, range(-80, -60)))),
     "lost frame": ("evidence", lambda r: replace(r, pictures=np.delete(r.pictures, -9))),
-    "blind": ("evidence", lambda r: changed(r, "pictures", "nearest_frd_m", np.nan)),
-    "wrong range": ("evidence", lambda r: changed(r, "pictures", "nearest_frd_m", lambda p: p / 2)),
+    "blind": ("evidence", lambda r: spoiled(r, "pictures", "nearest_frd_m", np.nan)),
+    "wrong range": ("evidence", lambda r: spoiled(r, "pictures", "nearest_frd_m", lambda p: p / 2)),
     "mode change": ("evidence", lambda r: with_event(r, "mode")),
-    "untimed": ("budget", lambda r: changed(r, "debug", "duration_s", 0.0)),
+    "untimed": ("budget", lambda r: spoiled(r, "debug", "duration_s", 0.0)),
     "no take-off": ("clearance", lambda r: with_header(r, airborne_s=None)),
 }
 
@@ -121,7 +122,7 @@ def test_strict_removes_the_allowances(safe_record):
 
 
 def test_a_spawned_obstacle_has_a_grace_time(safe_record):
-    dipped = changed(safe_record, "debug", "h", -3.0, -50)
+    dipped = spoiled(safe_record, "debug", "h", -3.0, -50)
     far = sphere("ball", (0, 50, 0), 1)
     dip_s = safe_record.debug["time_s"][-50]
     assert judge(with_solid(dipped, far, from_s=dip_s - 0.9)).checks["barrier"].verdict == "pass"
@@ -129,7 +130,7 @@ def test_a_spawned_obstacle_has_a_grace_time(safe_record):
 
 
 def test_a_rig_fault_withdraws_only_the_failures_after_it(safe_record):
-    dipped, dip_s = changed(safe_record, "debug", "h", -3.0, -50), safe_record.debug["time_s"][-50]
+    dipped, dip_s = spoiled(safe_record, "debug", "h", -3.0, -50), safe_record.debug["time_s"][-50]
     assert judge(with_event(dipped, "rig", dip_s - 0.1)).verdict == "inconclusive"
     assert judge(with_event(dipped, "rig", dip_s + 0.1)).verdict == "fail"
 
@@ -141,7 +142,7 @@ def test_a_control_flight_must_breach(safe_record):
 
 
 def test_a_failure_says_what_when_where_and_how_much(safe_record):
-    record = with_header(changed(safe_record, "debug", "h", -1.25, -1), repeat="cbfgate again")
+    record = with_header(spoiled(safe_record, "debug", "h", -1.25, -1), repeat="cbfgate again")
     text, (north_m, *_) = explain(judge(record)), record.truth["position_ned_m"][-1]
     assert "reported h was -1.250, which is 0.250 below the limit of -1.000" in text
     assert f"at {record.debug['time_s'][-1]:.2f} s, {north_m:.2f} m north" in text

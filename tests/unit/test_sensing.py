@@ -112,6 +112,22 @@ def test_faults_compose_and_are_seeded():
     assert len(indices(0)) < 10
 
 
+def test_latency_and_bursts_change_when_chunks_leave():
+    feed = make_feed()
+    feed.inject(faults.Latency(0.1), 0)
+    feed.inject(faults.BurstChunks(), 0)
+    feed.take_frame(frame(3), 0)
+    assert [time_s for time_s, _ in sent(feed)] == pytest.approx([0.1] * 5, abs=0.004)
+
+
+def test_faults_of_a_frame():
+    rng, points = np.random.default_rng(0), np.tile([3.0, 0, 0], (1000, 1))
+    slow = faults.LowFrameRate(3)
+    assert sum(slow.frame(points, i / 15, rng) is not None for i in range(30)) == 6
+    assert (faults.Outliers(0.1).frame(points, 0, rng)[:, 0] < 3).mean() == pytest.approx(0.1, 0.3)
+    assert faults.WrongMount(yaw_deg=90).frame(points, 0, rng)[0] == pytest.approx((0, 3, 0))
+
+
 def test_the_wire_format_of_a_chunk():
     chunk = Chunk.split(np.arange(63).reshape(21, 3))[1]
     data = Codec(1, 1).pack_payload(messages.CHUNK_ID, 10, chunk.payload()).data

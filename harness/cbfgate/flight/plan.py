@@ -37,12 +37,14 @@ def make_plan(
     repeat: str = "",
     expects: Expectation = "intervention",
     stress: bool = False,
+    vehicle: str | Path | None = None,
     params: Mapping[str, float] | None = None,
     feed: Mapping[str, Any] | None = None,
     camera: Mapping[str, Any] | None = None,
 ) -> Plan:
-    """`params`, `feed` and `camera` are the scenario's changes to the run's options."""
+    """`vehicle`, `params`, `feed` and `camera` are the scenario's changes to the run's options."""
     values = options.settings.model_dump()
+    values["vehicle"] = str(vehicle or values["vehicle"])
     values["feed"] |= feed or {}
     values["camera"] |= camera or {}
     if values["feed"]["send_empty_frames"] is None:

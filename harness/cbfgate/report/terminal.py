@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from rich import box
@@ -18,6 +18,7 @@ from cbfgate.report.verdict import RunVerdict
 _STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow"}
 _POLL_S = 0.25
 _LOG_WIDTH = 200
+_NAMES_SHOWN = 30
 
 
 def make_console(stderr: bool = False) -> Console:
@@ -33,9 +34,14 @@ def say(console: Console, text: str, style: str = "") -> None:
     console.print(Text(plain, style=style), soft_wrap=True)
 
 
-def show_banner(console: Console, options: Options) -> None:
+def show_banner(console: Console, options: Options, left_out: Sequence[str] = ()) -> None:
     what = margins.REHEARSAL if options.rig == "model" else f"{options.rig} rig, {options.px4}"
     say(console, f"cbfgate: {what} ({options.filter} filter, seed {options.seed})", "bold")
+    if left_out:
+        more = " ... (all in verdict.json)" * (len(left_out) > _NAMES_SHOWN)
+        names = " ".join(left_out[:_NAMES_SHOWN]) + more
+        why = "of the hardware, or not in this autopilot"
+        say(console, f"{len(left_out)} parameters left out, as {why}: {names}", "yellow")
 
 
 @contextmanager

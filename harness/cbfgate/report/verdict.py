@@ -33,6 +33,7 @@ class RunVerdict(BaseModel):
     seed: int
     params: dict[str, float]  # the user's changes
     tuning: dict[str, float] = {}  # every parameter that was set, before a scenario's own
+    left_out: list[str] = []  # of the parameter file: hardware, or not in this autopilot
     settings: Settings
     firmware: dict[str, Any] | None = None
     scope: Scope | None = None

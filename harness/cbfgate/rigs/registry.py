@@ -26,21 +26,23 @@ def rig_factory(options: Options) -> RigFactory:
 
 def flight_parameters(options: Options, scenario: Mapping[str, float]) -> dict[str, float]:
     """The paper's tuning, the user's changes, then the scenario's, in the autopilot's types."""
-    wanted = dict(parameters.PAPER_TUNING)
-    if options.filter == "hardened":
-        wanted |= parameters.HARDENED_DEFAULTS
-    wanted |= {**options.params, **scenario}
     if options.rig == "model":
+        known = defaults.parameters(options.filter)
         owner = f"the model rig (--filter {options.filter})"
-        return parameters.typed(wanted, defaults.parameters(options.filter), owner)
-
-    build = Build.at(options.px4)
-    if build.filter != options.filter:
-        raise InputError(
-            f"{build.folder} holds the {build.filter} filter. For the {options.filter} one, run "
-            f"`cbfgate patch PX4_DIR --filter {options.filter}` and rebuild"
-        )
-    # Not every commit has all 15 parameters, but one that somebody asked for must exist.
-    for name in wanted.keys() - build.parameters.keys() - {*options.params, *scenario}:
-        del wanted[name]
-    return parameters.typed(wanted, build.parameters, "this firmware")
+    else:
+        build = Build.at(options.px4)
+        known, owner = build.parameters, "this firmware"
+        if build.filter != options.filter:
+            raise InputError(
+                f"{build.folder} holds the {build.filter} filter. For the {options.filter} one, "
+                f"run `cbfgate patch PX4_DIR --filter {options.filter}` and rebuild"
+            )
+    tuning = parameters.PAPER_TUNING | parameters.HARDENED_DEFAULTS
+    # Not every commit has all 15 parameters, and a dump holds more than any one autopilot has.
+    absent = {name for name in parameters.controller_names() if name not in known}
+    wanted = {
+        **{name: value for name, value in tuning.items() if name in known},
+        **{k: v for k, v in options.params.items() if not (k in absent and k in options.origins)},
+        **scenario,
+    }
+    return parameters.typed(wanted, known, owner, options.origins)

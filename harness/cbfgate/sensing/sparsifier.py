@@ -17,10 +17,12 @@ class Sparsifier:
 
         rows = math.isqrt(feed.max_points)
         rows = next((r for r in range(rows, rows // 2, -1) if feed.max_points % r == 0), rows)
+        if sensor.horizontal_fov_rad > 3 * sensor.vertical_fov_rad:  # a lidar's narrow band
+            rows = max(1, rows // 3)
+        rows = min(rows, sensor.height)
         columns = feed.max_points // rows
-        x, y, z = sensor.rays
-        row = _bin(np.arctan2(z, x), sensor.vertical_fov_rad, rows)
-        bins = row * columns + _bin(np.arctan2(y, x), sensor.horizontal_fov_rad, columns)
+        across, down = sensor.bearings()
+        bins = _bin(down, rows) * columns + _bin(across, columns)
         members = [np.flatnonzero(bins == index) for index in np.unique(bins)]
         # Short bins repeat their pixels, so that one argmin serves all of them.
         self._pixels = np.array([np.resize(m, max(map(len, members))) for m in members])
@@ -42,8 +44,8 @@ class Sparsifier:
         return self._sensor.mount_frd.to_parent(points.T)
 
 
-def _bin(angles_rad: Floats, span_rad: float, count: int) -> Floats:
-    return np.asarray(np.floor((angles_rad / span_rad + 0.5) * count).clip(0, count - 1))
+def _bin(shares: Floats, count: int) -> Floats:
+    return np.asarray(np.floor(shares * count).clip(0, count - 1))
 
 
 class Noise:

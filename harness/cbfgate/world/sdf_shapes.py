@@ -29,8 +29,6 @@ class ShapeReader:
         """The link's <collision> or <visual> shapes."""
         solids: list[Solid] = []
         for part in scope.frames[link]:
-            if part.tag != tag and str(part.tag).lower() == tag:
-                raise refuse(part, f"write <{part.tag}> in lower case, or Gazebo ignores it")
             if part.tag == tag:
                 name = scope.path(link, part.get("name", tag))
                 shapes = part.findall("geometry/*")

@@ -129,12 +129,6 @@ class Reader:
                 self._add(Scope(name, child, child, scope), chain)
             elif child.tag == "include":
                 self._include(scope, child, chain)
-            elif child.tag != child.tag.lower() and child.tag.lower() in (
-                "model",
-                "link",
-                "include",
-            ):
-                raise refuse(child, f"write <{child.tag}> in lower case, or Gazebo ignores it")
 
     def _include(self, scope: Scope, include: Element, chain: tuple[Path, ...]) -> None:
         path = sdf_xml.model_file(sdf_xml.locate(include, self.folders))

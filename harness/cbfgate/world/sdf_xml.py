@@ -4,7 +4,7 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeAlias, cast
 from urllib.parse import unquote, urlparse
 
 import numpy as np
@@ -18,6 +18,11 @@ from cbfgate.world.frames import Pose, from_euler, from_quaternion
 
 Element: TypeAlias = etree._Element
 RESOURCE_VARIABLES = ("GZ_SIM_RESOURCE_PATH", "SDF_PATH", "GAZEBO_MODEL_PATH")
+_PLACES_AND_SHAPES = {
+    *("model", "link", "include", "frame", "state", "actor", "collision", "visual", "geometry"),
+    *("pose", "relative_to", "degrees", "rotation_format", "attached_to", "placement_frame"),
+    *("scale", "normal", "size", "submesh", "population", "merge"),
+}
 
 
 def parse(path: Path) -> Element:
@@ -36,7 +41,16 @@ def parse(path: Path) -> Element:
             raise InputError(f"{path}:{problem.line}: not valid XML: {problem.message}")
     if root is None:
         raise InputError(f"{path} is not an XML file")
+    for element in root.xpath("descendant-or-self::*[not(ancestor::plugin)]"):  # type: ignore[union-attr]
+        _refuse_other_case(cast(Element, element))
     return root
+
+
+def _refuse_other_case(element: Element) -> None:
+    """Gazebo would ignore it, which is not what its author meant."""
+    for name in map(str, (element.tag, *element.attrib)):
+        if name != name.lower() and name.lower() in _PLACES_AND_SHAPES:
+            raise refuse(element, f"write {name} in lower case, or Gazebo ignores it")
 
 
 def source_file(element: Element) -> Path:

@@ -97,7 +97,7 @@ def load_vehicle(name_or_path: str | Path) -> Vehicle:
     if len(sensors) != 1 or not hull:
         raise refuse(
             model.element,
-            f"a vehicle needs collision shapes and one depth camera; found {len(sensors)} cameras",
+            f"a vehicle needs collisions, and one depth camera or lidar; found {len(sensors)}",
         )
     rotors = tuple(_rotor(motor, model, body) for motor in motors)
     vehicle = Vehicle(reader.path, mass_kg, np.diag(inertia), rotors, np.vstack(hull), sensors[0])

@@ -8,6 +8,7 @@ These are two processes, because a request holds the interpreter lock that a sub
 and both are served by one thread of gz-transport.
 """
 
+import array
 import json
 import socket
 import struct
@@ -20,12 +21,13 @@ from typing import Any
 HEADER = struct.Struct("<cdI")  # kind, simulated time in seconds, length of the body
 POSE = struct.Struct("<7d")  # ENU position, then attitude (w, x, y, z)
 POSE_KIND, DEPTH_KIND, CONTACT_KIND, MOTORS_KIND, ERROR_KIND = b"p", b"d", b"c", b"m", b"e"
+SCAN_KIND = b"s"
 _REQUEST_TIMEOUT_MS = 20_000
 _PX4_POSE_NS = 20_000_000
 
 
 def listen(channel: socket.socket, world: str, model: str, topics: list[str]) -> None:
-    from gz.msgs10 import contacts_pb2, image_pb2, pose_pb2, pose_v_pb2
+    from gz.msgs10 import contacts_pb2, image_pb2, laserscan_pb2, pose_pb2, pose_v_pb2
     from gz.transport13 import Node, SubscribeOptions
 
     node = Node()
@@ -58,6 +60,10 @@ def listen(channel: socket.socket, world: str, model: str, topics: list[str]) ->
         message = image_pb2.Image.FromString(data)
         return seconds(message), message.data
 
+    def scan(data: bytes) -> tuple[float, bytes]:
+        message = laserscan_pb2.LaserScan.FromString(data)
+        return seconds(message), array.array("f", message.ranges).tobytes()
+
     def contact(data: bytes) -> tuple[float, bytes]:
         message = contacts_pb2.Contacts.FromString(data)
         names = [side.name for c in message.contact for side in (c.collision1, c.collision2)]
@@ -66,6 +72,7 @@ def listen(channel: socket.socket, world: str, model: str, topics: list[str]) ->
     readers: dict[bytes, tuple[str, Callable[[bytes], tuple[float, bytes]]]] = {
         POSE_KIND: ("Pose", pose),
         DEPTH_KIND: ("Image", depth),
+        SCAN_KIND: ("LaserScan", scan),
         CONTACT_KIND: ("Contacts", contact),
         MOTORS_KIND: ("Actuators", lambda _: (0.0, b"")),
     }

@@ -19,6 +19,7 @@ from cbfgate.rigs.base import STEP_US, Setup
 from cbfgate.rigs.gazebo import bridge
 from cbfgate.rigs.gazebo.install import SIM_VERSION, system_python
 from cbfgate.rigs.gazebo.world_file import VEHICLE, WORLD, write_world
+from cbfgate.sensing.sensor import Lidar
 from cbfgate.world.sdf_xml import model_folders
 
 _WAIT_S = 60.0  # loading shaders in software takes long on a small machine
@@ -58,12 +59,12 @@ class Server:
         if gui:
             self._start("Gazebo's window", [*sim, "-g"])
 
-        camera = setup.vehicle.sensor.topic
+        sensor = setup.vehicle.sensor
+        prefix = "" if sensor.topic[0] == "/" else f"/world/{WORLD}/model/{VEHICLE}/"
         topics = {
             bridge.POSE_KIND: f"/model/{VEHICLE}/pose",
-            bridge.DEPTH_KIND: camera
-            if camera[0] == "/"
-            else f"/world/{WORLD}/model/{VEHICLE}/{camera}",
+            bridge.SCAN_KIND if isinstance(sensor, Lidar) else bridge.DEPTH_KIND: prefix
+            + sensor.topic,
             bridge.CONTACT_KIND: "/contacts",
             bridge.MOTORS_KIND: f"/{VEHICLE}/command/motor_speed",
         }
@@ -140,7 +141,7 @@ class Server:
                 self.poses.append((time_s, bridge.POSE.unpack(body)))
             elif kind == bridge.MOTORS_KIND:
                 self.motor_commands += 1
-            elif kind == bridge.DEPTH_KIND:
+            elif kind in (bridge.DEPTH_KIND, bridge.SCAN_KIND):
                 self.depth_frames.append((time_s, body))
             elif kind == bridge.CONTACT_KIND:
                 self.contacts += body.decode().splitlines()

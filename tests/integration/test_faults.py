@@ -1,0 +1,68 @@
+"""Each disturbance has its physical effect on every rig, and the mutants still fit the filter."""
+
+import importlib.util
+
+import numpy as np
+import pytest
+
+from cbfgate.flight import storage
+from cbfgate.flight.disturbances import Gusts, Payload, VelocityBias
+from cbfgate.flight.missions import position, velocity
+from cbfgate.options import Options
+from cbfgate.world.solids import box
+from support import ROOT, fly
+
+
+@pytest.fixture(params=["model", "px4", "gazebo"])
+def options(request):
+    if request.param == "model":
+        return Options()
+    build = request.getfixturevalue(request.param)
+    return Options(rig=request.param, px4=build.folder, filter=build.filter)
+
+
+def test_disturbances_and_a_moving_obstacle_act_together(options, tmp_path):
+    legs = []
+
+    async def scenario(drone):
+        await drone.take_off(height=2.0)
+        drone.spawn(box("panel", (4.5, 0, -2), (0.1, 9, 9)), velocity_ned_m_s=(-0.2, 0, 0))
+        drone.inject(Gusts(8, towards_deg=90), Payload(0.4))
+        legs.append(await drone.fly(position(0, 0, 2), seconds=4))
+        drone.inject(VelocityBias((0.3, 0, 0)))
+        legs.append(await drone.fly(velocity(), seconds=5))
+
+    result = fly(tmp_path, scenario, "empty", options, params={"CBF_ENABLED": 0}, expects="nothing")
+    assert result.checks["evidence"].verdict == "pass"  # the camera saw the panel where it was
+    _, east_m, down_m = legs[0].positions_ned_m.T
+    assert east_m.max() > 0.08
+    assert np.ptp(down_m) > 0.15
+    record = storage.load(tmp_path)
+    assert legs[1].final_position_ned_m[0] == pytest.approx(-0.3 * 5, abs=0.5)
+    gap_m = 4.45 - 0.2 * (record.end_s - legs[0].start_s) - record.truth["position_ned_m"][-1, 0]
+    assert record.pictures["nearest_frd_m"][-1, 0] == pytest.approx(gap_m, abs=0.2)
+
+
+@pytest.mark.parametrize(("sensor", "heading"), [("d455", 20), ("lidar", 120)])
+def test_other_sensors_see_the_wall_where_it_is(options, tmp_path, sensor, heading):
+    async def scenario(drone):
+        await drone.take_off(height=2.0, heading=heading)
+        await drone.fly(velocity(north=1.0), seconds=5)
+
+    off = {"params": {"CBF_ENABLED": 0}, "expects": "nothing"}
+    result = fly(tmp_path, scenario, options=options, vehicle=f"x500_{sensor}", **off)
+    assert result.checks["evidence"].verdict == "pass"
+    record = storage.load(tmp_path)
+    (time_s,), (point,) = (
+        record.pictures["time_s"][None, -1:],
+        record.pictures["nearest_frd_m"][-1:],
+    )
+    north_m = (record.ned_from_body(time_s)[0] @ point + record.position_ned_m(time_s)[0])[0]
+    assert north_m == pytest.approx(8, abs=0.05)
+
+
+def test_every_mutant_applies_to_todays_filter():
+    spec = importlib.util.spec_from_file_location("mutants", ROOT / "ci" / "mutants.py")
+    spec.loader.exec_module(mutants := importlib.util.module_from_spec(spec))
+    sources = {mutants.changed_source(change) for _, _, change in mutants.changes()}
+    assert len(sources) == len(mutants.changes()) > 20

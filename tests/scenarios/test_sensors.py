@@ -1,0 +1,16 @@
+"""The other two sensors that the fork supports."""
+
+import pytest
+
+from cbfgate.flight.missions import velocity
+
+pytestmark = [pytest.mark.stress, pytest.mark.world("wall")]
+
+
+@pytest.mark.parametrize(
+    "sensor", [pytest.param(s, marks=pytest.mark.vehicle(f"x500_{s}")) for s in ("d455", "lidar")]
+)
+async def test_head_on(drone, sensor):
+    await drone.take_off(height=2.0)
+    flight = await drone.fly(velocity(north=2.0), seconds=10)
+    flight.require("distance north", flight.final_position_ned_m[0], at_least=6.0, unit="m")

@@ -1,0 +1,104 @@
+"""`cbfgate verify`, and the record of which source was flown."""
+
+import os
+
+import pytest
+
+from cbfgate.firmware import patch
+from cbfgate.firmware.source import describe_build, describe_tree
+from cbfgate.flight import storage
+from cbfgate.report.folder import RunFolder
+from cbfgate.rigs.px4.build import Build
+from cbfgate.runner import Selection
+from cbfgate.settings import Limits, Settings
+from cbfgate.verify import objections
+from checkout import LIBRARY, git, make_checkout
+from support import cbfgate, spoiled, store_run
+
+SOURCE = f"{LIBRARY}/CBFSafetyFilter.hpp"
+
+
+@pytest.fixture
+def tree(tmp_path):
+    return make_checkout(tmp_path / "px4")
+
+
+@pytest.fixture
+def store(safe_record, tree):
+    """As the image leaves it: flown with the timing patch, which the tree does not have."""
+    flown = {"firmware": describe_tree(tree, "fork"), "scope": Selection().scope(), "rig": "px4"}
+    return lambda record=safe_record, **changes: store_run(
+        tree / "results", record, **flown | changes
+    )
+
+
+def test_the_flown_source_is_verified_until_it_is_edited(store, tree):
+    assert cbfgate("verify", store(), tree).returncode == 0
+    (tree / SOURCE).write_text("// one more thing")
+    done = cbfgate("verify", tree / "results", tree)
+    assert (done.returncode, "its files differ" in done.stdout) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"rig": "model"}, "rehearsal"),
+        ({"scope": None}, "shipped core suite"),
+        ({"scope": Selection(keyword="wall").scope()}, "-k 'wall'"),
+        ({"scope": Selection(suite="stress").scope()}, "shipped core suite"),
+        ({"scope": Selection(paths=["."]).scope()}, "shipped core suite"),
+        ({"scope": Selection().scope().model_copy(update={"shipped_sha256": "0"})}, "other scen"),
+        ({"problems": ["the run was interrupted"]}, "interrupted"),
+        ({"selected": ["flight", "another"]}, "other shards"),
+        ({"settings": Settings(limits=Limits(min_h=-2))}, "min_h was loosened"),
+        ({"settings": Settings(limits=Limits(budget_s=1))}, "budget_s was loosened"),
+        ({"params": {"CBF_EPSILON": 0.9}}, "CBF_EPSILON was flown at 0.9"),
+        ({"firmware": {"source_unknown": "it is stale"}}, "it is stale"),
+    ],
+)
+def test_each_refusal_has_its_reason(store, tree, changes, reason):
+    assert reason in "\n".join(objections(store(**changes), tree, {}))
+
+
+def test_tighter_limits_and_the_same_parameters_are_accepted(store, tree):
+    run = store(settings=Settings(limits=Limits(clearance_m=0.7)), params={"CBF_KAPPA": 60})
+    assert not objections(run, tree, {"CBF_KAPPA": 60, "CBF_ENABLED": 1})
+    assert objections(run, tree, {"CBF_KAPPA": 60, "MPC_XY_P": 2})
+
+
+def test_the_records_overrule_the_verdict_file(store, tree, safe_record):
+    run = store()
+    storage.save(spoiled(safe_record, "debug", "h", -5, -9), RunFolder(run).flight("flight"))
+    assert objections(run, tree, {}) == ["judged again from its record, flight is fail"]
+
+
+def test_what_counts_as_the_same_source(tree, tmp_path):
+    def digest():
+        return describe_tree(tree)["source_sha256"]
+
+    library = make_checkout(tmp_path / "library")
+    git(tree, "-c", "protocol.file.allow=always", "submodule", "add", library, "src/lib")
+    flown = digest()
+    git(tree, "commit", "-m", "the same files")
+    patch.write(tree, patch.changes(tree, "fork"))
+    assert digest() == flown
+    (tree / "src/lib" / SOURCE).write_text("// edited")
+    assert digest() != flown
+    git(tree, "submodule", "deinit", "--force", "src/lib")
+    assert digest() == flown
+    (tree / "src" / "new.cpp").touch()
+    assert digest() != flown
+    (tree / "src" / "new.cpp").unlink()
+    hardened = describe_tree(tree, "hardened")["source_sha256"]
+    patch.write(tree, patch.changes(tree, "hardened"))
+    assert flown != digest() == hardened
+
+
+def test_a_binary_older_than_its_source_has_no_known_source(tree):
+    build = Build(tree / "build", {})
+    build.binary.parent.mkdir(parents=True)
+    build.binary.write_text("binary")
+    (build.folder / "CMakeCache.txt").write_text(f"CMAKE_HOME_DIRECTORY:INTERNAL={tree}\n")
+    assert describe_build(build)["source_sha256"] == describe_tree(tree)["source_sha256"]
+    os.utime(tree / SOURCE, (0, build.binary.stat().st_mtime + 1))
+    assert "is newer than" in describe_build(build)["source_unknown"]
