@@ -1,7 +1,10 @@
 """Reading text as people save it, and writing results so that a kill never leaves half a file."""
 
 import codecs
+import fcntl
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from cbfgate.errors import InputError
@@ -44,6 +47,26 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked_folder(path: Path) -> Iterator[None]:
+    """Makes a folder for results, which one command at a time may write to."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock = os.open(path, os.O_RDONLY)
+    except OSError as error:
+        raise InputError(f"cannot write results to {path}: {error.strerror}") from None
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is using {path}; pass another --out") from None
+        if not any(path.iterdir()):  # results inside a checkout are no edit to its source
+            (path / ".gitignore").write_text("*\n")
+        yield
+    finally:
+        os.close(lock)
 
 
 def last_lines(path: Path, count: int = 12) -> str:

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -75,3 +76,9 @@ def _from_log(path: Path) -> Choice:
     log, _ = open_log(path, [])
     values = log.initial_parameters | {name: value for _, name, value in log.changed_parameters}
     return Choice(values, dict.fromkeys(values, str(path)))
+
+
+def to_qgroundcontrol(parameters: Mapping[str, float]) -> str:
+    """The last column is MAVLink's type: 6 for an integer and 9 for a float."""
+    rows = [f"1\t1\t{k}\t{v:.9g}\t{6 if isinstance(v, int) else 9}" for k, v in parameters.items()]
+    return "\n".join(["# Vehicle-Id Component-Id Name Value Type", *rows]) + "\n"

@@ -14,7 +14,7 @@ from cbfgate.errors import FirmwareError, InputError, RigError
 from cbfgate.flight.client import REFUSALS, Client
 from cbfgate.flight.disturbances import Disturbance
 from cbfgate.flight.leg import Flight
-from cbfgate.flight.missions import Pilot, Setpoint, Situation, Sticks
+from cbfgate.flight.missions import Pilot, Setpoint, Situation, Sticks, TakeOff
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.recorder import Recorder
 from cbfgate.flight.session import MAX_FLIGHT_S, Session
@@ -29,9 +29,6 @@ _START_TRIES = 2
 _MODE_TRIES = 5
 _BOOT_S = 30.0
 _ARMABLE_S = 60.0
-_TAKE_OFF_S = 20.0
-_CLIMB_M_S = 1.5
-_CLIMB_GAIN = 2.0
 
 
 class Drone:
@@ -73,26 +70,13 @@ class Drone:
             raise InputError("take off to between 0.5 and 100 m, at a finite heading")
         await self.connect()
         session = self._session
-        goal_down_m = session.floor_down_m - height
-
-        def climb(now: Situation) -> Setpoint:
-            error_m = np.array([0, 0, goal_down_m]) - now.position_ned_m
-            speed = np.clip(error_m * (1, 1, _CLIMB_GAIN), -_CLIMB_M_S, _CLIMB_M_S)
-            # PX4 resets its heading from the compass 1.5 m up, and errs if it is turning then.
-            is_up = error_m[2] > -0.3
-            return Setpoint(velocity_ned_m_s=speed, heading_deg=heading if is_up else None)
-
-        def has_arrived(now: Situation) -> bool:
-            turned = abs(math.remainder(now.heading_deg - heading, 360)) < 5
-            still = math.hypot(*now.velocity_ned_m_s) < 0.05
-            return turned and still and abs(now.position_ned_m[2] - goal_down_m) < 0.1
-
+        climb = TakeOff(session.floor_down_m - height, heading)
         await self._arm()
-        await self._follow(climb, _TAKE_OFF_S, has_arrived)
-        if not (session.crashed or has_arrived(self._situation(0.0))):
+        await self._follow(climb, TakeOff.LONGEST_S, climb.has_arrived)
+        if not (session.crashed or climb.has_arrived(self._situation(0.0))):
             reached_m = session.floor_down_m - session.state[2]
             raise FirmwareError(
-                f"the take-off did not settle at {height:g} m within {_TAKE_OFF_S:.0f} s "
+                f"the take-off did not settle at {height:g} m within {TakeOff.LONGEST_S:.0f} s "
                 f"(height {reached_m:.2f} m)"
             )
         session.mark_airborne()

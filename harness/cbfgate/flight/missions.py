@@ -61,6 +61,48 @@ def joystick(forward: float = 0.0, right: float = 0.0, up: float = 0.0, turn: fl
     return lambda _: Sticks(forward, right, up, turn)
 
 
+@dataclass(frozen=True)
+class TakeOff:
+    """Straight up from the origin, and then a turn on the spot."""
+
+    goal_down_m: float
+    heading_deg: float
+
+    LONGEST_S = 20.0
+    _SPEED_M_S = 1.5
+
+    def __call__(self, now: Situation) -> Setpoint:
+        north, east, down = now.position_ned_m.tolist()
+        errors_m = (-north, -east, 2 * (self.goal_down_m - down))
+        speed = [max(-self._SPEED_M_S, min(self._SPEED_M_S, error)) for error in errors_m]
+        # PX4 resets its heading from the compass 1.5 m up, and errs if it is turning then.
+        is_up = self.goal_down_m - down > -0.3
+        return Setpoint(velocity_ned_m_s=speed, heading_deg=self.heading_deg if is_up else None)
+
+    def has_arrived(self, now: Situation) -> bool:
+        turned = abs(math.remainder(now.heading_deg - self.heading_deg, 360)) < 5
+        still = math.hypot(*now.velocity_ned_m_s) < 0.05
+        return turned and still and abs(now.position_ned_m[2] - self.goal_down_m) < 0.1
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A steady speed on a course that starts north and turns, with the nose off it by an angle."""
+
+    speed_m_s: float
+    turn_deg_s: float = 0.0
+    nose_off_deg: float = 0.0
+    climb_m_s: float = 0.0
+
+    def velocity_ned_m_s(self, time_s: float) -> tuple[float, float, float]:
+        course_rad, speed = math.radians(self.turn_deg_s * time_s), self.speed_m_s
+        return speed * math.cos(course_rad), speed * math.sin(course_rad), -self.climb_m_s
+
+    def __call__(self, now: Situation) -> Setpoint:
+        heading_deg = self.turn_deg_s * now.time_s + self.nose_off_deg
+        return Setpoint(None, self.velocity_ned_m_s(now.time_s), None, heading_deg)
+
+
 class Adversary:
     """Works its way north, flying nose first at the nearest obstacle ahead.
 

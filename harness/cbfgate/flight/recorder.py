@@ -1,13 +1,14 @@
 """Turns a running session into a flight record."""
 
 import time
+from statistics import median
 
 import numpy as np
 
 from cbfgate.flight import record
 from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
-from cbfgate.flight.record import Camera, Goal, Header, Record
+from cbfgate.flight.record import Camera, Event, Goal, Header, Record
 from cbfgate.flight.session import Session
 from cbfgate.report.folder import PROGRESS_FILE
 
@@ -33,8 +34,11 @@ class Recorder:
     def record(self) -> Record:
         session = self.session
         truth = np.array(session.truth_rows, dtype=float).reshape(-1).view(record.STATE)
+        header = header_of(self.plan, session.airborne_s, session.events, self.goals)
+        wall_seconds = round(time.monotonic() - self._started, 3)
+        timing = {"wall_seconds": wall_seconds, "calibration_s": median(self._calibrations_s)}
         return Record(
-            self._header(),
+            header.model_copy(update=timing),
             list(session.obstacles),
             truth,
             np.array(session.monitor.estimate_rows, dtype=record.STATE),
@@ -43,31 +47,33 @@ class Recorder:
             np.array(session.picture_rows, dtype=record.PICTURE),
         )
 
-    def _header(self) -> Header:
-        plan, setup = self.plan, self.plan.setup
-        options, sensor = setup.options, setup.vehicle.sensor
-        return Header(
-            name=plan.name,
-            rig=options.rig,
-            filter=options.filter,
-            world=setup.world.name,
-            seed=options.seed,
-            repeat=plan.repeat,
-            parameters=setup.parameters,
-            limits=options.settings.limits,
-            camera=Camera(
-                mount_frd_m=sensor.mount_frd.position_m.tolist(),
-                axis_frd=sensor.mount_frd.rotation[:, 0].tolist(),
-                rate_hz=sensor.rate_hz,
-                max_range_m=sensor.max_range_m,
-                noise_m=options.settings.camera.noise_m,
-            ),
-            feed=options.settings.feed.model_dump(),
-            expects=plan.expects,
-            stress=plan.stress,
-            airborne_s=self.session.airborne_s,
-            wall_seconds=round(time.monotonic() - self._started, 3),
-            calibration_s=float(np.median(self._calibrations_s)),
-            events=self.session.events,
-            goals=self.goals,
-        )
+
+def header_of(
+    plan: Plan, airborne_s: float | None, events: list[Event], goals: list[Goal]
+) -> Header:
+    setup = plan.setup
+    options, sensor = setup.options, setup.vehicle.sensor
+    return Header(
+        name=plan.name,
+        rig=options.rig,
+        filter=options.filter,
+        world=setup.world.name,
+        seed=options.seed,
+        repeat=plan.repeat,
+        parameters=setup.parameters,
+        limits=options.settings.limits,
+        camera=Camera(
+            mount_frd_m=sensor.mount_frd.position_m.tolist(),
+            axis_frd=sensor.mount_frd.rotation[:, 0].tolist(),
+            rate_hz=sensor.rate_hz,
+            max_range_m=sensor.max_range_m,
+            noise_m=options.settings.camera.noise_m,
+        ),
+        feed=options.settings.feed.model_dump(),
+        expects=plan.expects,
+        stress=plan.stress,
+        airborne_s=airborne_s,
+        wall_seconds=0.0,
+        events=events,
+        goals=goals,
+    )

@@ -1,9 +1,7 @@
 """The folder of a run. Workers, the terminal and containers all meet through its files."""
 
-import fcntl
 import itertools
 import json
-import os
 import re
 import shutil
 import zlib
@@ -13,7 +11,7 @@ from pathlib import Path
 
 from cbfgate.checks.result import FlightResult
 from cbfgate.errors import InputError
-from cbfgate.files import read_text, write_atomically
+from cbfgate.files import locked_folder, read_text, write_atomically
 from cbfgate.flight import storage
 from cbfgate.flight.record import Record
 from cbfgate.options import Options
@@ -45,16 +43,7 @@ class RunFolder:
         self, unflown: RunVerdict, options: Options | None = None, baseline: Baseline | None = None
     ) -> Iterator[None]:
         """Replaces an earlier run's files, its verdict first. No other file is touched."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = os.open(self.path, os.O_RDONLY)
-        except OSError as error:
-            raise InputError(f"cannot write results to {self.path}: {error.strerror}") from None
-        try:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"another run is using {self.path}; pass another --out") from None
+        with locked_folder(self.path):
             self._clear()
             self.publish(unflown)
             if baseline:
@@ -62,12 +51,8 @@ class RunFolder:
             if options:
                 write_atomically(self.options_file, options.model_dump_json(indent=1))
             yield
-        finally:
-            os.close(lock)
 
     def _clear(self) -> None:
-        if not any(self.path.iterdir()):  # results inside a checkout are no edit to its source
-            (self.path / ".gitignore").write_text("*\n")
         reports = [self.path / name for name in _REPORTS]
         ours = [*reports, self.options_file, self.pytest_log, self._plan, self._refusal]
         ours.append(self.baseline_file)

@@ -19,6 +19,7 @@ from cbfgate.rigs.gazebo.server import Server
 from cbfgate.rigs.gazebo.world_file import VEHICLE, WORLD
 from cbfgate.rigs.px4 import boot
 from cbfgate.rigs.px4.process import Px4Process
+from cbfgate.world import sdf_writer
 from cbfgate.world.frames import NED_FROM_ENU, Pose, from_quaternion, ned_attitude, to_quaternion
 from cbfgate.world.rays import cast
 from cbfgate.world.solids import Solid
@@ -94,7 +95,7 @@ class GazeboRig:
             and old.shape == solid.shape
             and (old.half_size_m == solid.half_size_m).all()
         ):
-            pose = world_file.in_enu(solid.pose_ned)
+            pose = sdf_writer.in_enu(solid.pose_ned)
             place = dict(zip("xyz", pose.position_m.tolist(), strict=True))
             turn = dict(zip("wxyz", to_quaternion(pose.rotation), strict=True))
             self._server.request("set_pose", {"name": name, "position": place, "orientation": turn})
@@ -102,7 +103,7 @@ class GazeboRig:
             if old:
                 self._server.request("remove", {"name": name, "type": "MODEL"})
             if solid:
-                self._server.request("create", {"sdf": world_file.obstacle_sdf(solid)})
+                self._server.request("create", {"sdf": sdf_writer.obstacle_sdf(solid)})
         if solid:
             self._placed[name] = solid
 

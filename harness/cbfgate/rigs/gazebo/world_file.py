@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 from lxml import etree
 
-from cbfgate.errors import InputError
 from cbfgate.rigs.base import STEP_US
 from cbfgate.rigs.px4 import hil
 from cbfgate.world import sdf_xml
-from cbfgate.world.frames import FRD_FROM_FLU, NED_FROM_ENU, Pose, to_euler
+from cbfgate.world.frames import FRD_FROM_FLU, Pose
 from cbfgate.world.scene import World
+from cbfgate.world.sdf_writer import add, pose_text
 from cbfgate.world.sdf_xml import Element
-from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Vehicle
 
 WORLD, VEHICLE = "cbfgate", "cbfgate_vehicle"
@@ -48,10 +47,10 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
         scene.remove(child)
 
     speed_limit = 1.0 if gui else _NO_SPEED_LIMIT
-    physics = _add(scene, "physics", max_step_size=STEP_US / 1e6, real_time_factor=speed_limit)
+    physics = add(scene, "physics", max_step_size=STEP_US / 1e6, real_time_factor=speed_limit)
     physics.set("type", "dart")
-    _add(scene, "gravity").text = "0 0 -9.80665"
-    _add(
+    add(scene, "gravity").text = "0 0 -9.80665"
+    add(
         scene,
         "spherical_coordinates",
         surface_model="EARTH_WGS84",
@@ -64,7 +63,7 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
     policies = etree.SubElement(
         scene, "{http://gazebosim.org/schema}policies", nsmap={"gz": "http://gazebosim.org/schema"}
     )
-    _add(policies, "parallel_postupdates").text = "false"
+    add(policies, "parallel_postupdates").text = "false"
     if gui:
         _add_system(scene, "scene-broadcaster", "SceneBroadcaster")
     for file, name in _SYSTEMS.items():
@@ -73,7 +72,7 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
 
     body = Pose(np.array([0, 0, world.floor()[1] - vehicle.rest_height_m]), FRD_FROM_FLU)
     pose = pose_text(body)
-    include = _add(scene, "include", uri=vehicle.path, name=VEHICLE_ENTITY, pose=pose)
+    include = add(scene, "include", uri=vehicle.path, name=VEHICLE_ENTITY, pose=pose)
     _add_system(
         include,
         "pose-publisher",
@@ -85,45 +84,7 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
     path.write_bytes(etree.tostring(root, encoding="utf-8", xml_declaration=True))
 
 
-def obstacle_sdf(solid: Solid) -> str:
-    root = etree.Element("sdf", version="1.9")
-    model = _add(root, "model", static="true", pose=pose_text(solid.pose_ned))
-    model.set("name", solid.name)
-    link = etree.SubElement(model, "link", name="link")
-    x, y, z = solid.half_size_m
-    shapes: dict[str, dict[str, object]] = {
-        "box": {"size": f"{2 * x} {2 * y} {2 * z}"},
-        "cylinder": {"radius": x, "length": 2 * z},
-        "sphere": {"radius": x},
-    }
-    if solid.shape not in shapes:
-        raise InputError(f"a {solid.shape} cannot be spawned in Gazebo; put it in the world file")
-    for tag in ("collision", "visual"):
-        _add(
-            _add(etree.SubElement(link, tag, name=tag), "geometry"),
-            solid.shape,
-            **shapes[solid.shape],
-        )
-    return etree.tostring(root, encoding="unicode")
-
-
-def in_enu(pose_ned: Pose) -> Pose:
-    return Pose(rotation=NED_FROM_ENU) @ pose_ned
-
-
-def pose_text(pose_ned: Pose) -> str:
-    pose = in_enu(pose_ned)
-    return " ".join(f"{value:.9f}" for value in (*pose.position_m, *to_euler(pose.rotation)))
-
-
-def _add(parent: Element, tag: str, **children: object) -> Element:
-    element = etree.SubElement(parent, tag)
-    for child, text in children.items():
-        etree.SubElement(element, child).text = str(text)
-    return element
-
-
 def _add_system(parent: Element, file: str, name: str, **settings: object) -> None:
-    plugin = _add(parent, "plugin", **settings)
+    plugin = add(parent, "plugin", **settings)
     plugin.set("filename", f"gz-sim-{file}-system")
     plugin.set("name", f"gz::sim::systems::{name}")

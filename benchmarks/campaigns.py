@@ -1,0 +1,82 @@
+"""Speed and fidelity of search flights, and the search against random sampling."""
+
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from figure import Figure
+from rich.console import Console
+
+from cbfgate.options import Options
+from cbfgate.search.campaign import Resources
+from cbfgate.search.envelope import Envelope
+from cbfgate.search.falsify import ROUND, search, try_next
+from cbfgate.search.outcome import fly_case, fly_in_full, sum_up
+from cbfgate.search.sampling import propose
+
+_CASES, _SEEDS, _MOST_FLIGHTS = 30, 10, 400
+# Narrow enough that random sampling seldom fails in them.
+_RARE = {
+    "fork, wide posts and panels, nearly straight": (
+        Options(filter="fork"),
+        Envelope(
+            obstacles=1, width_m=(1.5, 3), turn_deg_s=(-3, 3), nose_off_deg=(-8, 8), seconds=6
+        ),
+    ),
+    "hardened, with a velocity bias": (
+        Options(filter="hardened"),
+        Envelope(obstacles=1, bias_m_s=(0, 0.2), seconds=6),
+    ),
+}
+
+
+def throughput() -> Iterator[Figure]:
+    options, envelope = Options(), Envelope()
+    cases = [envelope.case(propose(envelope.ranges(), [], [seed])) for seed in range(_CASES)]
+    fly_case(options, cases[0])
+    start_s = time.monotonic()
+    quick = [fly_case(options, case) for case in cases]
+    speed = sum(outcome.sim_seconds for outcome in quick) / (time.monotonic() - start_s)
+    yield Figure("search flights: times real time, one core", speed, at_least=100)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        full = [sum_up(fly_in_full(options, case, "case", folder / "f"), case) for case in cases]
+        errors_m = np.abs([a.margin_m - b.margin_m for a, b in zip(quick, full, strict=True)])
+        yield Figure("least clearance, quick against full: median, m", float(np.median(errors_m)))
+        yield Figure("least clearance, quick against full: worst, m", errors_m.max(), at_most=0.05)
+        rates = []
+        for workers in (1, 2):
+            resources = Resources(folder / str(workers), None, 0.5, workers, None)
+            search(Options(filter="hardened"), None, envelope, resources, Console(quiet=True))
+            rates.append(len((resources.out / "journal.jsonl").read_text().splitlines()) / 30)
+            yield Figure(f"campaign: flights a second with {workers} worker(s)", rates[-1])
+        yield Figure("campaign: two workers / one", rates[1] / rates[0], at_least=1.8)
+
+
+def _first_failure(options: Options, envelope: Envelope, is_guided: bool, seed: int) -> int:
+    history: list[tuple[dict[str, float], float]] = []
+    for number in range(_MOST_FLIGHTS):
+        trial = try_next(options, envelope, history, [seed, number])
+        if trial.outcome.margin_m < 0:
+            return number + 1
+        keeps = is_guided and len(history) + 1 < ROUND
+        history = [*history, (trial.drawn, trial.outcome.margin_m)] if keeps else []
+    return _MOST_FLIGHTS
+
+
+def rare_faults() -> Iterator[Figure]:
+    """A seed that finds nothing counts as the whole budget, which flatters random sampling."""
+    with ProcessPoolExecutor() as pool:
+        for name, (options, envelope) in _RARE.items():
+            medians = []
+            for is_guided in (False, True):
+                run = partial(_first_failure, options, envelope, is_guided)
+                medians.append(statistics.median(pool.map(run, range(_SEEDS))))
+                how = "search" if is_guided else "random"
+                yield Figure(f"{name}: median flights, {how}", medians[-1])
+            yield Figure(f"{name}: random / search", medians[0] / medians[1], at_least=3)

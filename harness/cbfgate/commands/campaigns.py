@@ -1,0 +1,106 @@
+"""Commands that fly many generated cases."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Option
+
+from cbfgate.commands.flags import (
+    Config,
+    Filter,
+    FilterChoice,
+    Param,
+    Params,
+    Px4,
+    RigChoice,
+    Seed,
+    name_of,
+)
+from cbfgate.errors import InputError
+
+if TYPE_CHECKING:
+    from cbfgate.options import Options
+
+Flights = Annotated[int | None, Option(metavar="N", help="Stop after this many.")]
+Minutes = Annotated[float | None, Option(metavar="M", help="Stop after this long.")]
+Workers = Annotated[int | None, Option("--workers", "-n", help="[default: every core]")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster to fly on.")]
+Folder = Annotated[Path, Option(metavar="DIR", help="A campaign that is there is resumed.")]
+Confirm = Annotated[RigChoice, Option(help="The rig that flies the build of --px4.")]
+
+
+def search(
+    envelope: Annotated[Path | None, Option(metavar="FILE", help="Ranges, in TOML.")] = None,
+    rig: Annotated[RigChoice, Option(help="The rig to search on.")] = RigChoice.model,
+    px4: Px4 = None,
+    confirm: Confirm = RigChoice.px4,
+    filter_name: Filter = None,
+    params: Params = None,
+    param: Param = None,
+    seed: Seed = 0,
+    config: Config = None,
+    flights: Flights = None,
+    minutes: Minutes = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Folder = Path("results-search"),
+) -> None:
+    """Search for flights that come too near, and write each kind out as a scenario."""
+    from cbfgate.report.terminal import make_console
+    from cbfgate.search.campaign import Resources
+    from cbfgate.search.envelope import Envelope
+    from cbfgate.search.falsify import search
+
+    resources = Resources(out, flights, minutes, workers, scheduler)
+    quick, real = _options(rig, confirm, px4, filter_name, params, param, seed, config)
+    found = search(quick, real, Envelope.load(envelope), resources, make_console())
+    raise typer.Exit(1 if found else 0)
+
+
+def tune(
+    px4: Px4 = None,
+    confirm: Confirm = RigChoice.px4,
+    filter_name: Filter = None,
+    params: Params = None,
+    param: Param = None,
+    seed: Seed = 0,
+    config: Config = None,
+    flights: Flights = None,
+    minutes: Minutes = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Folder = Path("results-tune"),
+) -> None:
+    """Find the CBF_* parameters with the best tracking that keep every margin."""
+    from cbfgate.report.terminal import make_console
+    from cbfgate.search.campaign import Resources
+    from cbfgate.search.tuning import tune
+
+    resources = Resources(out, flights, minutes, workers, scheduler)
+    quick, real = _options(RigChoice.model, confirm, px4, filter_name, params, param, seed, config)
+    raise typer.Exit(tune(quick, real, resources, make_console()))
+
+
+def _options(
+    rig: RigChoice,
+    confirm: RigChoice,
+    px4: Path | None,
+    filter_name: FilterChoice | None,
+    params: Path | None,
+    param: list[str] | None,
+    seed: int,
+    config: Path | None,
+) -> tuple["Options", "Options | None"]:
+    """Those of the campaign's own flights, and those for firmware, if a build is named."""
+    from cbfgate.options import gather, named_build
+
+    if rig == RigChoice.auto or confirm not in (RigChoice.px4, RigChoice.gazebo):
+        raise InputError("--rig takes model, px4 or gazebo here, and --confirm px4 or gazebo")
+    shared = partial(gather, params_file=params, assignments=param or (), seed=seed, config=config)
+    name, real = name_of(filter_name), None
+    if px4 := named_build(px4):
+        real = shared(rig=confirm.value, px4=px4, filter_name=name)
+    own_px4 = None if rig == RigChoice.model else px4
+    return shared(rig=rig.value, px4=own_px4, filter_name=real.filter if real else name), real

@@ -1,0 +1,48 @@
+"""Flags that several commands share."""
+
+from enum import Enum
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Option
+
+
+class RigChoice(str, Enum):
+    auto = "auto"
+    model = "model"
+    px4 = "px4"
+    gazebo = "gazebo"
+
+
+class FilterChoice(str, Enum):
+    fork = "fork"
+    hardened = "hardened"
+
+
+class SuiteChoice(str, Enum):
+    core = "core"
+    stress = "stress"
+    all = "all"
+
+
+Rig = Annotated[
+    RigChoice | None,
+    Option(help="auto is the best that works here. [default: px4 with a build, else model]"),
+]
+Px4 = Annotated[Path | None, Option("--px4", metavar="BUILD_DIR", help="Or set CBFGATE_PX4.")]
+Filter = Annotated[
+    FilterChoice | None, Option("--filter", help="[default: the build's own, else fork]")
+]
+Params = Annotated[Path | None, Option(metavar="FILE", help="A parameter file, or a ULog.")]
+Param = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="One PX4 parameter.")]
+Seed = Annotated[int, Option(help="Of noise and faults.")]
+Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in place of cbfgate.toml.")]
+Strict = Annotated[bool, Option("--strict", help="Remove every allowance from the limits.")]
+Out = Annotated[Path, Option(metavar="DIR", help="Replaces the run that is there.")]
+NewOut = Annotated[Path | None, Option(metavar="DIR", help="Write the verdict and report here.")]
+Gui = Annotated[bool, Option("--gui", help="Open Gazebo's window, and fly at real time.")]
+RESULTS = Path("results")
+
+
+def name_of(choice: FilterChoice | None) -> Literal["fork", "hardened"] | None:
+    return choice.value if choice else None

@@ -1,0 +1,98 @@
+"""Commands that fly."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from cbfgate.commands.flags import (
+    RESULTS,
+    Config,
+    Filter,
+    Gui,
+    Out,
+    Param,
+    Params,
+    Px4,
+    Rig,
+    Seed,
+    Strict,
+    SuiteChoice,
+    name_of,
+)
+
+
+def run(
+    paths: Annotated[
+        list[str] | None, Argument(help="Scenarios. [default: the shipped ones]")
+    ] = None,
+    suite: Annotated[SuiteChoice | None, Option(help="[default: core, or all in PATHS]")] = None,
+    keyword: Annotated[str, Option("-k", metavar="EXPR", help="Select as pytest does.")] = "",
+    workers: Annotated[str, Option("-n", metavar="N|auto", help="Flights at a time.")] = "1",
+    shard: Annotated[str, Option(metavar="I/N", help="Fly one part; see `merge`.")] = "1/1",
+    rig: Rig = None,
+    px4: Px4 = None,
+    filter_name: Filter = None,
+    params: Params = None,
+    param: Param = None,
+    seed: Seed = 0,
+    config: Config = None,
+    strict: Strict = False,
+    gui: Gui = False,
+    out: Out = RESULTS,
+    baseline: Annotated[
+        Path | None, Option(metavar="FILE|RUN_DIR", help="Also fail on what got worse since.")
+    ] = None,
+    fail_fast: Annotated[bool, Option("-x", help="Stop at the first miss.")] = False,
+) -> None:
+    """Fly scenarios through pytest, and give a verdict."""
+    from cbfgate import runner
+    from cbfgate.launch import Request, launch
+
+    choices = (rig and rig.value, px4, name_of(filter_name))
+    request = Request(*choices, params, param or (), seed, config, strict, gui, out, baseline)
+    selection = runner.Selection(
+        paths or (), suite and suite.value, keyword, shard, workers, fail_fast
+    )
+    flags = ["-k", keyword, "-n", workers, "--shard", shard, *["-x"] * fail_fast]
+    code = launch(
+        request,
+        lambda chosen, console: runner.run_scenarios(chosen, selection, out, console),
+        ["run", *selection.paths, *flags, *(["--suite", suite.value] if suite else [])],
+        selection.files(),
+    )
+    raise typer.Exit(code)
+
+
+def fly(
+    world: Annotated[str, Option(metavar="NAME|FILE", help="A shipped world, or an SDF file.")],
+    speed: Annotated[float, Option(metavar="M_S", help="Northward.")],
+    heading: Annotated[float, Option(metavar="DEG", help="Of the nose, from north.")] = 0.0,
+    seconds: Annotated[float, Option(metavar="S", help="Simulated, after the take-off.")] = 12.0,
+    rig: Rig = None,
+    px4: Px4 = None,
+    filter_name: Filter = None,
+    params: Params = None,
+    param: Param = None,
+    seed: Seed = 0,
+    config: Config = None,
+    strict: Strict = False,
+    gui: Gui = False,
+    out: Out = RESULTS,
+) -> None:
+    """Fly north at one speed from 2 m up, and judge the flight."""
+    from cbfgate import runner
+    from cbfgate.flight.straight import StraightFlight
+    from cbfgate.launch import Request, launch
+
+    choices = (rig and rig.value, px4, name_of(filter_name))
+    request = Request(*choices, params, param or (), seed, config, strict, gui, out)
+    flight = StraightFlight(world, speed, heading, seconds)
+    code = launch(
+        request,
+        lambda chosen, console: runner.fly_straight(chosen, flight, out, console),
+        flight.arguments(),
+        [Path(world)],
+    )
+    raise typer.Exit(code)

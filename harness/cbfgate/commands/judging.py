@@ -1,0 +1,121 @@
+"""Commands that judge what has been flown."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+from typer import Argument, Option
+
+from cbfgate.commands.flags import (
+    RESULTS,
+    Config,
+    NewOut,
+    Out,
+    Param,
+    Params,
+    Strict,
+)
+from cbfgate.errors import InputError
+
+if TYPE_CHECKING:
+    from cbfgate.report.verdict import RunVerdict
+
+
+def check(
+    path: Annotated[Path, Argument(metavar="RUN_DIR|LOG.ulg", help="Or one flight's folder.")],
+    world: Annotated[
+        str | None, Option(metavar="NAME|FILE", help="Where a log with ground truth was flown.")
+    ] = None,
+    config: Annotated[Path | None, Option(metavar="FILE", help="Use this file's limits.")] = None,
+    strict: Strict = False,
+    out: NewOut = None,
+) -> None:
+    """Judge stored flights or a PX4 log, without flying."""
+    from cbfgate.rejudge import judge_log, rejudge
+    from cbfgate.report.folder import RunFolder
+    from cbfgate.settings import load_settings
+    from cbfgate.ulog_file import is_log
+
+    if is_log(path):
+        _finish(judge_log(path, world, load_settings(config, strict), out), out)
+    if world:
+        raise InputError("a stored flight has its own world; --world is for a .ulg file")
+    verdict = rejudge(path, load_settings(config).limits if config else None, strict)
+    if out:
+        RunFolder(out).adopt(verdict, [path])
+    _finish(verdict, out)
+
+
+def merge(
+    shards: Annotated[list[Path], Argument(metavar="RUN_DIR...", help="One for each --shard.")],
+    out: Out = RESULTS,
+) -> None:
+    """Join the shards of a run into one verdict."""
+    from cbfgate.report.folder import RunFolder
+    from cbfgate.report.merge import merge_shards
+
+    verdict = merge_shards(shards)
+    RunFolder(out).adopt(verdict, shards, RunFolder(shards[0]).baseline())
+    _finish(verdict, out)
+
+
+def compare(
+    base: Annotated[Path, Argument(help="A baseline file, or the folder of a run.")],
+    new: Annotated[Path, Argument(help="The folder of a run.")],
+    out: NewOut = None,
+) -> None:
+    """Fail on margins that shrank beyond noise, and on a slower filter."""
+    from cbfgate.regression import accept
+    from cbfgate.regression.compare import compare
+    from cbfgate.report.folder import RunFolder
+    from cbfgate.report.verdict import RunVerdict
+
+    accepted = accept.read(base)
+    verdict = compare(accepted, RunVerdict.load(new))
+    if out:
+        RunFolder(out).adopt(verdict, [new, *[base] * base.is_dir()], accepted)
+    _finish(verdict, out)
+
+
+def baseline(
+    runs: Annotated[list[Path], Argument(metavar="RUN_DIR...", help="Several measure the noise.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The baseline to write or replace.")],
+    known: Annotated[
+        list[str] | None, Option(metavar="NAME=REASON", help="Accept that this flight fails.")
+    ] = None,
+) -> None:
+    """Accept runs as the baseline. Nothing else ever writes one."""
+    from cbfgate.regression import accept
+
+    flights = accept.update(out, runs, known or ()).flights.values()
+    print(f"{out}: {len(flights)} flights, {sum(bool(f.failing) for f in flights)} known to fail")
+
+
+def verify(
+    run_dir: Annotated[Path, Argument(help="The folder of a run.")],
+    px4_dir: Annotated[Path, Argument(help="The checkout that is about to be flashed.")],
+    params: Params = None,
+    param: Param = None,
+    config: Config = None,
+) -> None:
+    """Exit 0 only if the core suite passed on exactly this source and these parameters."""
+    from cbfgate.options import wanted_parameters
+    from cbfgate.report.verdict import RunVerdict
+    from cbfgate.settings import load_settings
+    from cbfgate.verify import objections
+
+    wanted = wanted_parameters(load_settings(config), params, param or ()).values
+    if found := objections(run_dir, px4_dir, wanted):
+        print("REFUSED: do not flash.", *found, sep="\n  ")
+        raise typer.Exit(1)
+    run = RunVerdict.load(run_dir)
+    print(f"VERIFIED: {px4_dir} passed the core suite on the {run.rig} rig.")
+    print("The aircraft must have:", *(f"{name}={value:g}" for name, value in run.tuning.items()))
+
+
+def _finish(verdict: "RunVerdict", out: Path | None) -> NoReturn:
+    from cbfgate.report import terminal
+    from cbfgate.report.verdict import EXIT_CODES
+
+    terminal.show_verdict(terminal.make_console(), verdict, out)
+    raise typer.Exit(EXIT_CODES[verdict.verdict])

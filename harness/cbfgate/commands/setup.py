@@ -1,0 +1,71 @@
+"""Commands that prepare firmware and rigs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from cbfgate.commands.flags import (
+    Filter,
+    FilterChoice,
+    Px4,
+    RigChoice,
+    name_of,
+)
+from cbfgate.errors import InputError
+
+
+def patch(
+    px4_dir: Annotated[Path, Argument(help="A checkout of either fork.")],
+    filter_name: Annotated[
+        FilterChoice | None, Option("--filter", help="[default: the one that is there]")
+    ] = None,
+    check: Annotated[bool, Option("--check", help="Change nothing; exit 1 if due.")] = False,
+    revert: Annotated[bool, Option("--revert", help="Take the patch out.")] = False,
+) -> None:
+    """Add true filter timing to a checkout, and with --filter hardened our filter too."""
+    from cbfgate.firmware import patch as patcher
+
+    if revert and filter_name:
+        raise InputError("--revert takes out everything, so it takes no --filter")
+    wanted = (
+        None if revert else filter_name.value if filter_name else patcher.applied(px4_dir) or "fork"
+    )
+    files = patcher.changes(px4_dir, wanted)
+    if not check:
+        patcher.write(px4_dir, files)
+    for name, content in files.items():
+        print("would change" if check else "removed" if content is None else "wrote", name)
+    if check and files:
+        raise typer.Exit(1)
+    state = f"has the timing patch and the {wanted} filter" if wanted else "is not patched"
+    print(f"{px4_dir} {state}." + " Rebuild it." * bool(files))
+
+
+def image(
+    filter_name: Filter = None,
+    name: Annotated[bool, Option("--name", help="Print its tag, and build nothing.")] = False,
+) -> None:
+    """Build the gate's Docker image, from PX4_DIR, or from PX4_REPO at PX4_REF."""
+    from cbfgate.container.gate import ensure_image
+    from cbfgate.container.image import gate_recipe
+
+    chosen = name_of(filter_name)
+    print(gate_recipe(chosen).tag() if name else ensure_image(chosen))
+
+
+def doctor(
+    rig: Annotated[RigChoice, Option(help="Exit 3 unless this rig is ready.")] = RigChoice.model,
+    px4: Px4 = None,
+) -> None:
+    """Say what each rig lacks, and how to get it."""
+    from cbfgate.doctor import diagnose
+    from cbfgate.options import named_build
+
+    diagnoses = diagnose(named_build(px4))
+    for diagnosis in diagnoses:
+        print(f"{diagnosis.rig}: {'ready' if diagnosis.ready else 'not ready'}")
+        print(*(f"  {line}" for line in diagnosis.lines), sep="\n")
+    if not any(d.ready for d in diagnoses if rig.value in (d.rig, "auto")):
+        raise typer.Exit(3)

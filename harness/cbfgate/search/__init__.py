@@ -1,0 +1,1 @@
+"""Falsification and tuning: campaigns of many quick flights."""

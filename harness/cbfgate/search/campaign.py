@@ -1,0 +1,170 @@
+"""Runs many flights on a pool of workers, and keeps each answer, so that a campaign can resume.
+
+A campaign is a seeded program that asks for work under fixed keys. To resume, it is run again, and
+what was answered before comes from the journal.
+"""
+
+import asyncio
+import json
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel
+from rich.console import Console
+from rich.text import Text
+
+from cbfgate.errors import InputError, RigError
+from cbfgate.files import locked_folder, read_text, write_atomically
+from cbfgate.options import Options
+from cbfgate.report import terminal
+from cbfgate.runner import unflown_verdict
+
+Answer = TypeVar("Answer", bound=BaseModel)
+_FORMAT = 1
+_CONNECT_S = 10
+_LOG_INTERVAL_S = 10.0
+
+
+@dataclass(frozen=True)
+class Resources:
+    out: Path
+    flights: int | None
+    minutes: float | None
+    workers: int | None  # unset: every core
+    scheduler: str | None
+
+    def __post_init__(self) -> None:
+        for flag in ("flights", "minutes", "workers"):
+            if getattr(self, flag) is not None and not 0 < getattr(self, flag) < 1e9:
+                raise InputError(f"--{flag} must be a positive number")
+
+
+def purpose_of(command: str, options: Options) -> dict[str, Any]:
+    """What a resumed campaign must share with the first. Also refuses bad options."""
+    run = unflown_verdict(options)
+    shared = {"rig", "filter", "seed", "tuning", "settings", "firmware"}
+    return {"command": command, **run.model_dump(mode="json", include=shared)}
+
+
+class Campaign:
+    def __init__(
+        self, resources: Resources, purpose: dict[str, Any], console: Console, cleanup: ExitStack
+    ) -> None:
+        self.out, self.note = resources.out, ""
+        self._console = console
+        cleanup.enter_context(locked_folder(self.out))
+        self._pool, workers = cleanup.enter_context(_pool(resources))
+        self.lanes = self._begin(purpose, workers)
+        self._answers = _read_journal(self.out / "journal.jsonl")
+        self._journal = cleanup.enter_context((self.out / "journal.jsonl").open("a"))
+        self._status = cleanup.enter_context(console.status("starting"))
+        self._logged_at = time.monotonic()
+        self._deadline = self._logged_at + 60 * (resources.minutes or float("inf"))
+        self.flown = 0
+        if self._answers:
+            terminal.say(console, f"Resuming after {len(self._answers)} flights.")
+
+    def has_time_for(self, key: str) -> bool:
+        return key in self._answers or time.monotonic() < self._deadline
+
+    async def ask(
+        self, key: str, work: Callable[..., Answer], kind: type[Answer], *given: Any
+    ) -> Answer:
+        if key not in self._answers:
+            try:
+                answer = await asyncio.wrap_future(self._pool.submit(work, *given))
+            except BrokenExecutor:
+                raise RigError("a worker died; run the command again to resume") from None
+            self._answers[key] = answer.model_dump(mode="json")
+            print(json.dumps([key, self._answers[key]]), file=self._journal, flush=True)
+        self.flown += 1
+        self.show(f"{self.flown} flights{self.note}")
+        return kind.model_validate(self._answers[key])
+
+    def show(self, progress: str) -> None:
+        self._status.update(Text(progress))
+        if not self._console.is_terminal and time.monotonic() > self._logged_at + _LOG_INTERVAL_S:
+            self._logged_at = time.monotonic()
+            terminal.say(self._console, progress)
+
+    def _begin(self, purpose: dict[str, Any], workers: int) -> int:
+        """Returns the number of lanes, which a resumed campaign keeps."""
+        path = self.out / "campaign.json"
+        purpose = json.loads(json.dumps({"format": _FORMAT, **purpose}))
+        if not path.exists():
+            if any(entry.name != ".gitignore" for entry in self.out.iterdir()):
+                raise InputError(f"{self.out} is neither empty nor a campaign; pass another --out")
+            write_atomically(path, json.dumps(purpose | {"lanes": workers}, indent=1))
+        try:
+            begun = json.loads(read_text(path))
+            differing, lanes = (
+                [k for k in purpose if begun.get(k) != purpose[k]],
+                int(begun["lanes"]),
+            )
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(f"{path} is damaged; pass another --out") from None
+        if differing:
+            raise InputError(
+                f"{self.out} holds a campaign that differs in {differing[0]}; pass another --out"
+            )
+        return lanes
+
+
+def _read_journal(path: Path) -> dict[str, Any]:
+    """A kill may have cut the last line short."""
+    data = path.read_bytes() if path.exists() else b""
+    whole = data[: data.rfind(b"\n") + 1]
+    if whole != data:
+        os.truncate(path, len(whole))
+    try:
+        return dict(json.loads(line) for line in whole.splitlines())
+    except (ValueError, TypeError):
+        raise InputError(f"{path} is damaged; pass another --out") from None
+
+
+@contextmanager
+def _pool(resources: Resources) -> Iterator[tuple[Executor, int]]:
+    if not resources.scheduler:
+        workers = resources.workers or len(os.sched_getaffinity(0))
+        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
+        try:
+            yield pool, workers
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask: install cbfgate with its `cluster` extra"
+        ) from None
+    try:
+        client = Client(resources.scheduler, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {resources.scheduler}: {error}") from None
+    with client:
+        if not (threads := sum(client.nthreads().values())):
+            raise InputError(f"the scheduler at {resources.scheduler} has no workers")
+        yield client.get_executor(pure=False), resources.workers or threads
+
+
+def _follow_parent() -> None:
+    """A worker leaves Ctrl-C to its parent, and ends with it even after SIGKILL."""
+
+    def wait() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=wait, daemon=True).start()

@@ -1,0 +1,86 @@
+"""The conditions that a search may choose from."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, model_validator
+
+from cbfgate.search.case import PANEL_THICKNESS_M, Case, Upright
+from cbfgate.settings import NotNegative, Positive, Section, in_lower_case, read_toml, validated
+
+Share = Annotated[float, Field(ge=0, lt=1)]
+Speed = Annotated[float, Field(gt=0, le=20)]
+_OF_AN_OBSTACLE = ("width_m", "height_m", "beyond_m", "bearing_deg", "heading_deg")
+
+
+class Envelope(Section):
+    """Each pair is the least and the most."""
+
+    seconds: Annotated[float, Field(gt=0, le=120)] = 8.0
+    speed_m_s: tuple[Speed, Speed] = (0.5, 3.0)
+    turn_deg_s: tuple[float, float] = (-10.0, 10.0)
+    nose_off_deg: tuple[float, float] = (-15.0, 15.0)
+    climb_m_s: tuple[NotNegative, NotNegative] = (0.0, 0.0)
+    latency_s: tuple[NotNegative, NotNegative] = (0.0, 0.1)
+    frame_period_s: tuple[NotNegative, NotNegative] = (0.0, 0.15)
+    lost_share: tuple[Share, Share] = (0.0, 0.1)
+    gust_m_s: tuple[NotNegative, NotNegative] = (0.0, 0.0)
+    bias_m_s: tuple[float, float] = (0.0, 0.0)
+    obstacles: Annotated[int, Field(ge=1, le=10)] = 2
+    width_m: tuple[Positive, Positive] = (0.2, 3.0)
+    height_m: tuple[Positive, Positive] = (8.0, 8.0)
+    beyond_m: tuple[NotNegative, NotNegative] = (0.0, 4.0)  # the stopping distance
+    bearing_deg: tuple[float, float] = (-35.0, 35.0)  # from the start
+    heading_deg: tuple[float, float] = (-90.0, 90.0)  # of a panel
+
+    @model_validator(mode="after")
+    def _in_order(self) -> "Envelope":
+        for name, value in self:
+            if isinstance(value, tuple) and value[0] > value[1]:
+                raise ValueError(f"{name} must have the least first")
+        return self
+
+    @classmethod
+    def load(cls, path: Path | None) -> "Envelope":
+        return validated(cls, in_lower_case(read_toml(path), path), path) if path else cls()
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """One for each number of a case."""
+        pairs = {name: value for name, value in self if isinstance(value, tuple)}
+        ranges = {name: pair for name, pair in pairs.items() if name not in _OF_AN_OBSTACLE}
+        for index in range(self.obstacles):
+            ranges |= {f"{name}{index}": pairs[name] for name in _OF_AN_OBSTACLE}
+            ranges[f"roundness{index}"] = (0.0, 1.0)
+        return ranges
+
+    def case(self, drawn: Mapping[str, float]) -> Case:
+        """Fair by construction: distances count from where the vehicle could still stop."""
+        values: dict[str, Any] = {
+            k: round(v, 3) for k, v in drawn.items() if k in Case.model_fields
+        }
+        bare = Case(seconds=self.seconds, **values)
+        obstacles = []
+        for index in range(self.obstacles):
+            width_m, height_m, beyond_m, bearing_deg, heading_deg = (
+                round(drawn[f"{name}{index}"], 2) for name in _OF_AN_OBSTACLE
+            )
+            width_m = max(width_m, 0.01)
+            range_m = bare.stopping_distance_m() + (width_m + PANEL_THICKNESS_M) / 2 + beyond_m
+            is_post = drawn[f"roundness{index}"] > 0.5
+            upright = Upright(
+                shape="post" if is_post else "panel",
+                north_m=round(range_m * math.cos(math.radians(bearing_deg)), 2),
+                east_m=round(range_m * math.sin(math.radians(bearing_deg)), 2),
+                width_m=width_m,
+                height_m=max(height_m, 0.01),
+                heading_deg=0.0 if is_post else heading_deg,
+            )
+            obstacles.append(upright)
+        return bare.model_copy(update={"obstacles": tuple(obstacles)})
+
+    def mildest(self, name: str) -> float:
+        """The value nearest to zero that the envelope allows."""
+        low, high = getattr(self, name)
+        return float(min(max(low, 0.0), high))

@@ -1,0 +1,73 @@
+"""A failure that a search found, and its two files: a world and an ordinary scenario."""
+
+from pathlib import Path
+
+from cbfgate.files import write_atomically
+from cbfgate.options import Options
+from cbfgate.search.case import HEIGHT_M, Case
+from cbfgate.search.outcome import Outcome
+from cbfgate.search.shrink import OPTIONAL
+from cbfgate.settings import Section
+from cbfgate.world.sdf_writer import world_sdf
+
+
+class Finding(Section):
+    case: Case
+    outcome: Outcome
+    name: str = ""
+    confirmed: bool = False
+    confirmation: str = "not confirmed: no firmware was named with --px4"
+
+    @property
+    def kind(self) -> str:
+        """Two findings of one kind are near-duplicates."""
+        needs = [name for name in OPTIONAL if getattr(self.case, name)]
+        count = len(self.case.obstacles)
+        return f"{self.outcome.nearest}; {count} obstacle(s); needs {', '.join(needs) or 'no more'}"
+
+    @property
+    def flight_name(self) -> str:
+        """As the plugin will name it, and so with the same noise."""
+        return f"{self.name}::{self.name}"
+
+
+def distinct(findings: list[Finding]) -> list[Finding]:
+    """The deepest of each kind, deepest first."""
+    kinds: dict[str, Finding] = {}
+    for finding in sorted(findings, key=lambda finding: finding.outcome.margin_m):
+        kinds.setdefault(finding.kind, finding)
+    return [f.model_copy(update={"name": f"case_{i}"}) for i, f in enumerate(kinds.values(), 1)]
+
+
+def write_scenario(finding: Finding, options: Options, folder: Path) -> None:
+    case, name = finding.case, finding.name
+    modules: dict[str, list[str]] = {}
+    for thing in (case.pilot, *case.faults()):
+        modules.setdefault(type(thing).__module__, []).append(type(thing).__name__)
+    imports = [
+        f"from {m} import {', '.join(sorted(names))}" for m, names in sorted(modules.items())
+    ]
+    clearance_m = finding.outcome.margin_m + options.settings.limits.clearance_m
+    lines = [
+        f'"""Found by `cbfgate search`, with the {options.filter} filter on the {options.rig} rig.',
+        "",
+        f"Least clearance {clearance_m:.2f} m: {finding.kind}.",
+        f"{finding.confirmation[0].upper()}{finding.confirmation[1:]}.",
+        '"""',
+        "",
+        "import pytest",
+        "",
+        *imports,
+        "",
+        "",
+        f'@pytest.mark.world("{name}.sdf")',
+        *[f"@pytest.mark.params(**{options.params!r})"] * bool(options.params),
+        "@pytest.mark.free_flight",
+        f"async def test_{name}(drone):",
+        f"    await drone.take_off(height={HEIGHT_M}, heading={case.nose_off_deg})",
+        *(f"    drone.inject({fault!r})" for fault in case.faults()),
+        f"    pilot = {case.pilot!r}",
+        f"    await drone.fly(pilot, seconds={case.seconds:g})",
+    ]
+    write_atomically(folder / f"{name}.sdf", world_sdf(name, case.solids()))
+    write_atomically(folder / f"test_{name}.py", "\n".join(lines) + "\n")

@@ -1,0 +1,121 @@
+"""The model rig without MAVLink, and with fewer rays."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from cbfgate.flight import record
+from cbfgate.flight.disturbances import Disturbance, Disturbances
+from cbfgate.flight.missions import Curve, Situation, TakeOff
+from cbfgate.flight.plan import Plan, make_plan
+from cbfgate.flight.record import Event, Obstacle, Record
+from cbfgate.flight.recorder import header_of
+from cbfgate.options import Options
+from cbfgate.rigs.model.autopilot import Autopilot
+from cbfgate.rigs.registry import flight_parameters
+from cbfgate.rigs.simulation import Simulation
+from cbfgate.search.case import HEIGHT_M, Case
+from cbfgate.sensing.feed import Feed
+from cbfgate.world.frames import heading_rad
+
+_MOST_RAYS = 10_000
+_STEPS_PER_COMMAND = 5
+_FREE = (math.nan,) * 3
+
+
+@lru_cache(maxsize=4)
+def _base_plan(options_json: str) -> Plan:
+    plan = make_plan(Options.model_validate_json(options_json), "case", Path(), "empty")
+    vehicle = plan.setup.vehicle
+    sensor = vehicle.sensor
+    stride = math.ceil(math.sqrt(sensor.width * sensor.height / _MOST_RAYS))
+    sensor = replace(sensor, width=sensor.width // stride, height=sensor.height // stride or 1)
+    return replace(plan, setup=replace(plan.setup, vehicle=replace(vehicle, sensor=sensor)))
+
+
+def fly_quickly(options: Options, case: Case) -> Record:
+    """The record supports the `clearance` and `barrier` checks."""
+    plan = _base_plan(options.model_copy(update={"params": {}}).model_dump_json())
+    floor, solids = plan.setup.world, case.solids()
+    world = replace(floor, solids=(*floor.solids, *solids), visuals=(*floor.visuals, *solids))
+    parameters = flight_parameters(options, {})
+    plan = replace(plan, setup=replace(plan.setup, world=world, parameters=parameters))
+
+    flight = _Flight(plan)
+    climb = TakeOff(-HEIGHT_M, case.nose_off_deg)
+    while not (flight.follow(climb, 0.0) or climb.has_arrived(flight.situation(0.0))):
+        if flight.time_s > TakeOff.LONGEST_S:
+            break
+    airborne_s = flight.airborne_s = flight.time_s
+    for fault in case.faults():
+        sink = flight.disturbances if isinstance(fault, Disturbance) else flight.feed
+        sink.inject(fault, airborne_s)  # type: ignore[arg-type]
+    pilot = case.pilot
+    while flight.time_s < airborne_s + case.seconds - 1e-6 and not flight.follow(pilot, airborne_s):
+        pass
+
+    truth = np.array(flight.truth_rows, dtype=float).reshape(-1).view(record.STATE)
+    obstacles = [Obstacle(s, "solid" if s in solids else "floor") for s in world.solids]
+    header = header_of(plan, airborne_s, flight.events, [])
+    debug = np.array(flight.debug_rows, dtype=record.DEBUG)
+    unused = np.empty(0, record.CHUNK), np.empty(0, record.PICTURE)
+    return Record(header, obstacles, truth, truth[:0], debug, *unused)
+
+
+class _Flight:
+    def __init__(self, plan: Plan) -> None:
+        setup, settings = plan.setup, plan.setup.options.settings
+        self._simulation = Simulation(setup)
+        autopilot = Autopilot(setup, self._simulation.body)
+        self._controller = autopilot.controller
+        self._controller.configure(autopilot.parameters | setup.parameters)
+        self._outputs: list[float] = []
+        self._heading_rad = 0.0
+        self.feed = Feed(setup.vehicle.sensor, settings.camera, settings.feed, setup.seed)
+        self.disturbances = Disturbances(setup.vehicle, setup.seed)
+        self.time_s, self.airborne_s = 0.0, math.inf
+        self.truth_rows: list[tuple[float, ...]] = []
+        self.debug_rows: list[tuple[object, ...]] = []
+        self.events: list[Event] = []
+
+    def situation(self, since_s: float) -> Situation:
+        state = self._simulation.body.state
+        heading_deg = math.degrees(heading_rad(state[6:]))
+        return Situation(
+            self.time_s - since_s, np.array(state[:3]), np.array(state[3:6]), heading_deg, ()
+        )
+
+    def follow(self, pilot: TakeOff | Curve, since_s: float) -> bool:
+        """For one command's time. Returns whether something was hit."""
+        simulation, controller, body = self._simulation, self._controller, self._simulation.body
+        setpoint = pilot(self.situation(since_s))
+        assert setpoint.velocity_ned_m_s is not None
+        if setpoint.heading_deg is not None:
+            self._heading_rad = math.radians(setpoint.heading_deg)
+        controller.command(_FREE, setpoint.velocity_ned_m_s, _FREE, self._heading_rad, math.nan)
+        if self.disturbances.active:  # none that a case has depends on the acceleration
+            force_n, bias_m_s = self.disturbances.total(self.time_s, np.zeros(3))
+            body.outside_force_ned_n = force_n.tolist()
+            controller.set_bias(bias_m_s.tolist())
+        is_flying = self.time_s >= self.airborne_s
+        for _ in range(_STEPS_PER_COMMAND):
+            time_s, state, picture, touching = simulation.step(self._outputs)
+            self._outputs = controller.step(simulation.time_us, body, True)
+            if is_flying:
+                if picture:
+                    self.feed.take_frame(picture.ranges_m(), time_s)
+                for chunk in self.feed.due(time_s):
+                    controller.receive(chunk.payload())
+                if touching:
+                    self.events.append(Event(time_s=time_s, kind="contact", text=touching))
+                    break
+        self.time_s = time_s
+        self.truth_rows.append((time_s, *state))
+        if is_flying and (report := controller.take_report()):
+            d = report.debug
+            row = (time_s, 0.0, d.qp_fail, d.h, d.h1, d.h2, d.input_frd, d.output_frd, d.slack)
+            self.debug_rows.append(row)
+        return bool(self.events)
