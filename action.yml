@@ -50,7 +50,7 @@ runs:
       run: sh "$GITHUB_ACTION_PATH/ci/action.sh" name
     # An older image is of use too: it carries the compiler cache.
     - id: cache
-      uses: actions/cache/restore@v4
+      uses: actions/cache/restore@v5
       with:
         path: ${{ runner.temp }}/cbfgate-image.tar
         key: ${{ steps.name.outputs.image }}
@@ -67,7 +67,7 @@ runs:
         TAG: ${{ steps.name.outputs.image }}
       run: sh "$GITHUB_ACTION_PATH/ci/action.sh" image
     - if: steps.cache.outputs.cache-hit != 'true'
-      uses: actions/cache/save@v4
+      uses: actions/cache/save@v5
       with:
         path: ${{ runner.temp }}/cbfgate-image.tar
         key: ${{ steps.name.outputs.image }}
@@ -82,7 +82,7 @@ runs:
         BASELINE: ${{ inputs.baseline }}
       run: sh "$GITHUB_ACTION_PATH/ci/action.sh" fly
     - if: always() && inputs.suite != 'none'
-      uses: actions/upload-artifact@v4
+      uses: actions/upload-artifact@v7
       with:
         name: ${{ inputs.artifact }}
         path: ${{ runner.temp }}/results

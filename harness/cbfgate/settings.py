@@ -36,7 +36,7 @@ class Limits(Section):
     spawn_grace_s: NotNegative = 1.0
     budget_s: Positive = 0.0025
     agreement_m_s: Positive = 0.1
-    agreement_m_s2: Positive = 0.5
+    agreement_m_s2: Positive = 0.3
     max_gap_s: Positive = 0.1
 
     def looser_than(self, other: "Limits") -> list[str]:

@@ -10,7 +10,7 @@ from cbfgate.flight.disturbances import Gusts, Payload, VelocityBias
 from cbfgate.flight.missions import position, velocity
 from cbfgate.options import Options
 from cbfgate.world.solids import box
-from support import ROOT, fly
+from support import ROOT, fly, into_the_wall
 
 
 @pytest.fixture(params=["model", "px4", "gazebo"])
@@ -59,6 +59,18 @@ def test_other_sensors_see_the_wall_where_it_is(options, tmp_path, sensor, headi
     )
     north_m = (record.ned_from_body(time_s)[0] @ point + record.position_ned_m(time_s)[0])[0]
     assert north_m == pytest.approx(8, abs=0.05)
+
+
+def test_a_users_vehicle_whose_base_is_off_its_origin(options, tmp_path):
+    include = (
+        '<include merge="true"><uri>model://x500_flexx2</uri><pose>.3 .2 .5 0 0 0</pose></include>'
+    )
+    (path := tmp_path / "mine.sdf").write_text(
+        f'<sdf version="1.9"><model name="m">{include}</model></sdf>'
+    )
+    result = fly(tmp_path, into_the_wall, options=options, vehicle=path)
+    assert result.verdict == "pass"
+    assert result.checks["clearance"].value == pytest.approx(1.15, abs=0.1)
 
 
 def test_every_mutant_applies_to_todays_filter():

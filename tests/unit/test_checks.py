@@ -61,6 +61,10 @@ FAULTS = {
         "agreement",
         lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a.clip(min=-0.3)),
     ),
+    "needless braking": (
+        "agreement",
+        lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a - np.eye(3)[0] * 0.6),
+    ),
     "no clamp": ("agreement", lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a - 4)),
     "unmet goal": ("progress", lambda r: with_header(r, goals=[UNMET])),
     "hung": ("progress", lambda r: with_event(r, "firmware")),

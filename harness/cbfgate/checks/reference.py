@@ -12,6 +12,7 @@ from cbfgate.flight.record import Record
 from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.world.frames import attitude_at
 
+SLOPE_FLOOR = 0.5  # added to |Lg h| wherever that divides
 _MEMORY_POINTS = 64
 
 

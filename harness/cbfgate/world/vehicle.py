@@ -47,6 +47,7 @@ class Vehicle:
     rotors: tuple[Rotor, ...]
     hull_frd_m: Floats  # (n, 3): points on the collision shapes and the rotor discs
     sensor: Sensor
+    base_flu_m: Floats  # where base_link is in the SDF model
 
     @cached_property
     def reach_m(self) -> float:
@@ -74,11 +75,9 @@ def load_vehicle(name_or_path: str | Path) -> Vehicle:
     if not model.knows("base_link"):
         raise refuse(model.element, "a vehicle needs a link named base_link")
     base = model.frame_pose("base_link", model.element)
-    if not (np.allclose(base.position_m, 0) and np.allclose(base.rotation, np.eye(3))):
-        raise refuse(
-            model.element, "base_link must be at the model's origin, where PX4 takes it to be"
-        )
-    body = Pose(rotation=FRD_FROM_FLU)
+    if not np.allclose(base.rotation, np.eye(3)):
+        raise refuse(model.element, "base_link must not be turned within its model")
+    body = Pose(rotation=FRD_FROM_FLU) @ base.inverse()
     shapes = ShapeReader(reader.folders, np.eye(3))
     motors = _motor_plugins(model)
     rotor_links = {text_of(motor, "linkName") for motor in motors}
@@ -100,7 +99,8 @@ def load_vehicle(name_or_path: str | Path) -> Vehicle:
             f"a vehicle needs collisions, and one depth camera or lidar; found {len(sensors)}",
         )
     rotors = tuple(_rotor(motor, model, body) for motor in motors)
-    vehicle = Vehicle(reader.path, mass_kg, np.diag(inertia), rotors, np.vstack(hull), sensors[0])
+    parts = np.diag(inertia), rotors, np.vstack(hull), sensors[0], base.position_m
+    vehicle = Vehicle(reader.path, mass_kg, *parts)
     if not 0 < vehicle.hover_output < 1:
         raise refuse(model.element, f"these rotors cannot hold {mass_kg:.2f} kg in a hover")
     return vehicle

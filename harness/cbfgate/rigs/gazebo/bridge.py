@@ -1,8 +1,10 @@
 """Speaks gz-transport for the harness. Run as a script by the system's Python, whose protobuf the
 bindings were built for, so it imports nothing from cbfgate.
 
-    bridge.py FD listen WORLD MODEL KIND=TOPIC...    forwards messages from Gazebo
-    bridge.py FD request WORLD                       calls the world's services
+    bridge.py FD listen WORLD MODEL BASE KIND=TOPIC...    forwards messages from Gazebo
+    bridge.py FD request WORLD                            calls the world's services
+
+BASE is the place of base_link in the model, as a JSON list.
 
 These are two processes, because a request holds the interpreter lock that a subscription needs,
 and both are served by one thread of gz-transport.
@@ -26,7 +28,9 @@ _REQUEST_TIMEOUT_MS = 20_000
 _PX4_POSE_NS = 20_000_000
 
 
-def listen(channel: socket.socket, world: str, model: str, topics: list[str]) -> None:
+def listen(
+    channel: socket.socket, world: str, model: str, base_m: list[float], topics: list[str]
+) -> None:
     from gz.msgs10 import contacts_pb2, image_pb2, laserscan_pb2, pose_pb2, pose_v_pb2
     from gz.transport13 import Node, SubscribeOptions
 
@@ -42,6 +46,7 @@ def listen(channel: socket.socket, world: str, model: str, topics: list[str]) ->
     def pose(data: bytes) -> tuple[float, bytes]:
         message = pose_pb2.Pose.FromString(data)
         p, q = message.position, message.orientation
+        p.x, p.y, p.z = (a + b for a, b in zip((p.x, p.y, p.z), _turned(q, base_m), strict=True))
         truth = POSE.pack(p.x, p.y, p.z, q.w, q.x, q.y, q.z)
         if message.header.stamp.nsec % _PX4_POSE_NS == 0:
             drift_m[:] = [
@@ -99,6 +104,14 @@ def listen(channel: socket.socket, world: str, model: str, topics: list[str]) ->
         bias_m_s[:] = json.loads(line)
 
 
+def _turned(q: Any, v: list[float]) -> list[float]:
+    def cross(b: list[float]) -> list[float]:
+        return [q.y * b[2] - q.z * b[1], q.z * b[0] - q.x * b[2], q.x * b[1] - q.y * b[0]]
+
+    once = cross(v)
+    return [a + 2 * (q.w * b + c) for a, b, c in zip(v, once, cross(once), strict=True)]
+
+
 def request(channel: socket.socket, world: str) -> None:
     """Each line is [service, fields]. A refusal ends the process."""
     from google.protobuf.json_format import ParseDict
@@ -136,6 +149,6 @@ def request(channel: socket.socket, world: str) -> None:
 if __name__ == "__main__":
     harness = socket.socket(fileno=int(sys.argv[1]))
     if sys.argv[2] == "listen":
-        listen(harness, sys.argv[3], sys.argv[4], sys.argv[5:])
+        listen(harness, sys.argv[3], sys.argv[4], json.loads(sys.argv[5]), sys.argv[6:])
     else:
         request(harness, sys.argv[3])

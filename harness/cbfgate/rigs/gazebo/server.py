@@ -69,7 +69,11 @@ class Server:
             bridge.MOTORS_KIND: f"/{VEHICLE}/command/motor_speed",
         }
         self._news = self._start_bridge(
-            "listen", WORLD, VEHICLE, *(f"{k.decode()}={t}" for k, t in topics.items())
+            "listen",
+            WORLD,
+            VEHICLE,
+            json.dumps(setup.vehicle.base_flu_m.tolist()),
+            *(f"{k.decode()}={t}" for k, t in topics.items()),
         )
         self._requests = self._start_bridge("request", WORLD)
 

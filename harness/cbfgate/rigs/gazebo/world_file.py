@@ -71,7 +71,7 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
     _add_system(scene, "sensors", "Sensors", render_engine="ogre2")
 
     body = Pose(np.array([0, 0, world.floor()[1] - vehicle.rest_height_m]), FRD_FROM_FLU)
-    pose = pose_text(body)
+    pose = pose_text(body @ Pose(-vehicle.base_flu_m))
     include = add(scene, "include", uri=vehicle.path, name=VEHICLE_ENTITY, pose=pose)
     _add_system(
         include,
