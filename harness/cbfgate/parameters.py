@@ -45,8 +45,9 @@ HARDENED_DEFAULTS: dict[str, float] = {
 
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _LINE = re.compile(
-    rf"""(?:\d+\s+\d+\s+ | param\s+set(?:-default)?\s+)?   # QGroundControl, or a start-up script
-    "?(?P<name>[A-Za-z]\w{{0,40}})"? \s*[=,;:\s]\s* "?(?P<value>{_NUMBER})"? (?:\s+\d+)? [\s,;]*""",
+    rf"""(?:(\d+\s+\d+\s+) | param\s+set(?:-default)?\s+)?   # QGroundControl, or a start-up script
+    "?(?P<name>[A-Za-z]\w{{0,40}})"? \s*[=,;:\s]\s* "?(?P<value>{_NUMBER})"?
+    (?(1)(?:\s+\d+)?) [\s,;]*""",
     re.VERBOSE | re.IGNORECASE,
 )
 _FLOAT32_MAX = 3.4e38

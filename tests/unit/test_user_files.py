@@ -53,6 +53,7 @@ def test_parameter_files(save, text):
         ("MPC_XY_VELMAX=1", "Did you mean MPC_XY_VEL_MAX"),
         ("CBF_GAMMA=1,500", "ambiguous"),
         ("CBF_KAPPA=20", "already set"),
+        ("CBF_GAMMA=1 500", "expected NAME=NUMBER"),
         ("CBF_GAMMA=forty", "expected NAME=NUMBER"),
     ],
 )
