@@ -46,7 +46,6 @@ FROM harness AS gate
 COPY --from=firmware /ccache /ccache
 COPY --from=firmware /opt/px4-build /opt/px4-build
 ENV CBFGATE_PX4=/opt/px4-build HOME=/tmp
-RUN useradd --uid 1000 --no-create-home pilot
-USER pilot
+USER 1000:1000
 RUN cbfgate doctor --rig gazebo
 CMD ["cbfgate", "run", "--rig", "gazebo", "--out", "/tmp/results"]

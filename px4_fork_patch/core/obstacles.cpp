@@ -8,6 +8,9 @@ constexpr float kLongestFrameS = 0.2f; // ten paced chunks take 0.12 s
 constexpr float kMaxRangeM = 1000.f;   // keeps squares far from overflow
 constexpr float kMemoryRangeM = 3.f;
 constexpr float kMemorySpacingM = 0.25f;
+// A cone that lies well inside any supported camera's view: 22 by 18 degrees to each side.
+constexpr float kInViewAcross = 0.4f, kInViewDown = 0.32f;
+constexpr float kInViewLifeS = 0.5f;
 constexpr int kPointsPerMemory = 5; // of each five neighbouring bins, remember the nearest
 
 } // namespace
@@ -20,6 +23,7 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
     if (was_empty) {
       drop_from(0);
     }
+    doubt_memory_in_view();
     _chunks_seen = 0;
     return true;
   }
@@ -92,6 +96,7 @@ void Obstacles::note_frame(const Chunk &chunk) {
   const uint32_t bit = 1u << chunk.chunk_id;
   if (_chunks_seen == 0 || (_chunks_seen & bit) || chunk.num_points_total != _frame_total) {
     _since_frame = Motion::none();
+    doubt_memory_in_view();
     _frame_age_s = 0.f;
     _frame_total = chunk.num_points_total;
     _chunks_seen = 0;
@@ -107,6 +112,16 @@ void Obstacles::drop_from(int first_point) {
     put_point(frame(), i, {}, 0.f);
   }
   _frame_blocks = lesser(_frame_blocks, blocks_for(first_point));
+}
+
+// What is really there is seen and remembered again. What has gone must not stay in the way.
+void Obstacles::doubt_memory_in_view() {
+  for (int i = 0; i < kMemoryBlocks; ++i) {
+    PointBlock &b = _blocks[i];
+    const Lanes across = b.x * kInViewAcross, down = b.x * kInViewDown;
+    const IntLanes in_view = (b.y < across) & (b.y > -across) & (b.z < down) & (b.z > -down);
+    b.life_s = select(in_view & (b.life_s > all(kInViewLifeS)), all(kInViewLifeS), b.life_s);
+  }
 }
 
 // Takes the place of a neighbour, or else of an empty slot, or else of the farthest point.

@@ -33,6 +33,7 @@ private:
 
   void note_frame(const Chunk &chunk);
   void drop_from(int first_point);
+  void doubt_memory_in_view();
   void remember(const Vec3 &point, float life_s);
   PointBlock *frame() { return _blocks + kMemoryBlocks; }
 

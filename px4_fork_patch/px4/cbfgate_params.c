@@ -26,7 +26,7 @@ PARAM_DEFINE_FLOAT(CBF_FOV_DEG, 25.0f);
 PARAM_DEFINE_FLOAT(CBF_CAM_TIMEOUT, 0.5f);
 
 /**
- * How long near obstacles are remembered
+ * How long near obstacles are remembered once they are out of view
  *
  * 0 switches the memory off. It needs CBF_MOVE_PTS.
  *
@@ -36,7 +36,7 @@ PARAM_DEFINE_FLOAT(CBF_CAM_TIMEOUT, 0.5f);
  * @decimal 1
  * @group Multicopter Position Control
  */
-PARAM_DEFINE_FLOAT(CBF_MEM_TIME, 3.0f);
+PARAM_DEFINE_FLOAT(CBF_MEM_TIME, 6.0f);
 
 /**
  * Move stored obstacles with the vehicle between frames

@@ -112,11 +112,12 @@ def test_points_move_with_the_vehicle(moves, expected):
     assert hs[-1] == reference_h(np.array([expected], dtype=float), (0, -1, 0))
 
 
-def test_a_near_point_is_remembered_for_a_while():
-    stepper, point = Stepper(), np.array([[1.0, 0, 0]])
+@pytest.mark.parametrize(("right_m", "steps"), [(0.6, 600), (0.1, 50)])
+def test_a_near_point_is_remembered_unless_the_camera_looks_through_it(right_m, steps):
+    stepper, point = Stepper(), np.array([[1.0, right_m, 0]])
     stepper.step(Chunk.split(point))
-    hs = [stepper.h(EMPTY) for _ in range(310)]
-    assert hs[280] == reference_h(point)
+    hs = [stepper.h(EMPTY) for _ in range(steps + 5)]
+    assert hs[-10] == reference_h(point)
     assert hs[-1] == PAPER_TUNING["CBF_GAMMA"]
 
 

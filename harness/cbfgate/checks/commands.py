@@ -10,7 +10,7 @@ from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference
 from cbfgate.flight.record import Record
 
 _AT_CLAMP = 0.97
-_MEMORY_SHARE_OF_H = 0.3  # below this, points that only the hardened filter knows are in charge
+_AHEAD = 0.98
 _WELL_IN_VIEW_M_S = 0.3
 _PARALLEL = 0.95
 _FRESH_S = 0.3  # later, the hardened filter may be braking for a dead camera
@@ -72,5 +72,8 @@ class Commands:
         needless = np.minimum(room, norms(correction)) * is_for_the_barrier
 
         is_free = (np.abs(answer) < _AT_CLAMP * self.clamps_m_s2).all(axis=1)
-        is_known = samples["h"] > expected.highest_h - _MEMORY_SHARE_OF_H
+        # Points that only the hardened filter remembers lower its h. Straight ahead they repeat
+        # those of the frame; elsewhere they may pull another way.
+        is_ahead = -lg[:, 0] > _AHEAD * norms(lg)
+        is_known = expected.highest_h - samples["h"] < np.where(is_ahead, 0.3, 0.05)
         return np.where(is_free & is_known, np.maximum([-room, needless], 0), np.nan)

@@ -133,8 +133,6 @@ function draw(parent, flight) {
   };
   slider.value = (((flight.worst.clearance?.[0] ?? t[0]) - t[0]) / span) * last;
   slider.oninput();
-  // The grid gave the first charts the whole row.
-  parent.querySelectorAll(".js-plotly-plot").forEach((element) => Plotly.Plots.resize(element));
 }
 
 const sections = [...document.querySelectorAll(".flight")];
