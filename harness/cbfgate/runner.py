@@ -126,6 +126,8 @@ def _into_folder(
     scope: Scope | None = None,
 ) -> RunVerdict:
     unflown = unflown_verdict(options).model_copy(update={"scope": scope})
+    if options.baseline and folder.holds(options.baseline):
+        raise InputError(f"--out {folder.path} would overwrite the baseline")
     baseline = accept.read(options.baseline) if options.baseline else None
     if baseline:
         check_rig(baseline, options.rig)

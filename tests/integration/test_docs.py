@@ -13,10 +13,10 @@ from pathlib import Path
 
 import pytest
 import typer
-from support import ROOT
 
 from cbfgate.cli import app
 from cbfgate.settings import Settings, load_settings
+from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

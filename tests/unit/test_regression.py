@@ -71,6 +71,7 @@ def test_only_the_baseline_command_writes_a_baseline(tmp_path):
     assert (worse.returncode, "regression: distance to wall" in worse.stdout) == (1, True)
     assert verdict_of(tmp_path / "results")["flights"][0]["verdict"] == "pass"
     assert cbfgate("compare", "old", "results", "--out=diff", cwd=tmp_path).returncode == 1
+    assert "overwrite" in cbfgate(*run, "--baseline=old", "--out=old", cwd=tmp_path).stdout
     assert cbfgate("compare", "base.json", "old", cwd=tmp_path).returncode == 0
     assert (tmp_path / "base.json").read_bytes() == before
 

@@ -1,6 +1,7 @@
 """Flight records on disk."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -9,6 +10,11 @@ from cbfgate.checks.judge import judge
 from cbfgate.errors import InputError
 from cbfgate.flight import storage
 from cbfgate.flight.record import TABLES
+from cbfgate.regression.baseline import Baseline
+from cbfgate.regression.compare import compare
+from cbfgate.rejudge import rejudge
+from cbfgate.report.verdict import RunVerdict
+from support import ROOT
 
 
 def test_a_record_comes_back_whole(safe_record, tmp_path):
@@ -33,3 +39,13 @@ def test_a_later_format_is_refused_by_number(tmp_path):
     np.savez(tmp_path / storage.FILE_NAME, header=header)
     with pytest.raises(InputError, match="has format 2"):
         storage.load(tmp_path)
+
+
+def test_a_run_and_a_baseline_of_format_1_still_open(tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "data" / "format-1.zip", tmp_path)
+    stored = RunVerdict.load(tmp_path / "run")
+    (flight,) = rejudge(tmp_path / "run", None, False).flights
+    assert flight.verdict == stored.verdict == "pass"
+    for name, check in stored.flights[0].checks.items():
+        assert flight.checks[name].value == pytest.approx(check.value, abs=1e-6)
+    assert compare(Baseline.load(tmp_path / "baseline.json"), stored).verdict == "pass"

@@ -42,6 +42,10 @@ def read(path: Path) -> Baseline:
 
 def update(path: Path, folders: Sequence[Path], reasons: Sequence[str]) -> Baseline:
     """Every failure needs a reason, given as NAME=REASON or kept from the file that is replaced."""
+    for folder in folders:
+        for flight in RunVerdict.load(folder).flights:
+            if flight.verdict == "inconclusive":
+                raise InputError(f"{folder} cannot be a baseline: {flight.name} is inconclusive")
     old = Baseline.load(path).flights if path.exists() else {}
     given = {name: reason.strip() for name, _, reason in (r.partition("=") for r in reasons)}
     kept = {name: flight.known_failure for name, flight in old.items()}

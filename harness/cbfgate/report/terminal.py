@@ -59,7 +59,7 @@ def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
                         shown.add(name)
                         speed = result.sim_seconds / max(result.wall_seconds, 1e-3)
                         count = f"[{len(shown):>{len(str(len(names)))}}/{len(names)}]"
-                        line = f"{count} {result.verdict:12} {name} ({speed:.0f}x real time)"
+                        line = f"{count} {result.verdict:12} {name} ({speed:.1f}x real time)"
                         say(console, line, _STYLES[result.verdict])
                 status.update(Text("; ".join(folder.in_progress()) or "starting"))
                 if is_last_look:

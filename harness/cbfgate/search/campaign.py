@@ -82,8 +82,12 @@ class Campaign:
         if key not in self._answers:
             try:
                 answer = await asyncio.wrap_future(self._pool.submit(work, *given))
-            except BrokenExecutor:
-                raise RigError("a worker died; run the command again to resume") from None
+            except Exception as error:
+                if isinstance(error, BrokenExecutor) or "distributed" in type(error).__module__:
+                    raise RigError(
+                        "the workers were lost; run the command again to resume"
+                    ) from None
+                raise
             self._answers[key] = answer.model_dump(mode="json")
             print(json.dumps([key, self._answers[key]]), file=self._journal, flush=True)
         self.flown += 1

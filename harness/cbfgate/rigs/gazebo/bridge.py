@@ -35,10 +35,9 @@ def listen(
     from gz.transport13 import Node, SubscribeOptions
 
     node = Node()
-    # PX4 makes its GPS from this topic. Gazebo's own feed keeps wall-clock time and repeats itself
-    # while paused, which PX4 reads as a velocity of zero.
+    # PX4 makes its compass and its logged ground truth from this topic. Gazebo's own feed keeps
+    # wall-clock time and repeats itself while paused.
     to_px4 = node.advertise(f"/world/{world}/pose/info", pose_v_pb2.Pose_V)
-    bias_m_s, drift_m = [0.0] * 3, [0.0] * 3
 
     def seconds(message: Any) -> float:
         return float(message.header.stamp.sec + message.header.stamp.nsec / 1e9)
@@ -47,19 +46,10 @@ def listen(
         message = pose_pb2.Pose.FromString(data)
         p, q = message.position, message.orientation
         p.x, p.y, p.z = (a + b for a, b in zip((p.x, p.y, p.z), _turned(q, base_m), strict=True))
-        truth = POSE.pack(p.x, p.y, p.z, q.w, q.x, q.y, q.z)
         if message.header.stamp.nsec % _PX4_POSE_NS == 0:
-            drift_m[:] = [
-                d + b * _PX4_POSE_NS / 1e9 for d, b in zip(drift_m, bias_m_s, strict=True)
-            ]
-            p.x, p.y, p.z, message.name = (
-                p.x + drift_m[0],
-                p.y + drift_m[1],
-                p.z + drift_m[2],
-                model,
-            )
+            message.name = model
             to_px4.publish(pose_v_pb2.Pose_V(header=message.header, pose=[message]))
-        return seconds(message), truth
+        return seconds(message), POSE.pack(p.x, p.y, p.z, q.w, q.x, q.y, q.z)
 
     def depth(data: bytes) -> tuple[float, bytes]:
         message = image_pb2.Image.FromString(data)
@@ -100,8 +90,7 @@ def listen(
             topic, forwarder(kind), f"gz.msgs.{readers[kind][0]}", SubscribeOptions()
         ):
             sys.exit(f"cannot subscribe to {topic}")
-    for line in channel.makefile("rb"):  # each is a new velocity bias, in ENU
-        bias_m_s[:] = json.loads(line)
+    channel.recv(1)
 
 
 def _turned(q: Any, v: list[float]) -> list[float]:

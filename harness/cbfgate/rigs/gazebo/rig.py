@@ -9,15 +9,16 @@ from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
+from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.arrays import Floats
 from cbfgate.errors import FirmwareError, RigError
-from cbfgate.link.messages import Frame
+from cbfgate.link.messages import Codec, Frame
 from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.rigs.gazebo import world_file
 from cbfgate.rigs.gazebo.server import Server
 from cbfgate.rigs.gazebo.world_file import VEHICLE, WORLD
-from cbfgate.rigs.px4 import boot
+from cbfgate.rigs.px4 import boot, hil
 from cbfgate.rigs.px4.process import Px4Process
 from cbfgate.world import sdf_writer
 from cbfgate.world.frames import NED_FROM_ENU, Pose, from_quaternion, ned_attitude, to_quaternion
@@ -27,7 +28,6 @@ from cbfgate.world.vehicle import IDLE_RAD_S
 
 _STEPS_AT_ONCE = 2  # one period of the filter
 _START_BRIDGE = f"""gz_bridge start -n {VEHICLE} -w {WORLD} || exit 1
-sensor_gps_sim start
 sensor_mag_sim start"""
 _BOOT_WAIT_S = 60.0
 _BOOT_STEP_WAIT_S = 0.004
@@ -49,12 +49,15 @@ class GazeboRig:
 
         self._warm_up()
         parameters = boot.motor_functions(setup.vehicle, "SIM_GZ_EC")
+        parameters["MAV_USEHILGPS"] = 1
         parameters |= dict.fromkeys(boot.motor_functions(setup.vehicle, "PWM_MAIN"), 0)
         for number, rotor in enumerate(setup.vehicle.rotors, start=1):
             parameters[f"SIM_GZ_EC_MIN{number}"] = round(IDLE_RAD_S)
             parameters[f"SIM_GZ_EC_MAX{number}"] = round(rotor.max_rad_s)
         self._px4 = Px4Process(setup, cleanup, _START_BRIDGE, parameters, server.environment)
         self.system_id = self._px4.system_id
+        # PX4's own simulated GPS is so noisy that a hover wanders by 0.2 m.
+        self._gps = hil.Gps(Codec(self.system_id, mavlink.MAV_COMP_ID_GPS))
 
         deadline = time.monotonic() + _BOOT_WAIT_S
         while not (self._px4.has_booted() and server.motor_commands):
@@ -76,6 +79,8 @@ class GazeboRig:
             self._unanswered = 0
             # Two steps can reach PX4 as one, and then its sample leaves a step later.
             self._px4.link.catch_up(server.time_us - STEP_US, _STEPS_AT_ONCE * STEP_US)
+            if fixes := self._gps.due(server.time_us, step.state):
+                self._px4.link.deliver(fixes)
             return step
         self._unanswered += 1
         if death := self._px4.death():
@@ -108,7 +113,7 @@ class GazeboRig:
             self._placed[name] = solid
 
     def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
-        self._server.set_bias((NED_FROM_ENU @ bias_ned_m_s).tolist())
+        self._gps.drift(bias_ned_m_s, _STEPS_AT_ONCE * STEP_US / 1e6)
         if force_ned_n.any():  # it acts for one of the steps only
             force = dict(zip("xyz", NED_FROM_ENU @ force_ned_n * _STEPS_AT_ONCE, strict=True))
             entity = {"name": world_file.VEHICLE_ENTITY, "type": "MODEL"}

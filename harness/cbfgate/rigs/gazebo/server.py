@@ -34,7 +34,6 @@ class Server:
         self.contacts: list[str] = []
         self.motor_commands = 0
         self._unread = bytearray()
-        self._bias_enu_m_s = [0.0] * 3
         self._log = setup.folder / "gazebo.log"
         self._cleanup = cleanup
         self._children: dict[str, Child] = {}
@@ -83,11 +82,6 @@ class Server:
             self._requests.sendall(json.dumps([service, fields]).encode() + b"\n")
         except ConnectionError:
             raise self.failure("the bridge to Gazebo has ended") from None
-
-    def set_bias(self, bias_enu_m_s: list[float]) -> None:
-        if bias_enu_m_s != self._bias_enu_m_s:
-            self._bias_enu_m_s = bias_enu_m_s
-            self._news.sendall(json.dumps(bias_enu_m_s).encode() + b"\n")
 
     def step(self, count: int) -> None:
         self.request("control", {"pause": True, "multi_step": count})

@@ -8,7 +8,7 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate import _native
 from cbfgate.arrays import Floats
-from cbfgate.link.messages import Codec
+from cbfgate.link.messages import Codec, Frame
 from cbfgate.world.frames import from_quaternion
 from cbfgate.world.vehicle import GRAVITY_M_S2
 
@@ -25,22 +25,43 @@ _IMU_FIELDS, _ALL_FIELDS = 0x3F, 0x1BFF
 _HIL_SENSOR = struct.Struct("<Q13fIB")
 
 
+class Gps:
+    """Without noise, which would only add to the spread between flights."""
+
+    def __init__(self, codec: Codec) -> None:
+        self._codec = codec
+        self._due_us = _GPS_US
+        self._error = np.zeros(6)  # position and velocity
+
+    def drift(self, bias_ned_m_s: Floats, step_s: float) -> None:
+        self._error[:3] += bias_ned_m_s * step_s
+        self._error[3:] = bias_ned_m_s
+
+    def due(self, time_us: int, true_state: tuple[float, ...]) -> list[Frame]:
+        if time_us < self._due_us:
+            return []
+        self._due_us += _GPS_US * (1 + (time_us - self._due_us) // _GPS_US)
+        state = tuple(true_state[:6] + self._error)
+        north, east, down = _cm_s(state)
+        course_cdeg = round(math.degrees(math.atan2(east, north)) * 100) % 36000
+        fix_3d, accuracy_cm, satellites = 3, 30, 16
+        motion = (round(math.hypot(north, east)), north, east, down, course_cdeg)
+        message = mavlink.MAVLink_hil_gps_message(
+            time_us, fix_3d, *_geodetic(state), accuracy_cm, accuracy_cm, *motion, satellites
+        )
+        return [self._codec.pack(message)]
+
+
 class Sensors:
     def __init__(self, seed: list[int]) -> None:
         self._rng = np.random.default_rng([*seed, 2])
         self._noise: list[list[float]] = []
-        self._gps_error = np.zeros(6)  # position and velocity
         self._codec = Codec(253, mavlink.MAV_COMP_ID_PERIPHERAL)
-
-    def drift(self, bias_ned_m_s: Floats, step_s: float) -> None:
-        self._gps_error[:3] += bias_ned_m_s * step_s
-        self._gps_error[3:] = bias_ned_m_s
+        self.gps = Gps(self._codec)
 
     def readings(self, time_us: int, body: _native.RigidBody) -> bytes:
         """The IMU comes last, because it moves PX4's clock and starts the control step."""
-        data = b""
-        if time_us % _GPS_US == 0:
-            data += self._gps(time_us, tuple(body.state[:6] + self._gps_error))
+        data = b"".join(fix.data for fix in self.gps.due(time_us, body.state))
         if time_us % _TRUTH_US == 0:
             data += self._truth(time_us, body)
         return data + self._imu(time_us, body)
@@ -59,16 +80,6 @@ class Sensors:
         payload = _HIL_SENSOR.pack(time_us, *noisy, 0, 0, 15.0, fields, 0)
         message = mavlink.MAVLink_hil_sensor_message
         return self._codec.pack_payload(message.id, message.crc_extra, payload).data
-
-    def _gps(self, time_us: int, state: tuple[float, ...]) -> bytes:
-        north, east, down = _cm_s(state)
-        course_cdeg = round(math.degrees(math.atan2(east, north)) * 100) % 36000
-        fix_3d, accuracy_cm, satellites = 3, 30, 16
-        motion = (round(math.hypot(north, east)), north, east, down, course_cdeg)
-        message = mavlink.MAVLink_hil_gps_message(
-            time_us, fix_3d, *_geodetic(state), accuracy_cm, accuracy_cm, *motion, satellites
-        )
-        return self._codec.pack(message).data
 
     def _truth(self, time_us: int, body: _native.RigidBody) -> bytes:
         """Only for the ULog."""

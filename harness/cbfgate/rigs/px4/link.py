@@ -15,6 +15,7 @@ from cbfgate.link.sockets import Endpoint
 
 _MUST_ARRIVE = (
     CHUNK_ID,
+    mavlink.MAVLINK_MSG_ID_HIL_GPS,
     mavlink.MAVLINK_MSG_ID_SET_POSITION_TARGET_LOCAL_NED,
     mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL,
 )
@@ -45,6 +46,10 @@ class Px4Link:
             self._collect(0.0)
         received, self._inbox = self._inbox, []
         return received
+
+    def deliver(self, frames: list[Frame]) -> None:
+        """For the rig's own messages. What comes back meanwhile waits for the next exchange."""
+        self._inbox = self.exchange(frames)
 
     def catch_up(self, time_us: int, step_us: int) -> None:
         """Waits for the debug sample that the next step would overwrite, if one is due."""

@@ -75,7 +75,7 @@ class Px4Rig:
 
     def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
         self._simulation.body.outside_force_ned_n = force_ned_n.tolist()
-        self._sensors.drift(bias_ned_m_s, STEP_US / 1e6)
+        self._sensors.gps.drift(bias_ned_m_s, STEP_US / 1e6)
 
     def _has_booted(self, deadline: float, expected: str) -> bool:
         if time.monotonic() > deadline:
