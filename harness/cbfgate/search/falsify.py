@@ -141,6 +141,7 @@ class _Searcher:
                 case, outcome = await shrink(
                     envelope.case(trial.drawn), trial.outcome, envelope, fly
                 )
+                self.least_m = min(self.least_m, outcome.margin_m)
                 findings.append(Finding(case=case, outcome=outcome))
             if trial.outcome.margin_m < 0 or len(history) == ROUND:
                 history = []
