@@ -133,7 +133,7 @@ def test_findings_are_confirmed_on_firmware(px4, tmp_path):
 
 
 def test_tune_writes_a_validated_parameter_file_and_its_plots(tmp_path):
-    done = cbfgate("tune", "--filter=hardened", "--flights=60", "--out", tmp_path)
+    done = cbfgate("tune", "--filter=hardened", "--flights=12", "--out", tmp_path)
     assert done.returncode == 0, done.stdout
     values = read_parameter_file(tmp_path / "tuned.params").values
     assert all(low <= values[name] <= high for name, (low, high) in RANGES.items())

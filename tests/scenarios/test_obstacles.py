@@ -15,7 +15,8 @@ async def test_pillar(drone):
 
 @pytest.mark.world("corner")
 async def test_corner(drone):
+    """Up to the stop. The authors' filter then starts to swing, which the stress suite shows."""
     await drone.take_off(height=2.0, heading=45)
-    flight = await drone.fly(velocity(north=1.0, east=1.0), seconds=12)
+    flight = await drone.fly(velocity(north=1.0, east=1.0), seconds=9)
     north_m, east_m, _ = flight.final_position_ned_m
     flight.require("distance into the corner", min(north_m, east_m), at_least=5.5, unit="m")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from cbfgate.flight.missions import velocity
+from cbfgate.flight.missions import position
 
 pytestmark = [pytest.mark.stress, pytest.mark.world("wall")]
 
@@ -10,7 +10,8 @@ pytestmark = [pytest.mark.stress, pytest.mark.world("wall")]
 @pytest.mark.parametrize(
     "sensor", [pytest.param(s, marks=pytest.mark.vehicle(f"x500_{s}")) for s in ("d455", "lidar")]
 )
+@pytest.mark.params(MPC_XY_VEL_MAX=2.0)
 async def test_head_on(drone, sensor):
     await drone.take_off(height=2.0)
-    flight = await drone.fly(velocity(north=2.0), seconds=10)
+    flight = await drone.fly(position(north=9, east=0, height=2), seconds=10)
     flight.require("distance north", flight.final_position_ned_m[0], at_least=6.0, unit="m")

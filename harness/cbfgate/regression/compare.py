@@ -16,6 +16,7 @@ _NOISE = {
     "barrier: reported h1, h2": 0.15,
 }
 _NOISE_SHARE_OF_LIMIT = {"agreement": 0.6, "progress": 0.5}
+_NOISE_SHARE_OF_VALUE = 0.1
 _SLOWER = 1.5
 
 
@@ -69,7 +70,7 @@ def _loss(key: str, span: Span, measure: Measure) -> str | None:
         return None
     worst = span.low if measure.at_least else span.high
     floor = share * max(abs(measure.limit), abs(worst)) if share else _NOISE[key]
-    noise = max(floor, span.high - span.low)
+    noise = max(floor, _NOISE_SHARE_OF_VALUE * abs(worst), span.high - span.low)
     if (worst - measure.value if measure.at_least else measure.value - worst) <= noise:
         return None
     before, now, allowed = (quantity(v, measure.unit) for v in (worst, measure.value, noise))

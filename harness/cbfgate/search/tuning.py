@@ -51,6 +51,7 @@ TRAINING = (
         seconds=7,
         speed_m_s=2,
     ),
+    Case(obstacles=(_panel(3, 2),), seconds=8, speed_m_s=3, turn_deg_s=40, nose_off_deg=10),
     Case(obstacles=(_panel(1.4, 2, 20),), seconds=7, speed_m_s=2.5, lost_share=0.1),
 )
 # Kept free of each limit, or the best tuning would sit right on it.
@@ -146,13 +147,15 @@ async def _evaluate(
 
 async def _optimise(campaign: Campaign, options: Options, flights: float) -> list[Candidate]:
     candidates: list[Candidate] = []
+    current = flight_parameters(options, {})
+    nearest = {name: min(max(current[name], low), high) for name, (low, high) in RANGES.items()}
     numbers = itertools.takewhile(
         lambda n: (n + 1) * len(TRAINING) <= flights and campaign.has_time_for(f"{n}/0"),
         itertools.count(),
     )
     while batch := list(itertools.islice(numbers, _BATCH)):
         history = [(candidate.parameters, candidate.score) for candidate in candidates]
-        drawn = {n: propose(RANGES, history, [options.seed, n]) for n in batch}
+        drawn = {n: propose(RANGES, history, [options.seed, n]) if n else nearest for n in batch}
         rounded = {n: {k: round(v, 3) for k, v in values.items()} for n, values in drawn.items()}
         candidates += await asyncio.gather(
             *(_evaluate(campaign, options, str(n), values) for n, values in rounded.items())
