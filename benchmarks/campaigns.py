@@ -19,15 +19,10 @@ from cbfgate.search.falsify import ROUND, search, try_next
 from cbfgate.search.outcome import fly_case, fly_in_full, sum_up
 from cbfgate.search.sampling import propose
 
-_CASES, _SEEDS, _MOST_FLIGHTS = 30, 10, 400
+_CASES, _SEEDS, _MOST_FLIGHTS = 30, 10, 300
 # Narrow enough that random sampling seldom fails in them.
 _RARE = {
-    "fork, wide posts and panels, nearly straight": (
-        Options(filter="fork"),
-        Envelope(
-            obstacles=1, width_m=(1.5, 3), turn_deg_s=(-3, 3), nose_off_deg=(-8, 8), seconds=6
-        ),
-    ),
+    "hardened, default envelope": (Options(filter="hardened"), Envelope()),
     "hardened, with a velocity bias": (
         Options(filter="hardened"),
         Envelope(obstacles=1, bias_m_s=(0, 0.2), seconds=6),

@@ -19,7 +19,7 @@ from cbfgate.rigs.px4.process import Px4Process
 from cbfgate.rigs.simulation import Simulation
 from cbfgate.world.solids import Solid
 
-_BOOT_WAIT_S = 30.0
+_BOOT_WAIT_S = 90.0  # it takes seconds, but over 30 on a badly overloaded machine
 _BOOT_STEP_WAIT_S = 0.002
 _ANSWER_WAIT_S = 0.5
 _HUNG_AFTER_STEPS = 8
