@@ -10,7 +10,7 @@ from cbfgate.report.verdict import RunVerdict
 
 # The least that counts as a change. docs/gating.md says how these were measured.
 _NOISE = {
-    "clearance": 0.15,
+    "clearance": 0.10,
     "barrier: reported h": 0.5,
     "barrier: true nu_1": 0.8,
     "barrier: reported h1, h2": 0.15,
