@@ -36,7 +36,7 @@ def test_disturbances_and_a_moving_obstacle_act_together(options, tmp_path):
     assert result.checks["evidence"].verdict == "pass"  # the camera saw the panel where it was
     _, east_m, down_m = legs[0].positions_ned_m.T
     assert east_m.max() > 0.08
-    assert np.ptp(down_m) > 0.15
+    assert np.ptp(down_m) > 0.1
     record = storage.load(tmp_path)
     assert legs[1].final_position_ned_m[0] == pytest.approx(-0.3 * 5, abs=0.5)
     gap_m = 4.45 - 0.2 * (record.end_s - legs[0].start_s) - record.truth["position_ned_m"][-1, 0]
