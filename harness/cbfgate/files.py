@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from cbfgate.errors import InputError
 
@@ -18,10 +19,19 @@ _MARKS = (
 )
 
 
+def read_up_to(file: IO[bytes], count: int) -> bytes:
+    """`file.read(count)` would reserve that much memory, however short the file."""
+    pieces = []
+    while piece := file.read(min(count, 2**20)):
+        pieces.append(piece)
+        count -= len(piece)
+    return b"".join(pieces)
+
+
 def read_bytes(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(max_bytes + 1)
+            data = read_up_to(file, max_bytes + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > max_bytes:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cbfgate.errors import InputError
+from cbfgate.files import read_up_to
 
 MAX_LOG_BYTES = 2**30
 _HEADER_BYTES = 16
@@ -29,7 +30,7 @@ def open_log(path: Path, topics: list[str]) -> tuple[Any, bool]:
         if path.stat().st_size > MAX_LOG_BYTES:
             raise too_large
         with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
-            data = file.read(MAX_LOG_BYTES + 1)
+            data = read_up_to(file, MAX_LOG_BYTES + 1)
     except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', 0) or error}") from None
     if len(data) > MAX_LOG_BYTES:
