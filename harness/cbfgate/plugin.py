@@ -1,6 +1,7 @@
 """The pytest plugin. It loads with every pytest run, so the harness is imported only on use."""
 
 import inspect
+import warnings
 from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,7 +40,10 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--cbfgate-managed", action="store_true", help="`cbfgate run` has prepared the folder")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_configure(config: pytest.Config) -> None:
+    # pytest-asyncio comes with us, and its advice would stop a suite that makes warnings errors.
+    warnings.filterwarnings("ignore", '.*"asyncio_default_fixture_loop_scope" is unset')
     for marker in _MARKERS:
         config.addinivalue_line("markers", marker)
 

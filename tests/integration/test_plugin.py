@@ -93,5 +93,6 @@ def test_other_suites_are_left_alone(pytester):
             assert not {"numpy", "mavsdk", "pydantic", "cbfgate.pytest_run"} & sys.modules.keys()
         """
     )
-    pytester.runpytest_subprocess().assert_outcomes(passed=1)
+    strict = ("-W", "error::pytest.PytestDeprecationWarning")
+    pytester.runpytest_subprocess(*strict).assert_outcomes(passed=1)
     assert not (pytester.path / "results").exists()
