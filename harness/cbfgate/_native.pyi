@@ -34,7 +34,13 @@ class SafetyFilter:
     debug: Debug
     def configure(self, parameters: Mapping[str, float], /) -> None: ...
     def observe(
-        self, time_us: int, attitude: Vector, velocity: Vector, landed: bool, /
+        self,
+        time_us: int,
+        attitude: Vector,
+        velocity: Vector,
+        landed: bool,
+        position: Vector = ...,
+        /,
     ) -> None: ...
     def add(self, payload: bytes, /) -> None: ...
     def filter(self, nominal_ned: Vector, /) -> _Triple: ...

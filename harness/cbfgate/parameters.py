@@ -39,7 +39,7 @@ FIRMWARE_DEFAULTS: dict[str, float] = PAPER_TUNING | {
 HARDENED_DEFAULTS: dict[str, float] = {
     "CBF_FOV_DEG": 25.0,
     "CBF_CAM_TIMEOUT": 0.5,
-    "CBF_MEM_TIME": 6.0,
+    "CBF_MEM_TIME": 10.0,
     "CBF_MOVE_PTS": 1,
 }
 

@@ -95,9 +95,12 @@ void bind_filter(nb::module_ &m) {
       .def("configure",
            [](SafetyFilter &f, const ParameterMap &p) { f.configure(filter_parameters(p)); })
       .def("observe",
-           [](SafetyFilter &f, uint64_t time_us, std::array<float, 4> q, Vec3 velocity, bool landed) {
-             f.observe({time_us, Rot3::from_quaternion(q[0], q[1], q[2], q[3]), velocity, landed});
-           })
+           [](SafetyFilter &f, uint64_t time_us, std::array<float, 4> q, Vec3 velocity, bool landed,
+              Vec3 position) {
+             const Rot3 attitude = Rot3::from_quaternion(q[0], q[1], q[2], q[3]);
+             f.observe({time_us, attitude, velocity, landed, position});
+           },
+           nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg() = cbf::kNowhere)
       .def("add", [](SafetyFilter &f, const nb::bytes &payload) { f.add(to_chunk(payload)); })
       .def("filter", &SafetyFilter::filter)
       .def_prop_ro("debug", &SafetyFilter::debug, nb::rv_policy::copy);

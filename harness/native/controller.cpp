@@ -100,7 +100,8 @@ Vec Controller::run_filter(uint64_t time_us, const Vec &nominal_ned, const BodyS
                            bool landed) {
   const auto &q = state.attitude_wxyz;
   const cbf::VehicleState vehicle{time_us, cbf::Rot3::from_quaternion(q[0], q[1], q[2], q[3]),
-                                  cast<float>(state.velocity_ned_m_s), landed};
+                                  cast<float>(state.velocity_ned_m_s), landed,
+                                  cast<float>(state.position_ned_m)};
   const cbf::Vec3 nominal = cast<float>(nominal_ned);
   const cbf::CpuStopwatch stopwatch;
   cbf::Vec3 safe;

@@ -29,7 +29,7 @@ struct Parameters {
   // Beyond the paper. Zero switches each one off.
   float fov_half_angle_deg = 25.f; // CBF_FOV_DEG
   float camera_timeout_s = 0.5f;   // CBF_CAM_TIMEOUT
-  float memory_s = 6.f;            // CBF_MEM_TIME
+  float memory_s = 10.f;           // CBF_MEM_TIME
   bool move_points = true;         // CBF_MOVE_PTS
 };
 

@@ -6,12 +6,6 @@ namespace {
 constexpr float kPointLifeS = 1.f;
 constexpr float kLongestFrameS = 0.2f; // ten paced chunks take 0.12 s
 constexpr float kMaxRangeM = 1000.f;   // keeps squares far from overflow
-constexpr float kMemoryRangeM = 3.f;
-constexpr float kMemorySpacingM = 0.25f;
-// A cone that lies well inside any supported camera's view: 22 by 18 degrees to each side.
-constexpr float kInViewAcross = 0.4f, kInViewDown = 0.32f;
-constexpr float kInViewLifeS = 0.5f;
-constexpr int kPointsPerMemory = 5; // of each five neighbouring bins, remember the nearest
 
 } // namespace
 
@@ -23,7 +17,7 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
     if (was_empty) {
       drop_from(0);
     }
-    doubt_memory_in_view();
+    _memory.doubt(_ned_from_body.inverse());
     _chunks_seen = 0;
     return true;
   }
@@ -36,24 +30,15 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
   note_frame(chunk);
 
   bool any_valid = false;
-  for (int group = 0; group < count; group += kPointsPerMemory) {
-    Vec3 nearest{};
-    float nearest_squared = INFINITY;
-    for (int i = group; i < lesser(group + kPointsPerMemory, count); ++i) {
-      const Vec3 point = _since_frame({{chunk.x[i], chunk.y[i], chunk.z[i]}});
-      const float range_squared = point.dot(point);
-      // NaN fails this test too. The slot then keeps its last point until that expires.
-      if (range_squared < kMaxRangeM * kMaxRangeM) {
-        put_point(frame(), first + i, point, kPointLifeS);
-        any_valid = true;
-        if (range_squared < nearest_squared) {
-          nearest_squared = range_squared;
-          nearest = point;
-        }
+  for (int i = 0; i < count; ++i) {
+    const Vec3 point = _since_frame({{chunk.x[i], chunk.y[i], chunk.z[i]}});
+    // NaN fails this test too. The slot then keeps its last point until that expires.
+    if (point.dot(point) < kMaxRangeM * kMaxRangeM) {
+      put_point(frame(), first + i, point, kPointLifeS);
+      any_valid = true;
+      if (memory_s > 0.f) {
+        _memory.remember(_ned_from_body * point, memory_s);
       }
-    }
-    if (memory_s > 0.f && nearest_squared < kMemoryRangeM * kMemoryRangeM) {
-      remember(nearest, memory_s);
     }
   }
 
@@ -65,8 +50,11 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
   return any_valid;
 }
 
-void Obstacles::advance(const Motion &motion, float dt_s) {
-  for (int i = 0; i < block_count(); ++i) {
+void Obstacles::advance(const Motion &motion, const Rot3 &ned_from_body, const Vec3 &travel_ned,
+                        float dt_s) {
+  _ned_from_body = ned_from_body;
+  _memory.advance(travel_ned, dt_s);
+  for (int i = Memory::kBlocks; i < block_count(); ++i) {
     const PointBlock before = _blocks[i];
     const IntLanes alive = before.life_s > all(dt_s);
     const auto moved = [&](int axis) {
@@ -83,7 +71,13 @@ void Obstacles::advance(const Motion &motion, float dt_s) {
   }
 }
 
+const PointBlock *Obstacles::blocks() {
+  _memory.recall(_ned_from_body.inverse(), _blocks);
+  return _blocks;
+}
+
 void Obstacles::clear() {
+  _memory.clear();
   for (PointBlock &block : _blocks) {
     block = PointBlock{};
   }
@@ -96,7 +90,7 @@ void Obstacles::note_frame(const Chunk &chunk) {
   const uint32_t bit = 1u << chunk.chunk_id;
   if (_chunks_seen == 0 || (_chunks_seen & bit) || chunk.num_points_total != _frame_total) {
     _since_frame = Motion::none();
-    doubt_memory_in_view();
+    _memory.doubt(_ned_from_body.inverse());
     _frame_age_s = 0.f;
     _frame_total = chunk.num_points_total;
     _chunks_seen = 0;
@@ -112,46 +106,6 @@ void Obstacles::drop_from(int first_point) {
     put_point(frame(), i, {}, 0.f);
   }
   _frame_blocks = lesser(_frame_blocks, blocks_for(first_point));
-}
-
-// What is really there is seen and remembered again. What has gone must not stay in the way.
-void Obstacles::doubt_memory_in_view() {
-  for (int i = 0; i < kMemoryBlocks; ++i) {
-    PointBlock &b = _blocks[i];
-    const Lanes across = b.x * kInViewAcross, down = b.x * kInViewDown;
-    const IntLanes in_view = (b.y < across) & (b.y > -across) & (b.z < down) & (b.z > -down);
-    b.life_s = select(in_view & (b.life_s > all(kInViewLifeS)), all(kInViewLifeS), b.life_s);
-  }
-}
-
-// Takes the place of a neighbour, or else of an empty slot, or else of the farthest point.
-void Obstacles::remember(const Vec3 &point, float life_s) {
-  constexpr float kEmpty = 1e7f, kNeighbour = 2e7f; // both above any squared range
-  Lanes best = all(point.dot(point));
-  IntLanes best_block{-1, -1, -1, -1};
-  for (int i = 0; i < kMemoryBlocks; ++i) {
-    const PointBlock &block = _blocks[i];
-    const PointBlock gap{block.x - point[0], block.y - point[1], block.z - point[2], {}};
-    const IntLanes neighbour = gap.range_squared() < all(kMemorySpacingM * kMemorySpacingM);
-    const Lanes rank = select(
-        block.alive(), select(neighbour, all(kNeighbour), block.range_squared()), all(kEmpty));
-    const IntLanes better = rank > best;
-    best = select(better, rank, best);
-    best_block = (better & i) | (~better & best_block);
-  }
-  int lane = 0;
-  for (int other = 1; other < kLanes; ++other) {
-    lane = best[other] > best[lane] ? other : lane;
-  }
-  if (best_block[lane] < 0) {
-    return;
-  }
-  // A neighbour that is nearer stays, or the memory would slide along with the edge of the view.
-  const PointBlock &block = _blocks[best_block[lane]];
-  if (best[lane] < kNeighbour || point.dot(point) < block.range_squared()[lane] ||
-      block.life_s[lane] < 0.5f * life_s) {
-    put_point(_blocks, best_block[lane] * kLanes + lane, point, life_s);
-  }
 }
 
 } // namespace cbf

@@ -1,13 +1,11 @@
-// The points that the filter avoids: the latest frame, reassembled from chunks, and a short-term
-// memory of near points, which covers what has slid out of the camera's view.
+// The points that the filter avoids: the latest frame, reassembled from chunks, and the memory.
 #pragma once
 
 #include "interface.hpp"
+#include "memory.hpp"
 #include "points.hpp"
 
 namespace cbf {
-
-constexpr int kMemoryPoints = 64;
 
 // How body coordinates of a fixed point change: after = turn * before - shift.
 struct Motion {
@@ -22,22 +20,20 @@ class Obstacles {
 public:
   // Returns false for a chunk that says nothing about the scene: malformed, or with no valid point.
   bool add(const Chunk &chunk, float memory_s);
-  void advance(const Motion &motion, float dt_s);
+  void advance(const Motion &motion, const Rot3 &ned_from_body, const Vec3 &travel_ned, float dt_s);
   void clear();
 
-  const PointBlock *blocks() const { return _blocks; }
-  int block_count() const { return kMemoryBlocks + _frame_blocks; }
+  const PointBlock *blocks();
+  int block_count() const { return Memory::kBlocks + _frame_blocks; }
 
 private:
-  static constexpr int kMemoryBlocks = blocks_for(kMemoryPoints);
-
   void note_frame(const Chunk &chunk);
   void drop_from(int first_point);
-  void doubt_memory_in_view();
-  void remember(const Vec3 &point, float life_s);
-  PointBlock *frame() { return _blocks + kMemoryBlocks; }
+  PointBlock *frame() { return _blocks + Memory::kBlocks; }
 
-  PointBlock _blocks[kMemoryBlocks + blocks_for(kMaxPoints)]{};
+  Memory _memory;
+  Rot3 _ned_from_body = Rot3::identity();
+  PointBlock _blocks[Memory::kBlocks + blocks_for(kMaxPoints)]{};
   int _frame_blocks = 0;
   bool _last_was_empty = false;
 

@@ -15,6 +15,11 @@ typedef int32_t IntLanes __attribute__((vector_size(16), aligned(4)));
 
 inline Lanes all(float x) { return Lanes{x, x, x, x}; }
 inline float sum(Lanes x) { return (x[0] + x[1]) + (x[2] + x[3]); }
+inline bool any(IntLanes mask) {
+  uint64_t halves[2];
+  __builtin_memcpy(halves, &mask, sizeof(halves));
+  return halves[0] | halves[1];
+}
 inline Lanes select(IntLanes mask, Lanes yes, Lanes no) {
   return (Lanes)((mask & (IntLanes)yes) | (~mask & (IntLanes)no));
 }

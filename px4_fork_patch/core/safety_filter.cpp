@@ -9,6 +9,7 @@ namespace {
 constexpr float kZeroThrustMS2 = 50.f;
 // After a longer gap between calls, dead reckoning cannot place the stored points.
 constexpr float kLongestStepS = 0.2f;
+constexpr float kPositionJumpM = 0.05f; // in one step, beyond what the velocity explains
 constexpr float kHoldVelocityGain = 3.f; // 1/s
 constexpr float kHoldPositionGain = 2.f; // 1/s^2
 constexpr float kHoldBelowMS = 0.3f;
@@ -27,9 +28,7 @@ float reach_along(const Vec3 &normal, const Vec3 &limit) {
 
 void SafetyFilter::configure(const Parameters &parameters) {
   _parameters = parameters;
-  const float half_angle = parameters.fov_half_angle_deg * 0.017453293f;
-  _sin_fov = sinf(half_angle);
-  _cos_fov = cosf(half_angle);
+  _view.set_half_angle(parameters.fov_half_angle_deg);
 }
 
 void SafetyFilter::observe(const VehicleState &state) {
@@ -47,10 +46,18 @@ void SafetyFilter::observe(const VehicleState &state) {
   if (dt_s > kLongestStepS) {
     _obstacles.clear();
     _engaged = false;
-  } else if (_parameters.move_points) {
-    _obstacles.advance({body_from_ned * _state.ned_from_body, body_from_ned * travel_ned}, dt_s);
+  }
+  const Motion motion{body_from_ned * _state.ned_from_body, body_from_ned * travel_ned};
+  // Over seconds the summed velocity drifts, so the memory follows the position, but not its jumps.
+  const Vec3 moved_ned = state.position_ned - _state.position_ned;
+  const bool is_smooth = norm(moved_ned - travel_ned) < kPositionJumpM;
+  _obstacles.advance(_parameters.move_points ? motion : Motion::none(), attitude,
+                     is_smooth ? moved_ned : travel_ned, dt_s);
+
+  if (_engaged) {
+    _view.advance(_state.ned_from_body, attitude, dt_s);
   } else {
-    _obstacles.advance(Motion::none(), dt_s);
+    _view.forget_turn();
   }
 
   _silence_s += dt_s;
@@ -119,12 +126,14 @@ Problem SafetyFilter::pose_problem(const Vec3 &nominal_frd, const Rot3 &body_fro
   const Vec3 velocity_frd = body_from_ned * _state.velocity_ned;
   const Barrier barrier =
       composite_barrier(_obstacles.blocks(), _obstacles.block_count(), velocity_frd, p);
-  Vec3 normals[2];
-  fov_normals(body_from_ned, _sin_fov, _cos_fov, normals);
+  const View::Planes planes = _view.planes(body_from_ned, barrier.h);
   const bool use_fov = p.fov_half_angle_deg > 0.f;
   _debug.h = barrier.h;
-  _debug.h1 = use_fov ? normals[0].dot(velocity_frd) : 0.f;
-  _debug.h2 = use_fov ? normals[1].dot(velocity_frd) : 0.f;
+  _debug.h1 = use_fov ? planes.open[0].dot(velocity_frd) : 0.f;
+  _debug.h2 = use_fov ? planes.open[1].dot(velocity_frd) : 0.f;
+  const auto view_row = [&](const Vec3 &normal) {
+    return HalfSpace{normal, -p.fov_alpha * normal.dot(velocity_frd)};
+  };
 
   const Vec3 limit{{p.clamp_xy, p.clamp_xy, p.clamp_z}};
   const float needed = -barrier.lf - class_k(barrier.h, p.alpha);
@@ -133,7 +142,7 @@ Problem SafetyFilter::pose_problem(const Vec3 &nominal_frd, const Rot3 &body_fro
   return {nominal_frd,
           p.qp_gain,
           {barrier.lg, lesser(reach_along(barrier.lg, limit), needed)},
-          {{normals[0], -p.fov_alpha * _debug.h1}, {normals[1], -p.fov_alpha * _debug.h2}},
+          {view_row(planes.narrowed[0]), view_row(planes.narrowed[1])},
           keep_in_view ? p.fov_slack : 0.f,
           limit};
 }

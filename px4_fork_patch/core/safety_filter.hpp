@@ -4,14 +4,18 @@
 #include "interface.hpp"
 #include "obstacles.hpp"
 #include "qp.hpp"
+#include "view.hpp"
 
 namespace cbf {
+
+constexpr Vec3 kNowhere{{NAN, NAN, NAN}};
 
 struct VehicleState {
   uint64_t time_us;
   Rot3 ned_from_body;
   Vec3 velocity_ned;
   bool landed;
+  Vec3 position_ned = kNowhere;
 };
 
 // Each control step calls observe(), then add() for every chunk that arrived, then filter().
@@ -32,8 +36,7 @@ private:
   bool camera_is_dead() const;
 
   Parameters _parameters;
-  float _sin_fov = 0.f;
-  float _cos_fov = 1.f;
+  View _view;
 
   VehicleState _state{0, Rot3::identity(), {}, true};
   bool _state_valid = false;

@@ -32,11 +32,11 @@ PARAM_DEFINE_FLOAT(CBF_CAM_TIMEOUT, 0.5f);
  *
  * @unit s
  * @min 0
- * @max 10
+ * @max 30
  * @decimal 1
  * @group Multicopter Position Control
  */
-PARAM_DEFINE_FLOAT(CBF_MEM_TIME, 6.0f);
+PARAM_DEFINE_FLOAT(CBF_MEM_TIME, 10.0f);
 
 /**
  * Move stored obstacles with the vehicle between frames

@@ -57,6 +57,9 @@ void CBFSafetyFilter::filter(matrix::Vector3f &acceleration_ned,
   if (_landed_sub.update(&land)) {
     _state.landed = land.landed;
   }
+  vehicle_local_position_s local;
+  const bool is_located = _position_sub.update(&local) && local.xy_valid && local.z_valid;
+  _state.position_ned = is_located ? cbf::Vec3{{local.x, local.y, local.z}} : cbf::kNowhere;
   _state.velocity_ned = {{velocity_ned(0), velocity_ned(1), velocity_ned(2)}};
 
   _filter.observe(_state);

@@ -8,6 +8,7 @@
 #include <uORB/topics/tof_obstacles_chunk.h>
 #include <uORB/topics/vehicle_attitude.h>
 #include <uORB/topics/vehicle_land_detected.h>
+#include <uORB/topics/vehicle_local_position.h>
 
 #include "safety_filter.hpp"
 
@@ -44,6 +45,7 @@ private:
 
   uORB::Subscription _attitude_sub{ORB_ID(vehicle_attitude)};
   uORB::Subscription _landed_sub{ORB_ID(vehicle_land_detected)};
+  uORB::Subscription _position_sub{ORB_ID(vehicle_local_position)};
   uORB::Subscription _chunk_sub{ORB_ID(tof_obstacles_chunk)};
   uORB::Publication<tof_obstacles_chunk_s> _chunk_queue{ORB_ID(tof_obstacles_chunk)};
 

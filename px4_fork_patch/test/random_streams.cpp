@@ -55,7 +55,7 @@ bool survives(unsigned seed) {
     time_us += source.field(10000);
     const Rot3 attitude = Rot3::from_quaternion(1, source.number(0.2f), source.number(0.2f),
                                                 source.number(1));
-    filter.observe({time_us, attitude, source.vector(6), false});
+    filter.observe({time_us, attitude, source.vector(6), false, source.vector(0.05f)});
     const Vec3 nominal = source.vector(8);
     source.broken_share = 0.05f * static_cast<float>(seed % 5);
     for (unsigned count = source.engine() % 4; count > 0; --count) {

@@ -26,10 +26,10 @@ class Stepper:
         self.filter.configure(PAPER_TUNING | NO_LAG | parameters)
         self.time_us = 0
 
-    def step(self, chunks=(), nominal=(0, 0, 0), velocity=(0, 0, 0), yaw=0.0, landed=False):
+    def step(self, chunks=(), nominal=(0, 0, 0), velocity=(0, 0, 0), yaw=0.0, landed=False, at=()):
         self.time_us += 10_000
         attitude = (np.cos(yaw / 2), 0, 0, np.sin(yaw / 2))
-        self.filter.observe(self.time_us, attitude, velocity, landed)
+        self.filter.observe(self.time_us, attitude, velocity, landed, *[at] * bool(at))
         for chunk in chunks:
             self.filter.add(chunk.payload())
         return np.array(self.filter.filter(nominal))
@@ -112,13 +112,64 @@ def test_points_move_with_the_vehicle(moves, expected):
     assert hs[-1] == reference_h(np.array([expected], dtype=float), (0, -1, 0))
 
 
-@pytest.mark.parametrize(("right_m", "steps"), [(0.6, 600), (0.1, 50)])
+@pytest.mark.parametrize(("right_m", "steps"), [(0.6, 1000), (0.1, 50)])
 def test_a_near_point_is_remembered_unless_the_camera_looks_through_it(right_m, steps):
     stepper, point = Stepper(), np.array([[1.0, right_m, 0]])
     stepper.step(Chunk.split(point))
     hs = [stepper.h(EMPTY) for _ in range(steps + 5)]
     assert hs[-10] == reference_h(point)
     assert hs[-1] == PAPER_TUNING["CBF_GAMMA"]
+
+
+def remembered_h(points):
+    stepper = Stepper()
+    stepper.step(Chunk.split(np.array(points, dtype=float)))
+    return [stepper.h(EMPTY) for _ in range(3)][-1]
+
+
+def test_a_post_is_remembered_where_it_is_nearest_and_leaves_room_for_another():
+    post = [(1, 0.6, down_m) for down_m in np.linspace(-0.995, 0.985, 100)]
+    other = (1, -0.65, 0)
+    assert remembered_h([*post, other]) == reference_h(np.array([(1, 0.6, 0), other]))
+
+
+def test_the_memory_keeps_an_opening_and_leaves_out_the_floor():
+    sill_and_lintel = [(1, 0.6, 0.9), (1, 0.6, -0.9)]
+    assert remembered_h(sill_and_lintel) == reference_h(np.array(sill_and_lintel))
+    assert remembered_h([(1, 0.6, 1.5)]) == PAPER_TUNING["CBF_GAMMA"]
+
+
+def test_the_memory_follows_the_position_estimate_but_not_its_jumps():
+    stepper = Stepper()
+    stepper.step(Chunk.split(np.array([[1.0, 1.0, 0]])), at=(0, 0, 0))
+    hs = [stepper.h(EMPTY, at=(0.01 * step, 0, 0)) for step in range(1, 51)]
+    assert hs[-1] == reference_h(np.array([[0.5, 1, 0]]))
+    assert stepper.h(EMPTY, at=(3, 0, 0)) == pytest.approx(hs[-1])
+
+
+def wedge_deg(turn_deg_s, chunks=EMPTY):
+    """How far to the left and to the right of the nose a hovering vehicle may set off."""
+    stepper, angles = Stepper(), []
+    yaws = np.radians(turn_deg_s) * 0.01 * np.arange(-499, 3)
+    for yaw in yaws[:-2]:
+        stepper.step(chunks, yaw=yaw)
+    for side, yaw in zip((-1, 1), yaws[-2:], strict=True):
+        north, east, _ = stepper.step(chunks, (0, side, 0), yaw=yaw)
+        angles.append(side * np.degrees(np.arctan2(east, north) - yaw))
+    return angles
+
+
+@pytest.mark.parametrize(
+    ("turn_deg_s", "expected_deg"), [(0, [25, 25]), (3, [25, 13]), (-5, [5, 25]), (30, [25, 25])]
+)
+def test_a_gentle_turn_closes_the_inside_of_the_wedge(turn_deg_s, expected_deg):
+    assert wedge_deg(turn_deg_s) == pytest.approx(expected_deg, abs=0.1)
+
+
+@pytest.mark.parametrize(("above_m", "expected_deg"), [(1.3, 15), (2.5, 25)])
+def test_a_near_obstacle_closes_both_sides_of_the_wedge(above_m, expected_deg):
+    chunks = Chunk.split(np.array([[0, 0, -above_m]]))
+    assert wedge_deg(0, chunks) == pytest.approx([expected_deg] * 2, abs=0.1)
 
 
 @pytest.mark.parametrize("gain", ["CBF_LP_GAIN_IN", "CBF_LP_GAIN_OUT"])

@@ -1,0 +1,41 @@
+// A short-term memory of near obstacles, which covers what has slid out of the camera's view.
+//
+// It holds upright columns and not points. Points would spend the whole memory on one near wall,
+// and the barrier steers through the gaps of a sparser set.
+#pragma once
+
+#include "points.hpp"
+
+namespace cbf {
+
+constexpr int kMemoryColumns = 64;
+
+class Memory {
+public:
+  static constexpr int kBlocks = blocks_for(kMemoryColumns);
+
+  void remember(const Vec3 &point_ned, float life_s);
+  void advance(const Vec3 &travel_ned, float dt_s);
+  // Call it as each frame begins.
+  void doubt(const Rot3 &body_from_ned);
+  // Writes the point of each column that is nearest to the vehicle.
+  void recall(const Rot3 &body_from_ned, PointBlock *blocks) const;
+  void clear();
+
+private:
+  // NED from the vehicle, in metres. A lane holds a column while its life is positive.
+  struct Columns {
+    Lanes north, east, top, bottom, life_s;
+
+    PointBlock nearest_ned() const;
+    PointBlock nearest_frd(const Rot3 &body_from_ned) const;
+    void begin(int lane, const Vec3 &point_ned, float life_s);
+    void extend(int lane, const Vec3 &point_ned, float life_s);
+  };
+
+  void replace_farthest(const Vec3 &point_ned, float life_s);
+
+  Columns _columns[kBlocks]{};
+};
+
+} // namespace cbf
