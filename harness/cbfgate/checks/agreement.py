@@ -9,7 +9,7 @@ import numpy as np
 from cbfgate.arrays import Floats, Table, norms
 from cbfgate.barrier.replay import POINT_LIFE_S
 from cbfgate.checks.barrier import NEVER_RAN
-from cbfgate.checks.commands import Commands
+from cbfgate.checks.commands import Commands, memory_may_steer
 from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.flight.record import Record
@@ -38,6 +38,7 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     reference, samples = Reference(record), debug[rows]
     commands = Commands.recover(record, reference, rows, age_s[rows])
     misfits = np.full((3, len(rows)), np.nan)
+    is_undecided = np.zeros(len(rows), dtype=bool)
     for start in range(0, len(rows), _BATCH):
         part = slice(start, start + _BATCH)
         for expected in reference.expected(samples[part]):
@@ -46,6 +47,9 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
                 *commands.misfit_m_s2(part, expected),
             ]
             misfits[:, part] = np.fmin(misfits[:, part], found)
+            is_undecided[part] |= memory_may_steer(samples["h"][part], expected)
+    # With or without the latest chunk: the reading that cannot be judged may be the true one.
+    misfits[1:, is_undecided] = np.nan
     mismatch_m_s, shortfall_m_s2, needless_m_s2 = misfits
     compared = ~np.isnan(mismatch_m_s)
     if not compared.any():

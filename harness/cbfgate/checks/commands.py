@@ -72,8 +72,18 @@ class Commands:
         needless = np.minimum(room, norms(correction)) * is_for_the_barrier
 
         is_free = (np.abs(answer) < _AT_CLAMP * self.clamps_m_s2).all(axis=1)
-        # Points that only the hardened filter remembers lower its h. Straight ahead they repeat
-        # those of the frame; elsewhere they may pull another way.
-        is_ahead = -lg[:, 0] > _AHEAD * norms(lg)
-        is_known = expected.highest_h - samples["h"] < np.where(is_ahead, 0.3, 0.05)
+        is_known = _frame_explains(samples["h"], expected)
         return np.where(is_free & is_known, np.maximum([-room, needless], 0), np.nan)
+
+
+def memory_may_steer(h: Floats, expected: Expected) -> Table:
+    """Where remembered points, whose pull the check cannot know, would account for h."""
+    return np.asarray(~_frame_explains(h, expected) & (h >= expected.lowest_h))
+
+
+def _frame_explains(h: Floats, expected: Expected) -> Table:
+    # Points that only the hardened filter remembers lower its h. Straight ahead they repeat
+    # those of the frame; elsewhere, or with a rival to the side, they may pull another way.
+    lg = expected.lg_frd
+    is_ahead = (-lg[:, 0] > _AHEAD * norms(lg)) & np.logical_not(expected.has_rival)
+    return np.asarray(expected.highest_h - h < np.where(is_ahead, 0.3, 0.05))
