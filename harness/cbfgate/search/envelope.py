@@ -1,10 +1,10 @@
 """The conditions that a search may choose from."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from cbfgate.search.case import PANEL_THICKNESS_M, Case, Upright
@@ -12,7 +12,19 @@ from cbfgate.settings import NotNegative, Positive, Section, in_lower_case, read
 
 Share = Annotated[float, Field(ge=0, lt=1)]
 Speed = Annotated[float, Field(gt=0, le=20)]
+ROUND_ABOVE = 0.5  # of the roundness drawn
 _OF_AN_OBSTACLE = ("width_m", "height_m", "beyond_m", "bearing_deg", "heading_deg")
+
+
+def of_obstacle(index: int) -> list[str]:
+    """The names under which one obstacle is drawn."""
+    return [f"{name}{index}" for name in (*_OF_AN_OBSTACLE, "roundness")]
+
+
+def place_m(case: Case, width_m: Any, beyond_m: Any, bearing_deg: Any) -> Any:
+    """North + east * 1j of an obstacle's centre, from numbers or arrays."""
+    range_m = case.stopping_distance_m() + (width_m + PANEL_THICKNESS_M) / 2 + beyond_m
+    return range_m * np.exp(1j * np.radians(bearing_deg))
 
 
 class Envelope(Section):
@@ -67,12 +79,12 @@ class Envelope(Section):
                 round(drawn[f"{name}{index}"], 2) for name in _OF_AN_OBSTACLE
             )
             width_m = max(width_m, 0.01)
-            range_m = bare.stopping_distance_m() + (width_m + PANEL_THICKNESS_M) / 2 + beyond_m
-            is_post = drawn[f"roundness{index}"] > 0.5
+            centre_m = complex(place_m(bare, width_m, beyond_m, bearing_deg))
+            is_post = drawn[f"roundness{index}"] > ROUND_ABOVE
             upright = Upright(
                 shape="post" if is_post else "panel",
-                north_m=round(range_m * math.cos(math.radians(bearing_deg)), 2),
-                east_m=round(range_m * math.sin(math.radians(bearing_deg)), 2),
+                north_m=round(centre_m.real, 2),
+                east_m=round(centre_m.imag, 2),
                 width_m=width_m,
                 height_m=max(height_m, 0.01),
                 heading_deg=0.0 if is_post else heading_deg,

@@ -19,9 +19,10 @@ from cbfgate.search.campaign import Campaign, Resources, purpose_of
 from cbfgate.search.case import Case
 from cbfgate.search.envelope import Envelope
 from cbfgate.search.findings import Finding, distinct, write_scenario
-from cbfgate.search.outcome import Outcome, fly_case, fly_in_full, sum_up
+from cbfgate.search.outcome import Outcome, fails_in_full, fly_case, fly_in_full, sum_up
 from cbfgate.search.sampling import History, propose, require_optuna
 from cbfgate.search.shrink import shrink
+from cbfgate.search.strategy import Trial, try_guided
 from cbfgate.settings import Section
 
 ROUND = 80  # flights, after which a lane starts afresh, as it does after a failure
@@ -29,9 +30,8 @@ DEFAULT_FLIGHTS = 300
 _MOST_CONFIRMED = 12
 
 
-class Trial(Section):
-    drawn: dict[str, float]
-    outcome: Outcome
+class Repetition(Section):
+    fails: bool
 
 
 class Confirmation(Section):
@@ -40,8 +40,13 @@ class Confirmation(Section):
 
 
 def try_next(options: Options, envelope: Envelope, history: History, seed: list[int]) -> Trial:
+    """Optuna alone, and with no history random sampling: the yardsticks for `try_guided`."""
     drawn = propose(envelope.ranges(), history, seed)
     return Trial(drawn=drawn, outcome=fly_case(options, envelope.case(drawn)))
+
+
+def repeat(options: Options, case: Case) -> Repetition:
+    return Repetition(fails=fails_in_full(options, case))
 
 
 def confirm(options: Options, finding: Finding, folder: Path) -> Confirmation:
@@ -73,7 +78,7 @@ def search(
         flights = resources.flights or (math.inf if resources.minutes else DEFAULT_FLIGHTS)
         searcher = _Searcher(campaign, options, envelope)
         findings = distinct(asyncio.run(searcher.run(flights)))
-        flown = campaign.flown
+        flown = campaign.flown - searcher.repeated
         if not flown:
             raise RigError("the time was up before the first flight")
         if real:
@@ -90,7 +95,9 @@ def search(
             resources.out / "search.json", json.dumps(summary | {"findings": listed}, indent=1)
         )
     for finding in findings:
-        margin = f"{finding.outcome.margin_m:+.2f} m"
+        margin = (
+            f"{finding.outcome.margin_m:+.2f} m{' in a quick flight only' * (not finding.repeats)}"
+        )
         terminal.say(console, f"{finding.name}: {margin}, {finding.kind} ({finding.confirmation})")
     where = (
         "a rehearsal on the model rig" if options.rig == "model" else f"on the {options.rig} rig"
@@ -109,7 +116,7 @@ class _Searcher:
 
     def __init__(self, campaign: Campaign, options: Options, envelope: Envelope) -> None:
         self._campaign, self._options, self._envelope = campaign, options, envelope
-        self.least_m = math.inf
+        self.least_m, self.repeated = math.inf, 0
 
     async def run(self, flights: float) -> list[Finding]:
         lanes = range(self._campaign.lanes)
@@ -130,11 +137,11 @@ class _Searcher:
             return await campaign.ask(str(number), fly_case, Outcome, options, case)
 
         findings = []
-        history: list[tuple[dict[str, float], float]] = []
+        trials: list[Trial] = []
         for number in numbers:
-            given = options, envelope, history, [options.seed, number]
-            trial = await campaign.ask(str(number), try_next, Trial, *given)
-            history = [*history, (trial.drawn, trial.outcome.margin_m)]
+            given = options, envelope, trials, [options.seed, number]
+            trial = await campaign.ask(str(number), try_guided, Trial, *given)
+            trials = [*trials, trial]
             self.least_m = min(self.least_m, trial.outcome.margin_m)
             campaign.note = f", least margin {self.least_m:+.2f} m"
             if trial.outcome.margin_m < 0:
@@ -142,10 +149,17 @@ class _Searcher:
                     envelope.case(trial.drawn), trial.outcome, envelope, fly
                 )
                 self.least_m = min(self.least_m, outcome.margin_m)
-                findings.append(Finding(case=case, outcome=outcome))
-            if trial.outcome.margin_m < 0 or len(history) == ROUND:
-                history = []
+                repeats = await self._repeats(case, f"full/{number}")
+                findings.append(Finding(case=case, outcome=outcome, repeats=repeats))
+            if trial.outcome.margin_m < 0 or len(trials) == ROUND:
+                trials = []
         return findings
+
+    async def _repeats(self, case: Case, key: str) -> bool:
+        if self._options.rig != "model":
+            return True
+        self.repeated += 1
+        return (await self._campaign.ask(key, repeat, Repetition, self._options, case)).fails
 
 
 async def _confirmed(
@@ -153,7 +167,7 @@ async def _confirmed(
 ) -> list[Finding]:
     async def again(rank: int, finding: Finding) -> Finding:
         if rank >= _MOST_CONFIRMED:
-            text = f"not confirmed: only the deepest {_MOST_CONFIRMED} are flown again"
+            text = f"not confirmed: only the first {_MOST_CONFIRMED} are flown again"
             return finding.model_copy(update={"confirmation": text})
         identity = zlib.crc32(f"{firmware}{finding.name}{finding.case!r}".encode())
         folder = campaign.out.resolve() / "flights" / finding.name

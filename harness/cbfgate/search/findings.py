@@ -14,6 +14,7 @@ from cbfgate.world.sdf_writer import world_sdf
 class Finding(Section):
     case: Case
     outcome: Outcome
+    repeats: bool = True  # on the full model rig, if a quick flight found it
     name: str = ""
     confirmed: bool = False
     confirmation: str = "not confirmed: no firmware was named with --px4"
@@ -32,9 +33,9 @@ class Finding(Section):
 
 
 def distinct(findings: list[Finding]) -> list[Finding]:
-    """The deepest of each kind, deepest first."""
+    """The best of each kind, best first: one that repeats, and then the deepest."""
     kinds: dict[str, Finding] = {}
-    for finding in sorted(findings, key=lambda finding: finding.outcome.margin_m):
+    for finding in sorted(findings, key=lambda f: (not f.repeats, f.outcome.margin_m)):
         kinds.setdefault(finding.kind, finding)
     return [f.model_copy(update={"name": f"case_{i}"}) for i, f in enumerate(kinds.values(), 1)]
 
@@ -52,6 +53,7 @@ def write_scenario(finding: Finding, options: Options, folder: Path) -> None:
         f'"""Found by `cbfgate search`, with the {options.filter} filter on the {options.rig} rig.',
         "",
         f"Least clearance {clearance_m:.2f} m: {finding.kind}.",
+        *["It did not fail again on the full model rig."] * (not finding.repeats),
         f"{finding.confirmation[0].upper()}{finding.confirmation[1:]}.",
         '"""',
         "",

@@ -37,11 +37,27 @@ class Outcome(Section):
 
 
 def fly_case(options: Options, case: Case) -> Outcome:
-    """Quickly on the model rig, and in full on the others."""
+    return sum_up(record_case(options, case), case)
+
+
+def record_case(options: Options, case: Case) -> Record:
+    """Flies quickly on the model rig, and in full on the others."""
     if options.rig == "model":
-        return sum_up(fly_quickly(options, case), case)
+        return fly_quickly(options, case)
+    return _record_in_full(options, case)
+
+
+def fails_in_full(options: Options, case: Case) -> bool:
+    """At the edge of the view, the timing of one frame can decide whether an obstacle is seen."""
+    try:
+        return sum_up(_record_in_full(options, case), case).margin_m < 0
+    except RigError:
+        return False
+
+
+def _record_in_full(options: Options, case: Case) -> Record:
     with tempfile.TemporaryDirectory(prefix="cbfgate-case-") as folder:
-        return sum_up(fly_in_full(options, case, "case", Path(folder)), case)
+        return fly_in_full(options, case, "case", Path(folder))
 
 
 def fly_in_full(options: Options, case: Case, name: str, folder: Path) -> Record:

@@ -19,6 +19,7 @@ from cbfgate.rigs.registry import flight_parameters
 from cbfgate.rigs.simulation import Simulation
 from cbfgate.search.case import HEIGHT_M, Case
 from cbfgate.sensing.feed import Feed
+from cbfgate.sensing.sensor import Lidar, Sensor
 from cbfgate.world.frames import heading_rad
 
 _MOST_RAYS = 10_000
@@ -26,19 +27,45 @@ _STEPS_PER_COMMAND = 5
 _FREE = (math.nan,) * 3
 
 
+def sensor_of(options: Options) -> Sensor:
+    return _base_plan(options).setup.vehicle.sensor
+
+
+def _base_plan(options: Options) -> Plan:
+    return _plan_without_params(options.model_copy(update={"params": {}}).model_dump_json())
+
+
 @lru_cache(maxsize=4)
-def _base_plan(options_json: str) -> Plan:
+def _plan_without_params(options_json: str) -> Plan:
     plan = make_plan(Options.model_validate_json(options_json), "case", Path(), "empty")
     vehicle = plan.setup.vehicle
-    sensor = vehicle.sensor
+    coarse = replace(vehicle, sensor=_with_fewer_rays(vehicle.sensor))
+    return replace(plan, setup=replace(plan.setup, vehicle=coarse))
+
+
+def _with_fewer_rays(sensor: Sensor) -> Sensor:
+    """The outermost rays stay where they are: a search would find any sliver of view lost."""
     stride = math.ceil(math.sqrt(sensor.width * sensor.height / _MOST_RAYS))
-    sensor = replace(sensor, width=sensor.width // stride, height=sensor.height // stride or 1)
-    return replace(plan, setup=replace(plan.setup, vehicle=replace(vehicle, sensor=sensor)))
+    width, height = sensor.width // stride or 1, sensor.height // stride or 1
+    if isinstance(sensor, Lidar):  # its rays run from edge to edge
+        return replace(sensor, width=width, height=height)
+
+    def widened_rad(fov_rad: float, before: int, after: int) -> float:
+        scale = (1 - 1 / before) / (1 - 1 / after) if after > 1 else 1
+        return 2 * math.atan(math.tan(fov_rad / 2) * scale)
+
+    return replace(
+        sensor,
+        width=width,
+        height=height,
+        horizontal_fov_rad=widened_rad(sensor.horizontal_fov_rad, sensor.width, width),
+        vertical_fov_rad=widened_rad(sensor.vertical_fov_rad, sensor.height, height),
+    )
 
 
 def fly_quickly(options: Options, case: Case) -> Record:
     """The record supports the `clearance` and `barrier` checks."""
-    plan = _base_plan(options.model_copy(update={"params": {}}).model_dump_json())
+    plan = _base_plan(options)
     floor, solids = plan.setup.world, case.solids()
     world = replace(floor, solids=(*floor.solids, *solids), visuals=(*floor.visuals, *solids))
     parameters = flight_parameters(options, {})
