@@ -1,6 +1,7 @@
 """Campaigns: `cbfgate search` and `cbfgate tune`."""
 
 import json
+import shutil
 import signal
 import socket
 import subprocess
@@ -16,7 +17,7 @@ from cbfgate.search.envelope import Envelope
 from cbfgate.search.outcome import fly_case, fly_in_full, sum_up
 from cbfgate.search.sampling import propose
 from cbfgate.search.tuning import RANGES
-from support import CBFGATE, cbfgate, marked_processes, verdict_of, wait_for
+from support import CBFGATE, ROOT, cbfgate, marked_processes, verdict_of, wait_for
 
 SEARCH = ("search", "--flights=60", "-n", "2", "--seed=3")
 
@@ -79,6 +80,18 @@ def test_a_killed_campaign_resumes_to_the_same_end(found, tmp_path, monkeypatch)
     assert sorted(journal(tmp_path)) == sorted(journal(found))
     other = cbfgate(*SEARCH, "--param=CBF_KAPPA=20", "--out", tmp_path)
     assert (other.returncode, "differs in tuning" in other.stdout) == (2, True)
+
+
+def test_a_stored_campaign_of_format_1_goes_on(tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "data" / "campaign-1.zip", tmp_path)
+    before = journal(tmp_path)
+    flags = ("--filter=hardened", "--seed=1", "--param=CBF_EPSILON=0.4", "--out", tmp_path)
+    assert cbfgate("search", "--flights=16", *flags).returncode == 1
+    assert journal(tmp_path)[:14] == before
+    summary = json.loads((tmp_path / "search.json").read_text())
+    assert summary["flights"] == 16
+    assert summary["least_margin_m"] < 0
+    assert "'CBF_MEM_TIME': 6.0" in (tmp_path / "cases" / "test_case_1.py").read_text()
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_end(found, tmp_path):

@@ -1,16 +1,21 @@
 """Each check passes a safe flight, and catches that flight with one thing wrong."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.judge import judge
 from cbfgate.flight.record import Event, Goal, Obstacle
+from cbfgate.options import Options
 from cbfgate.report.explain import explain
+from cbfgate.search.case import Case
+from cbfgate.search.outcome import fly_in_full
 from cbfgate.settings import Limits
 from cbfgate.world.solids import box, sphere
-from support import spoiled
+from support import ROOT, spoiled
 
 
 def with_header(record, **fields):
@@ -99,6 +104,15 @@ def test_a_flight_that_proves_nothing_is_inconclusive(safe_record, doubt):
     name, spoil = DOUBTS[doubt]
     result = judge(spoil(safe_record))
     assert (result.verdict, result.checks[name].verdict) == ("inconclusive", "inconclusive")
+
+
+def test_steering_round_a_remembered_obstacle_agrees_but_a_wrong_h_does_not(tmp_path):
+    found = json.loads((ROOT / "tests" / "scenarios" / "found.json").read_text())
+    case = Case.model_validate(found["hardened6"])
+    record = fly_in_full(Options(filter="hardened"), case, "found::case[hardened6]", tmp_path)
+    assert check_agreement(record, Limits()).verdict == "pass"
+    flattered = spoiled(record, "debug", "h", lambda h: h + 2)
+    assert check_agreement(flattered, Limits()).verdict == "fail"
 
 
 def test_untimed_firmware_is_told_the_command(safe_record):

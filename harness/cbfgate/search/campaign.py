@@ -11,7 +11,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -30,6 +30,7 @@ from cbfgate.runner import unflown_verdict
 
 Answer = TypeVar("Answer", bound=BaseModel)
 _FORMAT = 1
+_FORMER_DEFAULTS = [("CBF_MEM_TIME", 6.0)]
 _CONNECT_S = 10
 _LOG_INTERVAL_S = 10.0
 
@@ -53,6 +54,22 @@ def purpose_of(command: str, options: Options) -> dict[str, Any]:
     run = unflown_verdict(options)
     shared = {"rig", "filter", "seed", "tuning", "settings", "firmware"}
     return {"command": command, **run.model_dump(mode="json", include=shared)}
+
+
+def with_parameters(options: Options, parameters: Mapping[str, float]) -> Options:
+    flags = [f"--param={name}={value:g}" for name, value in parameters.items()]
+    changes = {"params": {**options.params, **parameters}, "flags": (*options.flags, *flags)}
+    return options.model_copy(update=changes)
+
+
+def as_begun(options: Options, out: Path) -> Options:
+    """A campaign that began under a former default goes on with it."""
+    try:
+        tuning = dict(json.loads((out / "campaign.json").read_bytes())["tuning"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return options  # a new campaign, or one whose damage `Campaign` reports
+    former = {name: value for name, value in _FORMER_DEFAULTS if tuning.get(name) == value}
+    return with_parameters(options, {k: v for k, v in former.items() if k not in options.params})
 
 
 class Campaign:

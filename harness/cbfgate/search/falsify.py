@@ -15,7 +15,7 @@ from cbfgate.files import write_atomically
 from cbfgate.options import Options
 from cbfgate.report import terminal
 from cbfgate.runner import unflown_verdict
-from cbfgate.search.campaign import Campaign, Resources, purpose_of
+from cbfgate.search.campaign import Campaign, Resources, as_begun, purpose_of
 from cbfgate.search.case import Case
 from cbfgate.search.envelope import Envelope
 from cbfgate.search.findings import Finding, distinct, write_scenario
@@ -70,6 +70,7 @@ def search(
 ) -> list[Finding]:
     """Searches with `options`, and flies each finding again with `real`."""
     require_optuna()
+    options, real = as_begun(options, resources.out), real and as_begun(real, resources.out)
     purpose = purpose_of("search", options) | {"envelope": envelope.model_dump(mode="json")}
     firmware = unflown_verdict(real).firmware if real else None
     with ExitStack() as cleanup:

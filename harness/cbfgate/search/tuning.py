@@ -4,7 +4,6 @@ import asyncio
 import itertools
 import json
 import math
-from collections.abc import Mapping
 from contextlib import ExitStack
 from statistics import fmean
 
@@ -18,7 +17,7 @@ from cbfgate.parameter_file import to_qgroundcontrol
 from cbfgate.report import terminal
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.search import studies
-from cbfgate.search.campaign import Campaign, Resources, purpose_of
+from cbfgate.search.campaign import Campaign, Resources, as_begun, purpose_of, with_parameters
 from cbfgate.search.case import Case, Upright
 from cbfgate.search.outcome import Outcome, fly_case
 from cbfgate.search.sampling import propose, require_optuna
@@ -80,6 +79,7 @@ def tune(options: Options, real: Options | None, resources: Resources, console: 
     if resources.flights and resources.flights < len(TRAINING):
         raise InputError(f"one tuning takes {len(TRAINING)} flights, so --flights is too small")
     out = resources.out
+    options, real = as_begun(options, out), real and as_begun(real, out)
     with ExitStack() as cleanup:
         campaign = Campaign(resources, purpose_of("tune", options), console, cleanup)
         for stale in ("tuned.params", "tune.json", "tune.html"):
@@ -96,7 +96,7 @@ def tune(options: Options, real: Options | None, resources: Resources, console: 
             if verdict != "fail":
                 best = candidate if verdict == "pass" else None
                 break
-        tuned = _with(options, best.parameters if best else {})
+        tuned = with_parameters(options, best.parameters if best else {})
         campaign.note = ", measuring the envelope"
         envelope = asyncio.run(studies.speed_envelope(campaign, tuned))
         write_atomically(out / "tune.html", studies.to_html(envelope, options))
@@ -121,16 +121,10 @@ def tune(options: Options, real: Options | None, resources: Resources, console: 
     return 0
 
 
-def _with(options: Options, parameters: Mapping[str, float]) -> Options:
-    flags = [f"--param={name}={value:g}" for name, value in parameters.items()]
-    changes = {"params": {**options.params, **parameters}, "flags": (*options.flags, *flags)}
-    return options.model_copy(update=changes)
-
-
 async def _evaluate(
     campaign: Campaign, options: Options, key: str, parameters: dict[str, float]
 ) -> Candidate:
-    tuned = _with(options, parameters)
+    tuned = with_parameters(options, parameters)
     outcomes = await asyncio.gather(
         *(campaign.ask(f"{key}/{i}", fly_case, Outcome, tuned, c) for i, c in enumerate(TRAINING))
     )
@@ -167,7 +161,7 @@ async def _optimise(campaign: Campaign, options: Options, flights: float) -> lis
 def _validate(options: Options, candidate: Candidate, campaign: Campaign, console: Console) -> str:
     """Other scenarios than those of the tuning, with another seed."""
     seed = options.seed + 1
-    unseen = _with(options, candidate.parameters)
+    unseen = with_parameters(options, candidate.parameters)
     unseen = unseen.model_copy(update={"seed": seed, "flags": (*unseen.flags, f"--seed={seed}")})
     selection = runner.Selection(workers="auto", fail_fast=True)
     run = runner.run_scenarios(unseen, selection, campaign.out / "validation", Console(quiet=True))
