@@ -16,8 +16,9 @@ from cbfgate.options import Options
 from cbfgate.search.campaign import Resources
 from cbfgate.search.envelope import Envelope
 from cbfgate.search.falsify import ROUND, search, try_next
-from cbfgate.search.outcome import fly_case, fly_in_full, sum_up
+from cbfgate.search.outcome import fails_in_full, fly_case, fly_in_full, sum_up
 from cbfgate.search.sampling import propose
+from cbfgate.search.strategy import Trial, try_guided
 
 _CASES, _SEEDS, _MOST_FLIGHTS = 30, 10, 300
 # Narrow enough that random sampling seldom fails in them.
@@ -26,6 +27,14 @@ _RARE = {
     "hardened, with a velocity bias": (
         Options(filter="hardened"),
         Envelope(obstacles=1, bias_m_s=(0, 0.2), seconds=6),
+    ),
+    "authors', one wide obstacle and a straight command": (
+        Options(),
+        Envelope(obstacles=1, width_m=(1.5, 3), turn_deg_s=(0, 0), nose_off_deg=(0, 0)),
+    ),
+    "hardened, a straight command in gusts": (
+        Options(filter="hardened"),
+        Envelope(obstacles=1, gust_m_s=(0, 13), turn_deg_s=(0, 0), nose_off_deg=(0, 0)),
     ),
 }
 
@@ -54,13 +63,19 @@ def throughput() -> Iterator[Figure]:
 
 
 def _first_failure(options: Options, envelope: Envelope, is_guided: bool, seed: int) -> int:
-    history: list[tuple[dict[str, float], float]] = []
+    """Only a failure that repeats on the full model rig counts; one that does not costs two."""
+    trials: list[Trial] = []
+    repeated = 0
     for number in range(_MOST_FLIGHTS):
-        trial = try_next(options, envelope, history, [seed, number])
+        if is_guided:
+            trial = try_guided(options, envelope, trials, [seed, number])
+        else:
+            trial = try_next(options, envelope, [], [seed, number])
+        trials = [*trials, trial] if len(trials) + 1 < ROUND else []
         if trial.outcome.margin_m < 0:
-            return number + 1
-        keeps = is_guided and len(history) + 1 < ROUND
-        history = [*history, (trial.drawn, trial.outcome.margin_m)] if keeps else []
+            if fails_in_full(options, envelope.case(trial.drawn)):
+                return number + 1 + repeated
+            repeated += 1
     return _MOST_FLIGHTS
 
 
