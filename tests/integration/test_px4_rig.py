@@ -16,9 +16,10 @@ from cbfgate.flight.missions import velocity
 from cbfgate.link import messages, sockets
 from cbfgate.link.monitor import Monitor
 from cbfgate.options import Options
-from cbfgate.parameters import FIRMWARE_DEFAULTS
+from cbfgate.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS
 from cbfgate.report.explain import explain
 from cbfgate.rigs.px4 import process
+from cbfgate.rigs.px4.build import Build
 from support import (
     cbfgate,
     fly,
@@ -50,6 +51,15 @@ def broken_build(folder, names=("CBF_ENABLED",), crc=68):
         (folder / name).write_text(text)
     (folder / "bin" / "px4").chmod(0o755)
     return folder
+
+
+@pytest.mark.parametrize(
+    ("symbol", "name"), [("_ZN7qpOASES8QProblem", "fork"), ("_ZN3cbf12SafetyFilter", "hardened")]
+)
+def test_parameters_left_from_the_hardened_filter_do_not_name_the_build(tmp_path, symbol, name):
+    broken_build(tmp_path, names=["CBF_ENABLED", *HARDENED_DEFAULTS])
+    (tmp_path / "bin" / "px4").write_text(symbol)
+    assert Build.at(tmp_path).filter == name
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,9 @@ class Build:
 
     @property
     def filter(self) -> FilterName:
-        return "hardened" if HARDENED_DEFAULTS.keys() <= self.parameters.keys() else "fork"
+        has_ours = HARDENED_DEFAULTS.keys() <= self.parameters.keys()
+        # PX4's incremental build keeps the parameters of a file that has been taken out.
+        return "hardened" if has_ours and not _links_only_the_fork(self.binary) else "fork"
 
     @property
     def has_timing_patch(self) -> bool:
@@ -47,6 +49,12 @@ class Build:
     @property
     def has_gazebo_bridge(self) -> bool:
         return (self.folder / "bin" / "px4-gz_bridge").exists()
+
+
+@cache
+def _links_only_the_fork(binary: Path) -> bool:
+    content = binary.read_bytes()
+    return b"qpOASES" in content and b"3cbf12SafetyFilter" not in content  # mangled symbols
 
 
 @cache
