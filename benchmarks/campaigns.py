@@ -1,5 +1,6 @@
 """Speed and fidelity of search flights, and the search against random sampling."""
 
+import json
 import statistics
 import tempfile
 import time
@@ -53,13 +54,20 @@ def throughput() -> Iterator[Figure]:
         errors_m = np.abs([a.margin_m - b.margin_m for a, b in zip(quick, full, strict=True)])
         yield Figure("least clearance, quick against full: median, m", float(np.median(errors_m)))
         yield Figure("least clearance, quick against full: worst, m", errors_m.max(), at_most=0.05)
-        rates = []
-        for workers in (1, 2):
-            resources = Resources(folder / str(workers), None, 0.5, workers, None)
-            search(Options(filter="hardened"), None, envelope, resources, Console(quiet=True))
-            rates.append(len((resources.out / "journal.jsonl").read_text().splitlines()) / 30)
-            yield Figure(f"campaign: flights a second with {workers} worker(s)", rates[-1])
-        yield Figure("campaign: two workers / one", rates[1] / rates[0], at_least=1.8)
+    rates = np.array([[_flights_a_second(workers) for workers in (1, 2)] for _ in range(3)])
+    for workers, rate in enumerate(np.median(rates, axis=0), 1):
+        yield Figure(f"campaign: flights a second with {workers} worker(s)", rate)
+    gain = np.median(rates[:, 1] / rates[:, 0])
+    yield Figure("campaign: two workers / one, median of three", gain, at_least=1.8)
+
+
+def _flights_a_second(workers: int) -> float:
+    with tempfile.TemporaryDirectory() as name:
+        resources = Resources(Path(name), None, 0.5, workers, None)
+        start_s = time.monotonic()
+        search(Options(filter="hardened"), None, Envelope(), resources, Console(quiet=True))
+        flights = json.loads((resources.out / "search.json").read_text())["flights"]
+        return float(flights / (time.monotonic() - start_s))
 
 
 def _first_failure(options: Options, envelope: Envelope, is_guided: bool, seed: int) -> int:
