@@ -1,6 +1,7 @@
 """Speed and memory of the rigs, and the cost of the two filters in real PX4."""
 
 import asyncio
+import itertools
 import os
 import resource
 import statistics
@@ -68,23 +69,26 @@ def rigs() -> Iterator[Figure]:
         print("px4 and gazebo: not measured; set CBFGATE_PX4")
 
 
+def _call_us(chosen: options.Options, points: int) -> float:
+    _, record, _ = at_the_wall(chosen, 12, feed={"max_points": points})
+    # In front of the wall, where every bin is full. The firmware rounds up.
+    durations_us = record.debug["duration_s"][-800:] * 1e6
+    return float(durations_us[durations_us <= 2 * np.median(durations_us)].mean() - 0.5)
+
+
 def filters() -> Iterator[Figure]:
     builds = [os.environ.get(name) for name in ("CBFGATE_PX4", "CBFGATE_PX4_HARDENED")]
     if not all(builds):
         print("filters: not measured; set CBFGATE_PX4 and CBFGATE_PX4_HARDENED")
         return
-    cost_us: dict[tuple[str, int], float] = {}
-    for count in (25, 100, 200):
-        for build in builds:
-            chosen = options.gather(rig="px4", px4=Path(str(build)))
-            _, record, _ = at_the_wall(chosen, 12, feed={"max_points": count})
-            # In front of the wall, where every bin is full. The firmware rounds up.
-            durations_us = record.debug["duration_s"][-800:] * 1e6
-            typical = durations_us[durations_us <= 2 * np.median(durations_us)]
-            cost_us[chosen.filter, count] = float(typical.mean() - 0.5)
-            yield Figure(
-                f"{chosen.filter}: us a call, {count} points", cost_us[chosen.filter, count]
-            )
+    chosen = [options.gather(rig="px4", px4=Path(str(build))) for build in builds]
+    flown_us: dict[tuple[str, int], list[float]] = {}
+    # In turn, because a virtual machine's speed changes from one flight to the next.
+    for _, count, flags in itertools.product(range(5), (25, 100, 200), chosen):
+        flown_us.setdefault((flags.filter, count), []).append(_call_us(flags, count))
+    cost_us = {key: statistics.median(values) for key, values in flown_us.items()}
+    for (name, count), value in cost_us.items():
+        yield Figure(f"{name}: us a call, {count} points", value)
     ours = [cost_us["hardened", count] for count in (25, 100, 200)]
     yield Figure("fork / hardened, 100 points", cost_us["fork", 100] / ours[1], at_least=10)
     on_the_line = float(np.interp(100, (25, 200), ours[::2]))
