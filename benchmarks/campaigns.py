@@ -22,21 +22,17 @@ from cbfgate.search.sampling import propose
 from cbfgate.search.strategy import Trial, try_guided
 
 _CASES, _SEEDS, _MOST_FLIGHTS = 30, 10, 300
-# Narrow enough that random sampling seldom fails in them.
+_FORK, _HARDENED = Options(), Options(filter="hardened")
+_STRAIGHT = partial(Envelope, obstacles=1, turn_deg_s=(0, 0), nose_off_deg=(0, 0))
+_BRIEF = partial(Envelope, obstacles=1, seconds=6)
+# Random sampling fails in 1% of flights or less in the first three, and in a few percent after.
 _RARE = {
-    "hardened, default envelope": (Options(filter="hardened"), Envelope()),
-    "hardened, with a velocity bias": (
-        Options(filter="hardened"),
-        Envelope(obstacles=1, bias_m_s=(0, 0.2), seconds=6),
-    ),
-    "authors', one wide obstacle and a straight command": (
-        Options(),
-        Envelope(obstacles=1, width_m=(1.5, 3), turn_deg_s=(0, 0), nose_off_deg=(0, 0)),
-    ),
-    "hardened, a straight command in gusts": (
-        Options(filter="hardened"),
-        Envelope(obstacles=1, gust_m_s=(0, 13), turn_deg_s=(0, 0), nose_off_deg=(0, 0)),
-    ),
+    "hardened, default envelope": (_HARDENED, Envelope()),
+    "hardened, bias to 0.1 m/s": (_HARDENED, _BRIEF(bias_m_s=(0, 0.1))),
+    "hardened, gusts to 9 m/s": (_HARDENED, _STRAIGHT(gust_m_s=(0, 9))),
+    "hardened, bias to 0.2 m/s": (_HARDENED, _BRIEF(bias_m_s=(0, 0.2))),
+    "hardened, gusts to 13 m/s": (_HARDENED, _STRAIGHT(gust_m_s=(0, 13))),
+    "fork, a wide obstacle": (_FORK, _STRAIGHT(width_m=(1.5, 3))),
 }
 
 
@@ -65,7 +61,7 @@ def _flights_a_second(workers: int) -> float:
     with tempfile.TemporaryDirectory() as name:
         resources = Resources(Path(name), None, 0.5, workers, None)
         start_s = time.monotonic()
-        search(Options(filter="hardened"), None, Envelope(), resources, Console(quiet=True))
+        search(_HARDENED, None, Envelope(), resources, Console(quiet=True))
         flights = json.loads((resources.out / "search.json").read_text())["flights"]
         return float(flights / (time.monotonic() - start_s))
 
