@@ -94,6 +94,13 @@ def test_a_stored_campaign_of_format_1_goes_on(tmp_path):
     assert "'CBF_MEM_TIME': 6.0" in (tmp_path / "cases" / "test_case_1.py").read_text()
 
 
+def test_a_damaged_answer_in_the_journal_is_named(found, tmp_path):
+    shutil.copy(found / "campaign.json", tmp_path)
+    (tmp_path / "journal.jsonl").write_text('["0", {"drawn": null}]\n\n')
+    done = cbfgate(*SEARCH, "--out", tmp_path)
+    assert (done.returncode, "damaged at flight 0" in done.stdout) == (2, True), done.stdout
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_same_end(found, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

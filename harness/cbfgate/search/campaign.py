@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 from rich.console import Console
 from rich.text import Text
 
@@ -109,7 +109,11 @@ class Campaign:
             print(json.dumps([key, self._answers[key]]), file=self._journal, flush=True)
         self.flown += 1
         self.show(f"{self.flown} flights{self.note}")
-        return kind.model_validate(self._answers[key])
+        try:
+            return kind.model_validate(self._answers[key])
+        except ValidationError:
+            path = self.out / "journal.jsonl"
+            raise InputError(f"{path} is damaged at flight {key}; remove that line") from None
 
     def show(self, progress: str) -> None:
         self._status.update(Text(progress))
@@ -147,7 +151,7 @@ def _read_journal(path: Path) -> dict[str, Any]:
     if whole != data:
         os.truncate(path, len(whole))
     try:
-        return dict(json.loads(line) for line in whole.splitlines())
+        return dict(json.loads(line) for line in whole.splitlines() if line.strip())
     except (ValueError, TypeError):
         raise InputError(f"{path} is damaged; pass another --out") from None
 
