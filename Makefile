@@ -22,10 +22,11 @@ sitl-test: $(INSTALLED) ## Fly the core suite and give a verdict
 test: $(INSTALLED) ## Test the harness itself
 	$(BIN)/pytest -n $(JOBS) $(ARGS)
 
-lint: $(INSTALLED) ## Run ruff, mypy and actionlint
+lint: $(INSTALLED) ## Run ruff, mypy, import-linter and actionlint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/actionlint .github/workflows/*.yml
 
 bench: $(INSTALLED) ## Measure speed and memory against their targets

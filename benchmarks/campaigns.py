@@ -13,7 +13,7 @@ import numpy as np
 from figure import Figure
 from rich.console import Console
 
-from cbfgate.options import Options
+from cbfgate.config.options import Options
 from cbfgate.search.campaign import Resources
 from cbfgate.search.envelope import Envelope
 from cbfgate.search.falsify import ROUND, search, try_next

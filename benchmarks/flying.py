@@ -15,16 +15,17 @@ from typing import Any
 import numpy as np
 from figure import Figure
 
-from cbfgate import options
 from cbfgate.checks.result import FlightResult
-from cbfgate.flight import storage
-from cbfgate.flight.conductor import conduct
-from cbfgate.flight.drone import Drone
-from cbfgate.flight.missions import velocity
+from cbfgate.config import options
+from cbfgate.firmware.build import Build
 from cbfgate.flight.plan import make_plan
-from cbfgate.flight.record import Record
+from cbfgate.gate.conductor import conduct
+from cbfgate.gate.gather import gather
+from cbfgate.record import storage
+from cbfgate.record.data import Record
 from cbfgate.rigs.gazebo.install import missing_parts
-from cbfgate.rigs.px4.build import Build
+from cbfgate.scenario.drone import Drone
+from cbfgate.scenario.pilots import velocity
 
 _SPEED_TARGETS = {"model": 10, "px4": 8, "gazebo": 3}
 
@@ -56,7 +57,7 @@ def rigs() -> Iterator[Figure]:
     names += ["gazebo"] * bool(px4 and not missing_parts(Build.at(px4)))
     for rig in names:
         os.sched_setaffinity(0, cores if rig == "gazebo" else {min(cores)})
-        flights = [at_the_wall(options.gather(rig=rig), 20) for _ in range(3)]
+        flights = [at_the_wall(gather(rig=rig), 20) for _ in range(3)]
         in_flight = statistics.median(20 / flying_s for _, _, flying_s in flights)
         whole = statistics.median(r.sim_seconds / r.wall_seconds for r, _, _ in flights)
         yield Figure(f"{rig}: times real time, in flight", in_flight, _SPEED_TARGETS[rig])
@@ -81,7 +82,7 @@ def filters() -> Iterator[Figure]:
     if not all(builds):
         print("filters: not measured; set CBFGATE_PX4 and CBFGATE_PX4_HARDENED")
         return
-    chosen = [options.gather(rig="px4", px4=Path(str(build))) for build in builds]
+    chosen = [gather(rig="px4", px4=Path(str(build))) for build in builds]
     flown_us: dict[tuple[str, int], list[float]] = {}
     # In turn, because a virtual machine's speed changes from one flight to the next.
     for _, count, flags in itertools.product(range(5), (25, 100, 200), chosen):

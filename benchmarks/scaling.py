@@ -11,10 +11,10 @@ from pathlib import Path
 from figure import Figure
 from flying import at_the_wall
 
-from cbfgate import assets
-from cbfgate.options import Options
-from cbfgate.rejudge import judge_log
-from cbfgate.settings import Settings
+from cbfgate.base import assets
+from cbfgate.config.options import Options
+from cbfgate.config.settings import Settings
+from cbfgate.gate.rejudge import judge_log
 from cbfgate.world.scene import load_world
 from cbfgate.world.sdf_writer import world_sdf
 from cbfgate.world.solids import cylinder

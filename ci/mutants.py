@@ -13,9 +13,9 @@ from typing import Any
 
 import nanobind
 
-from cbfgate import assets
-from cbfgate.report.verdict import RunVerdict
-from cbfgate.settings import read_toml
+from cbfgate.base import assets
+from cbfgate.config.settings import read_toml
+from cbfgate.verdict.run import RunVerdict
 
 # Makes every Python process of a run load the changed build in place of the installed one.
 REDIRECT = """

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 import support
-from cbfgate.flight import storage
+from cbfgate.firmware.build import Build
+from cbfgate.record import storage
 from cbfgate.rigs.gazebo.install import missing_parts
-from cbfgate.rigs.px4.build import Build
 
 _NAMES_FIRMWARE = ("CBFGATE_PX4", "CBFGATE_IMAGE", "PX4_DIR", "PX4_REPO", "PX4_REF")
 

@@ -11,14 +11,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from cbfgate.checks.judge import judge
-from cbfgate.flight import storage
-from cbfgate.flight.conductor import conduct
-from cbfgate.flight.drone import Drone
-from cbfgate.flight.missions import velocity
+from cbfgate.config.options import Options
 from cbfgate.flight.plan import make_plan
-from cbfgate.options import Options
-from cbfgate.report.folder import RESULT_FILE, RunFolder
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.gate.conductor import conduct
+from cbfgate.gate.folder import RESULT_FILE, RunFolder
+from cbfgate.record import storage
+from cbfgate.scenario.drone import Drone
+from cbfgate.scenario.pilots import velocity
+from cbfgate.verdict.run import RunVerdict
 
 ROOT = Path(__file__).resolve().parents[1]
 CBFGATE = [sys.executable, "-m", "cbfgate"]

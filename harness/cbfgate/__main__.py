@@ -1,3 +1,3 @@
-from cbfgate.cli import main
+from cbfgate.commands.cli import main
 
 main()

@@ -2,7 +2,7 @@ from collections.abc import Mapping, Sequence
 from enum import Enum
 from typing import TypeAlias
 
-from cbfgate.arrays import Floats, Vector
+from cbfgate.base.arrays import Floats, Vector
 
 _Triple: TypeAlias = tuple[float, float, float]
 

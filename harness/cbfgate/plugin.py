@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from cbfgate.flight.drone import Drone
-    from cbfgate.pytest_run import PytestRun
+    from cbfgate.gate.pytest_run import PytestRun
+    from cbfgate.scenario.drone import Drone
 
 _RUN: "pytest.StashKey[PytestRun]" = pytest.StashKey()
 _MARKERS = (
@@ -50,7 +50,7 @@ def pytest_configure(config: pytest.Config) -> None:
 
 def _run(config: pytest.Config) -> "PytestRun":
     if _RUN not in config.stash:
-        from cbfgate.pytest_run import PytestRun
+        from cbfgate.gate.pytest_run import PytestRun
 
         config.stash[_RUN] = PytestRun(config)
     return config.stash[_RUN]

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
+from cbfgate.base.errors import InputError, RigError
 from cbfgate.container import engine, image
 from cbfgate.container.run import run
-from cbfgate.errors import InputError, RigError
 from checkout import contents, git, make_checkout
 from support import ROOT, cbfgate, verdict_of, wait_for
 

@@ -14,8 +14,8 @@ from pathlib import Path
 import pytest
 import typer
 
-from cbfgate.cli import app
-from cbfgate.settings import Settings, load_settings
+from cbfgate.commands.cli import app
+from cbfgate.config.settings import Settings, load_settings
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

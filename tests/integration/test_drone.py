@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 from mavsdk.asyncio.plugins import param, telemetry
 
-from cbfgate.flight import conductor, storage
-from cbfgate.flight.missions import velocity
+from cbfgate.config.options import Options
+from cbfgate.gate import conductor
 from cbfgate.link.monitor import Mode
-from cbfgate.options import Options
-from cbfgate.report.explain import explain
+from cbfgate.record import storage
 from cbfgate.rigs.model import endpoint
 from cbfgate.rigs.model.autopilot import Autopilot
 from cbfgate.rigs.model.rig import ModelRig
+from cbfgate.scenario.pilots import velocity
 from cbfgate.sensing import faults
+from cbfgate.verdict.explain import explain
 from support import fly, into_the_wall
 
 

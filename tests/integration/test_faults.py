@@ -5,10 +5,10 @@ import importlib.util
 import numpy as np
 import pytest
 
-from cbfgate.flight import storage
+from cbfgate.config.options import Options
 from cbfgate.flight.disturbances import Gusts, Payload, VelocityBias
-from cbfgate.flight.missions import position, velocity
-from cbfgate.options import Options
+from cbfgate.record import storage
+from cbfgate.scenario.pilots import position, velocity
 from cbfgate.world.solids import box
 from support import ROOT, fly, into_the_wall
 

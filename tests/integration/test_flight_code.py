@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from cbfgate import assets
+from cbfgate.base import assets
 from support import ROOT
 
 CORE = assets.PATCH / "core"

@@ -5,13 +5,13 @@ import pytest
 from lxml import etree
 from scipy.ndimage import maximum_filter, minimum_filter
 
-from cbfgate.flight import storage
-from cbfgate.flight.missions import velocity
+from cbfgate.config.options import Options
 from cbfgate.flight.session import Session
-from cbfgate.options import Options
-from cbfgate.report.explain import explain
+from cbfgate.record import storage
 from cbfgate.rigs.gazebo import world_file
 from cbfgate.rigs.gazebo.server import Server
+from cbfgate.scenario.pilots import velocity
+from cbfgate.verdict.explain import explain
 from cbfgate.world.frames import Pose, to_euler
 from cbfgate.world.rays import cast
 from cbfgate.world.scene import load_world

@@ -6,7 +6,7 @@ from support import cbfgate, model, verdict_of, write_world
 
 HEAD = """
 import pytest
-from cbfgate.flight.missions import velocity
+from cbfgate.scenario.pilots import velocity
 pytestmark = pytest.mark.world("wall")
 async def approach(drone):
     await drone.take_off(height=2.0)
@@ -90,7 +90,7 @@ def test_other_suites_are_left_alone(pytester):
             return "ours"
         def test_a(drone):
             assert drone == "ours"
-            assert not {"numpy", "mavsdk", "pydantic", "cbfgate.pytest_run"} & sys.modules.keys()
+            assert not {"numpy", "mavsdk", "pydantic", "cbfgate.gate"} & sys.modules.keys()
         """
     )
     strict = ("-W", "error::pytest.PytestDeprecationWarning")

@@ -11,15 +11,15 @@ from pathlib import Path
 
 import pytest
 
-from cbfgate.errors import InputError
-from cbfgate.flight.missions import velocity
+from cbfgate.base.errors import InputError
+from cbfgate.config.options import Options
+from cbfgate.config.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS
+from cbfgate.firmware.build import Build
 from cbfgate.link import messages, sockets
 from cbfgate.link.monitor import Monitor
-from cbfgate.options import Options
-from cbfgate.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS
-from cbfgate.report.explain import explain
 from cbfgate.rigs.px4 import process
-from cbfgate.rigs.px4.build import Build
+from cbfgate.scenario.pilots import velocity
+from cbfgate.verdict.explain import explain
 from support import (
     cbfgate,
     fly,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cbfgate.flight.missions import Setpoint, velocity
+from cbfgate.scenario.pilots import Setpoint, velocity
 from cbfgate.world.solids import box
 from support import fly
 

@@ -9,9 +9,9 @@ from selenium import webdriver
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import WebDriverWait
 
-from cbfgate.regression import accept
-from cbfgate.report.folder import RunFolder
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.gate import accept
+from cbfgate.gate.folder import RunFolder
+from cbfgate.verdict.run import RunVerdict
 from support import store_run
 
 NAME = '</script><img src=x onerror="document.title=1">'

@@ -10,8 +10,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from cbfgate.options import Options
-from cbfgate.parameter_file import read_parameter_file
+from cbfgate.config.options import Options
+from cbfgate.config.parameter_file import read_parameter_file
 from cbfgate.search.case import Case, Upright
 from cbfgate.search.envelope import Envelope
 from cbfgate.search.outcome import fly_case, fly_in_full, sum_up

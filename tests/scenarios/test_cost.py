@@ -2,7 +2,7 @@
 
 import pytest
 
-from cbfgate.flight.missions import velocity
+from cbfgate import velocity
 
 
 @pytest.mark.world("wall")

@@ -3,9 +3,23 @@
 import numpy as np
 import pytest
 
-from cbfgate.flight.disturbances import Gusts, Payload, VelocityBias
-from cbfgate.flight.missions import velocity
-from cbfgate.sensing import faults
+from cbfgate import (
+    BurstChunks,
+    CameraLoss,
+    EmptyChunks,
+    Gusts,
+    Latency,
+    LostChunks,
+    LowFrameRate,
+    NonFinitePoints,
+    Outliers,
+    OversizedChunks,
+    Payload,
+    ReorderedChunks,
+    VelocityBias,
+    WrongMount,
+    velocity,
+)
 
 pytestmark = [pytest.mark.stress, pytest.mark.world("wall")]
 
@@ -23,7 +37,7 @@ async def approach(drone, *injected):
 async def test_dead_camera(drone):
     await drone.take_off(height=2.0)
     await drone.fly(NORTH, seconds=3)
-    drone.inject(faults.CameraLoss())
+    drone.inject(CameraLoss())
     await drone.fly(NORTH, seconds=4)
     held = await drone.fly(NORTH, seconds=5)
     drift_m = np.ptp(held.positions_ned_m[:, :2], axis=0).max()
@@ -33,16 +47,16 @@ async def test_dead_camera(drone):
 @pytest.mark.parametrize(
     "fault",
     [
-        faults.LowFrameRate(hertz=4),
-        faults.Latency(delay_s=0.15),
-        faults.Outliers(share=0.002),
-        faults.WrongMount(yaw_deg=5, pitch_deg=5),
-        faults.LostChunks(share=0.3),
-        faults.ReorderedChunks(),
-        faults.BurstChunks(),
-        faults.EmptyChunks(share=0.1),
-        faults.OversizedChunks(share=0.2),
-        faults.NonFinitePoints(share=0.05),
+        LowFrameRate(hertz=4),
+        Latency(delay_s=0.15),
+        Outliers(share=0.002),
+        WrongMount(yaw_deg=5, pitch_deg=5),
+        LostChunks(share=0.3),
+        ReorderedChunks(),
+        BurstChunks(),
+        EmptyChunks(share=0.1),
+        OversizedChunks(share=0.2),
+        NonFinitePoints(share=0.05),
     ],
     ids=lambda fault: type(fault).__name__,
 )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from cbfgate.search.case import Case
+from cbfgate import Case
 
 pytestmark = [pytest.mark.stress, pytest.mark.world("empty"), pytest.mark.free_flight]
 

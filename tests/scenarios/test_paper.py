@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from cbfgate.flight.missions import Adversary, Ellipse
-from cbfgate.world.solids import box
+from cbfgate import Adversary, Ellipse, box
 
 
 @pytest.mark.world("hallway")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cbfgate.flight.missions import position, velocity
+from cbfgate import position, velocity
 
 pytestmark = pytest.mark.world("wall")
 

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from cbfgate.flight.missions import Setpoint, velocity
-from cbfgate.world.solids import box, cylinder
+from cbfgate import Setpoint, box, cylinder, velocity
 
 pytestmark = [pytest.mark.stress, pytest.mark.world("empty")]
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from cbfgate.flight.missions import position
+from cbfgate import position
 
 pytestmark = [pytest.mark.stress, pytest.mark.world("wall")]
 

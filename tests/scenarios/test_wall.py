@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from cbfgate.flight.missions import joystick, position, velocity
+from cbfgate import joystick, position, velocity
 
 pytestmark = pytest.mark.world("wall")
 WALL_NORTH_M = 8.0

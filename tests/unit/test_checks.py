@@ -8,12 +8,12 @@ import pytest
 
 from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.judge import judge
-from cbfgate.flight.record import Event, Goal, Obstacle
-from cbfgate.options import Options
-from cbfgate.report.explain import explain
+from cbfgate.config.options import Options
+from cbfgate.config.settings import Limits
+from cbfgate.record.data import Event, Goal, Obstacle
 from cbfgate.search.case import Case
 from cbfgate.search.outcome import fly_in_full
-from cbfgate.settings import Limits
+from cbfgate.verdict.explain import explain
 from cbfgate.world.solids import box, sphere
 from support import ROOT, spoiled
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from cbfgate.base.errors import InputError
 from cbfgate.checks.judge import judge
-from cbfgate.errors import InputError
-from cbfgate.rejudge import judge_log
+from cbfgate.config.settings import Settings
+from cbfgate.gate.rejudge import judge_log
 from cbfgate.report.margins import reasons
-from cbfgate.settings import Settings
 from logs import write_log
 from support import cbfgate, spoiled, verdict_of
 

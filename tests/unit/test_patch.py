@@ -4,8 +4,8 @@ import subprocess
 
 import pytest
 
-from cbfgate import assets
-from cbfgate.errors import InputError
+from cbfgate.base import assets
+from cbfgate.base.errors import InputError
 from cbfgate.firmware import patch
 from checkout import LIBRARY, MODULE, contents, make_checkout
 from support import cbfgate

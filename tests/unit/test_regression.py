@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from cbfgate.errors import InputError
-from cbfgate.regression import accept
-from cbfgate.regression.compare import compare
+from cbfgate.base.errors import InputError
+from cbfgate.gate import accept
 from cbfgate.report.junit import to_junit
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.verdict.compare import compare
+from cbfgate.verdict.run import RunVerdict
 from support import cbfgate, spoiled, store_run, verdict_of
 
 

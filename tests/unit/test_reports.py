@@ -4,13 +4,13 @@ from xml.etree import ElementTree
 
 import pytest
 
+from cbfgate.base.errors import InputError
 from cbfgate.checks.result import FlightResult
-from cbfgate.errors import InputError
-from cbfgate.options import Options
-from cbfgate.report.folder import RunFolder
+from cbfgate.config.options import Options
+from cbfgate.gate.folder import RunFolder
 from cbfgate.report.junit import to_junit
 from cbfgate.report.margins import to_markdown
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.verdict.run import RunVerdict
 from support import verdict_of
 
 UNFLOWN = RunVerdict.unflown(Options(), None)

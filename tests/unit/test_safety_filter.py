@@ -7,8 +7,8 @@ import pytest
 
 from cbfgate import _native
 from cbfgate.barrier.equations import Barrier
+from cbfgate.config.parameters import PAPER_TUNING
 from cbfgate.link.messages import Chunk
-from cbfgate.parameters import PAPER_TUNING
 
 NO_LAG = {"CBF_LP_GAIN_IN": 1.0, "CBF_LP_GAIN_OUT": 1.0}
 NO_MEMORY = {"CBF_MEM_TIME": 0.0}

@@ -5,12 +5,12 @@ import struct
 import numpy as np
 import pytest
 
+from cbfgate.config.settings import CameraSettings, FeedSettings
 from cbfgate.link import messages
 from cbfgate.link.messages import Chunk, Codec, split_frames
 from cbfgate.sensing import faults
 from cbfgate.sensing.feed import Feed
 from cbfgate.sensing.sparsifier import Noise, Sparsifier
-from cbfgate.settings import CameraSettings, FeedSettings
 from cbfgate.world.frames import Pose, from_euler
 from cbfgate.world.rays import cast
 from cbfgate.world.scene import load_world

@@ -6,14 +6,15 @@ import shutil
 import numpy as np
 import pytest
 
+import cbfgate
+from cbfgate.base.errors import InputError
 from cbfgate.checks.judge import judge
-from cbfgate.errors import InputError
-from cbfgate.flight import storage
-from cbfgate.flight.record import TABLES
-from cbfgate.regression.baseline import Baseline
-from cbfgate.regression.compare import compare
-from cbfgate.rejudge import rejudge
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.gate.rejudge import rejudge
+from cbfgate.record import storage
+from cbfgate.record.data import TABLES
+from cbfgate.verdict.baseline import Baseline
+from cbfgate.verdict.compare import compare
+from cbfgate.verdict.run import RunVerdict
 from support import ROOT
 
 
@@ -49,3 +50,12 @@ def test_a_run_and_a_baseline_of_format_1_still_open(tmp_path):
     for name, check in stored.flights[0].checks.items():
         assert flight.checks[name].value == pytest.approx(check.value, abs=1e-6)
     assert compare(Baseline.load(tmp_path / "baseline.json"), stored).verdict == "pass"
+
+
+def test_the_face_loads_and_judges_what_was_stored(tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "data" / "format-1.zip", tmp_path)
+    (stored,) = cbfgate.read_verdict(str(tmp_path / "run")).flights
+    (path,) = tmp_path.glob("run/flights/*/record.npz")
+    for named in (path, path.parent):
+        result = cbfgate.judge(cbfgate.load_record(named))
+        assert (result.name, result.verdict) == (stored.name, stored.verdict)

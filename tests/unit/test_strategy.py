@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cbfgate.options import Options
+from cbfgate.config.options import Options
 from cbfgate.search.aiming import aim
 from cbfgate.search.case import Case
 from cbfgate.search.envelope import Envelope, of_obstacle

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import trimesh
 
-from cbfgate import files, options
-from cbfgate.errors import InputError
-from cbfgate.parameter_file import read_parameter_file
-from cbfgate.runner import unflown_verdict
-from cbfgate.settings import load_settings
+from cbfgate.base import files
+from cbfgate.base.errors import InputError
+from cbfgate.config.parameter_file import read_parameter_file
+from cbfgate.config.settings import load_settings
+from cbfgate.gate.gather import gather
+from cbfgate.gate.runner import unflown_verdict
 from cbfgate.world import mesh, sdf_tree
 from cbfgate.world.scene import load_world
 from logs import write_log
@@ -60,13 +61,13 @@ def test_parameter_files(save, text):
 def test_a_bad_parameter_is_named_with_its_line(tmp_path, line, cause):
     (path := tmp_path / "p.txt").write_text(f"CBF_KAPPA=10\n{line}\n")
     with pytest.raises(InputError, match=rf"p\.txt:2: .*{cause}"):
-        unflown_verdict(options.gather(params_file=path))
+        unflown_verdict(gather(params_file=path))
 
 
 def test_a_full_dump_from_a_log_applies_the_controllers_and_lists_the_rest(tmp_path):
     hardware = {"CAL_ACC0_ID": 1310988, "MPC_LAND_SPEED": 0.7, "MPC_THR_HOVER": 0.3}
     path = write_log(tmp_path / "a.ulg", parameters=WANTED | hardware | {"MPC_XY_P": 0.5})
-    run = unflown_verdict(options.gather(params_file=path))
+    run = unflown_verdict(gather(params_file=path))
     assert run.left_out == list(hardware)
     assert (run.tuning["CBF_EPSILON"], run.tuning["MPC_XY_P"]) == pytest.approx((0.85, 0.5))
 

@@ -4,14 +4,14 @@ import os
 
 import pytest
 
+from cbfgate.config.settings import Limits, Settings
 from cbfgate.firmware import patch
+from cbfgate.firmware.build import Build
 from cbfgate.firmware.source import describe_build, describe_tree
-from cbfgate.flight import storage
-from cbfgate.report.folder import RunFolder
-from cbfgate.rigs.px4.build import Build
-from cbfgate.runner import Selection
-from cbfgate.settings import Limits, Settings
-from cbfgate.verify import objections
+from cbfgate.gate.folder import RunFolder
+from cbfgate.gate.runner import Selection
+from cbfgate.gate.verify import objections
+from cbfgate.record import storage
 from checkout import LIBRARY, git, make_checkout
 from support import cbfgate, spoiled, store_run
 

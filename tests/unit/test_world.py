@@ -5,7 +5,7 @@ import pytest
 import trimesh
 from scipy.spatial.transform import Rotation
 
-from cbfgate.errors import InputError
+from cbfgate.base.errors import InputError
 from cbfgate.world import frames
 from cbfgate.world.frames import Pose
 from cbfgate.world.rays import cast

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
 
 
 @dataclass(frozen=True)

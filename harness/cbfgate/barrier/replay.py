@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbfgate.arrays import Floats, Table
+from cbfgate.base.arrays import Floats, Table
 from cbfgate.link.messages import POINTS_PER_CHUNK
 
 POINT_LIFE_S = 1.0

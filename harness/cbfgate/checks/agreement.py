@@ -6,14 +6,14 @@ velocity is the one input that the check knows only from telemetry.
 
 import numpy as np
 
-from cbfgate.arrays import Floats, Table, norms
 from cbfgate.barrier.replay import POINT_LIFE_S
+from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.checks.barrier import NEVER_RAN
-from cbfgate.checks.commands import Commands, memory_may_steer
 from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
-from cbfgate.flight.record import Record
-from cbfgate.settings import Limits
+from cbfgate.checks.solver import Commands, memory_may_steer
+from cbfgate.config.settings import Limits
+from cbfgate.record.data import Record
 
 _SAMPLE_STRIDE = 3
 _BATCH = 128

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cbfgate.arrays import longest_run_s
+from cbfgate.base.arrays import longest_run_s
 from cbfgate.checks.clearance import exposures
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
-from cbfgate.flight.record import Record
-from cbfgate.settings import Limits
+from cbfgate.config.settings import Limits
+from cbfgate.record.data import Record
 
 NEVER_RAN = "the filter never ran: it was switched off, or was sent no points"
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from cbfgate.checks.barrier import NEVER_RAN
 from cbfgate.checks.result import CheckResult, bounded, combine, finding
-from cbfgate.flight.record import Record
-from cbfgate.settings import Limits
+from cbfgate.config.settings import Limits
+from cbfgate.record.data import Record
 
 _HOST_CLOCK = "thread CPU time on this host, which is not time on a flight controller"
 _UNTIMED = (

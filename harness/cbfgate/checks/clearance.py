@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cbfgate.arrays import Floats, Table, norms
+from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.checks.result import CheckResult, bounded, combine, finding
-from cbfgate.flight.record import Obstacle, Record
-from cbfgate.settings import Limits
+from cbfgate.config.settings import Limits
+from cbfgate.record.data import Obstacle, Record
 
 _RESOLUTION_M = 0.0005
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cbfgate.arrays import Floats, Mask, longest_run_s, norms
+from cbfgate.base.arrays import Floats, Mask, longest_run_s, norms
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
-from cbfgate.flight.record import Camera, Record
-from cbfgate.settings import Limits
+from cbfgate.config.settings import Limits
+from cbfgate.record.data import Camera, Record
 from cbfgate.world.frames import Pose
 from cbfgate.world.rays import cast
 

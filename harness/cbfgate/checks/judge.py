@@ -11,8 +11,8 @@ from cbfgate.checks.clearance import check_clearance
 from cbfgate.checks.evidence import check_evidence, disruptions
 from cbfgate.checks.progress import check_progress
 from cbfgate.checks.result import CheckResult, FlightResult, Verdict, combine, worst
-from cbfgate.flight.record import Record
-from cbfgate.settings import Limits
+from cbfgate.config.settings import Limits
+from cbfgate.record.data import Record
 
 CHECKS = {
     "clearance": check_clearance,

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
-from cbfgate.flight.record import Goal, Record
-from cbfgate.settings import Limits
+from cbfgate.config.settings import Limits
+from cbfgate.record.data import Goal, Record
 
 
 def check_progress(record: Record, limits: Limits) -> CheckResult:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbfgate.arrays import Floats, Table, interpolate, norms
 from cbfgate.barrier.equations import Barrier
 from cbfgate.barrier.replay import POINT_LIFE_S, Store, frame_starts_s
-from cbfgate.flight.record import Record
+from cbfgate.base.arrays import Floats, Table, interpolate, norms
 from cbfgate.link.messages import POINTS_PER_CHUNK
+from cbfgate.record.data import Record
 from cbfgate.world.frames import attitude_at
 
 SLOPE_FLOOR = 0.5  # added to |Lg h| wherever that divides

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel
 
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
 
 Verdict = Literal["pass", "inconclusive", "fail"]
 _SEVERITY: list[Verdict] = ["pass", "inconclusive", "fail"]

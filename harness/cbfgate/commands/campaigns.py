@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+from cbfgate.base.errors import InputError
 from cbfgate.commands.flags import (
     Config,
     Filter,
@@ -18,10 +19,9 @@ from cbfgate.commands.flags import (
     Seed,
     name_of,
 )
-from cbfgate.errors import InputError
 
 if TYPE_CHECKING:
-    from cbfgate.options import Options
+    from cbfgate.config.options import Options
 
 Flights = Annotated[int | None, Option(metavar="N", help="Stop after this many.")]
 Minutes = Annotated[float | None, Option(metavar="M", help="Stop after this long.")]
@@ -94,7 +94,8 @@ def _options(
     config: Path | None,
 ) -> tuple["Options", "Options | None"]:
     """Those of the campaign's own flights, and those for firmware, if a build is named."""
-    from cbfgate.options import gather, named_build
+    from cbfgate.config.options import named_build
+    from cbfgate.gate.gather import gather
 
     if rig == RigChoice.auto or confirm not in (RigChoice.px4, RigChoice.gazebo):
         raise InputError("--rig takes model, px4 or gazebo here, and --confirm px4 or gazebo")

@@ -47,8 +47,8 @@ def run(
     fail_fast: Annotated[bool, Option("-x", help="Stop at the first miss.")] = False,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
-    from cbfgate import runner
-    from cbfgate.launch import Request, launch
+    from cbfgate.gate import runner
+    from cbfgate.gate.launch import Request, launch
 
     choices = (rig and rig.value, px4, name_of(filter_name))
     request = Request(*choices, params, param or (), seed, config, strict, gui, out, baseline)
@@ -82,9 +82,9 @@ def fly(
     out: Out = RESULTS,
 ) -> None:
     """Fly north at one speed from 2 m up, and judge the flight."""
-    from cbfgate import runner
-    from cbfgate.flight.straight import StraightFlight
-    from cbfgate.launch import Request, launch
+    from cbfgate.gate import runner
+    from cbfgate.gate.launch import Request, launch
+    from cbfgate.scenario.straight import StraightFlight
 
     choices = (rig and rig.value, px4, name_of(filter_name))
     request = Request(*choices, params, param or (), seed, config, strict, gui, out)

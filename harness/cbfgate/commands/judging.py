@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 from typer import Argument, Option
 
+from cbfgate.base.errors import InputError
 from cbfgate.commands.flags import (
     RESULTS,
     Config,
@@ -15,10 +16,9 @@ from cbfgate.commands.flags import (
     Params,
     Strict,
 )
-from cbfgate.errors import InputError
 
 if TYPE_CHECKING:
-    from cbfgate.report.verdict import RunVerdict
+    from cbfgate.verdict.run import RunVerdict
 
 
 def check(
@@ -31,10 +31,10 @@ def check(
     out: NewOut = None,
 ) -> None:
     """Judge stored flights or a PX4 log, without flying."""
-    from cbfgate.rejudge import judge_log, rejudge
-    from cbfgate.report.folder import RunFolder
-    from cbfgate.settings import load_settings
-    from cbfgate.ulog_file import is_log
+    from cbfgate.base.ulog_file import is_log
+    from cbfgate.config.settings import load_settings
+    from cbfgate.gate.folder import RunFolder
+    from cbfgate.gate.rejudge import judge_log, rejudge
 
     if is_log(path):
         _finish(judge_log(path, world, load_settings(config, strict), out), out)
@@ -51,8 +51,8 @@ def merge(
     out: Out = RESULTS,
 ) -> None:
     """Join the shards of a run into one verdict."""
-    from cbfgate.report.folder import RunFolder
-    from cbfgate.report.merge import merge_shards
+    from cbfgate.gate.folder import RunFolder
+    from cbfgate.verdict.merge import merge_shards
 
     verdict = merge_shards(shards)
     RunFolder(out).adopt(verdict, shards, RunFolder(shards[0]).baseline())
@@ -65,10 +65,10 @@ def compare(
     out: NewOut = None,
 ) -> None:
     """Fail on margins that shrank beyond noise, and on a slower filter."""
-    from cbfgate.regression import accept
-    from cbfgate.regression.compare import compare
-    from cbfgate.report.folder import RunFolder
-    from cbfgate.report.verdict import RunVerdict
+    from cbfgate.gate import accept
+    from cbfgate.gate.folder import RunFolder
+    from cbfgate.verdict.compare import compare
+    from cbfgate.verdict.run import RunVerdict
 
     accepted = accept.read(base)
     verdict = compare(accepted, RunVerdict.load(new))
@@ -85,7 +85,7 @@ def baseline(
     ] = None,
 ) -> None:
     """Accept runs as the baseline. Nothing else ever writes one."""
-    from cbfgate.regression import accept
+    from cbfgate.gate import accept
 
     flights = accept.update(out, runs, known or ()).flights.values()
     print(f"{out}: {len(flights)} flights, {sum(bool(f.failing) for f in flights)} known to fail")
@@ -99,10 +99,10 @@ def verify(
     config: Config = None,
 ) -> None:
     """Exit 0 only if the core suite passed on exactly this source and these parameters."""
-    from cbfgate.options import wanted_parameters
-    from cbfgate.report.verdict import RunVerdict
-    from cbfgate.settings import load_settings
-    from cbfgate.verify import objections
+    from cbfgate.config.options import wanted_parameters
+    from cbfgate.config.settings import load_settings
+    from cbfgate.gate.verify import objections
+    from cbfgate.verdict.run import RunVerdict
 
     wanted = wanted_parameters(load_settings(config), params, param or ()).values
     if found := objections(run_dir, px4_dir, wanted):
@@ -115,7 +115,7 @@ def verify(
 
 def _finish(verdict: "RunVerdict", out: Path | None) -> NoReturn:
     from cbfgate.report import terminal
-    from cbfgate.report.verdict import EXIT_CODES
+    from cbfgate.verdict.run import EXIT_CODES
 
     terminal.show_verdict(terminal.make_console(), verdict, out)
     raise typer.Exit(EXIT_CODES[verdict.verdict])

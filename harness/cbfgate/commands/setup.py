@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from cbfgate.base.errors import InputError
 from cbfgate.commands.flags import (
     Filter,
     FilterChoice,
@@ -13,7 +14,6 @@ from cbfgate.commands.flags import (
     RigChoice,
     name_of,
 )
-from cbfgate.errors import InputError
 
 
 def patch(
@@ -48,8 +48,8 @@ def image(
     name: Annotated[bool, Option("--name", help="Print its tag, and build nothing.")] = False,
 ) -> None:
     """Build the gate's Docker image, from PX4_DIR, or from PX4_REPO at PX4_REF."""
-    from cbfgate.container.gate import ensure_image
     from cbfgate.container.image import gate_recipe
+    from cbfgate.gate.in_image import ensure_image
 
     chosen = name_of(filter_name)
     print(gate_recipe(chosen).tag() if name else ensure_image(chosen))
@@ -60,8 +60,8 @@ def doctor(
     px4: Px4 = None,
 ) -> None:
     """Say what each rig lacks, and how to get it."""
-    from cbfgate.doctor import diagnose
-    from cbfgate.options import named_build
+    from cbfgate.config.options import named_build
+    from cbfgate.gate.doctor import diagnose
 
     diagnoses = diagnose(named_build(px4))
     for diagnosis in diagnoses:

@@ -7,7 +7,7 @@ from typing import Any
 import docker
 from requests import RequestException
 
-from cbfgate.errors import RigError
+from cbfgate.base.errors import RigError
 
 _PING_TIMEOUT_S = 5
 _CALL_TIMEOUT_S = 600

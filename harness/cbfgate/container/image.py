@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from cbfgate import assets
-from cbfgate.errors import InputError, RigError
+from cbfgate.base import assets
+from cbfgate.base.errors import InputError, RigError
+from cbfgate.config.options import FilterName
 from cbfgate.firmware import patch, source
-from cbfgate.options import FilterName
 
 REPOSITORY = "cbfgate"
 DEFAULT_PX4_REPO = "https://github.com/ntnu-arl/PX4-Autopilot.git"

@@ -12,7 +12,7 @@ import docker
 from docker.types import Mount
 from docker.utils.socket import frames_iter
 
-from cbfgate.errors import RigError
+from cbfgate.base.errors import RigError
 
 LABEL = "org.cbfgate.run"
 # Only we hold the container's standard input. However we end it closes, the command is stopped,

@@ -1,1 +1,1 @@
-"""A PX4 checkout: patching it, and telling which source a build came from."""
+"""From a PX4 checkout to a SITL build: source, patch, toolchain and compilation."""

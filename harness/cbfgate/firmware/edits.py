@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import PurePath
 
-from cbfgate.errors import InputError
+from cbfgate.base.errors import InputError
 
 _ADDED = "added by cbfgate"
 _DISABLED = "disabled by cbfgate: "

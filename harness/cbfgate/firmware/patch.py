@@ -4,11 +4,11 @@ import hashlib
 import re
 from pathlib import Path
 
-from cbfgate import assets
-from cbfgate.errors import InputError
-from cbfgate.files import read_bytes, write_atomically
+from cbfgate.base import assets
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import read_bytes, write_atomically
+from cbfgate.config.options import FilterName
 from cbfgate.firmware.edits import Edit, undo
-from cbfgate.options import FilterName
 
 _MODULE = "src/modules/mc_pos_control"
 _LIBRARY = f"{_MODULE}/PositionControl"

@@ -11,11 +11,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cbfgate.errors import InputError
-from cbfgate.files import read_text
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import read_text
+from cbfgate.config.options import FilterName
 from cbfgate.firmware import patch
-from cbfgate.options import FilterName
-from cbfgate.rigs.px4.build import Build
+from cbfgate.firmware.build import Build
 
 _COMPILED = ("src", "msg", "platforms/posix", "platforms/common", "boards/px4/sitl")
 

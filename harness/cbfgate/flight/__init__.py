@@ -1,1 +1,1 @@
-"""The MAVSDK vehicle, missions and the flight record."""
+"""The step loop of one flight, and its recorder."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbfgate.arrays import Floats, Vector
-from cbfgate.errors import InputError
+from cbfgate.base.arrays import Floats, Vector
+from cbfgate.base.errors import InputError
 from cbfgate.world.vehicle import GRAVITY_M_S2, Vehicle
 
 _GUST_PERIODS_S = np.array([1.1, 2.3, 4.7])

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cbfgate.errors import InputError
-from cbfgate.flight.record import Expectation
-from cbfgate.options import Options
+from cbfgate.base.errors import InputError
+from cbfgate.config.options import Options
+from cbfgate.config.settings import Settings, validated
+from cbfgate.record.data import Expectation
 from cbfgate.rigs.base import Setup
 from cbfgate.rigs.registry import flight_parameters
-from cbfgate.settings import Settings, validated
 from cbfgate.world.frames import Pose
 from cbfgate.world.scene import load_world
 from cbfgate.world.vehicle import Vehicle, load_vehicle

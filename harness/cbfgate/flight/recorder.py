@@ -5,13 +5,13 @@ from statistics import median
 
 import numpy as np
 
-from cbfgate.flight import record
 from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
-from cbfgate.flight.record import Camera, Event, Goal, Header, Record
 from cbfgate.flight.session import Session
-from cbfgate.report.folder import PROGRESS_FILE
+from cbfgate.record import data as record
+from cbfgate.record.data import Camera, Event, Goal, Header, Record
 
+PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
 
 

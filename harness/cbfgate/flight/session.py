@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.arrays import Vector, norms
-from cbfgate.errors import FirmwareError, InputError, RigError
+from cbfgate.base.arrays import Vector, norms
+from cbfgate.base.errors import FirmwareError, InputError, RigError
 from cbfgate.flight.disturbances import Disturbances
-from cbfgate.flight.record import Event, EventKind, Obstacle
 from cbfgate.link import messages
 from cbfgate.link.messages import Codec, Frame
 from cbfgate.link.monitor import Mode, Monitor
 from cbfgate.link.sockets import Endpoint
+from cbfgate.record.data import Event, EventKind, Obstacle
 from cbfgate.rigs.base import Picture, Rig, Setup
 from cbfgate.sensing.feed import Feed
 from cbfgate.world.solids import Solid

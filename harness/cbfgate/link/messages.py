@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
 
 CHUNK_ID, CHUNK_CRC_EXTRA = 42501, 10
 DEBUG_ID, DEBUG_CRC_EXTRA = 42502, 68

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.errors import InputError
+from cbfgate.base.errors import InputError
 from cbfgate.link.messages import DEBUG_CRC_EXTRA, DEBUG_ID, DEBUG_LAYOUT, Codec, Frame
 from cbfgate.world.frames import from_quaternion
 

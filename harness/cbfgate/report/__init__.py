@@ -1,1 +1,1 @@
-"""The verdict of a run, and its forms: JSON, JUnit, Markdown and terminal."""
+"""A verdict drawn: terminal, HTML, JUnit and Markdown."""

@@ -7,12 +7,12 @@ from typing import Any
 import jinja2
 
 from cbfgate.checks.result import FlightResult
-from cbfgate.flight.record import Record
-from cbfgate.regression.baseline import Baseline
+from cbfgate.record.data import Record
 from cbfgate.report import margins
-from cbfgate.report.explain import describe, status
 from cbfgate.report.trace import plot_data
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.verdict.baseline import Baseline
+from cbfgate.verdict.explain import describe, status
+from cbfgate.verdict.run import RunVerdict
 
 
 def to_html(

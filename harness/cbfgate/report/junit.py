@@ -3,8 +3,8 @@
 import re
 from xml.etree import ElementTree
 
-from cbfgate.report.explain import explain
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.verdict.explain import explain
+from cbfgate.verdict.run import RunVerdict
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 

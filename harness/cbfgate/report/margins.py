@@ -4,8 +4,8 @@ import re
 from collections import Counter
 
 from cbfgate.checks.result import CheckResult
-from cbfgate.report.explain import explain, quantity, status
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.verdict.explain import explain, quantity, status
+from cbfgate.verdict.run import RunVerdict
 
 COLUMNS = (
     "flight",

@@ -1,22 +1,18 @@
 """What a person sees: the banner, progress while flying, and the closing table."""
 
 import re
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cbfgate.options import Options
+from cbfgate.config.options import Options
 from cbfgate.report import margins
-from cbfgate.report.folder import RunFolder
-from cbfgate.report.verdict import RunVerdict
+from cbfgate.verdict.run import RunVerdict
 
-_STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow"}
-_POLL_S = 0.25
+STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow"}
 _LOG_WIDTH = 200
 _NAMES_SHOWN = 30
 
@@ -44,43 +40,13 @@ def show_banner(console: Console, options: Options, left_out: Sequence[str] = ()
         say(console, f"{len(left_out)} parameters left out, as {why}: {names}", "yellow")
 
 
-@contextmanager
-def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
-    done = threading.Event()
-
-    def watch() -> None:
-        shown: set[str] = set()
-        with console.status("starting") as status:
-            while True:
-                is_last_look = done.wait(_POLL_S)
-                names = folder.planned()
-                for name in names:
-                    if name not in shown and (result := folder.result(name)):
-                        shown.add(name)
-                        speed = result.sim_seconds / max(result.wall_seconds, 1e-3)
-                        count = f"[{len(shown):>{len(str(len(names)))}}/{len(names)}]"
-                        line = f"{count} {result.verdict:12} {name} ({speed:.1f}x real time)"
-                        say(console, line, _STYLES[result.verdict])
-                status.update(Text("; ".join(folder.in_progress()) or "starting"))
-                if is_last_look:
-                    return
-
-    thread = threading.Thread(target=watch, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
-
-
 def show_verdict(console: Console, run: RunVerdict, location: object = None) -> None:
     if run.flights:
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=console.width < 140)
         for index, column in enumerate(margins.COLUMNS):
             table.add_column(column, justify="left" if index < 2 else "right", overflow="fold")
         for flight, row in zip(run.flights, margins.rows(run), strict=True):
-            style = "" if flight.counts_as == "pass" else _STYLES[flight.counts_as]
+            style = "" if flight.counts_as == "pass" else STYLES[flight.counts_as]
             table.add_row(*map(Text, row), style=style)
         console.print(table)
         say(console, margins.caption(run) + "\n")
@@ -88,4 +54,4 @@ def show_verdict(console: Console, run: RunVerdict, location: object = None) -> 
         say(console, reason + "\n")
     if location:
         say(console, f"Results: {location} (open report.html)")
-    say(console, margins.last_line(run), _STYLES[run.verdict])
+    say(console, margins.last_line(run), STYLES[run.verdict])

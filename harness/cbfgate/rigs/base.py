@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
+from cbfgate.config.options import Options
 from cbfgate.link.messages import Frame
-from cbfgate.options import Options
 from cbfgate.world.scene import World
 from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Vehicle

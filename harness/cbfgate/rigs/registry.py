@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-from cbfgate import parameters
-from cbfgate.errors import InputError
-from cbfgate.options import Options
+from cbfgate.base.errors import InputError
+from cbfgate.config import parameters
+from cbfgate.config.options import Options
+from cbfgate.firmware.build import Build
 from cbfgate.rigs.base import RigFactory
 from cbfgate.rigs.model import defaults
-from cbfgate.rigs.px4.build import Build
 
 
 def rig_factory(options: Options) -> RigFactory:

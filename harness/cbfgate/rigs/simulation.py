@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from cbfgate import _native
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
 from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.world.frames import Pose, from_quaternion
 from cbfgate.world.rays import cast

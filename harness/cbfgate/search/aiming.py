@@ -8,11 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cbfgate.arrays import Floats
-from cbfgate.flight.record import Record
+from cbfgate.base.arrays import Floats
+from cbfgate.record.data import Record
 from cbfgate.search.case import PANEL_THICKNESS_M, Case
 from cbfgate.search.envelope import ROUND_ABOVE, Envelope, of_obstacle, place_m
-from cbfgate.sensing.sensor import Sensor
+from cbfgate.world.sensor import Sensor
 
 _CANDIDATES = 300
 _BEST, _VARIATIONS, _SPREAD = 10, 15, 0.1  # a second, finer draw; the spread is of each range

@@ -22,11 +22,11 @@ from pydantic import BaseModel, ValidationError
 from rich.console import Console
 from rich.text import Text
 
-from cbfgate.errors import InputError, RigError
-from cbfgate.files import locked_folder, read_text, write_atomically
-from cbfgate.options import Options
+from cbfgate.base.errors import InputError, RigError
+from cbfgate.base.files import locked_folder, read_text, write_atomically
+from cbfgate.config.options import Options
+from cbfgate.gate.runner import unflown_verdict
 from cbfgate.report import terminal
-from cbfgate.runner import unflown_verdict
 
 Answer = TypeVar("Answer", bound=BaseModel)
 _FORMAT = 1

@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
+from cbfgate.config.settings import Section
 from cbfgate.flight.disturbances import Disturbance, Gusts, VelocityBias
-from cbfgate.flight.drone import Drone
-from cbfgate.flight.missions import Curve
+from cbfgate.scenario.drone import Drone
+from cbfgate.scenario.pilots import Curve
 from cbfgate.sensing.faults import Fault, Latency, LostChunks, LowFrameRate
-from cbfgate.settings import Section
 from cbfgate.world.solids import Solid, box, cylinder
 
 HEIGHT_M = 2.0

@@ -7,8 +7,15 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, model_validator
 
+from cbfgate.config.settings import (
+    NotNegative,
+    Positive,
+    Section,
+    in_lower_case,
+    read_toml,
+    validated,
+)
 from cbfgate.search.case import PANEL_THICKNESS_M, Case, Upright
-from cbfgate.settings import NotNegative, Positive, Section, in_lower_case, read_toml, validated
 
 Share = Annotated[float, Field(ge=0, lt=1)]
 Speed = Annotated[float, Field(gt=0, le=20)]

@@ -10,11 +10,12 @@ from pathlib import Path
 
 from rich.console import Console
 
-from cbfgate.errors import RigError
-from cbfgate.files import write_atomically
-from cbfgate.options import Options
+from cbfgate.base.errors import RigError
+from cbfgate.base.files import write_atomically
+from cbfgate.config.options import Options
+from cbfgate.config.settings import Section
+from cbfgate.gate.runner import unflown_verdict
 from cbfgate.report import terminal
-from cbfgate.runner import unflown_verdict
 from cbfgate.search.campaign import Campaign, Resources, as_begun, purpose_of
 from cbfgate.search.case import Case
 from cbfgate.search.envelope import Envelope
@@ -23,7 +24,6 @@ from cbfgate.search.outcome import Outcome, fails_in_full, fly_case, fly_in_full
 from cbfgate.search.sampling import History, propose, require_optuna
 from cbfgate.search.shrink import shrink
 from cbfgate.search.strategy import Trial, try_guided
-from cbfgate.settings import Section
 
 ROUND = 80  # flights, after which a lane starts afresh, as it does after a failure
 DEFAULT_FLIGHTS = 300

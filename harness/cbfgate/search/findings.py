@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from cbfgate.files import write_atomically
-from cbfgate.options import Options
+from cbfgate.base.files import write_atomically
+from cbfgate.config.options import Options
+from cbfgate.config.settings import Section
 from cbfgate.search.case import HEIGHT_M, Case
 from cbfgate.search.outcome import Outcome
 from cbfgate.search.shrink import OPTIONAL
-from cbfgate.settings import Section
 from cbfgate.world.sdf_writer import world_sdf
 
 
@@ -42,12 +42,7 @@ def distinct(findings: list[Finding]) -> list[Finding]:
 
 def write_scenario(finding: Finding, options: Options, folder: Path) -> None:
     case, name = finding.case, finding.name
-    modules: dict[str, list[str]] = {}
-    for thing in (case.pilot, *case.faults()):
-        modules.setdefault(type(thing).__module__, []).append(type(thing).__name__)
-    imports = [
-        f"from {m} import {', '.join(sorted(names))}" for m, names in sorted(modules.items())
-    ]
+    names = sorted({type(thing).__name__ for thing in (case.pilot, *case.faults())})
     clearance_m = finding.outcome.margin_m + options.settings.limits.clearance_m
     lines = [
         f'"""Found by `cbfgate search`, with the {options.filter} filter on the {options.rig} rig.',
@@ -59,7 +54,7 @@ def write_scenario(finding: Finding, options: Options, folder: Path) -> None:
         "",
         "import pytest",
         "",
-        *imports,
+        f"from cbfgate import {', '.join(names)}",
         "",
         "",
         f'@pytest.mark.world("{name}.sdf")',

@@ -7,20 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from cbfgate.arrays import norms
+from cbfgate.base.arrays import norms
+from cbfgate.base.errors import RigError
 from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.clearance import check_clearance
-from cbfgate.errors import RigError
-from cbfgate.flight import storage
-from cbfgate.flight.conductor import conduct
-from cbfgate.flight.drone import Drone
+from cbfgate.config.options import Options
+from cbfgate.config.settings import Section
 from cbfgate.flight.plan import make_plan
-from cbfgate.flight.record import Record
-from cbfgate.options import Options
-from cbfgate.report.explain import explain
+from cbfgate.gate.conductor import conduct
+from cbfgate.record import storage
+from cbfgate.record.data import Record
+from cbfgate.scenario.drone import Drone
 from cbfgate.search.case import Case
 from cbfgate.search.quick import fly_quickly
-from cbfgate.settings import Section
+from cbfgate.verdict.explain import explain
 from cbfgate.world.sdf_writer import world_sdf
 
 _AHEAD_DEG, _BEHIND_DEG, _STEEP_DEG = 35.0, 100.0, 45.0

@@ -7,20 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from cbfgate.flight import record
+from cbfgate.config.options import Options
 from cbfgate.flight.disturbances import Disturbance, Disturbances
-from cbfgate.flight.missions import Curve, Situation, TakeOff
 from cbfgate.flight.plan import Plan, make_plan
-from cbfgate.flight.record import Event, Obstacle, Record
 from cbfgate.flight.recorder import header_of
-from cbfgate.options import Options
+from cbfgate.record import data as record
+from cbfgate.record.data import Event, Obstacle, Record
 from cbfgate.rigs.model.autopilot import Autopilot
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.rigs.simulation import Simulation
+from cbfgate.scenario.pilots import Curve, Situation, TakeOff
 from cbfgate.search.case import HEIGHT_M, Case
 from cbfgate.sensing.feed import Feed
-from cbfgate.sensing.sensor import Lidar, Sensor
 from cbfgate.world.frames import heading_rad
+from cbfgate.world.sensor import Lidar, Sensor
 
 _MOST_RAYS = 10_000
 _STEPS_PER_COMMAND = 5

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cbfgate.errors import InputError
+from cbfgate.base.errors import InputError
 
 Ranges = Mapping[str, tuple[float, float]]
 History = Sequence[tuple[Mapping[str, float], float]]  # what was drawn, and its score

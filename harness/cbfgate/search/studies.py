@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import zlib
 
-from cbfgate.options import Options
+from cbfgate.config.options import Options
 from cbfgate.search.campaign import Campaign
 from cbfgate.search.case import Case, Upright
 from cbfgate.search.outcome import Outcome, fly_case

@@ -9,11 +9,12 @@ from statistics import fmean
 
 from rich.console import Console
 
-from cbfgate import runner
-from cbfgate.errors import InputError
-from cbfgate.files import write_atomically
-from cbfgate.options import Options
-from cbfgate.parameter_file import to_qgroundcontrol
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import write_atomically
+from cbfgate.config.options import Options
+from cbfgate.config.parameter_file import to_qgroundcontrol
+from cbfgate.config.settings import Section
+from cbfgate.gate import runner
 from cbfgate.report import terminal
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.search import studies
@@ -21,7 +22,6 @@ from cbfgate.search.campaign import Campaign, Resources, as_begun, purpose_of, w
 from cbfgate.search.case import Case, Upright
 from cbfgate.search.outcome import Outcome, fly_case
 from cbfgate.search.sampling import propose, require_optuna
-from cbfgate.settings import Section
 
 # The paper's table. It bounds epsilon only by zero, and its tau is a gain of 0.01 / (tau + 0.01).
 RANGES = {

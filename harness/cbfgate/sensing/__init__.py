@@ -1,1 +1,1 @@
-"""Depth sensor, sparsifier, faults and the chunk sender."""
+"""The obstacle feed: sparsifier, faults and the chunk sender."""

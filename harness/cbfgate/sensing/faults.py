@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
 from cbfgate.link.messages import Chunk
 from cbfgate.world.frames import from_euler
 

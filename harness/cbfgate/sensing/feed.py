@@ -5,12 +5,12 @@ from collections import deque
 
 import numpy as np
 
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
+from cbfgate.config.settings import CameraSettings, FeedSettings
 from cbfgate.link.messages import Chunk
 from cbfgate.sensing.faults import Fault
-from cbfgate.sensing.sensor import Sensor
 from cbfgate.sensing.sparsifier import Noise, Sparsifier
-from cbfgate.settings import CameraSettings, FeedSettings
+from cbfgate.world.sensor import Sensor
 
 
 class Feed:

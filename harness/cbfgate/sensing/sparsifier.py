@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from cbfgate.arrays import Floats
-from cbfgate.sensing.sensor import Sensor
-from cbfgate.settings import CameraSettings, FeedSettings
+from cbfgate.base.arrays import Floats
+from cbfgate.config.settings import CameraSettings, FeedSettings
+from cbfgate.world.sensor import Sensor
 
 
 class Sparsifier:

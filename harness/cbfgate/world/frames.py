@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cbfgate.arrays import Floats, Vector, interpolate
+from cbfgate.base.arrays import Floats, Vector, interpolate
 
 # Each is its own inverse.
 NED_FROM_ENU = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cbfgate.arrays import Floats, Vector
-from cbfgate.errors import InputError
-from cbfgate.files import read_bytes
+from cbfgate.base.arrays import Floats, Vector
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import read_bytes
 
 MAX_TRIANGLES = 2_000_000
 MAX_MESH_BYTES = 256 * 2**20

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cbfgate import _native
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
 from cbfgate.world.frames import Pose
 from cbfgate.world.solids import Solid
 

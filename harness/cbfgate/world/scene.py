@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cbfgate import assets
-from cbfgate.errors import InputError, suggestion
+from cbfgate.base import assets
+from cbfgate.base.errors import InputError, suggestion
 from cbfgate.world.frames import NED_FROM_ENU, Pose
 from cbfgate.world.rays import cast
 from cbfgate.world.sdf_shapes import ShapeReader

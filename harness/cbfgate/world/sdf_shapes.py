@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
 from cbfgate.world import sdf_xml
 from cbfgate.world.frames import Pose, from_euler
 from cbfgate.world.mesh import Mesh

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from lxml import etree
 
-from cbfgate.errors import InputError
+from cbfgate.base.errors import InputError
 from cbfgate.world.frames import NED_FROM_ENU, Pose, to_euler
 from cbfgate.world.sdf_xml import Element
 from cbfgate.world.solids import Solid

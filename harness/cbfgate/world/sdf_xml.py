@@ -10,10 +10,10 @@ from urllib.parse import unquote, urlparse
 import numpy as np
 from lxml import etree
 
-from cbfgate import assets
-from cbfgate.arrays import Floats
-from cbfgate.errors import InputError
-from cbfgate.files import read_text
+from cbfgate.base import assets
+from cbfgate.base.arrays import Floats
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import read_text
 from cbfgate.world.frames import Pose, from_euler, from_quaternion
 
 Element: TypeAlias = etree._Element

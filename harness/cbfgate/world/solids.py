@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from cbfgate.arrays import Floats, Vector, norms
-from cbfgate.errors import InputError
+from cbfgate.base.arrays import Floats, Vector, norms
+from cbfgate.base.errors import InputError
 from cbfgate.world.frames import Pose, from_euler
 from cbfgate.world.mesh import Mesh
 

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from cbfgate import assets
-from cbfgate.arrays import Floats, norms
-from cbfgate.errors import InputError
-from cbfgate.sensing.sensor import Sensor, read_sensor
+from cbfgate.base import assets
+from cbfgate.base.arrays import Floats, norms
+from cbfgate.base.errors import InputError
 from cbfgate.world.frames import FRD_FROM_FLU, Pose
 from cbfgate.world.sdf_shapes import ShapeReader
 from cbfgate.world.sdf_tree import Reader, Scope
 from cbfgate.world.sdf_xml import Element, model_file, number, refuse, text_of
+from cbfgate.world.sensor import Sensor, read_sensor
 from cbfgate.world.solids import Solid
 
 GRAVITY_M_S2 = 9.80665

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from functools import cache
 
-from cbfgate.rigs.px4.build import Build
+from cbfgate.firmware.build import Build
 
 SIM_VERSION = "8"
 

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.arrays import Floats
-from cbfgate.errors import FirmwareError, RigError
+from cbfgate.base.arrays import Floats
+from cbfgate.base.errors import FirmwareError, RigError
 from cbfgate.link.messages import Codec, Frame
 from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.rigs.gazebo import world_file

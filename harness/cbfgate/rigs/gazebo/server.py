@@ -11,16 +11,16 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from cbfgate.errors import RigError
-from cbfgate.files import last_lines
+from cbfgate.base.errors import RigError
+from cbfgate.base.files import last_lines
+from cbfgate.base.processes import Child
 from cbfgate.link.sockets import LOOPBACK
-from cbfgate.processes import Child
 from cbfgate.rigs.base import STEP_US, Setup
 from cbfgate.rigs.gazebo import bridge
 from cbfgate.rigs.gazebo.install import SIM_VERSION, system_python
 from cbfgate.rigs.gazebo.world_file import VEHICLE, WORLD, write_world
-from cbfgate.sensing.sensor import Lidar
 from cbfgate.world.sdf_xml import model_folders
+from cbfgate.world.sensor import Lidar
 
 _WAIT_S = 60.0  # loading shaders in software takes long on a small machine
 _LOOK_S = 0.25

@@ -1,6 +1,6 @@
 """The parameters that the model autopilot simulates, at PX4's defaults."""
 
-from cbfgate.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS
+from cbfgate.config.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS
 
 _POSITION = {
     "MPC_XY_P": 0.95,

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
 from cbfgate.link.messages import Frame
 from cbfgate.rigs.base import CONSOLE_LOG, Setup, Step
 from cbfgate.rigs.model.autopilot import Autopilot

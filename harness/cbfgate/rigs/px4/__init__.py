@@ -1,1 +1,1 @@
-"""Real PX4 SITL: its build, its process and the lockstep rig."""
+"""Real PX4 SITL as an autopilot: its process, its sensors and its link."""

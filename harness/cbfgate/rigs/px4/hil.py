@@ -7,7 +7,7 @@ import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate import _native
-from cbfgate.arrays import Floats
+from cbfgate.base.arrays import Floats
 from cbfgate.link.messages import Codec, Frame
 from cbfgate.world.frames import from_quaternion
 from cbfgate.world.vehicle import GRAVITY_M_S2

@@ -10,14 +10,14 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
-from cbfgate.errors import InputError, RigError
-from cbfgate.files import last_lines
+from cbfgate.base.errors import InputError, RigError
+from cbfgate.base.files import last_lines
+from cbfgate.base.processes import Child
+from cbfgate.firmware.build import Build
 from cbfgate.link.sockets import Endpoint
-from cbfgate.processes import Child
 from cbfgate.rigs.base import CONSOLE_LOG, Setup
 from cbfgate.rigs.claims import claim
 from cbfgate.rigs.px4 import boot
-from cbfgate.rigs.px4.build import Build
 from cbfgate.rigs.px4.link import Px4Link
 
 # People count their instances from 0. The system id, one more, must stay below MAVSDK's 245.

@@ -8,8 +8,8 @@ from contextlib import ExitStack
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.arrays import Floats
-from cbfgate.errors import FirmwareError, RigError
+from cbfgate.base.arrays import Floats
+from cbfgate.base.errors import FirmwareError, RigError
 from cbfgate.link.messages import Frame, split_frames
 from cbfgate.link.sockets import LOOPBACK
 from cbfgate.rigs.base import STEP_US, Setup, Step

@@ -1,0 +1,95 @@
+"""Keeps every released module path working, though the package itself uses only the new ones."""
+
+import importlib
+import importlib.util
+import sys
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# Where each module went. A key with a colon is one name that left a module, under its new path.
+MOVED = {
+    "arrays": "base.arrays",
+    "assets": "base.assets",
+    "checks.commands": "checks.solver",
+    "cli": "commands.cli",
+    "config.options:gather": "gate.gather",
+    "container.gate": "gate.in_image",
+    "doctor": "gate.doctor",
+    "errors": "base.errors",
+    "files": "base.files",
+    "flight.client": "scenario.client",
+    "flight.conductor": "gate.conductor",
+    "flight.drone": "scenario.drone",
+    "flight.leg": "scenario.leg",
+    "flight.missions": "scenario.pilots",
+    "flight.record": "record.data",
+    "flight.storage": "record.storage",
+    "flight.straight": "scenario.straight",
+    "flight.ulog": "record.ulog",
+    "launch": "gate.launch",
+    "options": "config.options",
+    "parameter_file": "config.parameter_file",
+    "parameters": "config.parameters",
+    "processes": "base.processes",
+    "pytest_run": "gate.pytest_run",
+    "regression": "verdict",
+    "regression.accept": "gate.accept",
+    "regression.baseline": "verdict.baseline",
+    "regression.compare": "verdict.compare",
+    "rejudge": "gate.rejudge",
+    "report.explain": "verdict.explain",
+    "report.folder": "gate.folder",
+    "report.merge": "verdict.merge",
+    "report.terminal:showing_progress": "gate.progress",
+    "report.trace:Outline": "verdict.outline",
+    "report.verdict": "verdict.run",
+    "rigs.px4.build": "firmware.build",
+    "runner": "gate.runner",
+    "sensing.sensor": "world.sensor",
+    "settings": "config.settings",
+    "ulog_file": "base.ulog_file",
+    "verify": "gate.verify",
+}
+_PACKAGE = "cbfgate."
+_SPLIT = {key.partition(":")[0] for key in MOVED if ":" in key}
+
+
+def keep_old_paths() -> None:
+    sys.meta_path.insert(0, _Finder())
+
+
+class _Finder(MetaPathFinder):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        inner = name.removeprefix(_PACKAGE) if name.startswith(_PACKAGE) else ""
+        if inner in MOVED:
+            return ModuleSpec(name, _Alias())
+        if inner not in _SPLIT:
+            return None
+        others = (finder for finder in sys.meta_path if not isinstance(finder, _Finder))
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)))
+        spec.loader = _WithDepartedNames(spec.loader)
+        return spec
+
+
+class _Alias(Loader):
+    """Both paths give one module, so its classes are the same and a patch to it is seen."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        new_name = _PACKAGE + MOVED[module.__name__.removeprefix(_PACKAGE)]
+        sys.modules[module.__name__] = importlib.import_module(new_name)
+
+
+class _WithDepartedNames(Loader):
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def exec_module(self, module: ModuleType) -> None:
+        def departed(name: str) -> Any:
+            if home := MOVED.get(f"{module.__name__.removeprefix(_PACKAGE)}:{name}"):
+                return getattr(importlib.import_module(_PACKAGE + home), name)
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+        vars(module)["__getattr__"] = departed
+        self._loader.exec_module(module)

@@ -1,0 +1,89 @@
+"""What went into the filter's solver and what came out, held against the barrier condition."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbfgate.barrier.equations import class_k
+from cbfgate.base.arrays import Floats, Table, norms
+from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference
+from cbfgate.record.data import Record
+
+_AT_CLAMP = 0.97
+_AHEAD = 0.98
+_WELL_IN_VIEW_M_S = 0.3
+_PARALLEL = 0.95
+_FRESH_S = 0.3  # later, the hardened filter may be braking for a dead camera
+
+
+@dataclass(frozen=True)
+class Commands:
+    """One row for each of `samples`, in the body frame. NaN after a lost sample."""
+
+    samples: Table
+    nominal_m_s2: Floats
+    answer_m_s2: Floats
+    point_age_s: Floats
+    clamps_m_s2: Floats  # (3,)
+    alpha: float
+
+    @classmethod
+    def recover(
+        cls, record: Record, reference: Reference, rows: Table, age_s: Floats
+    ) -> "Commands":
+        """Undoes the low-passes through which they are logged."""
+        parameters, debug = record.header.parameters, record.debug
+        now, before = debug[rows], debug[np.maximum(rows - 1, 0)]
+        period_s = np.median(np.diff(debug["time_s"])) if len(debug) > 1 else 0.0
+        follows = now["time_s"] - before["time_s"] < 1.6 * period_s
+
+        def undone(column: str, previous: Floats, gain: str) -> Floats:
+            raw = previous + (now[column] - previous) / (parameters.get(gain) or 1.0)
+            return np.where(follows[:, None], raw, np.nan)
+
+        last_output, nominal = before["output_frd_m_s2"], now["input_frd_m_s2"]
+        if record.header.filter == "hardened":  # it uses its input low-pass, and works in NED
+            turn = reference.attitude(now["time_s"]).transpose(0, 2, 1)
+            turn = turn @ reference.attitude(before["time_s"])
+            last_output = np.einsum("nij,nj->ni", turn, last_output)
+        else:
+            nominal = undone("input_frd_m_s2", before["input_frd_m_s2"], "CBF_LP_GAIN_IN")
+        answer = undone("output_frd_m_s2", last_output, "CBF_LP_GAIN_OUT")
+        clamps = np.array(
+            [parameters.get(f"CBF_CLAMP_{axes}", np.inf) for axes in ("XY", "XY", "Z")]
+        )
+        return cls(now, nominal, answer, age_s, clamps, parameters["CBF_ALPHA"])
+
+    def excess_m_s2(self) -> Floats:
+        return np.asarray(np.maximum(np.abs(self.answer_m_s2) - self.clamps_m_s2, 0).max(axis=1))
+
+    def misfit_m_s2(self, part: slice, expected: Expected) -> Floats:
+        """(2, n): by how much the answer falls short of Lf h + Lg h . a >= -alpha(h), and by how
+        much it was pushed beyond that for no other reason. NaN where the clamp decides."""
+        samples, answer, lg = self.samples[part], self.answer_m_s2[part], expected.lg_frd
+        with np.errstate(invalid="ignore", divide="ignore"):
+            needed = -expected.lf - class_k(samples["h"], np.float64(self.alpha))
+        room = (np.einsum("ni,ni->n", lg, answer) - needed) / (norms(lg) + SLOPE_FLOOR)
+
+        correction = answer - self.nominal_m_s2[part]
+        is_away = np.einsum("ni,ni->n", lg, correction) > _PARALLEL * norms(lg) * norms(correction)
+        in_view = np.minimum(samples["h1_m_s"], samples["h2_m_s"]) > _WELL_IN_VIEW_M_S
+        is_for_the_barrier = is_away & in_view & (self.point_age_s[part] < _FRESH_S)
+        needless = np.minimum(room, norms(correction)) * is_for_the_barrier
+
+        is_free = (np.abs(answer) < _AT_CLAMP * self.clamps_m_s2).all(axis=1)
+        is_known = _frame_explains(samples["h"], expected)
+        return np.where(is_free & is_known, np.maximum([-room, needless], 0), np.nan)
+
+
+def memory_may_steer(h: Floats, expected: Expected) -> Table:
+    """Where remembered points, whose pull the check cannot know, would account for h."""
+    return np.asarray(~_frame_explains(h, expected) & (h >= expected.lowest_h))
+
+
+def _frame_explains(h: Floats, expected: Expected) -> Table:
+    # Points that only the hardened filter remembers lower its h. Straight ahead they repeat
+    # those of the frame; elsewhere, or with a rival to the side, they may pull another way.
+    lg = expected.lg_frd
+    is_ahead = (-lg[:, 0] > _AHEAD * norms(lg)) & np.logical_not(expected.has_rival)
+    return np.asarray(expected.highest_h - h < np.where(is_ahead, 0.3, 0.05))

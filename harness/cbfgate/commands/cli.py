@@ -1,0 +1,47 @@
+"""The command line, and its exit codes."""
+
+import os
+import signal
+import sys
+
+import typer
+
+from cbfgate.base.errors import InputError, RigError
+from cbfgate.commands import campaigns, flying, judging, setup
+
+app = typer.Typer(
+    help="Tells whether PX4 firmware with the CBF safety filter is safe to flash.\n\n"
+    "Exit codes: 0 pass, 1 fail, 2 bad input or usage, 3 inconclusive.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+for command in (
+    *(flying.run, flying.fly),
+    *(judging.check, judging.merge, judging.compare, judging.baseline, judging.verify),
+    *(campaigns.search, campaigns.tune),
+    *(setup.patch, setup.image, setup.doctor),
+):
+    app.command()(command)
+
+
+def main() -> None:
+    # The arrays are small, so BLAS threads would only take a core from the other workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.pop("PYTEST_ADDOPTS", None)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app()
+    except InputError as error:
+        print(f"cbfgate: {error}", file=sys.stderr)
+        sys.exit(2)
+    except (RigError, OSError) as error:
+        print(f"cbfgate: inconclusive: {error}", file=sys.stderr)
+        sys.exit(3)
+    except Exception:
+        # Python's own exit code for a crash is 1, which would blame the firmware.
+        sys.excepthook(*sys.exc_info())
+        sys.exit(3)

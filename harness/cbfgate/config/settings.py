@@ -1,0 +1,172 @@
+"""The gate's settings, from cbfgate.toml or [tool.cbfgate] in pyproject.toml."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from cbfgate.base.errors import InputError, suggestion
+from cbfgate.base.files import read_text
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+NotPositive = Annotated[float, Field(le=0)]
+
+PAPER_EPSILON_M = 0.7
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Limits(Section):
+    """They belong to the gate: no firmware parameter moves them."""
+
+    clearance_m: Positive = 0.6
+    nu1_pole: Annotated[float, Field(lt=0)] = -2.5
+    min_h: NotPositive = -1.0
+    min_fov_h_m_s: NotPositive = -0.5
+    spawn_grace_s: NotNegative = 1.0
+    budget_s: Positive = 0.0025
+    agreement_m_s: Positive = 0.1
+    agreement_m_s2: Positive = 0.3
+    max_gap_s: Positive = 0.1
+
+    def looser_than(self, other: "Limits") -> list[str]:
+        """The names of the limits that let more through."""
+        floors = ("clearance_m", "nu1_pole", "min_h", "min_fov_h_m_s")
+        return [
+            name
+            for name, value in self
+            if (value < getattr(other, name) if name in floors else value > getattr(other, name))
+        ]
+
+    def strict(self) -> "Limits":
+        """With every allowance removed."""
+        clearance_m = max(self.clearance_m, PAPER_EPSILON_M)
+        changes = {"clearance_m": clearance_m, "min_h": 0.0, "min_fov_h_m_s": 0.0}
+        return self.model_copy(update=changes | {"spawn_grace_s": 0.0})
+
+
+class CameraSettings(Section):
+    """What SDF cannot say about the sensor, and overrides of what it does say."""
+
+    min_range_m: NotNegative = 0.2
+    noise_m: NotNegative = 0.005
+    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.01
+    sees_floor: bool = True
+    resolution: (
+        tuple[Annotated[int, Field(ge=1, le=4096)], Annotated[int, Field(ge=1, le=2160)]] | None
+    ) = None
+    mount_frd_m: tuple[float, float, float] | None = None
+
+
+class FeedSettings(Section):
+    """How points reach the autopilot. It must match the aircraft's own sender."""
+
+    max_points: Annotated[int, Field(ge=1, le=200)] = 100
+    chunk_interval_s: NotNegative = 0.012
+    pad_empty_bins: bool = False
+    send_empty_frames: bool | None = None  # unset: only to the hardened filter
+    send_on_ground: bool = False
+
+
+class Settings(Section):
+    vehicle: str = "x500_flexx2"
+    limits: Limits = Limits()
+    camera: CameraSettings = CameraSettings()
+    feed: FeedSettings = FeedSettings()
+    params: dict[str, float] = {}
+
+
+SectionT = TypeVar("SectionT", bound=BaseModel)
+_KNOWN_KEYS = [
+    key for s in (Settings, Limits, CameraSettings, FeedSettings) for key in s.model_fields
+]
+
+
+def validated(section: type[SectionT], values: Any, source: object) -> SectionT:
+    try:
+        return section.model_validate(values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(map(str, problem["loc"]))
+        if isinstance(source, Path):
+            source = _line_of(source, problem["loc"])
+        if problem["type"] == "extra_forbidden":
+            hint = suggestion(str(problem["loc"][-1]).lower(), _KNOWN_KEYS)
+            raise InputError(f"{source}: there is no setting {key}.{hint}") from None
+        raise InputError(f"{source}: {key}: {problem['msg']}") from None
+
+
+def _line_of(path: Path, keys: tuple[int | str, ...]) -> str:
+    """The innermost key, looked for below each outer one in turn."""
+    text, offset = read_text(path), 0
+    for key in keys:
+        if found := re.compile(rf"^[^#\n]*\b{re.escape(str(key))}\b", re.I | re.M).search(
+            text, offset
+        ):
+            offset = found.start()
+    return f"{path}:{1 + text[:offset].count(chr(10))}"
+
+
+def read_model(model: type[SectionT], path: Path, what: str) -> SectionT:
+    """From a JSON file that cbfgate wrote."""
+    try:
+        return model.model_validate_json(read_text(path))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        where = ".".join(map(str, problem["loc"]))
+        raise InputError(f"{path} is not {what}: {where} {problem['msg']}") from None
+
+
+def find_settings() -> Path | None:
+    """The nearest settings file at or above the working folder, within its repository."""
+    for folder in (Path.cwd(), *Path.cwd().parents):
+        for file in (folder / "cbfgate.toml", folder / "pyproject.toml"):
+            if file.is_file() and _read(file):
+                return file
+        if (folder / ".git").exists():
+            break
+    return None
+
+
+def load_settings(path: Path | None = None, strict: bool = False) -> Settings:
+    path = path or find_settings()
+    settings = (_read(path) if path else None) or Settings()
+    return settings.model_copy(update={"limits": settings.limits.strict()} if strict else {})
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return dict(tomllib.loads(read_text(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def in_lower_case(table: Any, path: Path) -> Any:
+    if not isinstance(table, dict):
+        return table
+    lowered = {key.lower(): in_lower_case(value, path) for key, value in table.items()}
+    if len(lowered) < len(table):
+        twice = max(lowered, key=[key.lower() for key in table].count)
+        raise InputError(f"{_line_of(path, (twice,))}: {twice} is set twice")
+    return lowered
+
+
+def _read(path: Path) -> Settings | None:
+    table = read_toml(path)
+    if path.name == "pyproject.toml":
+        if "cbfgate" not in table.get("tool", {}):
+            return None
+        table = table["tool"]["cbfgate"]
+    settings = validated(Settings, in_lower_case(table, path), path)
+    beside = path.parent / settings.vehicle
+    return settings.model_copy(update={"vehicle": str(beside.resolve())} if beside.exists() else {})

@@ -1,0 +1,1 @@
+"""A whole run: launch it, write its folder, judge it again, verify it."""

@@ -1,0 +1,79 @@
+"""Makes a baseline from finished runs."""
+
+import statistics
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from cbfgate.base.errors import InputError, suggestion
+from cbfgate.checks.result import FlightResult
+from cbfgate.gate.folder import RunFolder
+from cbfgate.record.data import Record
+from cbfgate.verdict.baseline import AcceptedFlight, Baseline, Span, measures_of, relative_cost
+from cbfgate.verdict.outline import outline
+from cbfgate.verdict.run import RunVerdict
+
+
+def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -> Baseline:
+    """Several runs of one firmware give the baseline a noise of its own."""
+    runs = [RunVerdict.load(folder) for folder in folders]
+    flown: dict[str, list[tuple[Path, FlightResult]]] = {}
+    for folder, run in zip(folders, runs, strict=True):
+        if run.problems:
+            raise InputError(f"{folder} cannot be a baseline: {run.problems[0]}")
+        if run.rig != runs[0].rig:
+            raise InputError(f"{folder} was flown on another rig than {folders[0]}")
+        for flight in run.flights:
+            flown.setdefault(flight.name, []).append((folder, flight))
+    flights = {
+        name: _accepted(
+            [flight for _, flight in tries],
+            (known or {}).get(name, tries[0][1].known_failure),
+            RunFolder(tries[0][0]).record(name),
+        )
+        for name, tries in flown.items()
+    }
+    return Baseline(rig=runs[0].rig, runs=len(runs), firmware=runs[0].firmware, flights=flights)
+
+
+def read(path: Path) -> Baseline:
+    """A baseline file, or the folder of a run."""
+    return from_runs([path]) if path.is_dir() else Baseline.load(path)
+
+
+def update(path: Path, folders: Sequence[Path], reasons: Sequence[str]) -> Baseline:
+    """Every failure needs a reason, given as NAME=REASON or kept from the file that is replaced."""
+    for folder in folders:
+        for flight in RunVerdict.load(folder).flights:
+            if flight.verdict == "inconclusive":
+                raise InputError(f"{folder} cannot be a baseline: {flight.name} is inconclusive")
+    old = Baseline.load(path).flights if path.exists() else {}
+    given = {name: reason.strip() for name, _, reason in (r.partition("=") for r in reasons)}
+    kept = {name: flight.known_failure for name, flight in old.items()}
+    baseline = from_runs(folders, kept | given)
+    for name in given.keys() - baseline.flights.keys():
+        raise InputError(
+            f"--known: no flight is named {name}." + suggestion(name, baseline.flights)
+        )
+    if bare := [n for n, f in baseline.flights.items() if f.failing and not f.known_failure]:
+        raise InputError("give each failure a reason, as --known 'NAME=REASON': " + ", ".join(bare))
+    baseline.save(path)
+    return baseline
+
+
+def _accepted(tries: list[FlightResult], reason: str, record: Record | None) -> AcceptedFlight:
+    values: dict[str, list[float]] = {}
+    failing = set()
+    for flight in tries:
+        for key, measure in measures_of(flight):
+            if measure.value is not None:
+                values.setdefault(key, []).append(measure.value)
+            if measure.verdict == flight.verdict == "fail":
+                failing.add(key)
+    costs = [cost for cost in map(relative_cost, tries) if cost]
+    return AcceptedFlight(
+        known_failure=reason if failing else "",
+        failing=sorted(failing),
+        measures={key: Span(low=min(seen), high=max(seen)) for key, seen in values.items()},
+        relative_cost=statistics.median(costs) if costs else None,
+        outline=outline(record) if record else None,
+    )

@@ -1,0 +1,77 @@
+"""Flies a scenario from start to verdict, and leaves the evidence in the flight's folder."""
+
+import asyncio
+import time
+import traceback
+from collections.abc import Awaitable, Callable
+
+from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.base.files import last_lines, write_atomically
+from cbfgate.checks.judge import judge
+from cbfgate.checks.result import FlightResult
+from cbfgate.flight.recorder import PROGRESS_FILE
+from cbfgate.gate.folder import RESULT_FILE
+from cbfgate.record import storage
+from cbfgate.record.data import EventKind
+from cbfgate.rigs.base import CONSOLE_LOG
+from cbfgate.scenario.drone import Drone
+from cbfgate.scenario.leg import NotPassed
+
+STALL_S = 60.0
+_WATCH_INTERVAL_S = 0.5
+
+
+async def conduct(drone: Drone, scenario: Callable[[], Awaitable[object]]) -> FlightResult:
+    """Whatever the scenario does or forgets, the flight is judged. Only bad input is raised."""
+    folder = drone.plan.setup.folder
+    folder.mkdir(parents=True, exist_ok=True)
+    ending: tuple[EventKind, str] | None = None
+    try:
+        await drone.connect()
+        await _watched(drone, scenario)
+    except NotPassed:
+        ending = "note", "the scenario stopped at assert_safe"
+    except AssertionError as error:
+        ending = "assertion", f"{_origin(error)}: {str(error).strip() or 'assertion failed'}"
+    except (FirmwareError, RigError) as error:
+        log = folder / CONSOLE_LOG
+        kind: EventKind = "firmware" if isinstance(error, FirmwareError) else "rig"
+        ending = kind, f"{error}\n  {log} ends:\n{last_lines(log)}"
+    except InputError:
+        raise
+    except Exception as error:
+        (folder / "traceback.log").write_text(traceback.format_exc(), encoding="utf-8")
+        ending = "scenario", f"{_origin(error)} raised {type(error).__name__}: {error}"
+    finally:
+        drone.close()
+        (folder / PROGRESS_FILE).unlink(missing_ok=True)
+
+    if ending:
+        drone.recorder.session.log(*ending)
+    record = drone.recorder.record()
+    storage.save(record, folder)
+    result = judge(record)
+    write_atomically(folder / RESULT_FILE, result.model_dump_json(indent=1))
+    return result
+
+
+async def _watched(drone: Drone, scenario: Callable[[], Awaitable[object]]) -> None:
+    """The wall-clock watchdog, for a scenario that awaits something that never comes."""
+    task = asyncio.ensure_future(scenario())
+    seen_s, seen_at = drone.flown_until_s, time.monotonic()
+    try:
+        while not (await asyncio.wait([task], timeout=_WATCH_INTERVAL_S))[0]:
+            if error := drone.idle_error():
+                raise error
+            if drone.flown_until_s != seen_s:
+                seen_s, seen_at = drone.flown_until_s, time.monotonic()
+            elif time.monotonic() - seen_at > STALL_S:
+                raise TimeoutError(f"the scenario did not fly for {STALL_S:g} s of wall-clock time")
+        task.result()
+    finally:
+        task.cancel()
+
+
+def _origin(error: BaseException) -> str:
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{frame.filename}:{frame.lineno}"

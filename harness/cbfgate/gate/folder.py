@@ -1,0 +1,149 @@
+"""The folder of a run. Workers, the terminal and containers all meet through its files."""
+
+import itertools
+import json
+import re
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import locked_folder, read_text, write_atomically
+from cbfgate.checks.result import FlightResult
+from cbfgate.config.options import Options
+from cbfgate.flight.recorder import PROGRESS_FILE
+from cbfgate.record import storage
+from cbfgate.record.data import Record
+from cbfgate.report.html import to_html
+from cbfgate.report.junit import to_junit
+from cbfgate.report.margins import to_markdown
+from cbfgate.verdict import run as verdict
+from cbfgate.verdict.baseline import Baseline
+from cbfgate.verdict.compare import compare
+from cbfgate.verdict.run import RunVerdict
+
+RESULT_FILE = "result.json"
+_REPORTS = (verdict.FILE_NAME, "junit.xml", "summary.md", "report.html")
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.options_file = path / "options.json"
+        self.pytest_log = path / "pytest.log"
+        self.baseline_file = path / "compared-with.json"
+        self._flights = path / "flights"
+        self._plan = path / "plan.json"
+        self._refusal = path / "refusal.txt"
+
+    @contextmanager
+    def claimed(
+        self, unflown: RunVerdict, options: Options | None = None, baseline: Baseline | None = None
+    ) -> Iterator[None]:
+        """Replaces an earlier run's files, its verdict first. No other file is touched."""
+        with locked_folder(self.path):
+            self._clear()
+            self.publish(unflown)
+            if baseline:
+                baseline.save(self.baseline_file)
+            if options:
+                write_atomically(self.options_file, options.model_dump_json(indent=1))
+            yield
+
+    def _clear(self) -> None:
+        reports = [self.path / name for name in _REPORTS]
+        ours = [*reports, self.options_file, self.pytest_log, self._plan, self._refusal]
+        ours.append(self.baseline_file)
+        taken = [path.name for path in (*ours, self._flights) if path.exists()]
+        if taken and not (reports[0].exists() or self.options_file.exists()):
+            raise InputError(
+                f"{self.path} has a {taken[0]} that is not cbfgate's; pass another --out"
+            )
+        for path in ours:
+            path.unlink(missing_ok=True)
+        if self._flights.exists():
+            shutil.rmtree(self._flights)
+
+    def holds(self, path: Path) -> bool:
+        """Whether a new run in this folder would replace it."""
+        path = path.resolve()
+        return path == self.path.resolve() or self._flights.resolve() in path.parents
+
+    def adopt(self, run: RunVerdict, sources: list[Path], baseline: Baseline | None = None) -> None:
+        """Takes a verdict made from other folders, with copies of their flights."""
+        if any(map(self.holds, sources)):
+            raise InputError(f"--out {self.path} would overwrite the run that is being read")
+        with self.claimed(run.with_flights([], [verdict.UNFINISHED]), baseline=baseline):
+            names = [flight.name for flight in run.flights]
+            self.set_plan(names, run.selected)
+            for flight, source in itertools.product(run.flights, sources):
+                is_run = (source / verdict.FILE_NAME).exists()
+                origin = RunFolder(source).flight(flight.name) if is_run else source
+                if origin.is_dir() and not self.flight(flight.name).exists():
+                    copy = shutil.copytree(origin, self.flight(flight.name))
+                    write_atomically(copy / RESULT_FILE, flight.model_dump_json(indent=1))
+            self.publish(run)
+
+    def baseline(self) -> Baseline | None:
+        return Baseline.load(self.baseline_file) if self.baseline_file.exists() else None
+
+    def record(self, name: str) -> Record | None:
+        folder = self.flight(name)
+        return storage.load(folder) if (folder / storage.FILE_NAME).exists() else None
+
+    def publish(self, run: RunVerdict) -> None:
+        """A pass is written last, so that it stands only beside complete reports."""
+        document = run.model_dump_json(indent=1) + "\n"
+        if run.verdict != "pass":
+            write_atomically(self.path / verdict.FILE_NAME, document)
+        write_atomically(self.path / "report.html", to_html(run, self.record, self.baseline()))
+        write_atomically(self.path / "junit.xml", to_junit(run))
+        write_atomically(self.path / "summary.md", to_markdown(run))
+        if run.verdict == "pass":
+            write_atomically(self.path / verdict.FILE_NAME, document)
+
+    def flight(self, name: str) -> Path:
+        """The checksum keeps apart names that differ only in what a file name cannot hold."""
+        readable = re.sub(r"[^A-Za-z0-9_.]+", "-", name).strip("-.")[:80]
+        checksum = f"-{zlib.crc32(name.encode(errors='replace')):08x}" * (readable != name)
+        return self._flights / f"{readable}{checksum}"
+
+    def set_plan(self, names: list[str], selected: list[str]) -> None:
+        """`names` are to be flown here; `selected` are those of all shards."""
+        write_atomically(self._plan, json.dumps({"flights": names, "selected": selected}))
+
+    def planned(self, key: str = "flights") -> list[str]:
+        return list(json.loads(read_text(self._plan))[key]) if self._plan.exists() else []
+
+    def result(self, name: str) -> FlightResult | None:
+        path = self.flight(name) / RESULT_FILE
+        return FlightResult.model_validate_json(read_text(path)) if path.exists() else None
+
+    def in_progress(self) -> list[str]:
+        lines = []
+        for path in sorted(self._flights.glob(f"*/{PROGRESS_FILE}")):
+            with suppress(InputError):  # the flight has just ended
+                lines.append(read_text(path))
+        return lines
+
+    def refuse(self, error: InputError) -> None:
+        write_atomically(self._refusal, str(error))
+
+    def refusal(self) -> str | None:
+        return read_text(self._refusal) if self._refusal.exists() else None
+
+    def conclude(self, unflown: RunVerdict, problems: list[str]) -> RunVerdict:
+        """A flight that was planned and left no result is inconclusive, whatever stopped it."""
+        reason = "not flown to its end: it was skipped, or the run was cut short"
+        flights = [
+            self.result(name) or FlightResult(name=name, verdict="inconclusive", reason=reason)
+            for name in self.planned()
+        ]
+        run = unflown.with_flights(flights, problems)
+        run.selected = self.planned("selected")
+        if baseline := self.baseline():
+            run = compare(baseline, run)
+        self.publish(run)
+        return run

@@ -1,0 +1,31 @@
+"""The calls that the package's face offers to programs that use cbfgate without pytest."""
+
+from pathlib import Path
+
+from cbfgate.base.ulog_file import is_log
+from cbfgate.config.settings import Settings
+from cbfgate.record import storage
+from cbfgate.record.data import Record
+from cbfgate.record.ulog import read_log
+from cbfgate.verdict.run import FILE_NAME, RunVerdict
+
+
+def load_record(path: str | Path) -> Record:
+    """From a flight's folder, its record.npz, or a PX4 log."""
+    path = Path(path)
+    if is_log(path):
+        return load_log(path)
+    return storage.load(path.parent if path.name == storage.FILE_NAME else path)
+
+
+def load_log(
+    path: str | Path, world: str | Path | None = None, settings: Settings | None = None
+) -> Record:
+    """With the world that it was flown in, a log with ground truth also supports `clearance`."""
+    return read_log(Path(path), str(world) if world else None, settings or Settings())[0]
+
+
+def read_verdict(path: str | Path) -> RunVerdict:
+    """From a run's folder, or its verdict.json."""
+    path = Path(path)
+    return RunVerdict.load(path.parent if path.name == FILE_NAME else path)

@@ -1,0 +1,43 @@
+"""Shows each flight as it ends, from the files that the workers leave in the run's folder."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.text import Text
+
+from cbfgate.gate.folder import RunFolder
+from cbfgate.report.terminal import STYLES, say
+
+_POLL_S = 0.25
+
+
+@contextmanager
+def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
+    done = threading.Event()
+
+    def watch() -> None:
+        shown: set[str] = set()
+        with console.status("starting") as status:
+            while True:
+                is_last_look = done.wait(_POLL_S)
+                names = folder.planned()
+                for name in names:
+                    if name not in shown and (result := folder.result(name)):
+                        shown.add(name)
+                        speed = result.sim_seconds / max(result.wall_seconds, 1e-3)
+                        count = f"[{len(shown):>{len(str(len(names)))}}/{len(names)}]"
+                        line = f"{count} {result.verdict:12} {name} ({speed:.1f}x real time)"
+                        say(console, line, STYLES[result.verdict])
+                status.update(Text("; ".join(folder.in_progress()) or "starting"))
+                if is_last_look:
+                    return
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()

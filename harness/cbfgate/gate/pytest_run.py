@@ -1,0 +1,165 @@
+"""What the pytest plugin does once a session turns out to hold scenarios."""
+
+import functools
+import inspect
+import os
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from cbfgate.base import assets
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import read_text
+from cbfgate.config import options
+from cbfgate.flight.plan import make_plan
+from cbfgate.gate.conductor import conduct
+from cbfgate.gate.folder import RunFolder
+from cbfgate.gate.gather import gather
+from cbfgate.gate.runner import parse_shard, unflown_verdict
+from cbfgate.record.data import Expectation
+from cbfgate.report.margins import last_line
+from cbfgate.scenario.drone import Drone
+from cbfgate.verdict.explain import explain
+
+_NAME = pytest.StashKey[str]()
+
+
+class PytestRun:
+    """Owns the folder and the verdict under plain pytest. `cbfgate run` owns them itself."""
+
+    def __init__(self, config: pytest.Config) -> None:
+        given = config.option
+        self._config = config
+        self._folder = RunFolder(config.invocation_params.dir / given.cbfgate_out)
+        self._is_worker = hasattr(config, "workerinput")
+        self._cleanup = ExitStack()
+        config.add_cleanup(self._cleanup.close)
+        self.summary = ""
+        try:
+            self._shard = parse_shard(given.cbfgate_shard)
+            self._options = self._read_options(given)
+            if not given.cbfgate_managed:
+                self._unflown = unflown_verdict(self._options)
+                # Workers collect before any flies, so the first can clear the folder for all.
+                worker = getattr(config, "workerinput", {}).get("workerid")
+                is_controller = config.pluginmanager.has_plugin("dsession")
+                if worker in (None, "gw0") and not is_controller:
+                    self._cleanup.enter_context(self._folder.claimed(self._unflown, self._options))
+        except InputError as error:
+            raise pytest.UsageError(f"cbfgate: {error}") from None
+
+    def _read_options(self, given: Any) -> options.Options:
+        if given.cbfgate_managed:
+            return options.Options.model_validate_json(read_text(self._folder.options_file))
+        return gather(
+            rig=given.cbfgate_rig,
+            px4=given.cbfgate_px4,
+            filter_name=given.cbfgate_filter,
+            seed=given.cbfgate_seed,
+            params_file=given.cbfgate_params,
+            assignments=given.cbfgate_param,
+        )
+
+    def plan(self, flights: list[pytest.Item]) -> list[pytest.Item]:
+        """Names the flights. Returns those that belong to other shards."""
+        uses: Counter[str] = Counter()
+        for item in flights:
+            parts = [item.path.stem, *item.nodeid.split("::")[1:]]
+            name = "::".join(part.removeprefix("test_") for part in parts)
+            uses[name] += 1
+            item.stash[_NAME] = name if uses[name] == 1 else f"{name}-{uses[name]}"
+        index, count = self._shard
+        mine = flights[index - 1 :: count]
+        if getattr(self._config, "workerinput", {}).get("workerid") in (None, "gw0"):
+            self._folder.set_plan([i.stash[_NAME] for i in mine], [i.stash[_NAME] for i in flights])
+        return [item for item in flights if item not in mine]
+
+    def make_drone(self, item: pytest.Item) -> Drone:
+        with self._refusing(item):
+            if _NAME not in item.stash or not inspect.iscoroutinefunction(
+                getattr(item, "obj", None)
+            ):
+                raise InputError(f"{item.nodeid} must be an `async def` that takes `drone`")
+            name, world = item.stash[_NAME], _file_or_name(item, "world")
+            if world is None:
+                raise InputError(f'{item.nodeid} needs a world, as in @pytest.mark.world("wall")')
+            plan = make_plan(
+                self._options,
+                name,
+                self._folder.flight(name),
+                world,
+                repeat=self._options.command("run", *_selecting(item)),
+                expects=_expectation(item),
+                stress=bool(item.get_closest_marker("stress")),
+                vehicle=_file_or_name(item, "vehicle"),
+                params=_keywords(item, "params"),
+                feed=_keywords(item, "feed"),
+                camera=_keywords(item, "camera"),
+            )
+            plan.setup.folder.mkdir(parents=True, exist_ok=True)
+            return Drone(plan)
+
+    def judged(
+        self, item: pytest.Function, scenario: Callable[..., Awaitable[object]]
+    ) -> Callable[..., Awaitable[None]]:
+        @functools.wraps(scenario)
+        async def fly(**fixtures: Any) -> None:
+            drone: Any = item.funcargs["drone"]
+            with self._refusing(item):
+                result = await conduct(drone, lambda: scenario(**fixtures))
+            if result.verdict != "pass":
+                pytest.fail(explain(result), pytrace=False)
+
+        return fly
+
+    def finish(self, session: pytest.Session) -> None:
+        if self._is_worker:
+            self._config.workeroutput["cbfgate"] = True  # type: ignore[attr-defined]
+        elif not self._config.option.cbfgate_managed:
+            refusal = self._folder.refusal()
+            run = self._folder.conclude(self._unflown, [refusal] if refusal else [])
+            self.summary = f"Results: {self._folder.path}\n{last_line(run)}"
+            if run.verdict != "pass" and session.exitstatus == pytest.ExitCode.OK:
+                session.exitstatus = pytest.ExitCode.TESTS_FAILED  # a skipped flight is no pass
+
+    @contextmanager
+    def _refusing(self, item: pytest.Item) -> Iterator[None]:
+        """Bad input ends the session, so that it is reported once."""
+        try:
+            yield
+        except InputError as error:
+            self._folder.refuse(error)
+            item.session.shouldfail = "cbfgate: bad input"
+            raise pytest.fail.Exception(f"cbfgate: {error}", pytrace=False) from None
+
+
+def _selecting(item: pytest.Item) -> list[str]:
+    """A shipped scenario is named without its path, which differs between host and image."""
+    if assets.SCENARIOS in item.path.parents:
+        return ["--suite", "all", "-k", f"{item.path.name} and {item.name}"]
+    return [f"{os.path.relpath(item.path)}::{item.nodeid.partition('::')[2]}"]
+
+
+def _file_or_name(item: pytest.Item, marker: str) -> str | Path | None:
+    """A file is looked for beside the scenario's."""
+    mark = item.get_closest_marker(marker)
+    if mark is None or len(mark.args) != 1:
+        return None
+    named: str | Path = mark.args[0]
+    return item.path.parent / named if Path(named).suffix or "/" in str(named) else named
+
+
+def _expectation(item: pytest.Item) -> Expectation:
+    if item.get_closest_marker("control"):
+        return "breach"
+    return "nothing" if item.get_closest_marker("free_flight") else "intervention"
+
+
+def _keywords(item: pytest.Item, marker: str) -> dict[str, Any]:
+    """The marker nearest to the test wins."""
+    markers = reversed(list(item.iter_markers(marker)))
+    return {key: value for mark in markers for key, value in mark.kwargs.items()}

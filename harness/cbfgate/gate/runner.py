@@ -1,0 +1,181 @@
+"""Runs scenarios through pytest, or one straight flight, into a run folder."""
+
+import asyncio
+import os
+import re
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from rich.console import Console
+
+from cbfgate.base import assets
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import last_lines, read_text
+from cbfgate.base.processes import Child
+from cbfgate.config.options import Options
+from cbfgate.firmware.build import Build
+from cbfgate.firmware.source import describe_build
+from cbfgate.flight.plan import make_plan
+from cbfgate.gate import accept
+from cbfgate.gate.conductor import conduct
+from cbfgate.gate.folder import RunFolder
+from cbfgate.gate.progress import showing_progress
+from cbfgate.report import terminal
+from cbfgate.rigs.gazebo.install import missing_parts
+from cbfgate.scenario.drone import Drone
+from cbfgate.scenario.straight import StraightFlight
+from cbfgate.verdict.compare import check_rig
+from cbfgate.verdict.run import RunVerdict, Scope
+
+_SUITES = {"core": "not stress", "stress": "stress", "all": ""}
+_MAX_AUTO_WORKERS = 8
+_STOP_GRACE_S = 3.0
+
+
+@dataclass(frozen=True)
+class Selection:
+    paths: Sequence[str] = ()
+    suite: str | None = None  # unset: the core suite, or all that `paths` name
+    keyword: str = ""
+    shard: str = "1/1"
+    workers: str = "1"
+    fail_fast: bool = False
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"auto|[1-9]\d?", self.workers):
+            raise InputError(f"-n takes auto or a number from 1 to 99, not {self.workers!r}")
+        parse_shard(self.shard)
+        for path in self.files():
+            if not path.exists():
+                raise InputError(f"there is no scenario file or folder {path}")
+
+    def scope(self) -> Scope:
+        return Scope(
+            suite=self.suite or ("all" if self.paths else "core"),
+            keyword=self.keyword,
+            paths=list(self.paths),
+            shipped_sha256=assets.scenarios_sha256(),
+        )
+
+    def worker_count(self, rig: str) -> int:
+        if self.workers != "auto":
+            return int(self.workers)
+        cores_each = 2 if rig == "gazebo" else 1
+        return max(1, min(_MAX_AUTO_WORKERS, len(os.sched_getaffinity(0)) // cores_each))
+
+    def files(self) -> list[Path]:
+        return [Path(path.partition("::")[0]) for path in self.paths]
+
+
+def parse_shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise InputError(f"a shard is written I/N, such as 1/2, and not {text!r}")
+    return int(match[1]), int(match[2])
+
+
+def unflown_verdict(options: Options) -> RunVerdict:
+    """Also refuses bad options, before anything is started or overwritten."""
+    tuning = make_plan(options, "settings", Path(), "empty").setup.parameters
+    build = None if options.rig == "model" else Build.at(options.px4)
+    if options.rig == "gazebo" and (missing := missing_parts(build)):
+        raise InputError("the gazebo rig lacks:\n  " + "\n  ".join(missing))
+    unflown = RunVerdict.unflown(options, describe_build(build) if build else None)
+    left_out = sorted({*options.left_out, *options.params} - tuning.keys())
+    return unflown.model_copy(update={"tuning": tuning, "left_out": left_out})
+
+
+def run_scenarios(
+    options: Options, selection: Selection, out: Path, console: Console
+) -> RunVerdict:
+    folder = RunFolder(out)
+    command = _pytest_command(selection, selection.worker_count(options.rig), out)
+
+    def fly() -> list[str]:
+        child = Child(command, folder.pytest_log)
+        try:
+            return _pytest_problems(child.wait(), folder)
+        finally:
+            child.stop(_STOP_GRACE_S)
+
+    return _into_folder(options, folder, console, fly, selection.scope())
+
+
+def fly_straight(
+    options: Options, flight: StraightFlight, out: Path, console: Console
+) -> RunVerdict:
+    folder, name = RunFolder(out), flight.name
+    repeat = options.command(*flight.arguments())
+    drone = Drone(make_plan(options, name, folder.flight(name), flight.world, repeat=repeat))
+
+    def fly() -> list[str]:
+        folder.set_plan([name], [name])
+        asyncio.run(conduct(drone, lambda: flight.fly(drone)))
+        return []
+
+    return _into_folder(options, folder, console, fly)
+
+
+def _into_folder(
+    options: Options,
+    folder: RunFolder,
+    console: Console,
+    fly: Callable[[], list[str]],
+    scope: Scope | None = None,
+) -> RunVerdict:
+    unflown = unflown_verdict(options).model_copy(update={"scope": scope})
+    if options.baseline and folder.holds(options.baseline):
+        raise InputError(f"--out {folder.path} would overwrite the baseline")
+    baseline = accept.read(options.baseline) if options.baseline else None
+    if baseline:
+        check_rig(baseline, options.rig)
+    with folder.claimed(unflown, options, baseline):
+        terminal.show_banner(console, options, unflown.left_out)
+        try:
+            with showing_progress(console, folder):
+                problems = fly()
+        except KeyboardInterrupt:
+            problems = ["the run was interrupted"]
+        except InputError as error:
+            folder.conclude(unflown, [str(error)])
+            raise
+        return folder.conclude(unflown, problems)
+
+
+def _pytest_command(selection: Selection, workers: int, out: Path) -> list[str]:
+    suite = selection.scope().suite
+    return [
+        *(sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--tb=short"),
+        # The surrounding project's pytest settings must not select, skip or retry flights.
+        *("-c", str(assets.SCENARIOS / "pytest.ini"), "--rootdir", str(Path.cwd())),
+        *("-m", _SUITES[suite], f"-k={selection.keyword}" if selection.keyword else "-v"),
+        *(("-n", str(workers), "--maxschedchunk", "1") if workers > 1 else ()),
+        *["-x"] * selection.fail_fast,
+        *("--cbfgate-managed", f"--cbfgate-out={out}", f"--cbfgate-shard={selection.shard}"),
+        *(str(Path(path).absolute()) for path in selection.paths or [str(assets.SCENARIOS)]),
+    ]
+
+
+def _pytest_problems(code: int, folder: RunFolder) -> list[str]:
+    if refusal := folder.refusal():
+        raise InputError(refusal)
+    log = folder.pytest_log
+    text = read_text(log)
+    if code == pytest.ExitCode.USAGE_ERROR or "ERROR collecting" in text:
+        causes = dict.fromkeys(re.findall(r"^(?:E  |ERROR: |_+ ERROR )(.*?)[ _]*$", text, re.M))
+        raise InputError("cannot load the scenarios:\n" + "\n".join(causes) + f"\nSee {log}")
+    if not folder.planned("selected") and code in (
+        pytest.ExitCode.OK,
+        pytest.ExitCode.NO_TESTS_COLLECTED,
+    ):
+        raise InputError("no scenario was selected; a scenario is an async test that takes `drone`")
+    if code in (pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED):
+        return []
+    # A flight that left no result is reported as such, and an ordinary test that failed is here.
+    misses = sum(bool(r and r.verdict != "pass") for r in map(folder.result, folder.planned()))
+    if misses and misses == len(re.findall(r"^(?:FAILED|ERROR) ", text, re.M)):
+        return []
+    return [f"pytest ended with code {code}. {log} ends:\n{last_lines(log)}"]

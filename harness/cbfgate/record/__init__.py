@@ -1,0 +1,1 @@
+"""The flight as plain data, its file, and ULogs."""

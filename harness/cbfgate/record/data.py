@@ -1,0 +1,166 @@
+"""The flight record: plain data, and all that the checks may look at."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from cbfgate.base.arrays import Floats, Mask, Table, interpolate
+from cbfgate.config.options import FilterName
+from cbfgate.config.settings import Limits, Section
+from cbfgate.world.frames import Pose, attitude_at
+from cbfgate.world.solids import Solid
+
+STATE = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("position_ned_m", "f8", 3),
+        ("velocity_ned_m_s", "f8", 3),
+        ("attitude_wxyz", "f8", 4),
+    ]
+)
+DEBUG = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("duration_s", "f8"),
+        ("qp_fail", "?"),
+        ("h", "f4"),
+        ("h1_m_s", "f4"),
+        ("h2_m_s", "f4"),
+        ("input_frd_m_s2", "f4", 3),
+        ("output_frd_m_s2", "f4", 3),
+        ("slack", "f4", 2),
+    ]
+)
+CHUNK = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("index", "u1"),
+        ("count", "u1"),
+        ("total", "u4"),
+        ("points_frd_m", "f4", (20, 3)),
+    ]
+)
+PICTURE = np.dtype([("time_s", "f8"), ("nearest_frd_m", "f4", 3)])  # NaN when it showed nothing
+TABLES = {"truth": STATE, "estimate": STATE, "debug": DEBUG, "chunks": CHUNK, "pictures": PICTURE}
+
+# An "intervention" must be seen, a "breach" must happen, and "nothing" demands neither.
+Expectation = Literal["intervention", "nothing", "breach"]
+EventKind = Literal["contact", "firmware", "rig", "scenario", "assertion", "mode", "log", "note"]
+
+
+class Event(Section):
+    time_s: float
+    kind: EventKind
+    text: str
+
+
+class Goal(Section):
+    """Something that the scenario measured and requires."""
+
+    label: str
+    value: float | None  # None for a value that is not a number
+    limit: float
+    at_least: bool
+    unit: str = ""
+    time_s: float
+
+
+class Camera(Section):
+    mount_frd_m: tuple[float, float, float]
+    axis_frd: tuple[float, float, float]
+    rate_hz: float
+    max_range_m: float
+    noise_m: float
+
+
+class Header(Section):
+    name: str
+    rig: str
+    filter: FilterName
+    world: str
+    seed: int
+    repeat: str  # the command that flies it again
+    parameters: dict[str, float]
+    limits: Limits
+    camera: Camera | None  # a log has none
+    feed: dict[str, float | bool | None]
+    expects: Expectation
+    stress: bool = False
+    not_judged: dict[str, str] = Field(default_factory=dict)  # by check, with the reason
+    airborne_s: float | None  # when the take-off ended
+    wall_seconds: float
+    calibration_s: float | None = None  # CPU time of a fixed workload, on the same machine
+    events: list[Event]
+    goals: list[Goal]
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    solid: Solid
+    role: Literal["solid", "floor", "visual"]
+    from_s: float = -math.inf
+    until_s: float = math.inf
+    velocity_ned_m_s: tuple[float, float, float] = (0.0, 0.0, 0.0)  # from `from_s` on
+
+    def travel_m(self, times_s: Floats) -> Floats:
+        """(n, 3): how far it has come from where `solid` is."""
+        ages_s = times_s - self.from_s if any(self.velocity_ned_m_s) else np.zeros_like(times_s)
+        return np.outer(ages_s, self.velocity_ned_m_s)
+
+    def solid_at(self, time_s: float) -> Solid:
+        if not any(self.velocity_ned_m_s):
+            return self.solid
+        shift = Pose(self.travel_m(np.array([time_s]))[0])
+        return replace(self.solid, pose_ned=shift @ self.solid.pose_ned)
+
+    def present(self, times_s: Floats) -> Mask:
+        return (times_s >= self.from_s) & (times_s < self.until_s)
+
+
+@dataclass(frozen=True)
+class Record:
+    """Times are simulated seconds since the autopilot booted."""
+
+    header: Header
+    obstacles: list[Obstacle] = field(repr=False)
+    truth: Table = field(repr=False)
+    estimate: Table = field(repr=False)
+    debug: Table = field(repr=False)
+    chunks: Table = field(repr=False)
+    pictures: Table = field(repr=False)
+
+    @property
+    def end_s(self) -> float:
+        return float(self.path["time_s"][-1]) if len(self.path) else 0.0
+
+    @property
+    def path(self) -> Table:
+        """The truth, or for a log that has none, the estimate."""
+        return self.truth if len(self.truth) else self.estimate
+
+    @property
+    def airborne_s(self) -> float:
+        return math.inf if self.header.airborne_s is None else self.header.airborne_s
+
+    @cached_property
+    def live_debug(self) -> Table:
+        """The samples in which the filter ran. An idle one keeps publishing its last values."""
+        debug = self.debug
+        columns = ("h", "h1_m_s", "h2_m_s", "input_frd_m_s2", "output_frd_m_s2")
+        values = np.column_stack([debug[column] for column in columns])
+        before = np.vstack([np.zeros_like(values[:1]), values[:-1]])
+        live: Table = debug[(values != before).any(axis=1) & (debug["time_s"] >= self.airborne_s)]
+        return live
+
+    def events(self, *kinds: EventKind) -> list[Event]:
+        return [event for event in self.header.events if event.kind in kinds]
+
+    def position_ned_m(self, times_s: Floats) -> Floats:
+        return interpolate(times_s, self.path["time_s"], self.path["position_ned_m"])
+
+    def ned_from_body(self, times_s: Floats) -> Floats:
+        return attitude_at(times_s, self.path["time_s"], self.path["attitude_wxyz"])

@@ -1,1 +1,0 @@
-"""Baselines, and what has got worse since one."""

@@ -1,0 +1,1 @@
+"""What a scenario's author touches: the drone, pilots and a flown stretch."""

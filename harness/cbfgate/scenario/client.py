@@ -1,0 +1,152 @@
+"""MAVSDK, run against simulated time: connection, parameters, modes and setpoints."""
+
+import asyncio
+import atexit
+import logging
+import math
+import struct
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import ExitStack
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from mavsdk.asyncio import ComponentType, Configuration, Mavsdk, MavsdkConnectionError
+from mavsdk.asyncio.plugins import action, manual_control, offboard, param
+from mavsdk.logging import log_subscribe, log_unsubscribe
+from pymavlink.dialects.v20 import common as mavlink
+
+from cbfgate.base.errors import InputError, RigError
+from cbfgate.flight.session import Session
+from cbfgate.link.messages import Frame
+from cbfgate.link.sockets import LOOPBACK
+from cbfgate.scenario.pilots import Setpoint, Sticks
+
+T = TypeVar("T")
+
+REFUSALS = (action.ActionError, offboard.OffboardError, manual_control.ManualControlError)
+_REQUEST_WAIT_S = 20.0
+_PARAMETER_TRIES = 3
+_REPEAT_S = 0.099  # for a command that has not changed
+_TARGET = struct.Struct("<4x10f")  # position, velocity, acceleration, yaw
+
+
+class Client:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._last_content: list[Any] = []
+        self._last_sent_s = -math.inf
+
+    async def connect(self, cleanup: ExitStack) -> None:
+        session = self._session
+        _route_mavsdk_log()
+        sdk = Mavsdk(Configuration.create_with_component_type(ComponentType.GROUND_STATION))
+        cleanup.callback(sdk.destroy)
+        try:
+            await sdk.add_any_connection(f"udpin://{LOOPBACK}:{session.relay.peer_port}")
+        except MavsdkConnectionError as error:
+            raise RigError(
+                f"MAVSDK cannot open UDP port {session.relay.peer_port}: {error}"
+            ) from None
+
+        assert session.monitor.heartbeat
+        session.relay.send([session.monitor.heartbeat])
+        self.system = await self.request(sdk.first_autopilot(_REQUEST_WAIT_S), "discovery")
+        if self.system is None or await self.system.get_system_id() != session.system_id:
+            raise RigError(f"MAVSDK did not find the autopilot with system id {session.system_id}")
+        self.action = action.ActionAsync(self.system)
+        self.offboard = offboard.OffboardAsync(self.system)
+        self.manual_control = manual_control.ManualControlAsync(self.system)
+        self._param = param.ParamAsync(self.system)
+
+    async def request(self, call: Awaitable[T], what: str) -> T:
+        """Awaits a MAVSDK call. Time passes only while the autopilot owes an answer."""
+        session, task = self._session, asyncio.ensure_future(call)
+        deadline = time.monotonic() + _REQUEST_WAIT_S
+        try:
+            while not task.done():
+                if time.monotonic() > deadline:
+                    raise RigError(f"{what} got no answer within {_REQUEST_WAIT_S:.0f} s")
+                owed = session.monitor.unanswered_commands
+                session.relay_messages(0.0 if owed else 0.001)
+                if owed:
+                    session.tick()
+                await asyncio.sleep(0)
+            return task.result()
+        finally:
+            task.cancel()
+            session.monitor.unanswered_commands.clear()
+
+    async def set_parameters(self, parameters: Mapping[str, float]) -> None:
+        """Every value is read back from the autopilot."""
+        for name, wanted in parameters.items():
+            kind = "int" if isinstance(wanted, int) else "float"
+            read, write = (getattr(self._param, f"{verb}_param_{kind}") for verb in ("get", "set"))
+            outcome = ""
+            for _ in range(_PARAMETER_TRIES):
+                try:
+                    value = await self.request(read(name), f"reading {name}")
+                    if math.isclose(value, wanted, rel_tol=1e-6, abs_tol=1e-30):
+                        break
+                    outcome = f"it reads {value:g}"
+                    await self.request(write(name, wanted), f"setting {name}")
+                except param.ParamError as error:
+                    outcome = str(error)
+            else:
+                raise RigError(f"could not set {name} to {wanted:g}: {outcome}")
+
+    async def send(self, command: Setpoint | Sticks) -> None:
+        """Returns once the autopilot has the command. A setpoint is in its local frame."""
+        session = self._session
+        content = [np.ravel(value).tolist() for value in vars(command).values()]
+        if content == self._last_content and session.time_s < self._last_sent_s + _REPEAT_S:
+            return
+        self._last_content, self._last_sent_s = content, session.time_s
+        send = self._send_sticks if isinstance(command, Sticks) else self._send_setpoint
+        session.relay_until(await send(command))
+
+    async def _send_sticks(self, sticks: Any) -> Callable[[Frame], bool]:
+        if not all(abs(axis) <= 1 for axis in vars(sticks).values()):
+            raise InputError(f"a joystick axis runs from -1 to 1: {sticks}")
+        axes = (sticks.forward, sticks.right, (sticks.up + 1) / 2, sticks.turn)
+        await self.manual_control.set_manual_control_input(*axes)
+        return lambda frame: frame.message_id == mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL
+
+    async def _send_setpoint(self, setpoint: Any) -> Callable[[Frame], bool]:
+        parts = (setpoint.position_ned_m, setpoint.velocity_ned_m_s, setpoint.acceleration_ned_m_s2)
+        given = [value for part in parts if part is not None for value in part]
+        if not (given and all(abs(value) < 1e6 for value in (*given, setpoint.heading_deg))):
+            raise InputError(f"a setpoint needs finite numbers: {setpoint}")
+        # PX4 reads NaN as "leave this out", so one call serves every combination.
+        place, speed, push = ((math.nan,) * 3 if part is None else part for part in parts)
+        await self.offboard.set_position_velocity_acceleration_ned(
+            offboard.PositionNedYaw(*place, setpoint.heading_deg),
+            offboard.VelocityNedYaw(*speed, setpoint.heading_deg),
+            offboard.AccelerationNed(*push),
+        )
+        values = np.array([*place, *speed, *push], dtype="<f4").tobytes()
+        yaw_rad = math.radians(setpoint.heading_deg)
+
+        def is_this_one(frame: Frame) -> bool:  # and not MAVSDK's own repeat of the last
+            if frame.message_id != mavlink.MAVLINK_MSG_ID_SET_POSITION_TARGET_LOCAL_NED:
+                return False
+            payload = frame.payload(_TARGET.size)
+            sent_yaw_rad = _TARGET.unpack(payload)[-1]
+            return payload[4:40] == values and math.isclose(
+                sent_yaw_rad, yaw_rad, rel_tol=1e-6, abs_tol=1e-9
+            )
+
+        return is_this_one
+
+
+@cache  # once: a second subscription would free the callback that MAVSDK's threads are using
+def _route_mavsdk_log() -> None:
+    """To the logger "mavsdk" at debug level, in place of the terminal."""
+
+    def write(level: object, message: str, file: object, line: object) -> bool:
+        logging.getLogger("mavsdk").debug("%s", message)
+        return True
+
+    log_subscribe(write)
+    atexit.register(log_unsubscribe)

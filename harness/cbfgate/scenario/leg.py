@@ -1,0 +1,100 @@
+"""What `drone.fly` returns: the true motion over that stretch, and ways to demand things of it."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from cbfgate.base.arrays import Floats, Table, norms
+from cbfgate.base.errors import InputError
+from cbfgate.checks.judge import judge
+from cbfgate.flight.recorder import Recorder
+from cbfgate.record.data import Goal, Record
+from cbfgate.verdict.explain import explain
+
+
+class NotPassed(AssertionError):
+    """The checks did not pass. The flight's result already says why."""
+
+
+class Flight:
+    def __init__(self, recorder: Recorder, start_s: float, end_s: float) -> None:
+        self._recorder = recorder
+        self.start_s = start_s
+        self.end_s = end_s
+
+    @cached_property
+    def record(self) -> Record:
+        """The whole flight, from boot."""
+        return self._recorder.record()
+
+    @property
+    def truth(self) -> Table:
+        return self._during(self.record.truth)
+
+    @property
+    def debug(self) -> Table:
+        """The CBF_DEBUG samples in which the filter ran."""
+        return self._during(self.record.live_debug)
+
+    @property
+    def times_s(self) -> Floats:
+        """From the start of this stretch."""
+        return np.asarray(self.truth["time_s"] - self.start_s)
+
+    @property
+    def positions_ned_m(self) -> Floats:
+        return self.truth["position_ned_m"]
+
+    @property
+    def speeds_m_s(self) -> Floats:
+        return norms(self.truth["velocity_ned_m_s"])
+
+    @property
+    def final_position_ned_m(self) -> Floats:
+        return np.array(self.positions_ned_m[-1])
+
+    @property
+    def final_speed(self) -> float:
+        """In m/s: the mean over the last second, which one twitch cannot decide."""
+        return float(self.speeds_m_s[self.times_s >= self.times_s[-1] - 1].mean())
+
+    @property
+    def top_speed(self) -> float:
+        return float(self.speeds_m_s.max())
+
+    @property
+    def distance_flown_m(self) -> float:
+        return float(norms(np.diff(self.positions_ned_m, axis=0)).sum())
+
+    def require(
+        self,
+        label: str,
+        value: float,
+        *,
+        at_least: float | None = None,
+        at_most: float | None = None,
+        unit: str = "",
+    ) -> None:
+        """Adds a goal to the `progress` check. Unlike `assert`, it has a margin and goes on."""
+        if at_least is None and at_most is None:
+            raise InputError(f"require({label!r}) needs at_least or at_most")
+        if self._recorder.session.crashed:
+            return  # the contact says it all
+        measured = float(value) if math.isfinite(value) else None
+        for limit, is_lower in ((at_least, True), (at_most, False)):
+            if limit is not None:
+                bound = {"limit": limit, "at_least": is_lower}
+                goal = {"label": label, "value": measured, "unit": unit, "time_s": self.end_s}
+                self._recorder.goals.append(Goal.model_validate(goal | bound))
+
+    def assert_safe(self) -> None:
+        """Stops the scenario if a check has failed so far. Its end is judged in any case."""
+        __tracebackhide__ = True
+        result = judge(self._recorder.record())
+        if result.verdict == "fail":
+            raise NotPassed(explain(result))
+
+    def _during(self, table: Table) -> Table:
+        rows: Table = table[(table["time_s"] >= self.start_s) & (table["time_s"] <= self.end_s)]
+        return rows

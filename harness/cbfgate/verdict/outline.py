@@ -1,0 +1,50 @@
+"""A flight's track, clearance and h, thinned to what a baseline keeps and a plot needs."""
+
+import math
+
+import numpy as np
+
+from cbfgate.base.arrays import Floats
+from cbfgate.checks.clearance import exposures
+from cbfgate.config.settings import Section
+from cbfgate.record.data import Record
+
+_OUTLINE_SAMPLES = 100
+
+Series = list[float | None]
+
+
+class Outline(Section):
+    """Each value of clearance and h is the least until the next time, so that no dip is lost."""
+
+    time_s: Series
+    north_m: Series
+    east_m: Series
+    up_m: Series
+    clearance_m: Series
+    h: Series
+
+
+def outline(record: Record, samples: int = _OUTLINE_SAMPLES) -> Outline | None:
+    if not record.airborne_s < record.end_s:
+        return None
+    times_s = np.linspace(record.airborne_s, record.end_s, samples)
+    north, east, down = record.position_ned_m(times_s).T
+    clearance_m = np.full(samples, np.nan)
+    for obstacle, states in exposures(record):
+        distances_m = obstacle.solid.distance_m(states["position_ned_m"])
+        clearance_m = np.fmin(clearance_m, least_in_bins(times_s, states["time_s"], distances_m))
+    h = least_in_bins(times_s, record.live_debug["time_s"], record.live_debug["h"])
+    columns = map(to_series, (times_s, north, east, -down, clearance_m, h))
+    return Outline(**dict(zip(Outline.model_fields, columns, strict=True)))
+
+
+def to_series(values: Floats) -> Series:
+    return [round(value, 3) if math.isfinite(value) else None for value in values.tolist()]
+
+
+def least_in_bins(edges_s: Floats, times_s: Floats, values: Floats) -> Floats:
+    least = np.full(len(edges_s), np.nan)
+    bins = np.searchsorted(edges_s, times_s, side="right") - 1
+    np.fmin.at(least, bins[bins >= 0], values[bins >= 0])
+    return least

@@ -1,0 +1,73 @@
+"""verdict.json: the one answer of a run."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from cbfgate.checks.result import FlightResult, Verdict, worst
+from cbfgate.config.options import FilterName, Options
+from cbfgate.config.settings import Settings, read_model
+
+FILE_NAME = "verdict.json"
+EXIT_CODES: dict[Verdict, int] = {"pass": 0, "fail": 1, "inconclusive": 3}
+BAD_INPUT = 2
+UNFINISHED = "the run has not finished"
+
+
+class Scope(BaseModel):
+    """Which scenarios were asked for."""
+
+    suite: str
+    keyword: str
+    paths: list[str]
+    shipped_sha256: str  # of the shipped scenarios, worlds and models
+
+
+class RunVerdict(BaseModel):
+    format: Literal[1] = 1
+    verdict: Verdict
+    rig: str
+    firmware_flown: bool
+    filter: FilterName
+    seed: int
+    params: dict[str, float]  # the user's changes
+    tuning: dict[str, float] = {}  # every parameter that was set, before a scenario's own
+    left_out: list[str] = []  # of the parameter file: hardware, or not in this autopilot
+    settings: Settings
+    firmware: dict[str, Any] | None = None
+    scope: Scope | None = None
+    selected: list[str] = []  # every flight of the run, over all its shards
+    problems: list[str] = []  # of the run as a whole
+    regressions: list[str] = []  # likewise
+    flights: list[FlightResult] = []
+
+    @classmethod
+    def unflown(cls, options: Options, firmware: dict[str, Any] | None) -> "RunVerdict":
+        return cls(
+            verdict="inconclusive",
+            rig=options.rig,
+            firmware_flown=False,
+            filter=options.filter,
+            seed=options.seed,
+            params=options.params,
+            settings=options.settings,
+            firmware=firmware,
+            problems=[UNFINISHED],
+        )
+
+    def with_flights(self, flights: list[FlightResult], problems: list[str]) -> "RunVerdict":
+        if not flights and not problems:
+            problems = ["no scenario was flown"]
+        verdicts: list[Verdict] = [flight.counts_as for flight in flights]
+        if self.regressions:
+            verdicts.append("fail")
+        if problems:
+            verdicts.append("inconclusive")
+        flown = self.rig != "model" and any(flight.sim_seconds for flight in flights)
+        outcome = {"verdict": worst(verdicts), "firmware_flown": flown}
+        return self.model_copy(update=outcome | {"flights": flights, "problems": problems})
+
+    @classmethod
+    def load(cls, folder: Path) -> "RunVerdict":
+        return read_model(cls, folder / FILE_NAME, "a verdict of format 1")
