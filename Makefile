@@ -13,11 +13,19 @@ export PX4_DIR PX4_REPO PX4_REF
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
 	@echo
-	@echo "  RIG=gazebo|px4|model forces a rig. PX4_DIR, or PX4_REPO and PX4_REF, name the firmware."
+	@echo "  RIG=gazebo|px4|model-gazebo|model forces a rig. PX4_DIR, or PX4_REPO and PX4_REF, name the firmware."
 	@echo "  ARGS passes flags on, as in ARGS='--filter hardened'."
 
-sitl-test: $(INSTALLED) ## Fly the core suite and give a verdict
+# Make turns every failure into exit code 2, except in question mode, where it passes a 1 on.
+ifeq ($(MAKECMDGOALS)$(findstring n,$(firstword -$(MAKEFLAGS))),sitl-test)
+MAKEFLAGS += --question
+sitl-test:
+	+@MAKEFLAGS= $(MAKE) --silent --no-print-directory PYTHON=$(PYTHON) $(INSTALLED)
+	+@$(BIN)/cbfgate run --rig $(RIG) -n auto $(ARGS)
+else
+sitl-test: $(INSTALLED) ## Build the firmware, fly the core suite and give a verdict
 	@$(BIN)/cbfgate run --rig $(RIG) -n auto $(ARGS)
+endif
 
 test: $(INSTALLED) ## Test the harness itself
 	$(BIN)/pytest -n $(JOBS) $(ARGS)

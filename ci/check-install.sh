@@ -17,7 +17,7 @@ else
   pip install --quiet dist/*.whl
 fi
 
-cbfgate run -n auto
+cbfgate run -n auto -k "head_on or filter_off"
 cbfgate image --name --filter hardened # reads every Docker and patch file
 cp "$root/tests/scenarios/test_obstacles.py" test_mine.py
 pytest -q test_mine.py

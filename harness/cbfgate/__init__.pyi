@@ -6,6 +6,7 @@ from .checks.result import FlightResult as FlightResult
 from .config.settings import Limits as Limits
 from .config.settings import Settings as Settings
 from .flight.disturbances import Disturbance as Disturbance
+from .flight.disturbances import GpsLag as GpsLag
 from .flight.disturbances import Gusts as Gusts
 from .flight.disturbances import Moment as Moment
 from .flight.disturbances import Payload as Payload

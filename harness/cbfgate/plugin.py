@@ -27,7 +27,7 @@ _MARKERS = (
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     add = parser.getgroup("cbfgate", "flight scenarios").addoption
-    add("--cbfgate-rig", choices=("model", "px4", "gazebo"))
+    add("--cbfgate-rig", choices=("model", "model-gazebo", "px4", "gazebo"))
     add("--cbfgate-px4", type=Path, metavar="BUILD_DIR")
     add("--cbfgate-filter", choices=("fork", "hardened"))
     add("--cbfgate-seed", type=int, default=0)

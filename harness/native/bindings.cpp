@@ -10,7 +10,9 @@
 #include <cstring>
 
 #include "controller.hpp"
+#include "imu.hpp"
 #include "raycast.hpp"
+#include "wire.hpp"
 
 namespace nb = nanobind;
 using namespace cbf;
@@ -112,11 +114,17 @@ void bind_vehicle(nb::module_ &m) {
   nb::class_<RigidBody>(m, "RigidBody")
       .def(nb::init<double, Vec, std::vector<Rotor>, Vec>())
       .def("step", &RigidBody::step)
+      .def("follow",
+           [](RigidBody &body, std::array<double, 10> s, Vec rate_ned_rad_s, double dt_s) {
+             BodyState next{{{s[0], s[1], s[2]}}, {{s[3], s[4], s[5]}}, {s[6], s[7], s[8], s[9]}};
+             next.rate_frd_rad_s = next.ned_from_body().inverse() * rate_ned_rad_s;
+             body.follow(next, dt_s);
+           })
       .def_prop_ro("state", [](const RigidBody &body) { return to_tuple(body.state); })
       .def_prop_ro("rate_frd_rad_s", [](const RigidBody &body) { return body.state.rate_frd_rad_s; })
       .def_ro("specific_force_frd_m_s2", &RigidBody::specific_force_frd_m_s2)
       .def_rw("outside_force_ned_n", &RigidBody::outside_force_ned_n)
-      .def_ro("on_floor", &RigidBody::on_floor);
+      .def_rw("on_floor", &RigidBody::on_floor);
 
   nb::class_<FilterReport>(m, "FilterReport")
       .def_ro("time_us", &FilterReport::time_us)
@@ -132,6 +140,7 @@ void bind_vehicle(nb::module_ &m) {
            })
       .def("receive", [](Controller &c, const nb::bytes &payload) { c.receive(to_chunk(payload)); })
       .def("set_bias", &Controller::set_bias)
+      .def("set_gps_lag", &Controller::set_gps_lag)
       .def("step", &Controller::step)
       .def("take_report", &Controller::take_report)
       .def_prop_ro("estimate", [](const Controller &c) { return to_tuple(c.estimate); })
@@ -152,6 +161,65 @@ void bind_rays(nb::module_ &m) {
     cast_rays(shape, half_size, {{turn[0], turn[1], turn[2]}}, origin, rays.data(), ranges.data(),
               ranges.shape(0));
   });
+  m.def("cast_at_triangles", [](nb::ndarray<const float, nb::shape<-1, 3, 3>, nb::c_contig> corners,
+                                nb::ndarray<const float, nb::shape<-1, 3>, nb::c_contig> rays,
+                                nb::ndarray<float, nb::ndim<1>, nb::c_contig> ranges) {
+    if (ranges.shape(0) != rays.shape(0)) {
+      throw std::invalid_argument("one range is needed for each ray");
+    }
+    cast_at_triangles(corners.data(), corners.shape(0), rays.data(), ranges.data(), rays.shape(0));
+  });
+  m.def("nearest_in_bins", [](nb::ndarray<const float, nb::ndim<1>, nb::c_contig> ranges,
+                              nb::ndarray<const int32_t, nb::shape<-1, 3>, nb::c_contig> runs,
+                              nb::ndarray<float, nb::ndim<1>, nb::c_contig> nearest,
+                              nb::ndarray<int32_t, nb::ndim<1>, nb::c_contig> pixels) {
+    if (!runs.size() || size_t(runs.data()[runs.size() - 1]) != ranges.size()) {
+      throw std::invalid_argument("one range is needed for each ray");
+    }
+    nearest_in_bins(ranges.data(), runs.data(), runs.shape(0), nearest.data(), pixels.data());
+  });
+}
+
+std::string_view view(const nb::bytes &data) { return {data.c_str(), data.size()}; }
+nb::bytes to_bytes(std::string_view data) { return nb::bytes(data.data(), data.size()); }
+
+void bind_wire(nb::module_ &m) {
+  m.def("pack_frame", [](uint32_t id, uint8_t crc_extra, uint8_t sequence, uint8_t system,
+                         uint8_t component, const nb::bytes &payload) {
+    return to_bytes(pack_frame(id, crc_extra, sequence, {system, component}, view(payload)));
+  });
+  m.def("receive_frames", [](int socket, uint16_t peer_port, double wait_s) {
+    std::string data;
+    {
+      nb::gil_scoped_release released;
+      receive_frames(socket, peer_port, wait_s, data);
+    }
+    nb::list frames;
+    std::string_view rest = data;
+    for (size_t size; (size = frame_size(rest)); rest.remove_prefix(size)) {
+      frames.append(nb::make_tuple(message_id(rest), to_bytes(rest.substr(0, size))));
+    }
+    return frames;
+  });
+
+  nb::class_<Imu>(m, "Imu")
+      .def(nb::init<uint64_t, double, Vec>())
+      .def("payload", [](Imu &imu, uint64_t time_us, const RigidBody &body) {
+        return to_bytes(imu.payload(time_us, body));
+      });
+
+  nb::class_<Lockstep>(m, "Lockstep")
+      .def(nb::init<int>())
+      .def("step",
+           [](Lockstep &link, const nb::bytes &readings, uint64_t time_us, double wait_s) {
+             const std::string_view data = view(readings);
+             nb::gil_scoped_release released;
+             return link.step(data, time_us, wait_s);
+           })
+      .def_ro("answered_us", &Lockstep::answered_us)
+      .def_ro("outputs", &Lockstep::outputs)
+      .def_ro("armed", &Lockstep::armed)
+      .def_ro("closed", &Lockstep::closed);
 }
 
 } // namespace
@@ -160,4 +228,5 @@ NB_MODULE(_native, m) {
   bind_filter(m);
   bind_vehicle(m);
   bind_rays(m);
+  bind_wire(m);
 }

@@ -56,7 +56,6 @@ cbf::Parameters filter_parameters(const ParameterMap &parameters) {
 }
 
 void Controller::configure(const ParameterMap &parameters) {
-  _estimator.gps_delay_s = parameters.at("EKF2_GPS_DELAY") / 1000;
   _position.configure(parameters);
   _attitude.configure(parameters);
   _filter.configure(filter_parameters(parameters));

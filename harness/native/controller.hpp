@@ -24,6 +24,7 @@ public:
 
   void configure(const ParameterMap &parameters);
   void set_bias(const Vec &bias_ned_m_s) { _estimator.bias_ned_m_s = bias_ned_m_s; }
+  void set_gps_lag(double lag_s) { _estimator.gps_lag_s = lag_s; }
   void receive(const cbf::Chunk &chunk) { _chunks.push_back(chunk); }
 
   // The attitude loop runs on every call, the position loop and the filter at 100 Hz.

@@ -31,7 +31,7 @@ Estimator::Estimator() {
 BodyState Estimator::update(const BodyState &truth, const Vec &specific_force_frd_m_s2,
                             double dt_s) {
   _history.push_back(truth);
-  while (_history.size() > 1 && (_history.size() - 1.5) * dt_s > gps_delay_s) {
+  while (_history.size() > 1 && (_history.size() - 1.5) * dt_s > std::abs(gps_lag_s)) {
     _history.pop_front();
   }
   const Rot ned_from_body = truth.ned_from_body();
@@ -40,8 +40,10 @@ BodyState Estimator::update(const BodyState &truth, const Vec &specific_force_fr
   _drift_ned_m = _drift_ned_m + bias_ned_m_s * dt_s;
   if ((_since_fix_s += dt_s) > kGpsPeriodS - dt_s / 2) {
     _since_fix_s = 0;
-    const Vec moved = truth.position_ned_m - _history.front().position_ned_m + _drift_ned_m;
-    const Vec sped_up = truth.velocity_ned_m_s - _history.front().velocity_ned_m_s + bias_ned_m_s;
+    const BodyState &then = _history.front();
+    const double lead = gps_lag_s < 0 ? 1 : -1;
+    const Vec moved = (truth.position_ned_m - then.position_ned_m) * lead + _drift_ned_m;
+    const Vec sped_up = (truth.velocity_ned_m_s - then.velocity_ned_m_s) * lead + bias_ned_m_s;
     for (int axis = 0; axis < 3; ++axis) {
       fuse(Velocity, axis, kGpsVelocityNoiseMS[axis], sped_up[axis]);
       fuse(Position, axis, kGpsPositionNoiseM[axis], moved[axis]);

@@ -1,7 +1,7 @@
 // The error of PX4's EKF2, as a linear Kalman filter with EKF2's states and default noise figures.
 //
-// EKF2 takes each GPS fix to be EKF2_GPS_DELAY old, and a simulated receiver has no delay. So the
-// estimate leads the truth while the vehicle speeds up, and is still settling when it has stopped.
+// With sensors that agree with what EKF2 is told, there is none. It comes from a GPS that drifts,
+// or whose fixes are older or newer than EKF2_GPS_DELAY says.
 #pragma once
 
 #include <deque>
@@ -15,7 +15,7 @@ public:
   Estimator();
   BodyState update(const BodyState &truth, const Vec &specific_force_frd_m_s2, double dt_s);
 
-  double gps_delay_s = 0;
+  double gps_lag_s = 0; // beyond EKF2_GPS_DELAY
   Vec bias_ned_m_s{}; // of the GPS velocity; its position drifts to match
 
 private:

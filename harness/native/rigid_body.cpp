@@ -55,6 +55,12 @@ void RigidBody::step(const std::vector<double> &rotor_commands_rad_s, double dt_
       ned_from_body.inverse() * ((state.velocity_ned_m_s - before) * (1 / dt_s) - gravity);
 }
 
+void RigidBody::follow(const BodyState &next, double dt_s) {
+  const Vec acceleration = (next.velocity_ned_m_s - state.velocity_ned_m_s) * (1 / dt_s);
+  specific_force_frd_m_s2 = state.ned_from_body().inverse() * (acceleration - Vec{{0, 0, kGravity}});
+  state = next;
+}
+
 void BodyState::turn(const Vec &small_angle_frd_rad) {
   auto &q = attitude_wxyz;
   const Vec half = small_angle_frd_rad * 0.5;

@@ -43,6 +43,9 @@ public:
 
   void step(const std::vector<double> &rotor_commands_rad_s, double dt_s);
 
+  // In place of a step: takes the motion that another simulator has computed.
+  void follow(const BodyState &next, double dt_s);
+
   BodyState state;
   Vec specific_force_frd_m_s2{{0, 0, -kGravity}};
   Vec outside_force_ned_n{};

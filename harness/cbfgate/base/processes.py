@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -80,3 +80,27 @@ def _join_group(group: int) -> dict[str, Any]:
     if sys.version_info >= (3, 11):
         return {"process_group": group}
     return {"preexec_fn": lambda: os.setpgid(0, group)}
+
+
+def run_logged(
+    command: Sequence[str | Path],
+    log: Path,
+    on_line: Callable[[str], None],
+    cwd: Path | None = None,
+    env: Mapping[str, str] | None = None,
+) -> int:
+    """Appends the command's output to `log`, and hands over each line as it comes."""
+    log.touch()
+    with log.open("rb") as output:
+        output.seek(0, os.SEEK_END)
+        child, unread, code = Child(command, log, cwd, env), b"", None
+        try:
+            while code is None:
+                time.sleep(0.05)
+                code = child.exit_code()
+                *lines, unread = (unread + output.read()).split(b"\n")
+                for line in lines:
+                    on_line(line.decode(errors="replace"))
+        finally:
+            child.stop(1.0)
+    return code

@@ -1,12 +1,14 @@
 """Whether the flight proved anything. This check never fails; it passes or is inconclusive."""
 
+from functools import partial
+
 import numpy as np
 
-from cbfgate.base.arrays import Floats, Mask, longest_run_s, norms
+from cbfgate.base.arrays import Floats, Mask, interpolate, longest_run_s, norms
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config.settings import Limits
 from cbfgate.record.data import Camera, Record
-from cbfgate.world.frames import Pose
+from cbfgate.world.frames import Pose, from_quaternion
 from cbfgate.world.rays import cast
 
 _CORRECTION_M_S2 = 0.5
@@ -14,6 +16,8 @@ _CORRECTION_M_S2 = 0.5
 _INTERVENTION_S = 0.1
 _ON_SURFACE_M = 0.1
 _BAD_PICTURE_SHARE = 0.2
+_STRAY_M, _STRAY_DEG = 0.5, 10.0
+_BEFORE_CONTACT_S = 0.05
 
 
 def check_evidence(record: Record, limits: Limits) -> CheckResult:
@@ -31,10 +35,10 @@ def check_evidence(record: Record, limits: Limits) -> CheckResult:
         measures.append(finding("inconclusive", "the camera never had anything in view"))
     for name, table in (("CBF_DEBUG", record.debug), ("true state", record.truth)):
         measures.append(_gaps(record, name, table["time_s"], limits.max_gap_s))
-    return combine(measures)
+    return combine([*measures, *_estimate_errors(record, limits)])
 
 
-def disruptions(record: Record) -> list[Measure]:
+def disruptions(record: Record, limits: Limits | None = None) -> list[Measure]:
     """Faults of the test itself. What happens after one cannot be blamed on the firmware."""
     events = record.events("rig", "scenario", "mode")
     found = [finding("inconclusive", event.text, event.time_s) for event in events]
@@ -42,7 +46,37 @@ def disruptions(record: Record) -> list[Measure]:
         period_s = 1 / camera.rate_hz
         found.append(_gaps(record, "camera frames", record.pictures["time_s"], 1.75 * period_s))
         found += _camera_faults(record, camera)
+    if limits:
+        found += _estimate_errors(record, limits)
     return [measure for measure in found if measure.verdict != "pass"]
+
+
+def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
+    """The filter is given the estimate and judged by the truth, so the two must agree."""
+    contacts_s = [event.time_s - _BEFORE_CONTACT_S for event in record.events("contact")]
+    until_s = min(record.header.estimate_trusted_until_s or 0.0, record.end_s, *contacts_s)
+    times_s = record.estimate["time_s"]
+    estimate = record.estimate[(times_s >= record.airborne_s) & (times_s <= until_s)]
+    if not len(estimate):
+        return []
+    times_s, truth = estimate["time_s"], record.truth
+    speed = estimate["velocity_ned_m_s"] - interpolate(
+        times_s, truth["time_s"], truth["velocity_ned_m_s"]
+    )
+    offset_m = estimate["position_ned_m"] - record.position_ned_m(times_s)
+    traces = np.einsum(
+        "nij,nij->n", from_quaternion(estimate["attitude_wxyz"]), record.ned_from_body(times_s)
+    )
+    errors = {
+        "velocity": (norms(speed), limits.estimate_m_s, "m/s"),
+        "position": (norms(offset_m - offset_m[0]), _STRAY_M, "m"),
+        "attitude": (np.degrees(np.arccos(np.clip((traces - 1) / 2, -1, 1))), _STRAY_DEG, "deg"),
+    }
+    stray = partial(bounded, at_least=False, otherwise="inconclusive")
+    return [
+        stray(f"error of the estimated {name}", values, times_s, limit, unit)
+        for name, (values, limit, unit) in errors.items()
+    ]
 
 
 def _intervention(record: Record) -> Measure:

@@ -35,7 +35,8 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
     }
     void_from_s = math.inf
     if checks["evidence"].verdict != "pass":
-        void_from_s = min((m.first_miss_s or 0.0 for m in disruptions(record)), default=math.inf)
+        found = disruptions(record, limits or header.limits)
+        void_from_s = min((measure.first_miss_s or 0.0 for measure in found), default=math.inf)
     checks = {name: _in_context(check, record, void_from_s) for name, check in checks.items()}
 
     if header.expects == "breach":

@@ -97,7 +97,10 @@ def _options(
     from cbfgate.config.options import named_build
     from cbfgate.gate.gather import gather
 
-    if rig == RigChoice.auto or confirm not in (RigChoice.px4, RigChoice.gazebo):
+    if rig in (RigChoice.auto, RigChoice.model_gazebo) or confirm not in (
+        RigChoice.px4,
+        RigChoice.gazebo,
+    ):
         raise InputError("--rig takes model, px4 or gazebo here, and --confirm px4 or gazebo")
     shared = partial(gather, params_file=params, assignments=param or (), seed=seed, config=config)
     name, real = name_of(filter_name), None

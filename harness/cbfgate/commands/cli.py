@@ -23,7 +23,7 @@ for command in (
     *(flying.run, flying.fly),
     *(judging.check, judging.merge, judging.compare, judging.baseline, judging.verify),
     *(campaigns.search, campaigns.tune),
-    *(setup.patch, setup.image, setup.doctor),
+    *(setup.build, setup.toolchain, setup.patch, setup.image, setup.doctor),
 ):
     app.command()(command)
 

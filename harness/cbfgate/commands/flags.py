@@ -10,6 +10,7 @@ from typer import Option
 class RigChoice(str, Enum):
     auto = "auto"
     model = "model"
+    model_gazebo = "model-gazebo"
     px4 = "px4"
     gazebo = "gazebo"
 
@@ -17,6 +18,11 @@ class RigChoice(str, Enum):
 class FilterChoice(str, Enum):
     fork = "fork"
     hardened = "hardened"
+
+
+class ToolchainChoice(str, Enum):
+    compiler = "compiler"
+    gazebo = "gazebo"
 
 
 class SuiteChoice(str, Enum):
@@ -27,7 +33,7 @@ class SuiteChoice(str, Enum):
 
 Rig = Annotated[
     RigChoice | None,
-    Option(help="auto is the best that works here. [default: px4 with a build, else model]"),
+    Option(help="auto is gazebo. [default: px4 with a build, gazebo with source, else model]"),
 ]
 Px4 = Annotated[Path | None, Option("--px4", metavar="BUILD_DIR", help="Or set CBFGATE_PX4.")]
 Filter = Annotated[
@@ -41,6 +47,9 @@ Strict = Annotated[bool, Option("--strict", help="Remove every allowance from th
 Out = Annotated[Path, Option(metavar="DIR", help="Replaces the run that is there.")]
 NewOut = Annotated[Path | None, Option(metavar="DIR", help="Write the verdict and report here.")]
 Gui = Annotated[bool, Option("--gui", help="Open Gazebo's window, and fly at real time.")]
+NoDocker = Annotated[
+    bool, Option("--no-docker", help="Build and fly on this machine, even with a Docker engine.")
+]
 RESULTS = Path("results")
 
 

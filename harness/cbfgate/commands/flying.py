@@ -11,6 +11,7 @@ from cbfgate.commands.flags import (
     Config,
     Filter,
     Gui,
+    NoDocker,
     Out,
     Param,
     Params,
@@ -45,13 +46,16 @@ def run(
         Path | None, Option(metavar="FILE|RUN_DIR", help="Also fail on what got worse since.")
     ] = None,
     fail_fast: Annotated[bool, Option("-x", help="Stop at the first miss.")] = False,
+    no_docker: NoDocker = False,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
     from cbfgate.gate import runner
     from cbfgate.gate.launch import Request, launch
 
     choices = (rig and rig.value, px4, name_of(filter_name))
-    request = Request(*choices, params, param or (), seed, config, strict, gui, out, baseline)
+    request = Request(
+        *choices, params, param or (), seed, config, strict, gui, out, baseline, not no_docker
+    )
     selection = runner.Selection(
         paths or (), suite and suite.value, keyword, shard, workers, fail_fast
     )
@@ -80,6 +84,7 @@ def fly(
     strict: Strict = False,
     gui: Gui = False,
     out: Out = RESULTS,
+    no_docker: NoDocker = False,
 ) -> None:
     """Fly north at one speed from 2 m up, and judge the flight."""
     from cbfgate.gate import runner
@@ -87,7 +92,9 @@ def fly(
     from cbfgate.scenario.straight import StraightFlight
 
     choices = (rig and rig.value, px4, name_of(filter_name))
-    request = Request(*choices, params, param or (), seed, config, strict, gui, out)
+    request = Request(
+        *choices, params, param or (), seed, config, strict, gui, out, None, not no_docker
+    )
     flight = StraightFlight(world, speed, heading, seconds)
     code = launch(
         request,

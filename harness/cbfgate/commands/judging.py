@@ -47,13 +47,16 @@ def check(
 
 
 def merge(
-    shards: Annotated[list[Path], Argument(metavar="RUN_DIR...", help="One for each --shard.")],
+    shards: Annotated[
+        list[Path], Argument(metavar="RUN_DIR...", help="One for each --shard, or their folder.")
+    ],
     out: Out = RESULTS,
 ) -> None:
     """Join the shards of a run into one verdict."""
     from cbfgate.gate.folder import RunFolder
-    from cbfgate.verdict.merge import merge_shards
+    from cbfgate.verdict.merge import find_shards, merge_shards
 
+    shards = find_shards(shards)
     verdict = merge_shards(shards)
     RunFolder(out).adopt(verdict, shards, RunFolder(shards[0]).baseline())
     _finish(verdict, out)
@@ -101,7 +104,7 @@ def verify(
     """Exit 0 only if the core suite passed on exactly this source and these parameters."""
     from cbfgate.config.options import wanted_parameters
     from cbfgate.config.settings import load_settings
-    from cbfgate.gate.verify import objections
+    from cbfgate.gate.verify import caveats, objections
     from cbfgate.verdict.run import RunVerdict
 
     wanted = wanted_parameters(load_settings(config), params, param or ()).values
@@ -111,6 +114,8 @@ def verify(
     run = RunVerdict.load(run_dir)
     print(f"VERIFIED: {px4_dir} passed the core suite on the {run.rig} rig.")
     print("The aircraft must have:", *(f"{name}={value:g}" for name, value in run.tuning.items()))
+    for caveat in caveats(run):
+        print(caveat)
 
 
 def _finish(verdict: "RunVerdict", out: Path | None) -> NoReturn:

@@ -8,10 +8,12 @@ from typer import Argument, Option
 
 from cbfgate.base.errors import InputError
 from cbfgate.commands.flags import (
+    Config,
     Filter,
     FilterChoice,
     Px4,
     RigChoice,
+    ToolchainChoice,
     name_of,
 )
 
@@ -41,6 +43,43 @@ def patch(
         raise typer.Exit(1)
     state = f"has the timing patch and the {wanted} filter" if wanted else "is not patched"
     print(f"{px4_dir} {state}." + " Rebuild it." * bool(files))
+
+
+def build(
+    px4_dir: Annotated[
+        Path | None, Argument(help="A checkout. [default: PX4_DIR, or PX4_REPO at PX4_REF]")
+    ] = None,
+    filter_name: Filter = None,
+    config: Config = None,
+    staged: Annotated[bool, Option("--staged", hidden=True)] = False,
+) -> None:
+    """Build firmware for simulation, and print the build's folder. The source is only read."""
+    from cbfgate.base.cache import to_stderr
+    from cbfgate.config.settings import load_settings
+    from cbfgate.firmware.compiler import compile_firmware
+    from cbfgate.firmware.origin import Origin
+    from cbfgate.firmware.staging import Staged, stage
+
+    origin = Origin.from_environment(px4_dir)
+    if staged and px4_dir:  # by the host, for the image
+        files = Staged.load(px4_dir)
+    else:
+        files = stage(origin, name_of(filter_name), load_settings(config).build, to_stderr)
+    print(compile_firmware(files, origin.lineage, to_stderr))
+
+
+def toolchain(
+    part: Annotated[ToolchainChoice | None, Argument(help="[default: both]")] = None,
+) -> None:
+    """Install PX4's build tools and Gazebo into the cache now, and not on first use."""
+    from cbfgate.base.cache import to_stderr
+    from cbfgate.firmware.toolchain import Toolchain
+    from cbfgate.rigs.gazebo import install
+
+    if part != ToolchainChoice.gazebo:
+        print(Toolchain.named("compiler").ensure(to_stderr))
+    if part != ToolchainChoice.compiler:
+        print(install.ensure(to_stderr).prefix)
 
 
 def image(

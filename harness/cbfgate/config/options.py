@@ -12,8 +12,10 @@ from cbfgate.config import parameters
 from cbfgate.config.parameter_file import Choice, read_parameter_file
 from cbfgate.config.settings import Section, Settings
 
-RigName = Literal["model", "px4", "gazebo"]
+RigName = Literal["model", "model-gazebo", "px4", "gazebo"]
 FilterName = Literal["fork", "hardened"]
+REHEARSALS = ("model", "model-gazebo")  # the rigs that fly no firmware
+IN_GAZEBO = ("gazebo", "model-gazebo")
 
 
 class Options(Section):
@@ -26,6 +28,7 @@ class Options(Section):
     left_out: tuple[str, ...] = ()  # the file's hardware parameters
     settings: Settings = Settings()
     gui: bool = False
+    why_rehearsed: str = ""  # where firmware was wanted, and none could be had
     baseline: Path | None = None
     flags: tuple[str, ...] = ()  # the command-line flags that give these options
 

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import read_text
@@ -20,6 +20,7 @@ NotNegative = Annotated[float, Field(ge=0)]
 NotPositive = Annotated[float, Field(le=0)]
 
 PAPER_EPSILON_M = 0.7
+_LOGGED_MIN_H = -1.0
 
 
 class Section(BaseModel):
@@ -31,13 +32,14 @@ class Limits(Section):
 
     clearance_m: Positive = 0.6
     nu1_pole: Annotated[float, Field(lt=0)] = -2.5
-    min_h: NotPositive = -1.0
+    min_h: NotPositive = -0.4
     min_fov_h_m_s: NotPositive = -0.5
     spawn_grace_s: NotNegative = 1.0
     budget_s: Positive = 0.0025
     agreement_m_s: Positive = 0.1
     agreement_m_s2: Positive = 0.3
     max_gap_s: Positive = 0.1
+    estimate_m_s: Positive = 0.15
 
     def looser_than(self, other: "Limits") -> list[str]:
         """The names of the limits that let more through."""
@@ -47,6 +49,11 @@ class Limits(Section):
             for name, value in self
             if (value < getattr(other, name) if name in floors else value > getattr(other, name))
         ]
+
+    def for_a_log(self) -> "Limits":
+        """A real estimate has errors that no log lets us tell from the filter's own."""
+        is_default = "min_h" not in self.model_fields_set
+        return self.model_copy(update={"min_h": _LOGGED_MIN_H} if is_default else {})
 
     def strict(self) -> "Limits":
         """With every allowance removed."""
@@ -78,17 +85,37 @@ class FeedSettings(Section):
     send_on_ground: bool = False
 
 
+class SubmodulePin(Section):
+    commit: Annotated[str, Field(pattern=r"^\w\S*$")]
+    url: str = ""  # unset: the one in .gitmodules
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_commit_alone(cls, value: Any) -> Any:
+        return {"commit": value} if isinstance(value, str) else value
+
+
+class BuildSettings(Section):
+    """Repairs that a fork needs for SITL. They are made to a copy of it."""
+
+    patches: tuple[str, ...] = ()
+    submodules: dict[str, SubmodulePin] = {}
+
+
 class Settings(Section):
     vehicle: str = "x500_flexx2"
     limits: Limits = Limits()
     camera: CameraSettings = CameraSettings()
     feed: FeedSettings = FeedSettings()
     params: dict[str, float] = {}
+    build: BuildSettings = BuildSettings()
 
 
 SectionT = TypeVar("SectionT", bound=BaseModel)
 _KNOWN_KEYS = [
-    key for s in (Settings, Limits, CameraSettings, FeedSettings) for key in s.model_fields
+    key
+    for s in (Settings, Limits, CameraSettings, FeedSettings, BuildSettings, SubmodulePin)
+    for key in s.model_fields
 ]
 
 
@@ -168,5 +195,16 @@ def _read(path: Path) -> Settings | None:
             return None
         table = table["tool"]["cbfgate"]
     settings = validated(Settings, in_lower_case(table, path), path)
-    beside = path.parent / settings.vehicle
-    return settings.model_copy(update={"vehicle": str(beside.resolve())} if beside.exists() else {})
+
+    def beside(name: str) -> str:
+        found = path.parent / name
+        return str(found.resolve()) if name and found.exists() else name
+
+    build = BuildSettings(
+        patches=tuple(str((path.parent / name).resolve()) for name in settings.build.patches),
+        submodules={
+            name: SubmodulePin(commit=pin.commit, url=beside(pin.url))
+            for name, pin in settings.build.submodules.items()
+        },
+    )
+    return settings.model_copy(update={"vehicle": beside(settings.vehicle), "build": build})

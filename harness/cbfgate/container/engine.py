@@ -1,5 +1,6 @@
 """The connection to a Docker engine."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -18,7 +19,12 @@ def connect() -> Any:
     try:
         client = docker.from_env(timeout=_PING_TIMEOUT_S).api
         client.ping()
-    except (docker.errors.DockerException, RequestException) as error:
+    except (docker.errors.DockerException, OSError, ValueError) as error:
+        if re.search("SSL|TLS|certificate", str(error)):
+            cause = str(error).rpartition("Caused by ")[2]
+            raise RigError(
+                f"TLS to the Docker engine fails; see DOCKER_CERT_PATH: {cause}"
+            ) from None
         if "Permission" in str(error):
             raise RigError("the Docker engine refuses you; join the docker group") from None
         raise RigError(

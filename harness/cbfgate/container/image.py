@@ -4,22 +4,28 @@ import hashlib
 import io
 import json
 import os
-import re
 import tarfile
 import tempfile
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from cbfgate.base import assets
-from cbfgate.base.errors import InputError, RigError
+from cbfgate.base.cache import Show
+from cbfgate.base.errors import RigError
+from cbfgate.base.files import read_bytes
 from cbfgate.config.options import FilterName
+from cbfgate.config.settings import BuildSettings, load_settings
 from cbfgate.firmware import patch, source
+from cbfgate.firmware.origin import DEFAULT_PX4_REF as DEFAULT_PX4_REF
+from cbfgate.firmware.origin import DEFAULT_PX4_REPO as DEFAULT_PX4_REPO
+from cbfgate.firmware.origin import Origin, resolve, without_secrets
+from cbfgate.firmware.staging import Files, Staged, listed_files, repairs_for, stage
 
 REPOSITORY = "cbfgate"
-DEFAULT_PX4_REPO = "https://github.com/ntnu-arl/PX4-Autopilot.git"
-DEFAULT_PX4_REF = "338fb51f60f0c9952b65415fb0b5033047ba2ca1"
+_OR_WITHOUT = "\nIf the firmware is not at fault, --no-docker builds on this machine instead."
 _PROJECT = ("pyproject.toml", "CMakeLists.txt", "README.md", "LICENSE", "harness/native")
 _DATA = ("docker", "models", "worlds", "px4_fork_patch", "tests/scenarios")
 
@@ -28,6 +34,8 @@ _DATA = ("docker", "models", "worlds", "px4_fork_patch", "tests/scenarios")
 class Recipe:
     files: Mapping[str, Path | bytes]  # the build context, by name
     arguments: Mapping[str, str]
+    # Called only if the image must be built, since it may fetch. It replaces firmware/.
+    firmware: Callable[[Show], Staged] | None = None
 
     def tag(self) -> str:
         digest = hashlib.sha256(json.dumps(dict(self.arguments), sort_keys=True).encode())
@@ -37,9 +45,9 @@ class Recipe:
         return f"{REPOSITORY}:{digest.hexdigest()[:16]}"
 
 
-def gate_recipe(filter_name: FilterName | None) -> Recipe:
+def gate_recipe(filter_name: FilterName | None, repairs: BuildSettings | None = None) -> Recipe:
     """For the working tree PX4_DIR, or else for PX4_REPO at PX4_REF."""
-    files: dict[str, Path | bytes] = {"Dockerfile": assets.DOCKER / "Dockerfile"}
+    files: Files = {"Dockerfile": assets.DOCKER / "Dockerfile"}
     origins = {name: assets.ROOT / name for name in (*_PROJECT, *_DATA)}
     for name, origin in (origins | {"harness/cbfgate": assets.PACKAGE}).items():
         for path in origin.rglob("*") if origin.is_dir() else [origin]:
@@ -49,29 +57,20 @@ def gate_recipe(filter_name: FilterName | None) -> Recipe:
                 files[str(Path("cbfgate", name, inner))] = path
 
     arguments: dict[str, str] = {"FILTER": filter_name or ""}
+    named, repairs = Origin.from_environment(), repairs or load_settings().build
     description = {}
-    if os.environ.get("PX4_DIR"):
-        tree = Path(os.environ["PX4_DIR"]).expanduser()
-        description = source.describe_tree(tree, filter_name or patch.applied(tree) or "fork")
-        files |= {f"firmware/{path.relative_to(tree)}": path for path in source.working_files(tree)}
+    if tree := named.tree:
+        wanted = filter_name or patch.applied(tree) or "fork"
+        description = source.describe_tree(tree, wanted, must_take_patch=False)
+        files |= {f"firmware/{name}": path for name, path in listed_files(tree).items()}
+        repairs = repairs_for(tree, repairs)
     else:
-        repository = os.environ.get("PX4_REPO") or DEFAULT_PX4_REPO
-        commit = _resolve(repository, os.environ.get("PX4_REF") or DEFAULT_PX4_REF)
-        arguments |= {"PX4_REPO": repository, "PX4_REF": commit}
-    return Recipe(files | {"firmware.json": json.dumps(description).encode()}, arguments)
-
-
-def _resolve(repository: str, ref: str) -> str:
-    """A branch moves, so an image cached under its name would hold yesterday's firmware."""
-    if re.fullmatch(r"[0-9a-f]{40}", ref):
-        return ref
-    names = (f"refs/tags/{ref}^{{}}", f"refs/tags/{ref}", f"refs/heads/{ref}", ref)
-    listed = source.git("ls-remote", "--", repository, *names)
-    commits = {name: commit for commit, name in map(str.split, listed.splitlines())}
-    for name in names:
-        if name in commits:
-            return commits[name]
-    raise InputError(f"{repository} has no branch or tag {ref}; a commit needs all 40 digits")
+        named = replace(named, ref=resolve(named.repository, named.ref))
+        arguments |= {"PX4_REPO": without_secrets(named.repository), "PX4_REF": named.ref}
+    files |= {f"repairs/{i}": read_bytes(Path(name)) for i, name in enumerate(repairs.patches)}
+    files["repairs/submodules"] = repairs.model_dump_json(include={"submodules"}).encode()
+    files["firmware.json"] = json.dumps(description).encode()
+    return Recipe(files, arguments, partial(stage, named, filter_name, repairs))
 
 
 def build(client: Any, recipe: Recipe, show: Callable[[str], None]) -> str:
@@ -80,14 +79,18 @@ def build(client: Any, recipe: Recipe, show: Callable[[str], None]) -> str:
     if client.images(tag, quiet=True):
         return tag
     earlier = max(client.images(REPOSITORY), key=lambda image: image["Created"], default=None)
-    arguments = {**recipe.arguments, **({"CACHE_IMAGE": earlier["Id"]} if earlier else {})}
+    arguments = {"CACHE_IMAGE": earlier["Id"]} if earlier else {}
+    if recipe.firmware:
+        files = {k: v for k, v in recipe.files.items() if not k.startswith("firmware/")}
+        files |= {f"firmware/{k}": v for k, v in recipe.firmware(show).exported().items()}
+        recipe = Recipe(files, {})
     with tempfile.TemporaryFile() as context:
         _pack(recipe, context)
         events = client.build(
             fileobj=context,
             custom_context=True,
             tag=tag,
-            buildargs=arguments,
+            buildargs={**recipe.arguments, **arguments},
             network_mode=os.environ.get("CBFGATE_BUILD_NETWORK"),
             rm=True,
             forcerm=True,
@@ -95,7 +98,9 @@ def build(client: Any, recipe: Recipe, show: Callable[[str], None]) -> str:
         )
         for event in events:
             if "error" in event:
-                raise RigError(f"the image could not be built: {event['error'].strip()}")
+                raise RigError(
+                    f"the image could not be built: {event['error'].strip()}" + _OR_WITHOUT
+                )
             if text := event.get("stream", "").rstrip():
                 show(text)
     return tag
@@ -107,9 +112,6 @@ def _pack(recipe: Recipe, file: IO[bytes]) -> None:
         return entry
 
     with tarfile.open(fileobj=file, mode="w") as archive:
-        folder = tarfile.TarInfo("firmware")  # there even when it is to be cloned into
-        folder.type, folder.mode = tarfile.DIRTYPE, 0o755
-        archive.addfile(folder)
         for name, content in sorted(recipe.files.items()):
             if isinstance(content, Path):
                 archive.add(content, name, filter=as_root)

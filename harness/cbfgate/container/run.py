@@ -34,8 +34,13 @@ def run(
 ) -> int:
     """Paths are mounted where they are on the host, so that they mean the same on both sides."""
     writable = writable.resolve()
-    sources = {path.resolve(): True for path in readable} | {writable: False}
-    mounts = [Mount(str(path), str(path), "bind", read_only=flag) for path, flag in sources.items()]
+    wanted = {path.absolute() for path in readable}
+    outermost = (p for p in wanted if not {*p.parents} & wanted and writable not in p.parents)
+    sources = dict.fromkeys(outermost, True) | {writable: False}
+    mounts = [
+        Mount(str(path), str(path.resolve()), "bind", read_only=flag)
+        for path, flag in sources.items()
+    ]
     # A rootless engine maps the container's root to the caller.
     is_rootless = any("rootless" in option for option in client.info().get("SecurityOptions") or ())
     container = client.create_container(
@@ -76,7 +81,8 @@ def _follow(client: Any, container: Any, write: Callable[[bytes], object]) -> in
             write(data)
 
     with client.attach_socket(container, streams) as attachment:
-        attachment._sock.settimeout(None)  # a flight may be silent for longer than an API call
+        # A flight may be silent for longer than an API call. Over TLS, this is the socket itself.
+        getattr(attachment, "_sock", attachment).settimeout(None)
         threads = [threading.Thread(target=job, daemon=True) for job in (wait, relay)]
         for thread in threads:
             thread.start()

@@ -14,6 +14,7 @@ _MODULE = "src/modules/mc_pos_control"
 _LIBRARY = f"{_MODULE}/PositionControl"
 OUR_FOLDER = f"{_LIBRARY}/cbfgate"
 _MANIFEST = f"{OUR_FOLDER}/checksums.txt"
+_CHUNK, _RECEIVER = "msg/TofObstaclesChunk.msg", "src/modules/mavlink/mavlink_receiver.cpp"
 _TIMING_FILES = ("px4/timing.hpp", "px4/thread_cpu_time.hpp")
 
 _TIMING = (
@@ -47,7 +48,6 @@ def _hardening() -> tuple[Edit, ...]:
     sources = tuple(
         f"cbfgate/{path.name}" for path in _sources("hardened") if path.suffix == ".cpp"
     )
-    chunk = "msg/TofObstaclesChunk.msg"
     return (
         Edit(
             f"{_LIBRARY}/PositionControl.hpp",
@@ -59,11 +59,11 @@ def _hardening() -> tuple[Edit, ...]:
             f"{_LIBRARY}/CMakeLists.txt", r"CBFSafetyFilter\.cpp\s*$", after=sources, disable=True
         ),
         Edit(f"{_MODULE}/CMakeLists.txt", r"qpoases\s*$", disable=True, optional=True),
-        Edit(chunk, r"uint8 ORB_QUEUE_LENGTH\b", disable=True, optional=True),
-        Edit(chunk, r"uint64 timestamp\b", after=("uint8 ORB_QUEUE_LENGTH = 16",)),
+        Edit(_CHUNK, r"uint8 ORB_QUEUE_LENGTH\b", disable=True, optional=True),
+        Edit(_CHUNK, r"uint64 timestamp\b", after=("uint8 ORB_QUEUE_LENGTH = 16",)),
         # The receiver copies as many points as the message claims, whatever its size.
         Edit(
-            "src/modules/mavlink/mavlink_receiver.cpp",
+            _RECEIVER,
             r"mavlink_msg_tof_obstacles_chunk_decode\(\w+, *&(\w+)\);",
             after=(r"if (\1.num_points_chunk > 20) { \1.num_points_chunk = 20; }",),
             is_statement=True,
@@ -84,17 +84,25 @@ def applied(tree: Path) -> FilterName | None:
     return "fork" if (tree / OUR_FOLDER / "timing.hpp").exists() else None
 
 
-def changes(tree: Path, filter_name: FilterName | None) -> dict[str, bytes | None]:
+def may_read(name: str) -> bool:
+    """Whether the patch can depend on that file of a checkout."""
+    return name.startswith((f"{_MODULE}/", _CHUNK, _RECEIVER))
+
+
+def changes(
+    tree: Path, filter_name: FilterName | None, shown_as: Path | None = None
+) -> dict[str, bytes | None]:
     """The files to write, or with None to delete, for that patch or for none. Touches nothing."""
     if not (tree / _LIBRARY / "CBFSafetyFilter.hpp").is_file():
         raise InputError(
-            f"{tree} is not a PX4 checkout with the CBF filter: it has no "
-            f"{_LIBRARY}/CBFSafetyFilter.hpp. Nothing was changed"
+            f"{shown_as or tree} is not a PX4 checkout with the CBF filter: it has no "
+            f"{_LIBRARY}/CBFSafetyFilter.hpp. Check out the branch cbf of ntnu-arl/PX4-Autopilot, "
+            "or a fork of it. Nothing was changed"
         )
     try:
         wanted = _edited_files(tree, filter_name) | _our_files(tree, filter_name)
     except InputError as error:
-        raise InputError(f"cannot patch {tree}: {error}. Nothing was changed") from None
+        raise InputError(f"cannot patch {shown_as or tree}: {error}. Nothing was changed") from None
     return {name: content for name, content in wanted.items() if content != _read(tree / name)}
 
 

@@ -5,7 +5,6 @@ import json
 import os
 import re
 import subprocess
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -22,25 +21,40 @@ _COMPILED = ("src", "msg", "platforms/posix", "platforms/common", "boards/px4/si
 
 def git(*arguments: str | Path, timeout_s: float = 120) -> str:
     env = {**os.environ, "GIT_OPTIONAL_LOCKS": "0", "GIT_TERMINAL_PROMPT": "0"}
+    for name in ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE"):  # a git hook sets them
+        env.pop(name, None)
     try:
         done = subprocess.run(["git", *arguments], capture_output=True, env=env, timeout=timeout_s)
-    except (OSError, subprocess.TimeoutExpired) as error:
+    except subprocess.TimeoutExpired:
+        raise InputError(f"git: no answer within {timeout_s:g} s") from None
+    except OSError as error:
         raise InputError(f"cannot run git: {error}") from None
     if done.returncode:
         raise InputError(f"git: {os.fsdecode(done.stderr).strip()}")
     return os.fsdecode(done.stdout)
 
 
-def _listed(tree: Path) -> set[str]:
+def listed(tree: Path) -> set[str]:
     """What git tracks, and new files that it does not ignore."""
-    listed = git("-C", tree, "ls-files", "-z", "--cached", "--others", "--exclude-standard")
-    return {name.rstrip("/") for name in listed.split("\0") if name}
+    names = git("-C", tree, "ls-files", "-z", "--cached", "--others", "--exclude-standard")
+    return {name.rstrip("/") for name in names.split("\0") if name}
+
+
+def pinned_submodules(tree: Path) -> dict[str, str]:
+    """The commit of each, by path."""
+    staged = git("-C", tree, "ls-files", "-z", "--stage")
+    return {name: c for c, name in re.findall(r"(?:^|\0)160000 (\w+) \d\t([^\0]+)", staged)}
+
+
+def require_checkout(tree: Path) -> None:
+    if not (tree / "CMakeLists.txt").is_file() or not (tree / ".git").exists():
+        raise InputError(f"{tree} is not a git checkout of PX4")
 
 
 def working_files(tree: Path) -> list[Path]:
     """In submodules too."""
     files = []
-    for path in (tree / name for name in sorted(_listed(tree))):
+    for path in (tree / name for name in sorted(listed(tree))):
         if path.is_symlink() or path.is_file():
             files.append(path)
         elif (path / ".git").exists():
@@ -59,9 +73,8 @@ def _changes(tree: Path) -> list[str]:
 
 def _contents(tree: Path, overlay: Mapping[str, bytes | None]) -> Iterator[tuple[str, bytes]]:
     """A clean submodule counts as its commit, so that checking one out changes nothing."""
-    staged = git("-C", tree, "ls-files", "-z", "--stage")
-    pinned = {name: c for c, name in re.findall(r"(?:^|\0)160000 (\w+) \d\t([^\0]+)", staged)}
-    for name in sorted(_listed(tree) | overlay.keys()):
+    pinned = pinned_submodules(tree)
+    for name in sorted(listed(tree) | overlay.keys()):
         path = tree / name
         if name in overlay:
             content = overlay[name]
@@ -83,32 +96,41 @@ def _digest(tree: Path, overlay: Mapping[str, bytes | None]) -> str:
     return digest.hexdigest()
 
 
-def describe_tree(tree: Path, to_apply: FilterName | None = None) -> dict[str, Any]:
+def describe_tree(
+    tree: Path, to_apply: FilterName | None = None, must_take_patch: bool = True
+) -> dict[str, Any]:
     """As it will be once `to_apply` is patched in.
 
     The timing patch compiles to nothing on a board, so `source_sha256` is the same with or
     without it.
     """
-    if not (tree / "CMakeLists.txt").is_file() or not (tree / ".git").exists():
-        raise InputError(f"{tree} is not a git checkout of PX4")
-    applied = patch.applied(tree)
-    overlay = patch.changes(tree, to_apply) if to_apply else {}
-    if not (to_apply or applied):
-        with suppress(InputError):  # a tree that takes no patch is described as it is
-            overlay = patch.changes(tree, "fork")
-    version = git("-C", tree, "describe", "--always", "--tags", "--abbrev=0", "--match=v[0-9]*")
+    require_checkout(tree)
+    applied, overlay = patch.applied(tree), {}
+    if to_apply or not applied:
+        # A tree that takes no patch is described as it is.
+        with suppress(*[] if to_apply and must_take_patch else [InputError]):
+            overlay = patch.changes(tree, to_apply or "fork")
     return {
         "commit": git("-C", tree, "rev-parse", "HEAD").strip(),
-        "version": version.strip() if version.startswith("v") else "v0.0.0",
+        "version": _version(tree),
         "uncommitted_changes": _changes(tree),
         "patch": to_apply or applied,
         "source_sha256": _digest(tree, overlay),
     }
 
 
+def _version(tree: Path) -> str:
+    """PX4's build refuses a version below 1.9. Without such a tag, the modules tell the release."""
+    tag = git("-C", tree, "describe", "--always", "--tags", "--abbrev=0", "--match=v[0-9]*").strip()
+    found = re.match(r"v(\d+)\.(\d+)\.\d", tag)
+    if found and (int(found[1]), int(found[2])) >= (1, 9):
+        return tag
+    return "v1.15.0" if (tree / "src/lib/heatshrink").is_dir() else "v1.14.0"
+
+
 def describe_build(build: Build) -> dict[str, Any]:
     """The binary's hash, and the source that it was compiled from, as far as that is known."""
-    recorded = build.folder / "firmware.json"  # written when an image is built
+    recorded = build.folder / "firmware.json"  # by `cbfgate build`
     try:
         description = json.loads(read_text(recorded)) if recorded.exists() else _source_of(build)
     except (InputError, ValueError) as error:
@@ -128,8 +150,3 @@ def _source_of(build: Build) -> dict[str, Any]:
         if name.startswith(_COMPILED) and path.lstat().st_mtime_ns > built_ns:
             raise InputError(f"{path} is newer than {build.binary}; delete the binary and rebuild")
     return description
-
-
-if __name__ == "__main__":  # for docker/prepare-source.sh: TREE [FILTER]
-    wanted: Any = sys.argv[2] or patch.applied(Path(sys.argv[1])) or "fork"
-    print(json.dumps(describe_tree(Path(sys.argv[1]), wanted)))

@@ -24,6 +24,7 @@ class Disturbance:
     """Override what applies."""
 
     bias_ned_m_s: Vector = (0.0, 0.0, 0.0)  # of the velocity that the autopilot is told
+    gps_lag_s = 0.0
 
     def force_ned_n(self, now: Moment) -> Floats:
         return np.zeros(3)
@@ -34,6 +35,13 @@ class VelocityBias(Disturbance):
     """The position source drifts at this velocity, as visual odometry can."""
 
     bias_ned_m_s: Vector
+
+
+@dataclass
+class GpsLag(Disturbance):
+    """Each fix is this much older than EKF2_GPS_DELAY says, or if negative, newer."""
+
+    gps_lag_s: float
 
 
 @dataclass
@@ -74,6 +82,12 @@ class Disturbances:
 
     def inject(self, disturbance: Disturbance, time_s: float) -> None:
         self.active.append((time_s, self._rng.uniform(0, 2 * math.pi, 3), disturbance))
+
+    def gps_lag_s(self) -> float:
+        lag_s = sum(disturbance.gps_lag_s for *_, disturbance in self.active)
+        if not -0.3 <= lag_s <= 1:
+            raise InputError("a GPS lag lies between -0.3 and 1 s")
+        return lag_s
 
     def total(self, time_s: float, acceleration_ned_m_s2: Floats) -> tuple[Floats, Floats]:
         """The force and the velocity bias."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cbfgate.base.errors import InputError
-from cbfgate.config.options import Options
+from cbfgate.config.options import IN_GAZEBO, Options
 from cbfgate.config.settings import Settings, validated
 from cbfgate.record.data import Expectation
 from cbfgate.rigs.base import Setup
@@ -55,7 +55,7 @@ def make_plan(
         settings.camera.mount_frd_m,
         not settings.camera.sees_floor,
     )
-    if options.rig == "gazebo" and any(fixed):
+    if options.rig in IN_GAZEBO and any(fixed):
         raise InputError("Gazebo takes the camera's resolution, mount and view from the SDF alone")
     scene = load_world(world)
     scene.floor()

@@ -37,8 +37,9 @@ class Recorder:
         header = header_of(self.plan, session.airborne_s, session.events, self.goals)
         wall_seconds = round(time.monotonic() - self._started, 3)
         timing = {"wall_seconds": wall_seconds, "calibration_s": median(self._calibrations_s)}
+        trust = {"estimate_trusted_until_s": session.estimate_trusted_until_s}
         return Record(
-            header.model_copy(update=timing),
+            header.model_copy(update=timing | trust),
             list(session.obstacles),
             truth,
             np.array(session.monitor.estimate_rows, dtype=record.STATE),

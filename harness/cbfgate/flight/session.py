@@ -16,13 +16,13 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.arrays import Vector, norms
 from cbfgate.base.errors import FirmwareError, InputError, RigError
-from cbfgate.flight.disturbances import Disturbances
+from cbfgate.flight.disturbances import Disturbance, Disturbances
 from cbfgate.link import messages
-from cbfgate.link.messages import Codec, Frame
+from cbfgate.link.messages import Chunk, Codec, Frame
 from cbfgate.link.monitor import Mode, Monitor
 from cbfgate.link.sockets import Endpoint
 from cbfgate.record.data import Event, EventKind, Obstacle
-from cbfgate.rigs.base import Picture, Rig, Setup
+from cbfgate.rigs.base import STEP_US, Picture, Rig, Setup
 from cbfgate.sensing.feed import Feed
 from cbfgate.world.solids import Solid
 
@@ -42,6 +42,7 @@ class Session:
         self.airborne_s: float | None = None
         self.planned_mode: Mode | None = None
         self.crashed = False
+        self.estimate_trusted_until_s = MAX_FLIGHT_S
         self.relay_everything = False  # MAVSDK decodes all that it gets, wanted or not
         self.events: list[Event] = []
         self.truth_rows: list[tuple[float, ...]] = []
@@ -93,24 +94,40 @@ class Session:
         newest = (self.obstacles[indices[0]] for indices in self._placed.values())
         self._moving = [obstacle for obstacle in newest if any(obstacle.velocity_ned_m_s)]
 
+    def inject(self, disturbance: Disturbance) -> None:
+        self.disturbances.inject(disturbance, self.time_s)
+        self._rig.delay_gps(self.disturbances.gps_lag_s())
+        if disturbance.gps_lag_s or any(disturbance.bias_ned_m_s):
+            self.estimate_trusted_until_s = min(self.estimate_trusted_until_s, self.time_s)
+
     def tick(self) -> None:
         """One step of simulated time."""
-        for obstacle in self._moving:
-            self._rig.place(obstacle.solid.name, obstacle.solid_at(self.time_s))
-        if self.disturbances.active and len(self.truth_rows) > 1:
-            change = np.subtract(self.truth_rows[-1], self.truth_rows[-2])
-            self._rig.disturb(*self.disturbances.total(self.time_s, change[4:7] / change[0]))
-        step = self._rig.step()
-        self.time_s, self.state = step.time_s, step.state
-        self.truth_rows.append((step.time_s, *step.state))
-        flying = self.airborne_s is not None
-        if step.picture and (flying or self.setup.options.settings.feed.send_on_ground):
-            self._take_picture(step.picture)
-        self._exchange(self._due_chunks())
+        self.run_for(STEP_US / 1e6)
 
-        if step.touching and not self.crashed and (flying or step.touching != self._floor.name):
-            self.crashed = True
-            self.log("contact", step.touching)
+    def run_for(self, seconds: float) -> None:
+        """Stops early at a crash. Telemetry is read at the end, and whenever a chunk is sent."""
+        end_s, rig, feed, rows = self.time_s + seconds - 1e-6, self._rig, self.feed, self.truth_rows
+        flying = self.airborne_s is not None
+        is_filming = flying or self.setup.options.settings.feed.send_on_ground
+        if is_filming:
+            rig.film()
+        while self.time_s < end_s:
+            for obstacle in self._moving:
+                rig.place(obstacle.solid.name, obstacle.solid_at(self.time_s))
+            if self.disturbances.active and len(rows) > 1:
+                change = np.subtract(rows[-1], rows[-2])
+                rig.disturb(*self.disturbances.total(self.time_s, change[4:7] / change[0]))
+            self.time_s, self.state, picture, touching = rig.step()
+            rows.append((self.time_s, *self.state))
+            if picture and is_filming:
+                self._take_picture(picture)
+            if chunks := feed.due(self.time_s):
+                self._exchange([self._send(chunk) for chunk in chunks])
+            if touching and not self.crashed and (flying or touching != self._floor.name):
+                self.crashed = True
+                self.log("contact", touching)
+                break
+        self._exchange([])
         if flying:
             self._watch_autopilot()
         if self.time_s > MAX_FLIGHT_S:
@@ -146,17 +163,11 @@ class Session:
         nearest = points[ranges_m.argmin()] if is_sighting else np.full(3, math.nan)
         self.picture_rows.append((picture.time_s, nearest))
 
-    def _due_chunks(self) -> list[Frame]:
-        frames = []
-        for chunk in self.feed.due(self.time_s):
-            row = (self.time_s, chunk.index, chunk.count, chunk.total, chunk.points_frd_m)
-            self.chunk_rows.append(row)
-            frames.append(
-                self._codec.pack_payload(
-                    messages.CHUNK_ID, messages.CHUNK_CRC_EXTRA, chunk.payload()
-                )
-            )
-        return frames
+    def _send(self, chunk: Chunk) -> Frame:
+        row = (self.time_s, chunk.index, chunk.count, chunk.total, chunk.points_frd_m)
+        self.chunk_rows.append(row)
+        payload = chunk.payload()
+        return self._codec.pack_payload(messages.CHUNK_ID, messages.CHUNK_CRC_EXTRA, payload)
 
     def _watch_autopilot(self) -> None:
         monitor = self.monitor

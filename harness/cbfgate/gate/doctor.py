@@ -3,6 +3,7 @@
 import importlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import get_args
 
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import RigName
@@ -16,39 +17,44 @@ class Diagnosis:
 
 
 def diagnose(px4: Path | None) -> list[Diagnosis]:
-    """A rig that flies firmware needs a build here, or else a Docker engine to make one."""
-    harness = _missing_packages()
-    if harness:
-        return [Diagnosis(rig, False, harness) for rig in ("model", "px4", "gazebo")]
+    """Whatever installs itself on first use is named, and counts as ready."""
+    if harness := _missing_packages():
+        return [Diagnosis(rig, False, harness) for rig in get_args(RigName)]
 
-    from cbfgate.container import engine
-    from cbfgate.firmware.build import Build
     from cbfgate.rigs.gazebo.install import missing_parts
 
-    model = Diagnosis("model", True, ["built in; it flies no firmware"])
-    no_engine = None if px4 else engine.problem()
-    if not px4 and not no_engine:
-        in_docker = ["in Docker; the image is built on first use"]
-        return [model, Diagnosis("px4", True, in_docker), Diagnosis("gazebo", True, in_docker)]
+    is_ready, firmware = _about_the_firmware(px4)
+    return [
+        Diagnosis("model", True, ["built in; it flies no firmware"]),
+        Diagnosis("px4", is_ready, firmware),
+        Diagnosis("gazebo", is_ready, [*firmware, *missing_parts()]),
+        Diagnosis("model-gazebo", True, ["it flies no firmware", *missing_parts()]),
+    ]
+
+
+def _about_the_firmware(px4: Path | None) -> tuple[bool, list[str]]:
+    from cbfgate.container import engine
+    from cbfgate.firmware import source
+    from cbfgate.firmware.build import Build
+    from cbfgate.firmware.origin import Origin
 
     try:
-        build = Build.at(px4)
+        if px4:
+            build = Build.at(px4)
+            untimed = "no timing patch, so `budget` is inconclusive: use `cbfgate build`"
+            notes = [] if build.has_timing_patch else [untimed]
+            return True, [f"{build.folder}, {build.filter} filter", *notes]
+        origin = Origin.from_environment()
+        if origin.tree:
+            source.require_checkout(origin.tree)
     except InputError as error:
-        instead = [f"or, in place of the above: {no_engine}"] if no_engine else []
-        return [
-            model,
-            Diagnosis("px4", False, [str(error), *instead]),
-            Diagnosis("gazebo", False, [str(error), *missing_parts(), *instead]),
-        ]
-    found = [f"{build.folder}, {build.filter} filter"]
-    if not build.has_timing_patch:
-        found.append("no timing patch, so `budget` is inconclusive: run `cbfgate patch PX4_DIR`")
-    missing = missing_parts(build)
-    return [
-        model,
-        Diagnosis("px4", True, found),
-        Diagnosis("gazebo", not missing, missing or found),
-    ]
+        return False, [str(error)]
+    if cause := origin.why_unreachable():
+        cure = "name a checkout with PX4_DIR, or a finished build with --px4"
+        return False, [f"{origin} cannot be reached ({cause}): {cure}"]
+    problem = engine.problem()
+    where = f"on this machine, since {problem.partition(';')[0]}" if problem else "in Docker"
+    return True, [f"{origin} is built on first use, {where}"]
 
 
 def _missing_packages() -> list[str]:

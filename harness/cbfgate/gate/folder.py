@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cbfgate.base.errors import InputError
+from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text, write_atomically
 from cbfgate.checks.result import FlightResult
 from cbfgate.config.options import Options
@@ -51,6 +51,18 @@ class RunFolder:
             if options:
                 write_atomically(self.options_file, options.model_dump_json(indent=1))
             yield
+
+    @contextmanager
+    def withdrawn(self, unflown: RunVerdict, baseline: Path | None) -> Iterator[None]:
+        """While a run is being prepared. What stops that becomes the verdict's problem."""
+        if baseline and self.holds(baseline):
+            raise InputError(f"--out {self.path} would overwrite the baseline")
+        with self.claimed(unflown):
+            try:
+                yield
+            except (InputError, RigError) as error:
+                self.publish(unflown.with_flights([], [str(error)]))
+                raise
 
     def _clear(self) -> None:
         reports = [self.path / name for name in _REPORTS]

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cbfgate.base.errors import InputError
-from cbfgate.config.options import Options, named_build, wanted_parameters
+from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options, named_build, wanted_parameters
 from cbfgate.config.settings import load_settings, validated
 from cbfgate.firmware.build import Build
 
@@ -24,13 +24,13 @@ def gather(
 ) -> Options:
     """Options from what the user typed."""
     given = {"px4": px4, "filter": filter_name, "params": params_file, "config": config}
-    px4 = px4 if rig == "model" else named_build(px4)
+    px4 = px4 if rig in REHEARSALS else named_build(px4)
     rig = rig or ("px4" if px4 else "model")
-    if rig == "model" and px4:
+    if rig in REHEARSALS and px4:
         raise InputError(
-            "the model rig flies no firmware; leave out --px4, or choose another --rig"
+            f"the {rig} rig flies no firmware; leave out --px4, or choose another --rig"
         )
-    if gui and rig != "gazebo":
+    if gui and rig not in IN_GAZEBO:
         raise InputError("--gui needs --rig gazebo")
     if seed < 0:
         raise InputError("--seed cannot be negative")

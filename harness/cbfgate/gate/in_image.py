@@ -1,26 +1,31 @@
 """Hands a `cbfgate run` or `fly` to the gate's image."""
 
+import json
 import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.config.options import FilterName, Options
+from cbfgate.config.settings import BuildSettings
 from cbfgate.container import engine, image
 from cbfgate.container.run import run
+from cbfgate.firmware.origin import Origin, require_source
 from cbfgate.gate.folder import RunFolder
+from cbfgate.gate.inputs import files_read
 from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
-from cbfgate.world.sdf_xml import RESOURCE_VARIABLES
+from cbfgate.world.sdf_xml import RESOURCE_VARIABLES, fuel_cache
 
 # Mounting one of these would hide the image's own.
 _SYSTEM_FOLDERS = {Path(name) for name in ("/", "/tmp", "/opt", "/usr", "/etc", "/var")}
 
 
-def ensure_image(filter_name: FilterName | None) -> str:
+def ensure_image(filter_name: FilterName | None, repairs: BuildSettings | None = None) -> str:
     with engine.session() as client:
         return os.environ.get("CBFGATE_IMAGE") or image.build(
-            client, image.gate_recipe(filter_name), lambda line: print(line, flush=True)
+            client, image.gate_recipe(filter_name, repairs), lambda line: print(line, flush=True)
         )
 
 
@@ -33,16 +38,22 @@ def run_in_image(
 ) -> int:
     """`inputs` are the files and folders that the arguments name."""
     if options.gui:
-        raise InputError("--gui needs Gazebo on this machine, and a build named with --px4")
-    folder = RunFolder(out)
-    with folder.claimed(
-        RunVerdict.unflown(options, None)
-    ):  # no engine, or a failed build, leaves no old pass
-        tag = ensure_image(filter_name)
+        raise InputError("--gui needs Gazebo on this machine: add --no-docker")
+    with RunFolder(out).withdrawn(RunVerdict.unflown(options, None), options.baseline):
+        inputs = list(inputs)
+        inputs += files_read(options.settings.vehicle, inputs)
+        tag, origin = ensure_image(filter_name, options.settings.build), Origin.from_environment()
+        if origin.is_named and os.environ.get("CBFGATE_IMAGE"):
+            require_source(_firmware_of(tag, out), origin, f"the image {tag}")
 
-    variables = {name: os.environ[name] for name in RESOURCE_VARIABLES if os.environ.get(name)}
-    named = [Path(part) for value in variables.values() for part in value.split(os.pathsep) if part]
-    named += [Path.cwd(), Path(options.settings.vehicle), *inputs]
+    variables = {
+        name: os.pathsep.join(str(Path(part).resolve()) for part in value.split(os.pathsep) if part)
+        for name in RESOURCE_VARIABLES
+        if (value := os.environ.get(name))
+    }
+    variables["GZ_FUEL_CACHE_PATH"] = str(fuel_cache().resolve())
+    named = [Path(part) for value in variables.values() for part in value.split(os.pathsep)]
+    named += [Path.cwd(), *inputs]
     with engine.session() as client:
         code = run(
             client,
@@ -59,10 +70,21 @@ def run_in_image(
     return code
 
 
+def _firmware_of(tag: str, out: Path) -> dict[str, Any]:
+    output: list[bytes] = []
+    with engine.session() as client:
+        command = ["cat", "/opt/px4-build/firmware.json"]
+        code = run(
+            client, tag, command, readable=[], writable=out, environment={}, write=output.append
+        )
+    return {} if code else dict(json.loads(b"".join(output)))
+
+
 def _mountable(paths: Iterable[Path]) -> set[Path]:
     """A file comes with its folder, where the worlds and models that it names may lie."""
     found = set()
-    for path in (path.resolve() for path in paths if path.exists()):
-        folder = path if path.is_dir() else path.parent
-        found.add(path if folder in _SYSTEM_FOLDERS else folder)
+    for path in (Path(os.path.abspath(path)) for path in paths if path.exists()):  # noqa: PTH100
+        for spelling in (path, path.resolve()):  # a link is of no use without its target
+            folder = spelling if spelling.is_dir() else spelling.parent
+            found.add(spelling if folder in _SYSTEM_FOLDERS else folder)
     return found - _SYSTEM_FOLDERS

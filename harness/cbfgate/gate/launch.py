@@ -1,14 +1,22 @@
 """Decides where a command flies: on this machine, or in the gate's image."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from rich.console import Console
 
-from cbfgate.config import options
-from cbfgate.config.options import FilterName, Options
+from cbfgate.base.cache import to_stderr
+from cbfgate.base.errors import InputError
+from cbfgate.config.options import REHEARSALS, FilterName, Options, named_build
 from cbfgate.config.settings import find_settings
+from cbfgate.firmware.build import Build
+from cbfgate.firmware.compiler import compile_firmware
+from cbfgate.firmware.origin import Origin, require_source
+from cbfgate.firmware.source import describe_build
+from cbfgate.firmware.staging import stage
+from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.gather import gather
 from cbfgate.report import terminal
 from cbfgate.verdict.run import EXIT_CODES, RunVerdict
@@ -29,6 +37,7 @@ class Request:
     gui: bool
     out: Path
     baseline: Path | None = None
+    may_use_docker: bool = True
 
 
 def launch(
@@ -39,33 +48,61 @@ def launch(
 ) -> int:
     """Returns the exit code. `arguments` are the command's own, and `inputs` the files in them."""
     console = terminal.make_console()
-    rig = _best_rig(request, console) if request.rig == "auto" else request.rig
-    shared = {name: value for name, value in vars(request).items() if name != "out"}
+    origin, px4 = Origin.from_environment(), named_build(request.px4)
+    rig, why_rehearsed = _choose_rig(request, origin, px4)
+    shared = {k: v for k, v in vars(request).items() if k not in ("out", "may_use_docker")}
     shared["rig"] = rig
-    chosen = gather(**shared)
-    if chosen.rig != "model" and chosen.px4 is None:
-        from cbfgate.gate.in_image import run_in_image
+    chosen = gather(**shared).model_copy(update={"why_rehearsed": why_rehearsed})
 
-        config = request.config or find_settings()
-        files = [path for path in (config, request.params_file, request.baseline) if path]
-        flags = ["--config", str(config)] if config and not request.config else []
-        return run_in_image(
-            chosen, request.filter_name, [*arguments, *flags], [*inputs, *files], request.out
-        )
+    if chosen.rig not in REHEARSALS and not (px4 and not origin.is_named):
+        # Whatever stops the build, no earlier pass is left standing.
+        with RunFolder(request.out).withdrawn(RunVerdict.unflown(chosen, None), request.baseline):
+            if px4:
+                require_source(describe_build(Build.at(px4)), origin, f"the build {px4}")
+            elif not _goes_to_docker(request):
+                staged = stage(origin, request.filter_name, chosen.settings.build, to_stderr)
+                px4 = compile_firmware(staged, origin.lineage, to_stderr)
+                shared["px4"] = px4
+                chosen = gather(**shared)
+        if not px4:
+            from cbfgate.gate.in_image import run_in_image  # Docker's library is slow to load
 
+            config = request.config or find_settings()
+            files = [path for path in (config, request.params_file, request.baseline) if path]
+            flags = ["--config", str(config)] if config and not request.config else []
+            return run_in_image(
+                chosen, request.filter_name, [*arguments, *flags], [*inputs, *files], request.out
+            )
     verdict = fly_here(chosen, console)
     terminal.show_verdict(console, verdict, request.out)
     return EXIT_CODES[verdict.verdict]
 
 
-def _best_rig(request: Request, console: Console) -> str:
-    from cbfgate.container import engine
-    from cbfgate.firmware.build import Build
-    from cbfgate.rigs.gazebo.install import missing_parts
+def _choose_rig(request: Request, origin: Origin, px4: Path | None) -> tuple[str | None, str]:
+    """The rig, and why it only rehearses. Firmware that is named is always flown."""
+    if origin.is_named and request.rig in REHEARSALS:
+        raise InputError(
+            f"the {request.rig} rig flies no firmware, but {origin} is named. Choose another rig, "
+            "or unset PX4_DIR, PX4_REPO and PX4_REF"
+        )
+    if request.rig != "auto":
+        return request.rig or ("gazebo" if origin.is_named and not px4 else None), ""
+    if px4 or origin.is_named or os.environ.get("CBFGATE_IMAGE"):
+        return "gazebo", ""
+    if cause := origin.why_unreachable():
+        return "model", f"none is named and {origin.repository} cannot be reached: {cause}"
+    return "gazebo", ""
 
-    if px4 := options.named_build(request.px4):
-        return "px4" if missing_parts(Build.at(px4)) else "gazebo"
+
+def _goes_to_docker(request: Request) -> bool:
+    from cbfgate.container import engine
+
+    if request.gui or not request.may_use_docker:
+        return False
+    if os.environ.get("CBFGATE_IMAGE"):
+        return True
     if problem := engine.problem():
-        terminal.say(console, f"cbfgate: {problem}. Rehearsing on the model rig instead.", "yellow")
-        return "model"
-    return "gazebo"
+        to_stderr(
+            f"cbfgate: building and flying on this machine, since {problem.partition(';')[0]}"
+        )
+    return not problem

@@ -12,10 +12,10 @@ import pytest
 from rich.console import Console
 
 from cbfgate.base import assets
-from cbfgate.base.errors import InputError
+from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import last_lines, read_text
 from cbfgate.base.processes import Child
-from cbfgate.config.options import Options
+from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.source import describe_build
 from cbfgate.flight.plan import make_plan
@@ -24,7 +24,7 @@ from cbfgate.gate.conductor import conduct
 from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.progress import showing_progress
 from cbfgate.report import terminal
-from cbfgate.rigs.gazebo.install import missing_parts
+from cbfgate.rigs.gazebo import install
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.straight import StraightFlight
 from cbfgate.verdict.compare import check_rig
@@ -63,8 +63,7 @@ class Selection:
     def worker_count(self, rig: str) -> int:
         if self.workers != "auto":
             return int(self.workers)
-        cores_each = 2 if rig == "gazebo" else 1
-        return max(1, min(_MAX_AUTO_WORKERS, len(os.sched_getaffinity(0)) // cores_each))
+        return max(1, min(_MAX_AUTO_WORKERS, len(os.sched_getaffinity(0))))
 
     def files(self) -> list[Path]:
         return [Path(path.partition("::")[0]) for path in self.paths]
@@ -80,9 +79,7 @@ def parse_shard(text: str) -> tuple[int, int]:
 def unflown_verdict(options: Options) -> RunVerdict:
     """Also refuses bad options, before anything is started or overwritten."""
     tuning = make_plan(options, "settings", Path(), "empty").setup.parameters
-    build = None if options.rig == "model" else Build.at(options.px4)
-    if options.rig == "gazebo" and (missing := missing_parts(build)):
-        raise InputError("the gazebo rig lacks:\n  " + "\n  ".join(missing))
+    build = None if options.rig in REHEARSALS else Build.at(options.px4)
     unflown = RunVerdict.unflown(options, describe_build(build) if build else None)
     left_out = sorted({*options.left_out, *options.params} - tuning.keys())
     return unflown.model_copy(update={"tuning": tuning, "left_out": left_out})
@@ -135,11 +132,13 @@ def _into_folder(
     with folder.claimed(unflown, options, baseline):
         terminal.show_banner(console, options, unflown.left_out)
         try:
+            if options.rig in IN_GAZEBO:
+                install.ensure()
             with showing_progress(console, folder):
                 problems = fly()
         except KeyboardInterrupt:
             problems = ["the run was interrupted"]
-        except InputError as error:
+        except (InputError, RigError) as error:
             folder.conclude(unflown, [str(error)])
             raise
         return folder.conclude(unflown, problems)

@@ -1,15 +1,22 @@
 """Whether a run clears exactly this source, with these parameters, for flashing."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from cbfgate.base import assets
+from cbfgate.config.options import REHEARSALS
 from cbfgate.config.parameters import PAPER_TUNING
 from cbfgate.config.settings import Limits
 from cbfgate.firmware.source import describe_tree
 from cbfgate.gate.rejudge import rejudge
 from cbfgate.verdict.run import RunVerdict
+
+_FLIGHT_CODE = re.compile(
+    r"src/(modules/mc_pos_control|lib/qpoases)/(?!.*CMakeLists)|msg/(Tof|Cbf)"
+)
 
 
 def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[str]:
@@ -28,6 +35,7 @@ def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[s
         )
     elif run.firmware_flown and firmware["source_sha256"] != source["source_sha256"]:
         found.append(f"{tree} is not the source that was flown: {_difference(firmware, source)}")
+    found += _about_the_repairs(firmware)
     if not found:  # the records decide, and not a file that anyone can edit
         found += [
             f"judged again from its record, {flight.name} is {flight.verdict}"
@@ -40,8 +48,8 @@ def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[s
 
 
 def _about_the_run(run: RunVerdict) -> Iterator[str]:
-    if run.rig == "model":
-        yield "the run was a rehearsal on the model rig, which flies no firmware"
+    if run.rig in REHEARSALS:
+        yield f"the run was a rehearsal on the {run.rig} rig, which flies no firmware"
     scope = run.scope
     if scope is None or scope.suite == "stress" or scope.paths:
         yield "the run was not `cbfgate run` of the shipped core suite"
@@ -61,6 +69,27 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
             yield f"{flight.name}: {verdict}"
     if run.verdict != "pass":
         yield f"the run's verdict is {run.verdict}"
+
+
+def _about_the_repairs(firmware: Mapping[str, Any]) -> Iterator[str]:
+    """The tree is flashed without them, so they may not change what flies."""
+    for repair, names in _repairs(firmware).items():
+        if flown := [name for name in names if _FLIGHT_CODE.match(name)]:
+            yield f"{repair} changed {flown[0]} for the flights only; make that change in the tree"
+
+
+def _repairs(firmware: Mapping[str, Any]) -> dict[str, list[str]]:
+    patches = {f"the patch {p['file']}": p["touches"] for p in firmware.get("patches", ())}
+    pins = firmware.get("submodules", {}).items()
+    return patches | {f"commit {commit[:12]} of {name}": [name] for name, commit in pins}
+
+
+def caveats(run: RunVerdict) -> list[str]:
+    """What a verified run does not show."""
+    firmware = run.firmware or {}
+    repairs = [*_repairs(firmware)]
+    repairs += ["cbfgate's MAVLink definitions"] * firmware.get("added_messages", False)
+    return [f"It was flown with {repair}, which the tree lacks." for repair in repairs]
 
 
 def _about_the_parameters(flown: Mapping[str, float], wanted: Mapping[str, float]) -> Iterator[str]:

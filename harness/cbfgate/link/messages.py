@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
+from cbfgate import _native
 from cbfgate.base.arrays import Floats
 
 CHUNK_ID, CHUNK_CRC_EXTRA = 42501, 10
@@ -75,10 +76,10 @@ class Codec:
 
     def pack_payload(self, message_id: int, crc_extra: int, payload: bytes) -> Frame:
         mav = self._mav
-        header = bytes([len(payload), 0, 0, mav.seq, mav.srcSystem, mav.srcComponent])
-        body = header + message_id.to_bytes(3, "little") + payload
-        mav.seq = (mav.seq + 1) % 256
-        return Frame(message_id, bytes([_V2_START]) + body + _crc(body, crc_extra))
+        mav.seq = (sequence := mav.seq + 1) % 256
+        source = mav.srcSystem, mav.srcComponent
+        data = _native.pack_frame(message_id, crc_extra, sequence - 1, *source, payload)
+        return Frame(message_id, data)
 
     def decode(self, frame: Frame) -> Any:
         """None for a damaged frame."""

@@ -1,9 +1,9 @@
 """UDP on loopback."""
 
-import select
 import socket
 
-from cbfgate.link.messages import Frame, split_frames
+from cbfgate import _native
+from cbfgate.link.messages import Frame
 
 LOOPBACK = "127.0.0.1"
 _DATAGRAM_BYTES = 1400
@@ -22,8 +22,6 @@ class Endpoint:
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
         self._socket.bind((LOOPBACK, 0))
-        self._poll = select.poll()
-        self._poll.register(self._socket, select.POLLIN)
         self.port: int = self._socket.getsockname()[1]
         self.peer_port = free_udp_port()
 
@@ -39,13 +37,8 @@ class Endpoint:
 
     def receive(self, wait_s: float = 0.0) -> list[Frame]:
         """All that has arrived, after waiting up to `wait_s` for the first of it."""
-        frames: list[Frame] = []
-        while self._poll.poll(wait_s * 1000):
-            data, (_, port) = self._socket.recvfrom(65536)
-            if port == self.peer_port:
-                frames += split_frames(data)
-            wait_s = 0.0
-        return frames
+        received = _native.receive_frames(self._socket.fileno(), self.peer_port, wait_s)
+        return [tuple.__new__(Frame, frame) for frame in received]  # a third of Frame()'s time
 
     def close(self) -> None:
         self._socket.close()

@@ -92,6 +92,8 @@ class Header(Section):
     stress: bool = False
     not_judged: dict[str, str] = Field(default_factory=dict)  # by check, with the reason
     airborne_s: float | None  # when the take-off ended
+    # Until a fault of the position source was injected. Unset: the estimate is not judged.
+    estimate_trusted_until_s: float | None = None
     wall_seconds: float
     calibration_s: float | None = None  # CPU time of a fixed workload, on the same machine
     events: list[Event]

@@ -3,6 +3,7 @@
 import re
 from xml.etree import ElementTree
 
+from cbfgate.config.options import REHEARSALS
 from cbfgate.verdict.explain import explain
 from cbfgate.verdict.run import RunVerdict
 
@@ -11,7 +12,7 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 def to_junit(run: RunVerdict) -> str:
     root = ElementTree.Element("testsuites")
-    name = f"cbfgate {run.rig}" + " rehearsal" * (run.rig == "model")
+    name = f"cbfgate {run.rig}" + " rehearsal" * (run.rig in REHEARSALS)
     suite = ElementTree.SubElement(root, "testsuite", name=name)
 
     def add_case(name: str, seconds: float, outcome: str | None, text: str) -> None:

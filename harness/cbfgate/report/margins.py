@@ -4,6 +4,7 @@ import re
 from collections import Counter
 
 from cbfgate.checks.result import CheckResult
+from cbfgate.config.options import REHEARSALS
 from cbfgate.verdict.explain import explain, quantity, status
 from cbfgate.verdict.run import RunVerdict
 
@@ -18,6 +19,12 @@ COLUMNS = (
     "evidence",
 )
 REHEARSAL = "rehearsal on the model rig: no firmware was flown"
+
+
+def rehearsal(rig: str, why: str) -> str:
+    """Empty for a rig that flies firmware."""
+    said = REHEARSAL.replace("model", rig) + f", because {why}" * bool(why)
+    return said if rig in REHEARSALS else ""
 
 
 def rows(run: RunVerdict) -> list[list[str]]:
@@ -47,7 +54,7 @@ def last_line(run: RunVerdict) -> str:
     tally += f", {counts['known']} known to fail" * bool(counts["known"])
     tally += ", and a slower filter" * bool(run.regressions)
     flown = "a log" if run.rig == "log" else f"{run.rig} rig"
-    where = REHEARSAL if run.rig == "model" else f"{flown}, {run.filter} filter"
+    where = rehearsal(run.rig, run.why_rehearsed) or f"{flown}, {run.filter} filter"
     return f"{run.verdict.upper()}: {tally} ({where})"
 
 

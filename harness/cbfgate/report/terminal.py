@@ -31,7 +31,8 @@ def say(console: Console, text: str, style: str = "") -> None:
 
 
 def show_banner(console: Console, options: Options, left_out: Sequence[str] = ()) -> None:
-    what = margins.REHEARSAL if options.rig == "model" else f"{options.rig} rig, {options.px4}"
+    what = margins.rehearsal(options.rig, options.why_rehearsed)
+    what = what or f"{options.rig} rig, {options.px4}"
     say(console, f"cbfgate: {what} ({options.filter} filter, seed {options.seed})", "bold")
     if left_out:
         more = " ... (all in verdict.json)" * (len(left_out) > _NAMES_SHOWN)

@@ -1,11 +1,12 @@
 """What every rig offers. A scenario never knows which one it is on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.config.options import Options
 from cbfgate.link.messages import Frame
@@ -43,7 +44,10 @@ class Rig(Protocol):
     """Time stands still between calls of `step`. The vehicle starts at the origin, nose north."""
 
     system_id: int
-    lost_steps: int  # control steps that the world did not wait for
+
+    @property
+    def lost_steps(self) -> int:
+        """Control steps that the world did not wait for."""
 
     def step(self) -> Step: ...
 
@@ -55,6 +59,43 @@ class Rig(Protocol):
 
     def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
         """For the next step: a force on the vehicle, and a drift of its position source."""
+
+    def delay_gps(self, extra_s: float) -> None:
+        """From now on, each fix is that much older than the autopilot takes it to be."""
+
+    def film(self) -> None:
+        """From now on, pictures are wanted."""
+
+
+class Simulator(Protocol):
+    """A world with a vehicle in it. A force on `body` acts in every step."""
+
+    body: _native.RigidBody
+
+    def step(self, outputs: Sequence[float]) -> Step:
+        """`outputs` run from 0 to 1, one for each rotor. With none, the motors stop."""
+
+    def place(self, name: str, solid: Solid | None) -> None: ...
+
+    def film(self) -> None: ...
+
+
+class FlightController(Protocol):
+    """An autopilot. It senses the simulator's `body`, and knows nothing else of the simulator."""
+
+    system_id: int
+    lost_steps: int
+
+    def has_booted(self) -> bool: ...
+
+    def control(self, step: Step) -> Sequence[float]:
+        """The motor outputs for the next step."""
+
+    def exchange(self, frames: list[Frame]) -> list[Frame]: ...
+
+    def drift_gps(self, bias_ned_m_s: Floats) -> None: ...
+
+    def delay_gps(self, extra_s: float) -> None: ...
 
 
 RigFactory = Callable[[Setup, ExitStack], Rig]

@@ -4,29 +4,26 @@ from collections.abc import Mapping
 
 from cbfgate.base.errors import InputError
 from cbfgate.config import parameters
-from cbfgate.config.options import Options
+from cbfgate.config.options import REHEARSALS, Options
 from cbfgate.firmware.build import Build
+from cbfgate.rigs import pairs
 from cbfgate.rigs.base import RigFactory
 from cbfgate.rigs.model import defaults
+from cbfgate.rigs.px4 import hil
 
 
 def rig_factory(options: Options) -> RigFactory:
-    if options.rig == "px4":
-        from cbfgate.rigs.px4.rig import Px4Rig
-
-        return Px4Rig
-    if options.rig == "gazebo":
-        from cbfgate.rigs.gazebo.rig import GazeboRig
-
-        return GazeboRig
-    from cbfgate.rigs.model.rig import ModelRig
-
-    return ModelRig
+    return {
+        "model": pairs.ModelRig,
+        "model-gazebo": pairs.ModelGazeboRig,
+        "px4": pairs.Px4Rig,
+        "gazebo": pairs.GazeboRig,
+    }[options.rig]
 
 
 def flight_parameters(options: Options, scenario: Mapping[str, float]) -> dict[str, float]:
     """The paper's tuning, the user's changes, then the scenario's, in the autopilot's types."""
-    if options.rig == "model":
+    if options.rig in REHEARSALS:
         known = defaults.parameters(options.filter)
         owner = f"the model rig (--filter {options.filter})"
     else:
@@ -45,4 +42,5 @@ def flight_parameters(options: Options, scenario: Mapping[str, float]) -> dict[s
         **{k: v for k, v in options.params.items() if not (k in absent and k in options.origins)},
         **scenario,
     }
+    hil.refuse_contradictions(wanted)
     return parameters.typed(wanted, known, owner, options.origins)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
@@ -34,19 +35,21 @@ def native_rotors(vehicle: Vehicle) -> list[_native.Rotor]:
     ]
 
 
+def body_at_rest(setup: Setup) -> _native.RigidBody:
+    vehicle = setup.vehicle
+    start_ned_m = (0.0, 0.0, setup.world.floor()[1] - vehicle.rest_height_m)
+    inertia_kg_m2 = vehicle.inertia_kg_m2.tolist()
+    return _native.RigidBody(vehicle.mass_kg, inertia_kg_m2, native_rotors(vehicle), start_ned_m)
+
+
 class Simulation:
     """The floor carries the vehicle. Any other contact is reported, and ends the flight."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._vehicle = vehicle = setup.vehicle
-        self._floor, floor_down_m = setup.world.floor()
-        self.start_ned_m = (0.0, 0.0, floor_down_m - vehicle.rest_height_m)
-        self.body = _native.RigidBody(
-            vehicle.mass_kg,
-            vehicle.inertia_kg_m2.tolist(),
-            native_rotors(vehicle),
-            self.start_ned_m,
-        )
+    def __init__(self, setup: Setup, cleanup: ExitStack | None = None) -> None:
+        self._vehicle = setup.vehicle
+        self._floor = setup.world.floor()[0]
+        self.body = body_at_rest(setup)
+        self.start_ned_m = self.body.state[:3]
         self.time_us = 0
         self._solids = setup.world.solids
         self._visuals = [
@@ -65,11 +68,11 @@ class Simulation:
             self._placed[name] = solid
             self._free_radius_m = 0.0
 
+    def film(self) -> None:
+        """A picture costs nothing until it is looked at, so there always are some."""
+
     def step(self, outputs: Sequence[float]) -> Step:
-        """`outputs` run from 0 to 1, one for each rotor. With none, the motors stop."""
-        rotors = self._vehicle.rotors
-        speeds = [r.speed_rad_s(outputs[i]) if outputs else 0.0 for i, r in enumerate(rotors)]
-        self.body.step(speeds, STEP_US / 1e6)
+        self.body.step(self._vehicle.rotor_speeds_rad_s(outputs), STEP_US / 1e6)
         self.time_us += STEP_US
         time_s, state = self.time_us / 1e6, self.body.state
 

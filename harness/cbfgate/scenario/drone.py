@@ -113,7 +113,7 @@ class Drone:
         """Applies faults to the obstacle feed, or disturbances to the vehicle, from now on."""
         for fault in faults:
             if isinstance(fault, Disturbance):
-                self._session.disturbances.inject(fault, self.time_s)
+                self._session.inject(fault)
             else:
                 self._session.feed.inject(fault, self.time_s)
             self._session.log("note", f"injected {fault}")
@@ -174,9 +174,8 @@ class Drone:
             self._session.relay_messages()
 
     def _run_for(self, seconds: float) -> None:
-        end_s = self.time_s + seconds - 1e-6
-        while self.time_s < end_s and not self._session.crashed:
-            self._session.tick()
+        if not self._session.crashed:
+            self._session.run_for(seconds)
 
     async def _idle(self) -> None:
         while True:

@@ -12,7 +12,7 @@ from rich.console import Console
 
 from cbfgate.base.errors import RigError
 from cbfgate.base.files import write_atomically
-from cbfgate.config.options import Options
+from cbfgate.config.options import REHEARSALS, Options
 from cbfgate.config.settings import Section
 from cbfgate.gate.runner import unflown_verdict
 from cbfgate.report import terminal
@@ -100,9 +100,7 @@ def search(
             f"{finding.outcome.margin_m:+.2f} m{' in a quick flight only' * (not finding.repeats)}"
         )
         terminal.say(console, f"{finding.name}: {margin}, {finding.kind} ({finding.confirmation})")
-    where = (
-        "a rehearsal on the model rig" if options.rig == "model" else f"on the {options.rig} rig"
-    )
+    where = "a rehearsal " * (options.rig in REHEARSALS) + f"on the {options.rig} rig"
     terminal.say(
         console,
         f"{len(findings)} distinct failures in {flown} flights, {where}; least margin "

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from cbfgate.base.arrays import Floats
+from cbfgate import _native
+from cbfgate.base.arrays import Floats, Table
 from cbfgate.config.settings import CameraSettings, FeedSettings
 from cbfgate.world.sensor import Sensor
 
@@ -24,16 +25,18 @@ class Sparsifier:
         across, down = sensor.bearings()
         bins = _bin(down, rows) * columns + _bin(across, columns)
         members = [np.flatnonzero(bins == index) for index in np.unique(bins)]
-        # Short bins repeat their pixels, so that one argmin serves all of them.
-        self._pixels = np.array([np.resize(m, max(map(len, members))) for m in members])
+        # Neighbouring pixels of one bin form a run: the bin, its first pixel and its end.
+        starts = np.flatnonzero(np.diff(bins, prepend=-1))
+        numbers = np.unique(bins, return_inverse=True)[1][starts]
+        self._runs = np.column_stack([numbers, starts, [*starts[1:], len(bins)]]).astype(np.int32)
         centres = [sensor.rays[:, m].mean(axis=1) @ sensor.rays[:, m] for m in members]
         self._centres = np.array([m[c.argmax()] for m, c in zip(members, centres, strict=True)])
 
     def points_frd_m(self, ranges_m: Floats) -> Floats:
         """(n, 3) from the body's centre. NaN is no reading; -inf is too near, so an obstacle."""
-        binned = np.fmin(ranges_m, np.inf)[self._pixels]
-        bins, best = np.arange(len(binned)), binned.argmin(axis=1)
-        nearest_m, pixels = binned[bins, best], self._pixels[bins, best]
+        pixels: Table = self._centres.astype(np.int32)
+        nearest_m: Floats = np.full(len(pixels), np.inf, dtype=np.float32)
+        _native.nearest_in_bins(np.asarray(ranges_m, np.float32), self._runs, nearest_m, pixels)
         filled = nearest_m <= self._sensor.max_range_m
         if self._pad:
             nearest_m = np.minimum(nearest_m, self._sensor.max_range_m)

@@ -4,18 +4,35 @@ from pathlib import Path
 
 from cbfgate.base.errors import InputError
 from cbfgate.checks.result import FlightResult
-from cbfgate.verdict.run import RunVerdict
+from cbfgate.verdict.run import FILE_NAME, RunVerdict
 
 _MUST_AGREE = ("rig", "filter", "seed", "params", "settings", "firmware", "scope")
+
+
+def find_shards(paths: list[Path]) -> list[Path]:
+    """A download gives each shard a folder of its own, but spills a lone one into the parent."""
+    found = []
+    for path in paths:
+        is_spilt = path.exists() and (path.parent / FILE_NAME).is_file()
+        if (path / FILE_NAME).is_file():
+            found.append(path)
+        elif inner := sorted(file.parent for file in path.glob(f"*/{FILE_NAME}")):
+            found += inner
+        elif not is_spilt or path.parent not in found:
+            found.append(path.parent if is_spilt else path)
+    return found
 
 
 def merge_shards(folders: list[Path]) -> RunVerdict:
     """A flight that no shard has is inconclusive, so a lost shard cannot go unnoticed."""
     shards = [RunVerdict.load(folder) for folder in folders]
-    selected = max((shard.selected for shard in shards), key=len)
+    first = max(shards, key=lambda shard: len(shard.selected))
+    selected = first.selected
     flown: dict[str, FlightResult] = {}
     for folder, shard in zip(folders, shards, strict=True):
-        differing = [key for key in _MUST_AGREE if getattr(shard, key) != getattr(shards[0], key)]
+        if not (shard.selected or shard.firmware or shard.scope):  # it stopped before it began
+            continue
+        differing = [key for key in _MUST_AGREE if getattr(shard, key) != getattr(first, key)]
         if shard.selected not in ([], selected):
             differing.append("scenarios")
         if differing:
@@ -31,4 +48,4 @@ def merge_shards(folders: list[Path]) -> RunVerdict:
     ]
     problems = [problem for shard in shards for problem in shard.problems]
     whole = {"selected": selected, "regressions": [r for s in shards for r in s.regressions]}
-    return shards[0].model_copy(update=whole).with_flights(flights, problems)
+    return first.model_copy(update=whole).with_flights(flights, problems)

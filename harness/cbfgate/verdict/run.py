@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from cbfgate.checks.result import FlightResult, Verdict, worst
-from cbfgate.config.options import FilterName, Options
+from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.config.settings import Settings, read_model
 
 FILE_NAME = "verdict.json"
@@ -29,6 +29,7 @@ class RunVerdict(BaseModel):
     verdict: Verdict
     rig: str
     firmware_flown: bool
+    why_rehearsed: str = ""
     filter: FilterName
     seed: int
     params: dict[str, float]  # the user's changes
@@ -48,6 +49,7 @@ class RunVerdict(BaseModel):
             verdict="inconclusive",
             rig=options.rig,
             firmware_flown=False,
+            why_rehearsed=options.why_rehearsed,
             filter=options.filter,
             seed=options.seed,
             params=options.params,
@@ -64,7 +66,7 @@ class RunVerdict(BaseModel):
             verdicts.append("fail")
         if problems:
             verdicts.append("inconclusive")
-        flown = self.rig != "model" and any(flight.sim_seconds for flight in flights)
+        flown = self.rig not in REHEARSALS and any(flight.sim_seconds for flight in flights)
         outcome = {"verdict": worst(verdicts), "firmware_flown": flown}
         return self.model_copy(update=outcome | {"flights": flights, "problems": problems})
 

@@ -2,18 +2,21 @@
 
 import io
 from functools import cached_property
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cbfgate import _native
 from cbfgate.base.arrays import Floats, Vector
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_bytes
 
 MAX_TRIANGLES = 2_000_000
 MAX_MESH_BYTES = 256 * 2**20
+_HAS_EMBREE = bool(find_spec("embreex"))  # it exists for x86 only
 _QUERY_BATCH = 256  # a query takes memory for every triangle near every point
 
 
@@ -69,9 +72,17 @@ class Mesh:
 
     def ranges_m(self, origin_m: Floats, directions: Floats) -> Floats:
         """Along each unit direction (n, 3); infinite where nothing is hit."""
+        if not _HAS_EMBREE:
+            return self._ranges_without_embree_m(origin_m, directions)
         origins = np.tile(origin_m.astype(np.float32), (len(directions), 1))
         hits = self._scene.run(origins, np.ascontiguousarray(directions, np.float32), output=1)
         return np.where(hits["geomID"] >= 0, hits["tfar"], np.inf)
+
+    def _ranges_without_embree_m(self, origin_m: Floats, directions: Floats) -> Floats:
+        ranges_m = np.full(len(directions), np.inf, dtype=np.float32)
+        corners_m = np.ascontiguousarray(self.vertices_m[self.faces] - origin_m, np.float32)
+        _native.cast_at_triangles(corners_m, np.ascontiguousarray(directions, np.float32), ranges_m)
+        return ranges_m
 
 
 def _read_collada(data: io.BytesIO) -> tuple[Floats, NDArray[np.integer[Any]]]:

@@ -114,6 +114,11 @@ def model_folders(beside: Path) -> list[Path]:
 
 def locate(element: Element, folders: list[Path]) -> Path:
     """The file or folder that the element's <uri> names. Nothing is downloaded."""
+    return find(element, folders).resolve()
+
+
+def find(element: Element, folders: list[Path]) -> Path:
+    """As `locate`, but by the path at which it was found, which may lead through a link."""
     uri = text_of(element, "uri")
     here = source_file(element).parent
     scheme, _, rest = uri.rpartition("://")
@@ -125,8 +130,12 @@ def locate(element: Element, folders: list[Path]) -> Path:
         advice = "add its folder to GZ_SIM_RESOURCE_PATH"
     for candidate in candidates:
         if candidate.exists():
-            return candidate.resolve()
+            return candidate
     raise refuse(element, f"cannot find {uri}; {advice}")
+
+
+def fuel_cache() -> Path:
+    return Path(os.environ.get("GZ_FUEL_CACHE_PATH") or Path.home() / ".gz" / "fuel")
 
 
 def _in_fuel_cache(address: str) -> list[Path]:
@@ -136,8 +145,7 @@ def _in_fuel_cache(address: str) -> list[Path]:
     if not match:
         return []
     host, owner, name, version, inner = match.groups()
-    cache = Path(os.environ.get("GZ_FUEL_CACHE_PATH", Path.home() / ".gz" / "fuel"))
-    model = cache / host / owner.lower() / "models" / name.lower()
+    model = fuel_cache() / host / owner.lower() / "models" / name.lower()
     newest_first = sorted(model.glob("[0-9]*"), key=lambda v: (len(v.name), v.name), reverse=True)
     return [v / (inner or "") for v in newest_first if version in (None, "tip", v.name)]
 

@@ -1,1 +1,1 @@
-"""Real PX4 SITL in Gazebo Harmonic."""
+"""Gazebo Harmonic as a simulator."""

@@ -12,12 +12,15 @@ and both are served by one thread of gz-transport.
 
 import array
 import json
+import re
 import socket
 import struct
 import sys
 import threading
 import traceback
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from typing import Any
 
 HEADER = struct.Struct("<cdI")  # kind, simulated time in seconds, length of the body
@@ -25,42 +28,48 @@ POSE = struct.Struct("<7d")  # ENU position, then attitude (w, x, y, z)
 POSE_KIND, DEPTH_KIND, CONTACT_KIND, MOTORS_KIND, ERROR_KIND = b"p", b"d", b"c", b"m", b"e"
 SCAN_KIND = b"s"
 _REQUEST_TIMEOUT_MS = 20_000
-_PX4_POSE_NS = 20_000_000
+
+
+def _bindings() -> tuple[Any, Callable[[str], Any]]:
+    """Harmonic's own, or else the next release's, which speak to it too."""
+    try:
+        transport, messages = import_module("gz.transport13"), "gz.msgs10"
+    except ImportError:
+        transport, messages = import_module("gz.transport14"), "gz.msgs11"
+
+    @cache
+    def message_type(name: str) -> Any:
+        file = re.sub(r"(?<=.)([A-Z])", r"_\1", name).lower().replace("laser_scan", "laserscan")
+        return getattr(import_module(f"{messages}.{file}_pb2"), name)
+
+    return transport, message_type
 
 
 def listen(
     channel: socket.socket, world: str, model: str, base_m: list[float], topics: list[str]
 ) -> None:
-    from gz.msgs10 import contacts_pb2, image_pb2, laserscan_pb2, pose_pb2, pose_v_pb2
-    from gz.transport13 import Node, SubscribeOptions
-
-    node = Node()
-    # PX4 makes its compass and its logged ground truth from this topic. Gazebo's own feed keeps
-    # wall-clock time and repeats itself while paused.
-    to_px4 = node.advertise(f"/world/{world}/pose/info", pose_v_pb2.Pose_V)
+    transport, message_type = _bindings()
+    node = transport.Node()
 
     def seconds(message: Any) -> float:
         return float(message.header.stamp.sec + message.header.stamp.nsec / 1e9)
 
     def pose(data: bytes) -> tuple[float, bytes]:
-        message = pose_pb2.Pose.FromString(data)
+        message = message_type("Pose").FromString(data)
         p, q = message.position, message.orientation
         p.x, p.y, p.z = (a + b for a, b in zip((p.x, p.y, p.z), _turned(q, base_m), strict=True))
-        if message.header.stamp.nsec % _PX4_POSE_NS == 0:
-            message.name = model
-            to_px4.publish(pose_v_pb2.Pose_V(header=message.header, pose=[message]))
         return seconds(message), POSE.pack(p.x, p.y, p.z, q.w, q.x, q.y, q.z)
 
     def depth(data: bytes) -> tuple[float, bytes]:
-        message = image_pb2.Image.FromString(data)
+        message = message_type("Image").FromString(data)
         return seconds(message), message.data
 
     def scan(data: bytes) -> tuple[float, bytes]:
-        message = laserscan_pb2.LaserScan.FromString(data)
+        message = message_type("LaserScan").FromString(data)
         return seconds(message), array.array("f", message.ranges).tobytes()
 
     def contact(data: bytes) -> tuple[float, bytes]:
-        message = contacts_pb2.Contacts.FromString(data)
+        message = message_type("Contacts").FromString(data)
         names = [side.name for c in message.contact for side in (c.collision1, c.collision2)]
         return seconds(message), "\n".join(names).encode()
 
@@ -87,7 +96,7 @@ def listen(
     for entry in topics:
         kind, topic = entry[0].encode(), entry[2:]
         if not node.subscribe_raw(
-            topic, forwarder(kind), f"gz.msgs.{readers[kind][0]}", SubscribeOptions()
+            topic, forwarder(kind), f"gz.msgs.{readers[kind][0]}", transport.SubscribeOptions()
         ):
             sys.exit(f"cannot subscribe to {topic}")
     channel.recv(1)
@@ -104,38 +113,30 @@ def _turned(q: Any, v: list[float]) -> list[float]:
 def request(channel: socket.socket, world: str) -> None:
     """Each line is [service, fields]. A refusal ends the process."""
     from google.protobuf.json_format import ParseDict
-    from gz.msgs10 import (
-        boolean_pb2,
-        entity_factory_pb2,
-        entity_pb2,
-        entity_wrench_pb2,
-        pose_pb2,
-        world_control_pb2,
-    )
-    from gz.transport13 import Node
 
-    types = {
-        "control": world_control_pb2.WorldControl,
-        "create": entity_factory_pb2.EntityFactory,
-        "remove": entity_pb2.Entity,
-        "set_pose": pose_pb2.Pose,
-    }
-    node = Node()
-    wrenches = node.advertise(f"/world/{world}/wrench", entity_wrench_pb2.EntityWrench)
+    transport, message_type = _bindings()
+    node = transport.Node()
+    kinds = {"control": "WorldControl", "create": "EntityFactory", "remove": "Entity"}
+    kinds |= {"set_pose": "Pose", "wrench": "EntityWrench", "motors": "Actuators"}
+    types = {service: message_type(kind) for service, kind in kinds.items()}
+    topics = {"wrench": f"/world/{world}/wrench", "motors": "/cbfgate_vehicle/command/motor_speed"}
+    publishers = {key: node.advertise(topic, types[key]) for key, topic in topics.items()}
     for line in channel.makefile("rb"):
         service, fields = json.loads(line)
-        if service == "wrench":  # a topic, not a service
-            wrenches.publish(ParseDict(fields, entity_wrench_pb2.EntityWrench()))
-            continue
         message, name = ParseDict(fields, types[service]()), f"/world/{world}/{service}"
+        if service in publishers:
+            publishers[service].publish(message)
+            continue
         answered, reply = node.request(
-            name, message, types[service], boolean_pb2.Boolean, _REQUEST_TIMEOUT_MS
+            name, message, types[service], message_type("Boolean"), _REQUEST_TIMEOUT_MS
         )
         if not (answered and reply.data):
             sys.exit(f"{name} was refused" if answered else f"{name} did not answer")
 
 
 if __name__ == "__main__":
+    if len(sys.argv) == 1:  # only to see that the bindings load
+        sys.exit(not _bindings()[1]("Image"))
     harness = socket.socket(fileno=int(sys.argv[1]))
     if sys.argv[2] == "listen":
         listen(harness, sys.argv[3], sys.argv[4], json.loads(sys.argv[5]), sys.argv[6:])

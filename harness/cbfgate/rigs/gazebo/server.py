@@ -1,41 +1,66 @@
-"""A paused Gazebo server that is stepped on request, and what it has published so far."""
+"""A stock Gazebo server, kept paused and stepped through its Python bindings.
+
+It is what an installed Gazebo is flown with when the faster Stepper cannot be compiled against it.
+"""
 
 import json
 import os
+import re
 import select
 import socket
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from cbfgate.base.errors import RigError
 from cbfgate.base.files import last_lines
 from cbfgate.base.processes import Child
 from cbfgate.link.sockets import LOOPBACK
 from cbfgate.rigs.base import STEP_US, Setup
-from cbfgate.rigs.gazebo import bridge
-from cbfgate.rigs.gazebo.install import SIM_VERSION, system_python
-from cbfgate.rigs.gazebo.world_file import VEHICLE, WORLD, write_world
+from cbfgate.rigs.gazebo import bridge, install
+from cbfgate.rigs.gazebo.world_file import (
+    VEHICLE,
+    VEHICLE_ENTITY,
+    WORLD,
+    add_bridge_systems,
+    write_world,
+)
+from cbfgate.world import sdf_writer
+from cbfgate.world.frames import from_quaternion, to_quaternion
 from cbfgate.world.sdf_xml import model_folders
 from cbfgate.world.sensor import Lidar
+from cbfgate.world.solids import Solid
 
-_WAIT_S = 60.0  # loading shaders in software takes long on a small machine
+WAIT_S = 60.0  # loading shaders in software takes long on a small machine
 _LOOK_S = 0.25
+_CONTACT_HELD_S = 0.025  # a contact sensor speaks at 50 Hz, and is silent without contact
+_SIM = ["gz", "sim", "--force-version", install.SIM_VERSION]
+
+
+class Reading(NamedTuple):
+    """Of base_link, in Gazebo's ENU frame and on its clock."""
+
+    time_s: float
+    pose: Sequence[float]  # position, then attitude (w, x, y, z)
+    velocity_m_s: Sequence[float]
+    rate_rad_s: Sequence[float]
+    touched: list[str]
+    frame: tuple[float, bytes] | None
 
 
 class Server:
+    contacts: list[str]
+    _touched: tuple[float, list[str]]
+
     def __init__(self, setup: Setup, cleanup: ExitStack) -> None:
-        self.time_us = 0
-        self.poses: deque[tuple[float, tuple[float, ...]]] = deque(maxlen=2)
-        self.depth_frames: deque[tuple[float, bytes]] = deque()
-        self.contacts: list[str] = []
-        self.motor_commands = 0
-        self._unread = bytearray()
+        self._setup, self._cleanup, self._gazebo = setup, cleanup, install.ensure()
         self._log = setup.folder / "gazebo.log"
-        self._cleanup = cleanup
         self._children: dict[str, Child] = {}
 
         # Loopback and a partition of its own keep this flight from every other, and off the LAN.
@@ -45,36 +70,61 @@ class Server:
             *model_folders(setup.vehicle.path.parent.parent),
         )
         resources = {"GZ_SIM_RESOURCE_PATH": os.pathsep.join(map(str, dict.fromkeys(folders)))}
-        self._env = {**os.environ, **self.environment, **resources}
+        self._env = {**self._gazebo.environment(), **self.environment, **resources}
 
         world_file = (setup.folder / "world.sdf").resolve()
-        gui = setup.options.gui
-        write_world(setup.world, setup.vehicle, world_file, gui)
-        sim = ["gz", "sim", "--force-version", SIM_VERSION]
-        seed = ["--seed", str(1 + sum(setup.seed) % 2**30)]
-        self._start(
-            "Gazebo", [*sim, "-s", "--headless-rendering", "-v", "2", *seed, str(world_file)]
-        )
-        if gui:
-            self._start("Gazebo's window", [*sim, "-g"])
+        write_world(setup.world, setup.vehicle, world_file, setup.options.gui)
+        topic = setup.vehicle.sensor.topic
+        prefix = "" if topic[0] == "/" else f"/world/{WORLD}/model/{VEHICLE}/"
+        self._launch(world_file, prefix + topic, str(1 + sum(setup.seed) % 2**30))
+        if setup.options.gui:
+            self._start("Gazebo's window", [*_SIM, "-g"])
 
-        sensor = setup.vehicle.sensor
-        prefix = "" if sensor.topic[0] == "/" else f"/world/{WORLD}/model/{VEHICLE}/"
-        topics = {
-            bridge.POSE_KIND: f"/model/{VEHICLE}/pose",
-            bridge.SCAN_KIND if isinstance(sensor, Lidar) else bridge.DEPTH_KIND: prefix
-            + sensor.topic,
-            bridge.CONTACT_KIND: "/contacts",
-            bridge.MOTORS_KIND: f"/{VEHICLE}/command/motor_speed",
-        }
-        self._news = self._start_bridge(
-            "listen",
-            WORLD,
-            VEHICLE,
-            json.dumps(setup.vehicle.base_flu_m.tolist()),
-            *(f"{k.decode()}={t}" for k, t in topics.items()),
-        )
-        self._requests = self._start_bridge("request", WORLD)
+    def advance(
+        self, speeds_rad_s: Sequence[float], force_enu_n: Sequence[float], frame_wait_s: float
+    ) -> Reading:
+        """One step. Unless `frame_wait_s` is negative, it ends with the oldest frame."""
+        self.request("motors", {"velocity": list(speeds_rad_s)})
+        if any(force_enu_n):
+            force = dict(zip("xyz", force_enu_n, strict=True))
+            entity = {"name": VEHICLE_ENTITY, "type": "MODEL"}
+            self.request("wrench", {"entity": entity, "wrench": {"force": force}})
+        self.step(1)
+        self.expect(self.has_stepped, "the vehicle's pose")
+        has_frame = frame_wait_s >= 0 and self.wait(lambda: self.depth_frames, frame_wait_s)
+
+        (_, before), (time_s, now) = self.poses[0], self.poses[-1]
+        turn = from_quaternion(now[3:]) @ from_quaternion(before[3:]).T
+        changes = np.subtract(now[:3], before[:3]), (turn - turn.T)[[2, 0, 1], [1, 2, 0]] / 2
+        velocity, rate = (np.array(changes) * 1e6 / STEP_US).tolist()
+        if self.contacts:
+            others = [name for name in self.contacts if not name.startswith(VEHICLE_ENTITY)]
+            self._touched, self.contacts = (time_s, others), []
+        touched = self._touched[1] if time_s - self._touched[0] < _CONTACT_HELD_S else []
+        frame = self.depth_frames.popleft() if has_frame else None
+        return Reading(time_s, now, velocity, rate, touched, frame)
+
+    def require_systems(self) -> None:
+        """Gazebo runs on without a system that it cannot load."""
+        log = self._log.read_text(errors="replace")
+        if found := re.search(r"Requested plugin name: \[gz::sim::systems::(Physics|Sensors|Multi\w+)", log):
+            raise self.failure(f"Gazebo cannot load its {found[1]} system")
+
+    def watch(self, is_wanted: bool) -> None:
+        """The bridge is always subscribed, so this only drops the frames that nobody wanted."""
+        self.depth_frames.clear()
+
+    def create(self, solid: Solid) -> None:
+        self.request("create", {"sdf": sdf_writer.obstacle_sdf(solid)})
+
+    def move(self, solid: Solid) -> None:
+        pose = sdf_writer.in_enu(solid.pose_ned)
+        place = dict(zip("xyz", pose.position_m.tolist(), strict=True))
+        turn = dict(zip("wxyz", to_quaternion(pose.rotation), strict=True))
+        self.request("set_pose", {"name": solid.name, "position": place, "orientation": turn})
+
+    def remove(self, name: str) -> None:
+        self.request("remove", {"name": name, "type": "MODEL"})
 
     def request(self, service: str, fields: dict[str, Any]) -> None:
         """Served in order, so whatever is requested before a step is there in that step."""
@@ -91,8 +141,8 @@ class Server:
         return bool(self.poses) and round(self.poses[-1][0] * 1e6) >= self.time_us
 
     def expect(self, done: Callable[[], object], what: str) -> None:
-        if not self.wait(done, _WAIT_S):
-            raise self.failure(f"Gazebo did not send {what} within {_WAIT_S:.0f} s")
+        if not self.wait(done, WAIT_S):
+            raise self.failure(f"Gazebo did not send {what} within {WAIT_S:.0f} s")
 
     def wait(self, done: Callable[[], object], wait_s: float) -> bool:
         deadline = time.monotonic() + wait_s
@@ -111,6 +161,33 @@ class Server:
     def failure(self, what: str) -> RigError:
         return RigError(f"{what}. {self._log} ends:\n{last_lines(self._log)}")
 
+    def _launch(self, world_file: Path, topic: str, seed: str) -> None:
+        self.time_us = self.motor_commands = 0
+        self.poses: deque[tuple[float, tuple[float, ...]]] = deque(maxlen=2)
+        self.depth_frames: deque[tuple[float, bytes]] = deque()
+        self.contacts, self._touched = [], (0.0, [])
+        self._unread = bytearray()
+
+        add_bridge_systems(world_file)
+        options = ["-s", "--headless-rendering", "-v", "2", "--seed", seed]
+        self._start("Gazebo", [*_SIM, *options, str(world_file)])
+        vehicle = self._setup.vehicle
+        topics = {
+            bridge.POSE_KIND: f"/model/{VEHICLE}/pose",
+            bridge.SCAN_KIND if isinstance(vehicle.sensor, Lidar) else bridge.DEPTH_KIND: topic,
+            bridge.CONTACT_KIND: "/contacts",
+        }
+        listed = [f"{kind.decode()}={name}" for kind, name in topics.items()]
+        base = json.dumps(vehicle.base_flu_m.tolist())
+        self._news = self._start_bridge("listen", WORLD, VEHICLE, base, *listed)
+        self._requests = self._start_bridge("request", WORLD)
+        deadline = time.monotonic() + WAIT_S
+        while not self.has_stepped():  # what is published before we are discovered is lost
+            if time.monotonic() > deadline:
+                raise self.failure(f"Gazebo gave no clock within {WAIT_S:.0f} s")
+            self.step(1)
+            self.wait(self.has_stepped, 1.0)
+
     def _start(self, name: str, command: list[str], pass_fds: tuple[int, ...] = ()) -> None:
         self._children[name] = Child(command, self._log, env=self._env, pass_fds=pass_fds)
         self._cleanup.callback(self._children[name].stop)
@@ -119,7 +196,7 @@ class Server:
         ours, theirs = socket.socketpair()
         self._cleanup.enter_context(ours)
         with theirs:
-            command = [system_python(), bridge.__file__, str(theirs.fileno()), role, *arguments]
+            command = [self._gazebo.python, bridge.__file__, str(theirs.fileno()), role, *arguments]
             self._start(f"the {role} bridge", command, (theirs.fileno(),))
         return ours
 

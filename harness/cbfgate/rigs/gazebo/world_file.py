@@ -7,7 +7,6 @@ import numpy as np
 from lxml import etree
 
 from cbfgate.rigs.base import STEP_US
-from cbfgate.rigs.px4 import hil
 from cbfgate.world import sdf_xml
 from cbfgate.world.frames import FRD_FROM_FLU, Pose
 from cbfgate.world.scene import World
@@ -17,18 +16,13 @@ from cbfgate.world.vehicle import Vehicle
 
 WORLD, VEHICLE = "cbfgate", "cbfgate_vehicle"
 
-# Topics spell the space as an underscore, so PX4 finds the sensors under VEHICLE, but takes no
-# pose from the scene broadcaster. bridge.py says why it must not.
+# Topics spell the space as an underscore. No model of a world is likely to have this name.
 VEHICLE_ENTITY = VEHICLE.replace("_", " ")
 _NO_SPEED_LIMIT = 1000.0
-_SYSTEMS = {
-    "physics": "Physics",
+_BRIDGE_SYSTEMS = {
     "user-commands": "UserCommands",
     "apply-link-wrench": "ApplyLinkWrench",
     "contact": "Contact",
-    "imu": "Imu",
-    "air-pressure": "AirPressure",
-    "navsat": "NavSat",
 }
 _SET_BY_US = ("physics", "plugin", "gui", "spherical_coordinates", "gravity")
 
@@ -50,15 +44,6 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
     physics = add(scene, "physics", max_step_size=STEP_US / 1e6, real_time_factor=speed_limit)
     physics.set("type", "dart")
     add(scene, "gravity").text = "0 0 -9.80665"
-    add(
-        scene,
-        "spherical_coordinates",
-        surface_model="EARTH_WGS84",
-        world_frame_orientation="ENU",
-        latitude_deg=hil.HOME_LATITUDE_DEG,
-        longitude_deg=hil.HOME_LONGITUDE_DEG,
-        elevation=hil.HOME_ALTITUDE_M,
-    )
     # Handing each system to a thread of its own costs more than the systems do.
     policies = etree.SubElement(
         scene, "{http://gazebosim.org/schema}policies", nsmap={"gz": "http://gazebosim.org/schema"}
@@ -66,15 +51,23 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
     add(policies, "parallel_postupdates").text = "false"
     if gui:
         _add_system(scene, "scene-broadcaster", "SceneBroadcaster")
-    for file, name in _SYSTEMS.items():
-        _add_system(scene, file, name)
+    _add_system(scene, "physics", "Physics")
     _add_system(scene, "sensors", "Sensors", render_engine="ogre2")
 
     body = Pose(np.array([0, 0, world.floor()[1] - vehicle.rest_height_m]), FRD_FROM_FLU)
     pose = pose_text(body @ Pose(-vehicle.base_flu_m))
-    include = add(scene, "include", uri=vehicle.path, name=VEHICLE_ENTITY, pose=pose)
+    add(scene, "include", uri=vehicle.path, name=VEHICLE_ENTITY, pose=pose)
+    path.write_bytes(etree.tostring(root, encoding="utf-8", xml_declaration=True))
+
+
+def add_bridge_systems(path: Path) -> None:
+    """Those through which a stock server is told and asked what the Stepper does itself."""
+    root = sdf_xml.parse(path)
+    scene = root.findall("world")[0]
+    for file, name in _BRIDGE_SYSTEMS.items():
+        _add_system(scene, file, name)
     _add_system(
-        include,
+        scene.findall("include")[-1],
         "pose-publisher",
         "PosePublisher",
         publish_link_pose="false",

@@ -1,6 +1,7 @@
 """The start-up scripts that replace two of PX4's own in a flight's copy of etc/."""
 
 import math
+import struct
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -8,6 +9,9 @@ from cbfgate.link.sockets import Endpoint
 from cbfgate.world.vehicle import Vehicle
 
 BOOTED_FILE = "booted"
+_PARAMETER_FILE = "cbfgate.bson"
+# Each is replaced by a command that does nothing. They would join the user's ROS 2 network.
+NEVER_STARTED = ("px4-uxrce_dds_client", "px4-microdds_client", "px4-zenoh")
 AIRFRAME = "10016"  # a plain quadrotor; the geometry is then set from the SDF
 
 _UNATTENDED: dict[str, float] = {
@@ -67,16 +71,21 @@ def write_scripts(
     port = endpoint.peer_port
     link = [f"mavlink start -u {port} -o {endpoint.port} -r 4000000 -m custom"]
     link += [f"mavlink stream -u {port} -s {name} -r {rate}" for name, rate in _STREAMS_HZ.items()]
-    link += [
-        f"command -v px4-{client} >/dev/null && {client} stop"  # it would join the user's ROS 2
-        for client in ("uxrce_dds_client", "microdds_client")
-    ]
-    settings = [f"param set {name} {value!r}" for name, value in parameters.items()]
+    (etc / _PARAMETER_FILE).write_bytes(_as_bson(parameters))
     scripts = {
-        "px4-rc.simulator": [*settings, start_simulator],
+        "px4-rc.simulator": [f"param import {etc / _PARAMETER_FILE}", start_simulator],
         "px4-rc.mavlink": link,
     }
     for name, lines in scripts.items():
         (etc / "init.d-posix" / name).write_text("\n".join(lines) + "\n")
     with (etc / "init.d-posix" / "rcS").open("a") as start_up:
         start_up.write(f"\n: > {BOOTED_FILE}\n")
+
+
+def _as_bson(parameters: Mapping[str, float]) -> bytes:
+    """PX4's own parameter file, which one command loads."""
+    body = b""
+    for name, value in parameters.items():
+        kind, layout = (b"\x10", "<i") if isinstance(value, int) else (b"\x01", "<d")
+        body += kind + name.encode() + b"\0" + struct.pack(layout, value)
+    return struct.pack("<i", len(body) + 5) + body + b"\0"

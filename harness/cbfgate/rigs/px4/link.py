@@ -4,8 +4,8 @@ PX4's MAVLink threads are outside its lockstep. Left alone on a busy host they f
 chunks or debug samples are lost from queues that hold one message.
 """
 
+import struct
 import time
-from collections.abc import Callable
 
 from pymavlink.dialects.v20 import common as mavlink
 
@@ -19,6 +19,7 @@ _MUST_ARRIVE = (
     mavlink.MAVLINK_MSG_ID_SET_POSITION_TARGET_LOCAL_NED,
     mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL,
 )
+_PING, _PINGED = mavlink.MAVLink_ping_message, struct.Struct("<QIxx")  # time, number
 _RECEIPT_WAIT_S = 1.0
 _DEBUG_WAIT_S = 0.03
 # The filter runs every 8 ms, and its sample leaves in the 4 ms step after.
@@ -38,12 +39,14 @@ class Px4Link:
         if any(frame.message_id in _MUST_ARRIVE for frame in frames):
             # One thread reads the link in order, so the answer proves that the rest was read.
             self._ping += 1
-            ping = self._codec.pack(mavlink.MAVLink_ping_message(0, self._ping, 0, 0))
+            ping = self._codec.pack_payload(_PING.id, _PING.crc_extra, _PINGED.pack(0, self._ping))
             self._endpoint.send([*frames, ping])
-            self._wait_until(lambda: self._answered_ping == self._ping, _RECEIPT_WAIT_S)
+            deadline = time.monotonic() + _RECEIPT_WAIT_S
+            while self._answered_ping != self._ping and self._collect_until(deadline):
+                pass
         else:
             self._endpoint.send(frames)
-            self._collect(0.0)
+            self._collect_until(0.0)
         received, self._inbox = self._inbox, []
         return received
 
@@ -53,28 +56,27 @@ class Px4Link:
 
     def catch_up(self, time_us: int, step_us: int) -> None:
         """Waits for the debug sample that the next step would overwrite, if one is due."""
-        self._wait_until(
-            lambda: not _DEBUG_DUE_US <= time_us - self._debug_time_us < _DEBUG_DUE_US + step_us,
-            _DEBUG_WAIT_S,
-        )
+        deadline = 0.0
+        while _DEBUG_DUE_US <= time_us - self._debug_time_us < _DEBUG_DUE_US + step_us:
+            deadline = deadline or time.monotonic() + _DEBUG_WAIT_S
+            if not self._collect_until(deadline):
+                return
 
-    def _wait_until(self, done: Callable[[], bool], wait_s: float) -> None:
-        deadline = time.monotonic() + wait_s
-        while not done() and (left_s := deadline - time.monotonic()) > 0:
-            self._collect(left_s)
-
-    def _collect(self, wait_s: float) -> None:
-        for frame in self._endpoint.receive(wait_s):
-            if frame.message_id == mavlink.MAVLINK_MSG_ID_PING:
-                self._answered_ping = int.from_bytes(frame.payload(12)[8:], "little")
+    def _collect_until(self, deadline: float) -> bool:
+        """Takes what has come, or the next that does. Returns whether there was time left."""
+        left_s = deadline - time.monotonic()
+        for frame in self._endpoint.receive(left_s):
+            if frame.message_id == DEBUG_ID:
+                self._debug_time_us = int.from_bytes(frame.payload(8), "little")
+            elif frame.message_id == mavlink.MAVLINK_MSG_ID_PING:
+                self._answered_ping = _PINGED.unpack(frame.payload(_PINGED.size))[1]
                 continue
-            if frame.message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
+            elif frame.message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
                 if self._heard_status and _is_blank(frame):
                     continue
                 self._heard_status |= not _is_blank(frame)
-            if frame.message_id == DEBUG_ID:
-                self._debug_time_us = int.from_bytes(frame.payload(8), "little")
             self._inbox.append(frame)
+        return left_s > 0
 
 
 def _is_blank(heartbeat: Frame) -> bool:

@@ -53,9 +53,14 @@ class Px4Process:
         shutil.copytree(build.folder / "etc", work / "etc")
         (work / "bin").mkdir()
         for program in build.binary.parent.iterdir():
-            (work / "bin" / program.name).symlink_to(program)
+            stand_in = shutil.which("true") if program.name in boot.NEVER_STARTED else None
+            (work / "bin" / program.name).symlink_to(stand_in or program)
         wanted = {**boot.vehicle_parameters(setup.vehicle), **rig_parameters, **setup.parameters}
-        parameters = {name: value for name, value in wanted.items() if name in build.parameters}
+        parameters = {
+            name: type(build.parameters[name])(value)
+            for name, value in wanted.items()
+            if name in build.parameters
+        }
         boot.write_scripts(work / "etc", parameters, start_simulator, endpoint)
 
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PX4_", "ROS_"))}

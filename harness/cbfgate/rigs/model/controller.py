@@ -1,32 +1,32 @@
-"""The model rig: the built-in simulation, flown by the model autopilot."""
+"""The model autopilot as one side of a rig."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 
+from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.link.messages import Frame
 from cbfgate.rigs.base import CONSOLE_LOG, Setup, Step
 from cbfgate.rigs.model.autopilot import Autopilot
 from cbfgate.rigs.model.endpoint import SYSTEM_ID, MavlinkEndpoint
-from cbfgate.rigs.simulation import Simulation
-from cbfgate.world.solids import Solid
 
 
-class ModelRig:
+class ModelController:
     system_id = SYSTEM_ID
     lost_steps = 0
 
-    def __init__(self, setup: Setup, cleanup: ExitStack) -> None:
-        self._simulation = Simulation(setup)
-        self._autopilot = Autopilot(setup, self._simulation.body)
+    def __init__(self, setup: Setup, body: _native.RigidBody, cleanup: ExitStack) -> None:
+        self._autopilot = Autopilot(setup, body)
         self._endpoint = MavlinkEndpoint(self._autopilot)
-        self._outputs: list[float] = []
         self._log = cleanup.enter_context((setup.folder / CONSOLE_LOG).open("w", buffering=1))
         self._logged_status: object = None
 
-    def step(self) -> Step:
-        step = self._simulation.step(self._outputs)
+    def has_booted(self) -> bool:
+        return True
+
+    def control(self, step: Step) -> Sequence[float]:
         autopilot = self._autopilot
-        self._outputs = autopilot.step()
+        outputs = autopilot.step()
         self._endpoint.stream()
         status = (autopilot.mode, autopilot.armed, autopilot.controller.hung)
         if status != self._logged_status:
@@ -34,14 +34,13 @@ class ModelRig:
             hung = ", hung on an empty chunk, as the fork does" * status[2]
             arming = "armed" if autopilot.armed else "disarmed"
             print(f"{step.time_s:8.3f} s  {autopilot.mode.name}, {arming}{hung}", file=self._log)
-        return step
+        return outputs
 
     def exchange(self, frames: list[Frame]) -> list[Frame]:
         return self._endpoint.exchange(frames)
 
-    def place(self, name: str, solid: Solid | None) -> None:
-        self._simulation.place(name, solid)
-
-    def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
-        self._simulation.body.outside_force_ned_n = force_ned_n.tolist()
+    def drift_gps(self, bias_ned_m_s: Floats) -> None:
         self._autopilot.controller.set_bias(bias_ned_m_s.tolist())
+
+    def delay_gps(self, extra_s: float) -> None:
+        self._autopilot.controller.set_gps_lag(extra_s)

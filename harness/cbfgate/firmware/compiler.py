@@ -1,0 +1,178 @@
+"""Compiles staged firmware in the cache. A copy of the source stays there, so that a build which
+was killed resumes and the next one compiles only what has changed."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+from cbfgate.base import cache
+from cbfgate.base.cache import Show
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import last_lines, write_atomically
+from cbfgate.base.processes import run_logged
+from cbfgate.firmware import source
+from cbfgate.firmware.build import Build
+from cbfgate.firmware.staging import DESCRIPTION_FILE, Staged
+from cbfgate.firmware.toolchain import Toolchain
+
+_TARGET = "px4_sitl_default"
+_CMAKE_FLAGS = (
+    f"-DCONFIG={_TARGET}",
+    "-DFETCHCONTENT_FULLY_DISCONNECTED=ON",
+    # Other simulators that are installed would be built for.
+    *(f"-DCMAKE_DISABLE_FIND_PACKAGE_{name}=ON" for name in ("gazebo", "Java")),
+    # Without the toolchain's libraries the binary runs anywhere, and starts faster.
+    "-DCMAKE_EXE_LINKER_FLAGS=-static-libstdc++ -static-libgcc",
+)
+# They come last, so they overrule PX4's -Werror and -g. Debug data is a third of the time.
+_LAST_FLAGS = "-w -g0"
+# CMake finds these by pattern, and does not notice when one comes or goes.
+_FOUND_BY_PATTERN = re.compile(r"(params\w*\.c|\.msg|\.yaml|\.px4board|Kconfig|\.cmake)$|^ROMFS/")
+_ERROR = re.compile(r"\berror\b:|undefined reference|CMake Error|^Error:|^\w+Error: ")
+_GIB_PER_JOB = 1.0
+
+
+def compile_firmware(staged: Staged, name: str, show: Show) -> Path:
+    """Returns a folder that never changes again. Builds of one `name` share their work."""
+    toolchain = Toolchain.named("compiler")
+    how = (toolchain.conda, _CMAKE_FLAGS, _LAST_FLAGS)
+    digests = {path: hashlib.sha256(staged.read(path) or b"").hexdigest() for path in staged.files}
+    finished = cache.entry("builds", digests, staged.description, how)
+    with cache.working_on(finished, show):
+        if not finished.exists():
+            work = cache.entry("work", name, staged.description["patch"], how)
+            with cache.working_on(work, show):
+                _mirror(staged, digests, work)
+                _compile(work, toolchain.ensure(show), show)
+                _publish(work / "build", staged, finished)
+    return finished
+
+
+def _mirror(staged: Staged, digests: dict[str, str], work: Path) -> None:
+    """Only a file whose content differs is written, since Ninja goes by modification times."""
+    tree, listing = work / "source", work / "files.json"
+    before = set(json.loads(listing.read_text())) if listing.exists() else set()
+    if any(map(_FOUND_BY_PATTERN.search, before ^ digests.keys())):
+        shutil.rmtree(work / "build", ignore_errors=True)
+    tree.mkdir(parents=True, exist_ok=True)
+    write_atomically(listing, json.dumps(sorted(before | digests.keys())))
+    for name in before - digests.keys():
+        (tree / name).unlink(missing_ok=True)
+    for name, origin in staged.files.items():
+        path = tree / name
+        is_there = path.is_symlink() or path.is_file()
+        if is_there and hashlib.sha256(source.file_bytes(path)).hexdigest() == digests[name]:
+            continue
+        content = staged.read(name) or b""
+        if hashlib.sha256(content).hexdigest() != digests[name]:
+            raise InputError(f"{origin!s} changed while it was being copied; build again")
+        if is_there and name.endswith(".px4board"):
+            shutil.rmtree(work / "build", ignore_errors=True)
+        shutil.rmtree(path, ignore_errors=True)
+        path.unlink(missing_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if isinstance(origin, Path) and origin.is_symlink():
+            path.symlink_to(os.fsdecode(content))
+        else:
+            path.write_bytes(content)
+            path.chmod(0o755 if content.startswith(b"#!") else 0o644)
+    write_atomically(listing, json.dumps(sorted(digests)))
+    _give_history(tree, staged.description["version"])
+
+
+def _give_history(tree: Path, version: str) -> None:
+    """PX4's build asks git for a version, and wants a .git in each submodule that it uses."""
+    tag = re.match(r"v\d+\.\d+\.\d+", version)
+    marker = tree / ".git" / f"cbfgate-{tag[0] if tag else version}"
+    if not marker.exists():
+        shutil.rmtree(tree / ".git", ignore_errors=True)
+        who = ("-c", "user.name=cbfgate", "-c", "user.email=cbfgate@localhost")
+        commit = ("commit", "-q", "--allow-empty", "-m", "copy")
+        for command in (("init", "-q"), (*who, *commit), ("tag", marker.name.partition("-")[2])):
+            subprocess.run(["git", *command], cwd=tree, env=_bare_environment(), check=True)
+        marker.touch()
+    listing = tree / ".gitmodules"
+    text = listing.read_text(errors="replace") if listing.exists() else ""
+    for path in re.findall(r"^\s*path\s*=\s*(src/\S+)", text, re.M):
+        if (tree / path).is_dir() and not (tree / path / ".git").exists():
+            (tree / path / ".git").write_text(f"gitdir: {tree / '.git'}\n")
+
+
+def _bare_environment() -> dict[str, str]:
+    """Nothing of the user's shell or git settings may change what is compiled."""
+    git = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1", "GIT_ALLOW_PROTOCOL": ""}
+    folders = [os.defpath, str(Path(shutil.which("git") or "/usr/bin/git").parent)]
+    return git | {"PATH": os.pathsep.join(folders), "LC_ALL": "C.UTF-8"}
+
+
+def _compile(work: Path, prefix: Path, show: Show) -> None:
+    tree, build, log, tools = work / "source", work / "build", work / "build.log", prefix / "bin"
+    launcher = work / "compile"
+    launcher.write_text(f'#!/bin/sh\nexec {tools}/ccache "$@" {_LAST_FLAGS}\n')
+    launcher.chmod(0o755)
+    env = _bare_environment()
+    env |= {
+        "PATH": f"{tools}{os.pathsep}{env['PATH']}",
+        "HOME": str(work),
+        "CC": str(tools / "gcc"),
+        "CXX": str(tools / "g++"),
+        "CCACHE_DIR": str(cache.root() / "ccache"),
+        "CCACHE_BASEDIR": str(work),
+        "CCACHE_MAXSIZE": "1G",
+        "CCACHE_COMPILERCHECK": "content",
+        "CCACHE_DEPEND": "1",
+        "GIT_SUBMODULES_ARE_EVIL": "1",  # or the build would update them, or stop to ask
+    }
+    tenth = -1
+
+    def on_line(line: str) -> None:
+        nonlocal tenth
+        if (step := re.match(r"\[(\d+)/(\d+)\]", line)) and 10 * int(step[1]) // int(
+            step[2]
+        ) > tenth:
+            tenth = 10 * int(step[1]) // int(step[2])
+            show(f"  {step[1]} of {step[2]} steps")
+
+    show(f"compiling; the log is {log}")
+    log.unlink(missing_ok=True)
+    configured = build / "cbfgate-configured"
+    configure = [str(tools / "cmake"), "-S", str(tree), "-B", str(build), "-GNinja", *_CMAKE_FLAGS]
+    configure += [f"-DPYTHON_EXECUTABLE={tools}/python", "-DCCACHE=OFF"]
+    configure += [f"-DCMAKE_{language}_COMPILER_LAUNCHER={launcher}" for language in ("C", "CXX")]
+    if not configured.exists():
+        shutil.rmtree(build, ignore_errors=True)
+        if run_logged(configure, log, on_line, work, env):
+            raise _failure(log, tree)
+        configured.touch()
+    if run_logged([tools / "ninja", "-C", build, f"-j{_jobs()}"], log, on_line, work, env):
+        raise _failure(log, tree)
+
+
+def _jobs() -> int:
+    memory_gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    return max(1, min(len(os.sched_getaffinity(0)), int(memory_gib / _GIB_PER_JOB)))
+
+
+def _failure(log: Path, tree: Path) -> InputError:
+    text = re.sub(r"\x1b\[[0-9;]*[mK]", "", log.read_text(errors="replace"))
+    lines = re.sub(rf"({re.escape(str(tree))}|\.\./source)/", "", text).splitlines()
+    first = next((i for i, line in enumerate(lines) if _ERROR.search(line)), None)
+    quoted = (
+        last_lines(log) if first is None else "\n".join(f"  | {x[:300]}" for x in lines[first:][:3])
+    )
+    return InputError(f"the firmware does not compile:\n{quoted}\nThe whole log is {log}")
+
+
+def _publish(build: Path, staged: Staged, finished: Path) -> None:
+    draft = finished.with_suffix(".draft")
+    shutil.rmtree(draft, ignore_errors=True)
+    shutil.copytree(build / "bin", draft / "bin", symlinks=True)
+    shutil.copytree(build / "etc", draft / "etc")
+    shutil.copy(build / "parameters.json", draft)
+    Build.at(draft)
+    (draft / DESCRIPTION_FILE).write_text(json.dumps(staged.description, indent=1))
+    draft.rename(finished)

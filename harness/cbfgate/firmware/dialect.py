@@ -1,0 +1,80 @@
+"""Whether a firmware's MAVLink dialect has our two messages, as cbfgate lays them out."""
+
+import re
+from collections.abc import Callable
+from itertools import takewhile
+from pathlib import Path
+from posixpath import normpath
+
+from lxml import etree
+
+from cbfgate.base.errors import InputError
+from cbfgate.world.sdf_xml import Element
+
+SUBMODULE = "src/modules/mavlink/mavlink"
+_FOLDER = f"{SUBMODULE}/message_definitions/v1.0"
+CURE = (
+    f"Check out 873bc852 of ntnu-arl/mavlink-gbp-release in {SUBMODULE}, or name it under "
+    "[build.submodules] in cbfgate.toml"
+)
+
+
+class Dialect:
+    """`read` gives the content of a file in the tree, or None."""
+
+    def __init__(self, board_config: str, read: Callable[[str], bytes | None]) -> None:
+        named = re.search(r'^CONFIG_MAVLINK_DIALECT="(\w+)"', board_config, re.M)
+        self.name = named[1] if named else "common"
+        self._ours = list(etree.parse(str(Path(__file__).with_name("messages.xml"))).getroot())
+        self._files: dict[str, Element] = {}
+        self._load(f"{_FOLDER}/{self.name}.xml", read)
+
+    def flaws(self) -> list[str]:
+        found = []
+        for ours in self._ours:
+            theirs = self._named(ours)
+            if not theirs:
+                found.append(f"lacks {ours.get('name')}")
+            elif _layout(theirs[0]) != _layout(ours):
+                found.append(f"has another layout of {ours.get('name')}")
+        return found
+
+    def mended(self) -> dict[str, bytes]:
+        """The dialect's files, with our definitions in place of any of the same name."""
+        home = self._files.get(f"{_FOLDER}/common.xml", next(iter(self._files.values())))
+        if home.find("messages") is None:
+            etree.SubElement(home, "messages")
+        for ours in self._ours:
+            for theirs in self._named(ours):
+                next(theirs.iterancestors()).remove(theirs)
+            home.findall("messages")[0].append(ours)
+        return {name: etree.tostring(root) for name, root in self._files.items()}
+
+    def _named(self, ours: Element) -> list[Element]:
+        path = f"messages/message[@name='{ours.get('name')}']"
+        return [message for root in self._files.values() for message in root.findall(path)]
+
+    def _load(self, name: str, read: Callable[[str], bytes | None]) -> None:
+        if name in self._files:
+            return
+        if (content := read(name)) is None:
+            raise InputError(f"the firmware has no {name}. {CURE}")
+        try:
+            root = etree.fromstring(content, etree.XMLParser(resolve_entities=False))
+        except etree.XMLSyntaxError as error:
+            raise InputError(f"{name} is not valid XML: {error}") from None
+        self._files[name] = root
+        for include in root.findall("include"):
+            self._load(normpath(f"{name}/../{(include.text or '').strip()}"), read)
+
+
+def _layout(message: Element) -> list[object]:
+    """All that decides its checksum: on the wire, fields are sorted by the size of their type."""
+
+    def bits(field: Element) -> int:
+        kind = field.get("type", "").partition("[")[0]
+        return {"float": 32, "double": 64}.get(kind) or int(re.sub(r"\D", "", kind) or 8)
+
+    fields = [f for f in takewhile(lambda f: f.tag != "extensions", message) if f.tag == "field"]
+    fields.sort(key=bits, reverse=True)
+    return [message.get("id"), *((field.get("type"), field.get("name")) for field in fields)]

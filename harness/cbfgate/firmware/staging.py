@@ -1,0 +1,178 @@
+"""The files that are to be compiled: the user's, their repairs, and our patch. The user's tree is
+only read, and all that can be refused is refused here, before a compiler is needed."""
+
+import hashlib
+import json
+import os
+import re
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cbfgate.base import cache
+from cbfgate.base.cache import Show
+from cbfgate.base.errors import InputError, suggestion
+from cbfgate.base.files import read_bytes
+from cbfgate.config.options import FilterName
+from cbfgate.config.settings import BuildSettings, SubmodulePin, load_settings
+from cbfgate.firmware import dialect, origin, patch, sitl, source
+from cbfgate.firmware.origin import Origin
+from cbfgate.firmware.source import git
+
+Files = dict[str, Path | bytes]
+DESCRIPTION_FILE = "firmware.json"
+
+
+@dataclass
+class Staged:
+    files: Files  # by path within the tree
+    description: dict[str, Any] = field(default_factory=dict)  # as the verdict records it
+
+    @classmethod
+    def load(cls, folder: Path) -> "Staged":
+        """From a folder that holds `exported`."""
+        paths = sorted(path for path in folder.rglob("*") if path.is_symlink() or path.is_file())
+        files: Files = {str(path.relative_to(folder)): path for path in paths}
+        del files[DESCRIPTION_FILE]
+        return cls(files, json.loads(read_bytes(folder / DESCRIPTION_FILE)))
+
+    def exported(self) -> Files:
+        return self.files | {DESCRIPTION_FILE: json.dumps(self.description).encode()}
+
+    def read(self, name: str) -> bytes | None:
+        content = self.files.get(name)
+        return source.file_bytes(content) if isinstance(content, Path) else content
+
+
+def stage(
+    named: Origin, filter_name: FilterName | None, settings: BuildSettings, show: Show
+) -> Staged:
+    tree = named.checkout(show)
+    source.require_checkout(tree)
+    settings = repairs_for(tree, settings)
+    pins = {_submodule_named(tree, key): pin for key, pin in settings.submodules.items()}
+    filter_name = filter_name or patch.applied(tree) or "fork"
+    if not settings.patches:  # which could bring the filter
+        patch.changes(tree, filter_name)
+    if not named.tree:
+        with cache.working_on(tree, show):
+            origin.fetch_submodules(tree, "", show, tuple(pins))
+
+    replaced = {name: _pinned_checkout(tree, name, pin, show) for name, pin in pins.items()}
+    staged = Staged(listed_files(tree, replaced))
+    _require_submodules(tree, replaced)
+    stock_board = staged.read(sitl.BOARD_FILE)
+    patches = [_apply(staged, Path(path)) for path in settings.patches]
+    with _on_disk(staged, filter(patch.may_read, staged.files)) as copy:
+        patch.write(copy, patch.changes(copy, filter_name, shown_as=tree))
+
+    if (board := staged.read(sitl.BOARD_FILE)) is None:
+        raise InputError(f"{tree} has no {sitl.BOARD_FILE}: cbfgate builds PX4 v1.14 and later")
+    config = sitl.board_config(*(b.decode(errors="replace") for b in (board, stock_board or b"")))
+    staged.files[sitl.BOARD_FILE] = config.encode()
+    staged.description = source.describe_tree(tree, filter_name, must_take_patch=False) | {
+        "patches": patches,
+        "submodules": {n: git("-C", p, "rev-parse", "HEAD").strip() for n, p in replaced.items()},
+        "added_messages": _settle_dialect(staged, config, named, show),
+    }
+    return staged
+
+
+def repairs_for(tree: Path, settings: BuildSettings) -> BuildSettings:
+    """A fork keeps its repairs in its own cbfgate.toml. The run's settings overrule them."""
+    own = tree / "cbfgate.toml"
+    return load_settings(own).build if settings == BuildSettings() and own.is_file() else settings
+
+
+def listed_files(tree: Path, replaced: dict[str, Path] | None = None, place: str = "") -> Files:
+    """Tracked files and new ones that are not ignored, with the submodules that SITL needs."""
+    files: Files = {}
+    for name in sorted(source.listed(tree)):
+        path = (replaced or {}).get(place + name, tree / name)
+        if path.is_symlink() or path.is_file():
+            files[place + name] = path
+        elif (path / ".git").exists() and sitl.needs_submodule(place + name):
+            files |= listed_files(path, replaced, f"{place}{name}/")
+    return files
+
+
+def _require_submodules(tree: Path, replaced: dict[str, Path]) -> None:
+    def absent(folder: Path, place: str) -> Iterator[str]:
+        for name in source.pinned_submodules(folder):
+            path = replaced.get(place + name, folder / name)
+            if not sitl.needs_submodule(place + name):
+                continue
+            if (path / ".git").exists() and len(list(path.iterdir())) > 1:
+                yield from absent(path, f"{place}{name}/")
+            else:
+                yield place + name
+
+    if missing := list(absent(tree, "")):
+        outer = [s for s in source.pinned_submodules(tree) if any(m.startswith(s) for m in missing)]
+        raise InputError(
+            f"{tree} lacks the submodule {', '.join(missing)}. In it, run\n"
+            f"  git submodule update --init --recursive {' '.join(outer)}"
+        )
+
+
+def _submodule_named(tree: Path, key: str) -> str:
+    known = {name.lower(): name for name in source.pinned_submodules(tree)}
+    if (name := known.get(key.strip("/").lower())) is None:
+        raise InputError(f"build.submodules: {tree} has no {key}." + suggestion(key, known))
+    if not sitl.needs_submodule(name):
+        raise InputError(f"build.submodules: {name} is not part of a SITL build")
+    return name
+
+
+def _pinned_checkout(tree: Path, name: str, pin: SubmodulePin, show: Show) -> Path:
+    if not pin.url and (tree / name / ".git").exists():
+        with suppress(InputError):  # it may have the commit already
+            return origin.fetch(str(tree / name), pin.commit, name, show)
+    return origin.fetch(pin.url or origin.submodule_url(tree, name), pin.commit, name, show)
+
+
+def _apply(staged: Staged, path: Path) -> dict[str, Any]:
+    digest = hashlib.sha256(read_bytes(path)).hexdigest()
+    try:
+        touched = set()
+        for direction in ((), ("--reverse",)):  # a renamed file has two names
+            listed = git("-C", "/", "apply", *direction, "--numstat", "-z", path.resolve())
+            touched |= set(re.findall(r"[\d-]+\t[\d-]+\t([^\0]+)", listed))
+        with _on_disk(staged, touched) as copy:
+            git("init", "-q", copy)  # or git would skip what lies outside a surrounding repository
+            git("-C", copy, "apply", "--whitespace=nowarn", path.resolve())
+    except InputError as error:
+        raise InputError(f"the patch {path} does not apply to this firmware: {error}") from None
+    return {"file": path.name, "sha256": digest, "touches": sorted(touched)}
+
+
+@contextmanager
+def _on_disk(staged: Staged, names: Iterable[str]) -> Iterator[Path]:
+    """A folder with those files. What is changed in it is taken back into `staged`."""
+    before = {name: content for name in names if (content := staged.read(name)) is not None}
+    with tempfile.TemporaryDirectory(prefix="cbfgate-") as scratch:
+        copy = Path(scratch)
+        for name, content in before.items():
+            (copy / name).parent.mkdir(parents=True, exist_ok=True)
+            (copy / name).write_bytes(content)
+        yield copy
+        found = (p for p in copy.rglob("*") if p.is_file() and copy / ".git" not in p.parents)
+        after = {os.fspath(path.relative_to(copy)): path.read_bytes() for path in found}
+    for name in before.keys() - after.keys():
+        del staged.files[name]
+    staged.files |= {name: new for name, new in after.items() if new != before.get(name)}
+
+
+def _settle_dialect(staged: Staged, board_config: str, named: Origin, show: Show) -> bool:
+    """Whether our definitions had to be added."""
+    found = dialect.Dialect(board_config, staged.read)
+    if not (flaws := " and ".join(found.flaws())):
+        return False
+    if not named.is_default:
+        raise InputError(f"the MAVLink dialect {found.name} of {named} {flaws}. {dialect.CURE}")
+    show(f"the default firmware's MAVLink pin {flaws}: adding cbfgate's definitions to the copy")
+    staged.files |= found.mended()
+    return True

@@ -1,0 +1,131 @@
+"""Gazebo Harmonic as one side of a rig: its physics, its contacts and its camera."""
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cbfgate.base.arrays import Floats
+from cbfgate.base.errors import RigError
+from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
+from cbfgate.rigs.gazebo import install
+from cbfgate.rigs.gazebo.server import WAIT_S, Server
+from cbfgate.rigs.gazebo.stepper import Stepper
+from cbfgate.rigs.simulation import body_at_rest
+from cbfgate.world.frames import Pose, from_quaternion, ned_attitude
+from cbfgate.world.rays import cast
+from cbfgate.world.solids import Solid
+
+_STEP_S = STEP_US / 1e6
+_NO_FRAME, _WARM_UP_WAIT_S = -1.0, 0.05
+_SETTLING_STEPS = 25
+_CAMERA_TOLERANCE_M = 0.05
+
+
+class GazeboSimulator:
+    def __init__(self, setup: Setup, cleanup: ExitStack) -> None:
+        self._setup = setup
+        self._server = (Stepper if install.ensure().stepper else Server)(setup, cleanup)
+        self.body = body_at_rest(setup)
+        self._floor = setup.world.floor()[0]
+        # Each under a plain name of its own, since Gazebo takes neither every name nor one twice.
+        self._placed: dict[str, Solid] = {}
+        self._spawned = self._steps = 0
+        self._gazebo_time_s = self._start_s = self._filmed_from_s = 0.0
+        self._frame_due_s = math.inf
+        self._check_camera()
+        self._steps, self._start_s = 0, self._gazebo_time_s
+
+    def film(self) -> None:
+        if self._frame_due_s == math.inf:
+            self._server.watch(True)
+            self._filmed_from_s = self._gazebo_time_s
+            self._expect_frame_after(self._gazebo_time_s + _STEP_S)
+
+    def step(self, outputs: Sequence[float]) -> Step:
+        is_due = self._gazebo_time_s > self._frame_due_s
+        return self._advance(outputs, WAIT_S if is_due else _NO_FRAME)
+
+    def place(self, name: str, solid: Solid | None) -> None:
+        old = self._placed.pop(name, None)
+        if old and solid and _is_same_shape(old, solid):
+            self._placed[name] = replace(solid, name=old.name)
+            self._server.move(self._placed[name])
+            return
+        if old:
+            self._server.remove(old.name)
+        if solid:
+            self._spawned += 1
+            self._placed[name] = replace(solid, name=f"cbfgate_obstacle_{self._spawned}")
+            self._server.create(self._placed[name])
+
+    def _advance(self, outputs: Sequence[float], frame_wait_s: float) -> Step:
+        north_n, east_n, down_n = self.body.outside_force_ned_n
+        speeds_rad_s = self._setup.vehicle.rotor_speeds_rad_s(outputs)
+        reading = self._server.advance(speeds_rad_s, (east_n, north_n, -down_n), frame_wait_s)
+        self._gazebo_time_s = reading.time_s
+        self._steps += 1
+
+        pose, (east, north, up), rate = reading.pose, reading.velocity_m_s, reading.rate_rad_s
+        state = (pose[1], pose[0], -pose[2], north, east, -up, *ned_attitude(pose[3:]))
+        self.body.follow(state, (rate[1], rate[0], -rate[2]), _STEP_S)
+        touched = [self._name_of(name) for name in reading.touched]
+        self.body.on_floor = self._floor.name in touched
+
+        picture = None
+        if frame_wait_s == WAIT_S and not reading.frame:
+            raise self._server.failure(f"Gazebo sent no depth image within {WAIT_S:.0f} s")
+        if reading.frame and reading.frame[0] >= self._filmed_from_s:  # not one of the warm-up
+            taken_s, pixels = reading.frame
+            picture = Picture(taken_s - self._start_s, partial(self._ranges_m, pixels))
+            self._expect_frame_after(taken_s)
+        worst = min(touched, key=self._floor.name.__eq__, default=None)
+        return Step(self._steps * STEP_US / 1e6, state, picture, worst)
+
+    def _expect_frame_after(self, time_s: float) -> None:
+        """The next is rendered after the first step that ends a period later, or sooner."""
+        self._frame_due_s = time_s + 1 / self._setup.vehicle.sensor.rate_hz - 1e-6
+
+    def _name_of(self, collision: str) -> str:
+        model = collision.partition("::")[0]
+        return next((name for name, s in self._placed.items() if s.name == model), collision)
+
+    def _check_camera(self) -> None:
+        """Runs until the vehicle has settled and the camera shows the world at the right range."""
+        deadline = time.monotonic() + WAIT_S
+        for _ in range(_SETTLING_STEPS):
+            self._advance((), _NO_FRAME)
+        self._server.require_systems()
+        self._server.watch(True)
+        while not (step := self._advance((), _WARM_UP_WAIT_S)).picture:
+            if time.monotonic() > deadline:
+                cause = "is ogre2 with EGL installed?"
+                raise self._server.failure(
+                    f"Gazebo gave no depth image in {WAIT_S:.0f} s ({cause})"
+                )
+        self._server.watch(False)
+        self._frame_due_s = math.inf
+
+        sensor = self._setup.vehicle.sensor
+        eye = Pose(np.array(step.state[:3]), from_quaternion(step.state[6:])) @ sensor.mount_frd
+        expected_m = cast(self._setup.world.visuals, eye, sensor.rays, sensor.max_range_m)
+        known = np.isfinite(expected_m)
+        error_m = np.abs(step.picture.ranges_m()[known] - expected_m[known])
+        if known.any() and not np.median(error_m) < _CAMERA_TOLERANCE_M:
+            raise self._server.failure(
+                "the depth camera does not show the floor at its known range"
+            )
+
+    def _ranges_m(self, pixels: bytes) -> Floats:
+        sensor = self._setup.vehicle.sensor
+        if len(pixels) != 4 * sensor.width * sensor.height:
+            raise RigError(f"the depth image is not {sensor.width} x {sensor.height} floats")
+        return sensor.ranges_from_depth(np.frombuffer(pixels, dtype="<f4"))
+
+
+def _is_same_shape(one: Solid, other: Solid) -> bool:
+    return one.shape == other.shape and bool((one.half_size_m == other.half_size_m).all())

@@ -1,0 +1,71 @@
+"""A rig is an autopilot in a simulator. These are the four pairs."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+
+from cbfgate import _native
+from cbfgate.base.arrays import Floats
+from cbfgate.link.messages import Frame
+from cbfgate.rigs.base import FlightController, Setup, Simulator, Step
+from cbfgate.rigs.claims import keep_to_one_core
+from cbfgate.rigs.gazebo.simulator import GazeboSimulator
+from cbfgate.rigs.model.controller import ModelController
+from cbfgate.rigs.px4.controller import Px4Controller
+from cbfgate.rigs.simulation import Simulation
+from cbfgate.world.solids import Solid
+
+
+class Pair:
+    simulator: Callable[[Setup, ExitStack], Simulator]
+    autopilot: Callable[[Setup, _native.RigidBody, ExitStack], FlightController]
+
+    def __init__(self, setup: Setup, cleanup: ExitStack) -> None:
+        if not setup.options.gui:
+            keep_to_one_core(cleanup)
+        self._simulator = type(self).simulator(setup, cleanup)
+        self._autopilot = type(self).autopilot(setup, self._simulator.body, cleanup)
+        self._outputs: Sequence[float] = ()
+        self.system_id = self._autopilot.system_id
+        while not self._autopilot.has_booted():  # PX4 needs time to pass meanwhile
+            self.step()
+
+    @property
+    def lost_steps(self) -> int:
+        return self._autopilot.lost_steps
+
+    def step(self) -> Step:
+        step = self._simulator.step(self._outputs)
+        self._outputs = self._autopilot.control(step)
+        return step
+
+    def exchange(self, frames: list[Frame]) -> list[Frame]:
+        return self._autopilot.exchange(frames)
+
+    def place(self, name: str, solid: Solid | None) -> None:
+        self._simulator.place(name, solid)
+
+    def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
+        self._simulator.body.outside_force_ned_n = force_ned_n.tolist()
+        self._autopilot.drift_gps(bias_ned_m_s)
+
+    def delay_gps(self, extra_s: float) -> None:
+        self._autopilot.delay_gps(extra_s)
+
+    def film(self) -> None:
+        self._simulator.film()
+
+
+class ModelRig(Pair):
+    simulator, autopilot = Simulation, ModelController
+
+
+class ModelGazeboRig(Pair):
+    simulator, autopilot = GazeboSimulator, ModelController
+
+
+class Px4Rig(Pair):
+    simulator, autopilot = Simulation, Px4Controller
+
+
+class GazeboRig(Pair):
+    simulator, autopilot = GazeboSimulator, Px4Controller

@@ -1,0 +1,92 @@
+"""Real PX4 as one side of a rig: each step's sensors are answered before the next is taken."""
+
+import select
+import socket
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+from cbfgate import _native
+from cbfgate.base.arrays import Floats
+from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.firmware.build import Build
+from cbfgate.link.messages import Frame
+from cbfgate.link.sockets import LOOPBACK
+from cbfgate.rigs.base import STEP_US, Setup, Step
+from cbfgate.rigs.px4 import boot, hil
+from cbfgate.rigs.px4.process import Px4Process
+
+_BOOT_WAIT_S = 90.0  # it takes a second, but over 30 on a badly overloaded machine
+_BOOT_STEP_S = 0.001
+_ANSWER_WAIT_S = 0.5
+_HUNG_AFTER_STEPS = 8
+
+
+class Px4Controller:
+    def __init__(self, setup: Setup, body: _native.RigidBody, cleanup: ExitStack) -> None:
+        self._body = body
+        self._sensors = hil.Sensors(setup.seed)
+        told = Build.at(setup.options.px4).parameters | setup.parameters
+        self._sensors.gps.delay_s = self._told_delay_s = told.get("EKF2_GPS_DELAY", 0) / 1000
+        self._is_booting = True
+        self._unanswered_steps = self.lost_steps = 0
+
+        server = cleanup.enter_context(socket.create_server((LOOPBACK, 0)))
+        start = f"simulator_mavlink start -t {LOOPBACK} {server.getsockname()[1]}"
+        parameters = hil.PARAMETERS | boot.motor_functions(setup.vehicle, "PWM_MAIN")
+        self._px4 = Px4Process(setup, cleanup, start, parameters, {})
+        self.system_id = self._px4.system_id
+        self._deadline = time.monotonic() + _BOOT_WAIT_S
+        while not select.select([server], [], [], 0.05)[0]:
+            self._script_has_ended("connect to the simulator")
+        link = cleanup.enter_context(server.accept()[0])
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._lockstep = _native.Lockstep(link.fileno())
+
+    def has_booted(self) -> bool:
+        if self._is_booting and self._script_has_ended("finish booting"):
+            self._is_booting = not self._lockstep.answered_us
+        return not self._is_booting
+
+    def control(self, step: Step) -> Sequence[float]:
+        lockstep, time_us = self._lockstep, round(step.time_s * 1e6)
+        readings = self._sensors.readings(time_us, self._body)
+        if self._is_booting:  # it cannot answer yet, and its script needs the core
+            lockstep.step(readings, time_us, 0.0)
+            time.sleep(_BOOT_STEP_S)
+        elif lockstep.step(readings, time_us, _ANSWER_WAIT_S):
+            if self._unanswered_steps:  # only now is it known not to be a hang
+                self.lost_steps += self._unanswered_steps
+                self._unanswered_steps = 0
+            self._px4.link.catch_up(time_us, STEP_US)
+        else:
+            self._miss_a_step()
+        return lockstep.outputs if lockstep.armed else ()
+
+    def exchange(self, frames: list[Frame]) -> list[Frame]:
+        return self._px4.link.exchange(frames)
+
+    def drift_gps(self, bias_ned_m_s: Floats) -> None:
+        self._sensors.gps.drift(bias_ned_m_s, STEP_US / 1e6)
+
+    def delay_gps(self, extra_s: float) -> None:
+        if self._told_delay_s + extra_s < -1e-9:
+            raise InputError(
+                f"a fix cannot come {-extra_s:g} s early: EKF2_GPS_DELAY is only "
+                f"{self._told_delay_s * 1000:g} ms"
+            )
+        self._sensors.gps.delay_s = self._told_delay_s + extra_s
+
+    def _miss_a_step(self) -> None:
+        self._unanswered_steps += 1
+        if self._lockstep.closed:
+            time.sleep(_ANSWER_WAIT_S)  # lets it finish dying, so that its exit code is known
+        if death := self._px4.death():
+            raise FirmwareError(death)
+        if self._unanswered_steps >= _HUNG_AFTER_STEPS:
+            raise FirmwareError(f"PX4 hung: no motor output for {_HUNG_AFTER_STEPS} steps")
+
+    def _script_has_ended(self, expected: str) -> bool:
+        if time.monotonic() > self._deadline:
+            raise RigError(f"PX4 did not {expected} within {_BOOT_WAIT_S:.0f} s")
+        return self._px4.has_booted()
