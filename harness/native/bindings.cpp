@@ -8,10 +8,11 @@
 #include <nanobind/stl/vector.h>
 
 #include <cstring>
+#include <utility>
 
 #include "controller.hpp"
-#include "imu.hpp"
 #include "raycast.hpp"
+#include "sensors.hpp"
 #include "wire.hpp"
 
 namespace nb = nanobind;
@@ -52,6 +53,12 @@ Chunk to_chunk(const nb::bytes &payload) {
   chunk.num_chunks = data[245];
   chunk.num_points_chunk = data[246];
   return chunk;
+}
+
+using State = std::array<double, 10>;
+
+BodyState from_array(const State &s) {
+  return {{{s[0], s[1], s[2]}}, {{s[3], s[4], s[5]}}, {s[6], s[7], s[8], s[9]}};
 }
 
 nb::tuple to_tuple(const BodyState &state) {
@@ -109,14 +116,22 @@ void bind_filter(nb::module_ &m) {
 }
 
 void bind_vehicle(nb::module_ &m) {
-  nb::class_<Rotor>(m, "Rotor").def(nb::init<Vec, double, double, double, double, double, double>());
+  nb::class_<Rotor>(m, "Rotor")
+      .def(nb::init<Vec, double, double, double, double, double, double>())
+      .def(nb::init<Vec, double, double, double, double, double, double, double, double>());
 
   nb::class_<RigidBody>(m, "RigidBody")
       .def(nb::init<double, Vec, std::vector<Rotor>, Vec>())
       .def("step", &RigidBody::step)
+      .def("speeds_for", &RigidBody::speeds_for)
+      .def("fly",
+           [](RigidBody &body, const std::vector<double> &outputs, double dt_s) {
+             body.step(body.speeds_for(outputs), dt_s);
+             return to_tuple(body.state);
+           })
       .def("follow",
-           [](RigidBody &body, std::array<double, 10> s, Vec rate_ned_rad_s, double dt_s) {
-             BodyState next{{{s[0], s[1], s[2]}}, {{s[3], s[4], s[5]}}, {s[6], s[7], s[8], s[9]}};
+           [](RigidBody &body, const State &state, Vec rate_ned_rad_s, double dt_s) {
+             BodyState next = from_array(state);
              next.rate_frd_rad_s = next.ned_from_body().inverse() * rate_ned_rad_s;
              body.follow(next, dt_s);
            })
@@ -169,19 +184,49 @@ void bind_rays(nb::module_ &m) {
     }
     cast_at_triangles(corners.data(), corners.shape(0), rays.data(), ranges.data(), rays.shape(0));
   });
-  m.def("nearest_in_bins", [](nb::ndarray<const float, nb::ndim<1>, nb::c_contig> ranges,
-                              nb::ndarray<const int32_t, nb::shape<-1, 3>, nb::c_contig> runs,
-                              nb::ndarray<float, nb::ndim<1>, nb::c_contig> nearest,
-                              nb::ndarray<int32_t, nb::ndim<1>, nb::c_contig> pixels) {
-    if (!runs.size() || size_t(runs.data()[runs.size() - 1]) != ranges.size()) {
+  nb::class_<Primitive>(m, "Primitive")
+      .def("__init__", [](Primitive *self, Shape shape, Vec3 half_size, Vec position,
+                          std::array<Vec, 3> r) {
+        new (self) Primitive{shape, half_size, position, {{r[0], r[1], r[2]}}};
+      });
+  nb::class_<Camera>(m, "Camera")
+      .def("__init__",
+           [](Camera *self, nb::ndarray<const float, nb::shape<3, -1>, nb::c_contig> rays, Vec mount,
+              std::array<Vec, 3> r, float max_range_m) {
+             new (self) Camera(rays.data(), rays.shape(1), mount, {{r[0], r[1], r[2]}}, max_range_m);
+           })
+      .def("look", [](const Camera &camera, const State &state, const std::vector<Primitive> &solids,
+                      nb::ndarray<float, nb::ndim<1>, nb::c_contig> ranges) {
+        if (ranges.size() != camera.size()) {
+          throw std::invalid_argument("one range is needed for each ray");
+        }
+        camera.look(from_array(state), solids, ranges.data());
+      });
+  using Image = nb::ndarray<const float, nb::ndim<1>, nb::c_contig>;
+  m.def("nearest_in_cells", [](Image ranges, Image errors, const std::vector<int> &rows,
+                               const std::vector<int> &columns,
+                               nb::ndarray<float, nb::ndim<1>, nb::c_contig> nearest,
+                               nb::ndarray<int32_t, nb::ndim<1>, nb::c_contig> pixels) {
+    const size_t size = rows.back() * columns.back();
+    const size_t cells = (rows.size() - 1) * (columns.size() - 1);
+    if (ranges.size() != size || errors.size() != size || nearest.size() != cells ||
+        pixels.size() != cells) {
       throw std::invalid_argument("one range is needed for each ray");
     }
-    nearest_in_bins(ranges.data(), runs.data(), runs.shape(0), nearest.data(), pixels.data());
+    nearest_in_cells(ranges.data(), errors.data(), rows, columns, nearest.data(), pixels.data());
   });
 }
 
 std::string_view view(const nb::bytes &data) { return {data.c_str(), data.size()}; }
 nb::bytes to_bytes(std::string_view data) { return nb::bytes(data.data(), data.size()); }
+
+nb::list split(std::string_view rest) {
+  nb::list frames;
+  for (size_t size; (size = frame_size(rest)); rest.remove_prefix(size)) {
+    frames.append(nb::make_tuple(message_id(rest), to_bytes(rest.substr(0, size))));
+  }
+  return frames;
+}
 
 void bind_wire(nb::module_ &m) {
   m.def("pack_frame", [](uint32_t id, uint8_t crc_extra, uint8_t sequence, uint8_t system,
@@ -194,31 +239,51 @@ void bind_wire(nb::module_ &m) {
       nb::gil_scoped_release released;
       receive_frames(socket, peer_port, wait_s, data);
     }
-    nb::list frames;
-    std::string_view rest = data;
-    for (size_t size; (size = frame_size(rest)); rest.remove_prefix(size)) {
-      frames.append(nb::make_tuple(message_id(rest), to_bytes(rest.substr(0, size))));
-    }
-    return frames;
+    return split(data);
   });
 
-  nb::class_<Imu>(m, "Imu")
-      .def(nb::init<uint64_t, double, Vec>())
-      .def("payload", [](Imu &imu, uint64_t time_us, const RigidBody &body) {
-        return to_bytes(imu.payload(time_us, body));
+  nb::class_<Link>(m, "Link")
+      .def(nb::init<int, uint16_t>())
+      .def("catch_up", &Link::catch_up, nb::call_guard<nb::gil_scoped_release>())
+      .def("collect", [](Link &link, uint32_t ping, double wait_s) {
+        {
+          nb::gil_scoped_release released;
+          link.collect(ping, wait_s);
+        }
+        return split(std::exchange(link.inbox, {}));
+      });
+
+  m.attr("HOME") = nb::make_tuple(kHomeLatitudeDeg, kHomeLongitudeDeg, kHomeAltitudeM);
+  nb::class_<Gps>(m, "Gps")
+      .def(nb::init<>())
+      .def_rw("delay_s", &Gps::delay_s)
+      .def("drift", &Gps::drift)
+      .def("due", [](Gps &gps, uint64_t time_us, const State &state) {
+        return to_bytes(gps.due(time_us, from_array(state)));
+      });
+  nb::class_<Sensors>(m, "Sensors")
+      .def(nb::init<uint64_t>())
+      .def_ro("gps", &Sensors::gps)
+      .def("readings", [](Sensors &sensors, uint64_t time_us, const RigidBody &body) {
+        return to_bytes(sensors.readings(time_us, body));
       });
 
   nb::class_<Lockstep>(m, "Lockstep")
-      .def(nb::init<int>())
+      .def(nb::init<int, size_t>())
       .def("step",
-           [](Lockstep &link, const nb::bytes &readings, uint64_t time_us, double wait_s) {
-             const std::string_view data = view(readings);
+           [](Lockstep &lockstep, Sensors &sensors, const RigidBody &body, Link &link,
+              uint64_t time_us, uint64_t step_us, double wait_s) {
              nb::gil_scoped_release released;
-             return link.step(data, time_us, wait_s);
+             if (!lockstep.step(sensors.readings(time_us, body), time_us, wait_s)) {
+               return std::optional<std::vector<double>>();
+             }
+             if (wait_s > 0) {
+               link.catch_up(time_us, step_us);
+             }
+             return std::optional(lockstep.outputs);
            })
       .def_ro("answered_us", &Lockstep::answered_us)
       .def_ro("outputs", &Lockstep::outputs)
-      .def_ro("armed", &Lockstep::armed)
       .def_ro("closed", &Lockstep::closed);
 }
 

@@ -7,6 +7,9 @@ namespace sim {
 using namespace cbf;
 namespace {
 
+constexpr size_t kBundle = 16;
+constexpr float kWideBundle = 0.15f;
+
 // The part of a ray that lies inside a solid. Branch-free, so that the loop is vectorised.
 struct Span {
   float enter = 0.f;
@@ -40,11 +43,12 @@ struct Span {
 #endif
 
 template <Shape shape>
-ALSO_FOR_AVX2 void cast(const Vec3 half_size, const Rot3 turn, const Vec3 origin, const float *__restrict rays,
-          float *__restrict ranges, size_t count) {
+ALSO_FOR_AVX2 void cast(const Vec3 half_size, const Rot3 turn, const Vec3 origin,
+                        const float *__restrict rays, size_t stride, float *__restrict ranges,
+                        size_t count, float limit) {
   for (size_t i = 0; i < count; ++i) {
-    const Vec3 direction = turn * Vec3{{rays[i], rays[count + i], rays[2 * count + i]}};
-    Span span;
+    const Vec3 direction = turn * Vec3{{rays[i], rays[stride + i], rays[2 * stride + i]}};
+    Span span{0.f, limit};
     if constexpr (shape == Shape::Box) {
       span.cut_slab(origin[0], direction[0], half_size[0]);
       span.cut_slab(origin[1], direction[1], half_size[1]);
@@ -60,20 +64,22 @@ ALSO_FOR_AVX2 void cast(const Vec3 half_size, const Rot3 turn, const Vec3 origin
   }
 }
 
+auto caster(Shape shape) {
+  return shape == Shape::Box        ? cast<Shape::Box>
+         : shape == Shape::Cylinder ? cast<Shape::Cylinder>
+                                    : cast<Shape::Sphere>;
+}
+
 } // namespace
 
 void cast_rays(Shape shape, const Vec3 &half_size, const Rot3 &solid_from_sensor,
                const Vec3 &origin, const float *rays, float *ranges, size_t count) {
-  const auto run = shape == Shape::Box        ? cast<Shape::Box>
-                   : shape == Shape::Cylinder ? cast<Shape::Cylinder>
-                                              : cast<Shape::Sphere>;
-  run(half_size, solid_from_sensor, origin, rays, ranges, count);
+  caster(shape)(half_size, solid_from_sensor, origin, rays, count, ranges, count, INFINITY);
 }
 
 // Neighbouring rays form a narrow cone, which most triangles lie wholly outside of.
 void cast_at_triangles(const float *corners, size_t triangle_count, const float *rays,
                        float *ranges, size_t count) {
-  constexpr size_t kBundle = 32;
   constexpr float kSeam = 1e-6f; // so that no ray slips between two triangles
   const auto at = [](const float *values, size_t i) {
     return Vec3{{values[3 * i], values[3 * i + 1], values[3 * i + 2]}};
@@ -114,18 +120,93 @@ void cast_at_triangles(const float *corners, size_t triangle_count, const float 
   }
 }
 
-ALSO_FOR_AVX2 void nearest_in_bins(const float *ranges, const int32_t *runs, size_t run_count,
-                                   float *nearest, int32_t *pixels) {
-  for (const int32_t *run = runs; run < runs + 3 * run_count; run += 3) {
-    const int32_t bin = run[0];
-    float least = nearest[bin];
-    for (int32_t pixel = run[1]; pixel < run[2]; ++pixel) {
-      if (__builtin_expect(ranges[pixel] < least, 0)) {
-        least = ranges[pixel];
-        pixels[bin] = pixel;
+Camera::Camera(const float *rays, size_t count, Vec mount_frd_m, Rot body_from_sensor,
+               float max_range_m)
+    : _rays(rays, rays + 3 * count), _mount_frd_m(mount_frd_m), _body_from_sensor(body_from_sensor),
+      _max_range_m(max_range_m) {
+  const auto ray = [&](size_t i) { return Vec3{{rays[i], rays[count + i], rays[2 * count + i]}}; };
+  const size_t bundles = (count + kBundle - 1) / kBundle;
+  _axes.resize(3 * bundles);
+  for (size_t k = 0; k < bundles; ++k) {
+    const size_t first = k * kBundle, end = std::min(first + kBundle, count);
+    const Vec3 axis = ray((first + end) / 2);
+    float squared = 0.f;
+    for (size_t i = first; i < end; ++i) {
+      squared = greater(squared, (ray(i) - axis).dot(ray(i) - axis));
+    }
+    for (int part = 0; part < 3; ++part) {
+      _axes[part * bundles + k] = axis[part];
+    }
+    if (sqrtf(squared) > kWideBundle) {
+      _wide.push_back(k);
+    } else {
+      _spread = greater(_spread, sqrtf(squared));
+    }
+  }
+}
+
+void Camera::look(const BodyState &body, const std::vector<Primitive> &solids, float *ranges) const {
+  const auto narrowed = [](const Vec &v) { return Vec3{{float(v[0]), float(v[1]), float(v[2])}}; };
+  const size_t count = size(), bundles = _axes.size() / 3;
+  const Rot ned_from_body = body.ned_from_body();
+  const Vec eye_ned_m = body.position_ned_m + ned_from_body * _mount_frd_m;
+  std::fill_n(ranges, count, INFINITY);
+  std::vector<float> reaches(bundles);
+  for (const Primitive &solid : solids) {
+    const Rot solid_from_ned = solid.ned_from_solid.inverse();
+    const Vec3 origin = narrowed(solid_from_ned * (eye_ned_m - solid.position_ned_m));
+    const auto axis = [&](int i) {
+      return narrowed(solid_from_ned * (ned_from_body * _body_from_sensor.column(i)));
+    };
+    const Rot3 turn = Rot3{{axis(0), axis(1), axis(2)}}.inverse();
+
+    // A ray can hit the solid only if its bundle's axis hits one that is grown by their distance.
+    const float growth = _spread * _max_range_m + 1e-3f;
+    const Vec3 grown = solid.half_size + Vec3{{growth, growth, growth}};
+    std::fill(reaches.begin(), reaches.end(), INFINITY);
+    caster(solid.shape)(grown, turn, origin, _axes.data(), bundles, reaches.data(), bundles,
+                        _max_range_m);
+    for (const size_t k : _wide) {
+      reaches[k] = 0.f;
+    }
+    for (size_t first = 0, end; first < bundles; first = end + 1) {
+      for (end = first; end < bundles && reaches[end] < INFINITY;) {
+        ++end;
+      }
+      if (const size_t start = first * kBundle; end > first) {
+        caster(solid.shape)(solid.half_size, turn, origin, &_rays[start], count, ranges + start,
+                            std::min(end * kBundle, count) - start, _max_range_m);
       }
     }
-    nearest[bin] = least;
+  }
+}
+
+ALSO_FOR_AVX2 void nearest_in_cells(const float *ranges, const float *errors,
+                                    const std::vector<int> &row_edges,
+                                    const std::vector<int> &column_edges, float *nearest,
+                                    int32_t *pixels) {
+  const int width = column_edges.back();
+  std::vector<float> least_store(width), row_store(width);
+  float *__restrict least = least_store.data(), *__restrict rows = row_store.data();
+  for (size_t band = 0; band + 1 < row_edges.size(); ++band) {
+    std::fill_n(least, width, INFINITY);
+    for (int row = row_edges[band]; row < row_edges[band + 1]; ++row) {
+      for (int column = 0; column < width; ++column) {
+        const float range = ranges[row * width + column] + errors[row * width + column];
+        const float so_far = least[column], so_far_row = rows[column];
+        rows[column] = range < so_far ? float(row) : so_far_row;
+        least[column] = range < so_far ? range : so_far;
+      }
+    }
+    for (size_t cell = 0; cell + 1 < column_edges.size(); ++cell) {
+      int best = column_edges[cell];
+      for (int column = best + 1; column < column_edges[cell + 1]; ++column) {
+        const bool is_level = least[column] == least[best] && rows[column] < rows[best];
+        best = least[column] < least[best] || is_level ? column : best;
+      }
+      *nearest++ = least[best];
+      *pixels++ = int32_t(rows[best]) * width + best;
+    }
   }
 }
 

@@ -4,7 +4,9 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "geometry.hpp"
+#include <vector>
+
+#include "rigid_body.hpp"
 
 namespace sim {
 
@@ -19,8 +21,35 @@ void cast_rays(Shape shape, const cbf::Vec3 &half_size, const cbf::Rot3 &solid_f
 void cast_at_triangles(const float *corners, size_t triangle_count, const float *rays,
                        float *ranges, size_t count);
 
-// Lowers each bin's `nearest`, and notes the pixel. A run is a bin, its first pixel and its end.
-void nearest_in_bins(const float *ranges, const int32_t *runs, size_t run_count, float *nearest,
-                     int32_t *pixels);
+struct Primitive {
+  Shape shape;
+  cbf::Vec3 half_size;
+  Vec position_ned_m;
+  Rot ned_from_solid;
+};
+
+// A sensor's rays in bundles, so that a bundle that passes a solid by is not cast at it.
+class Camera {
+public:
+  Camera(const float *rays, size_t count, Vec mount_frd_m, Rot body_from_sensor, float max_range_m);
+
+  // One range for each ray; infinite past the limit.
+  void look(const BodyState &body, const std::vector<Primitive> &solids, float *ranges) const;
+
+  size_t size() const { return _rays.size() / 3; }
+
+private:
+  std::vector<float> _rays, _axes; // all x, then all y, then all z
+  float _spread = 0.f;             // how far a ray strays from its axis
+  std::vector<size_t> _wide;       // bundles that stray farther, such as over the end of a row
+  Vec _mount_frd_m;
+  Rot _body_from_sensor;
+  float _max_range_m;
+};
+
+// The least of `ranges` + `errors` in each cell of a grid over an image, and its pixel. The edges
+// are the first row or column of each cell, and then the end. NaN is no reading.
+void nearest_in_cells(const float *ranges, const float *errors, const std::vector<int> &row_edges,
+                      const std::vector<int> &column_edges, float *nearest, int32_t *pixels);
 
 } // namespace sim

@@ -55,6 +55,14 @@ void RigidBody::step(const std::vector<double> &rotor_commands_rad_s, double dt_
       ned_from_body.inverse() * ((state.velocity_ned_m_s - before) * (1 / dt_s) - gravity);
 }
 
+std::vector<double> RigidBody::speeds_for(const std::vector<double> &outputs) const {
+  std::vector<double> speeds(_rotors.size());
+  for (size_t i = 0; i < speeds.size() && i < outputs.size(); ++i) {
+    speeds[i] = _rotors[i].idle_rad_s + outputs[i] * (_rotors[i].max_rad_s - _rotors[i].idle_rad_s);
+  }
+  return speeds;
+}
+
 void RigidBody::follow(const BodyState &next, double dt_s) {
   const Vec acceleration = (next.velocity_ned_m_s - state.velocity_ned_m_s) * (1 / dt_s);
   specific_force_frd_m_s2 = state.ned_from_body().inverse() * (acceleration - Vec{{0, 0, kGravity}});

@@ -21,6 +21,7 @@ struct Rotor {
   double drag_n_per_rad_m;
   double lag_up_s;
   double lag_down_s;
+  double idle_rad_s = 0, max_rad_s = 0;
 };
 
 struct BodyState {
@@ -42,6 +43,9 @@ public:
   RigidBody(double mass_kg, Vec inertia_kg_m2, std::vector<Rotor> rotors, Vec start_ned_m);
 
   void step(const std::vector<double> &rotor_commands_rad_s, double dt_s);
+
+  // The rotor speeds that outputs from 0 to 1 ask for. With no outputs, the motors stop.
+  std::vector<double> speeds_for(const std::vector<double> &outputs) const;
 
   // In place of a step: takes the motion that another simulator has computed.
   void follow(const BodyState &next, double dt_s);

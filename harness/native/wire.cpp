@@ -13,7 +13,10 @@ namespace sim {
 namespace {
 
 constexpr uint8_t kStartV2 = 0xFD, kStartV1 = 0xFE, kArmedFlag = 128;
-constexpr uint32_t kActuatorControlsId = 93;
+constexpr uint32_t kHeartbeatId = 0, kPingId = 4, kActuatorControlsId = 93, kDebugId = 42502;
+// The filter runs every 8 ms, and its sample leaves in the 4 ms step after.
+constexpr int64_t kDebugDueUs = 12000;
+constexpr double kDebugWaitS = 0.03;
 constexpr size_t kHeaderBytes = 10;
 
 double now_s() {
@@ -31,6 +34,14 @@ uint16_t add_to_crc(uint16_t crc, uint8_t byte) {
   uint8_t mixed = byte ^ uint8_t(crc);
   mixed ^= uint8_t(mixed << 4);
   return (crc >> 8) ^ (mixed << 8) ^ (mixed << 3) ^ (mixed >> 4);
+}
+
+// MAVLink 2 leaves out trailing zeros; this puts them back.
+std::array<uint8_t, 255> payload_of(std::string_view frame) {
+  std::array<uint8_t, 255> payload{};
+  const size_t start = uint8_t(frame[0]) == kStartV1 ? 6 : kHeaderBytes;
+  std::memcpy(payload.data(), frame.data() + start, uint8_t(frame[1]));
+  return payload;
 }
 
 } // namespace
@@ -89,15 +100,56 @@ void receive_frames(int socket, uint16_t peer_port, double wait_s, std::string &
   }
 }
 
+bool Link::collect_until(double deadline_s) {
+  const double left_s = deadline_s - now_s();
+  std::string frames;
+  receive_frames(_socket, _peer_port, left_s, frames);
+  std::string_view rest = frames;
+  for (size_t size; (size = frame_size(rest)); rest.remove_prefix(size)) {
+    const uint32_t id = message_id(rest);
+    const auto payload = payload_of(rest);
+    if (id == kDebugId) {
+      std::memcpy(&_debug_time_us, &payload[0], 8);
+    } else if (id == kPingId) {
+      std::memcpy(&_answered_ping, &payload[8], 4);
+      continue;
+    } else if (id == kHeartbeatId) {
+      // The VOXL fork says "manual, uninitialised" unless its status is newer than its last beat.
+      const bool is_blank = payload[2] == 1 && payload[7] == 0;
+      if (is_blank && _heard_status) {
+        continue;
+      }
+      _heard_status |= !is_blank;
+    }
+    inbox += rest.substr(0, size);
+  }
+  return left_s > 0;
+}
+
+void Link::collect(uint32_t ping, double wait_s) {
+  const double deadline_s = ping ? now_s() + wait_s : 0;
+  while (collect_until(deadline_s) && _answered_ping != ping) {
+  }
+}
+
+void Link::catch_up(uint64_t time_us, uint64_t step_us) {
+  const auto is_due = [&] {
+    const int64_t late_us = int64_t(time_us) - _debug_time_us - kDebugDueUs;
+    return late_us >= 0 && late_us < int64_t(step_us);
+  };
+  for (const double deadline_s = now_s() + kDebugWaitS; is_due() && collect_until(deadline_s);) {
+  }
+}
+
 bool Lockstep::step(std::string_view readings, uint64_t time_us, double wait_s) {
   if (send(_socket, readings.data(), readings.size(), MSG_NOSIGNAL | MSG_DONTWAIT) < 0) {
     closed = errno != EAGAIN;
   }
   const double deadline_s = now_s() + wait_s;
   while (!closed && answered_us < time_us) {
-    if (wait_until_readable(_socket, deadline_s - now_s())) {
-      take_answers();
-    } else if (now_s() >= deadline_s) {
+    take_answers();
+    const double left_s = deadline_s - now_s();
+    if (answered_us < time_us && !wait_until_readable(_socket, left_s) && left_s <= 0) {
       break;
     }
   }
@@ -114,12 +166,11 @@ void Lockstep::take_answers() {
   _unread.append(buffer, count);
   for (size_t size; (size = frame_size(_unread)); _unread.erase(0, size)) {
     if (message_id(_unread) == kActuatorControlsId) {
-      char payload[255]{}; // time, flags, outputs, mode; trailing zeros are not sent
-      const size_t start = uint8_t(_unread[0]) == kStartV1 ? 6 : kHeaderBytes;
-      _unread.copy(payload, uint8_t(_unread[1]), start);
-      std::memcpy(&answered_us, payload, 8);
-      std::memcpy(outputs.data(), payload + 16, sizeof outputs);
-      armed = payload[80] & kArmedFlag;
+      const auto payload = payload_of(_unread); // time, flags, outputs, mode
+      float all[16];
+      std::memcpy(&answered_us, &payload[0], 8);
+      std::memcpy(all, &payload[16], sizeof all);
+      outputs.assign(all, all + (payload[80] & kArmedFlag ? std::min<size_t>(_motors, 16) : 0));
     }
   }
 }

@@ -6,6 +6,7 @@
 #include <array>
 #include <string>
 #include <string_view>
+#include <vector>
 
 namespace sim {
 
@@ -20,23 +21,46 @@ uint32_t message_id(std::string_view frame);
 // Appends the frames that have come from `peer_port`, after up to `wait_s` for the first.
 void receive_frames(int socket, uint16_t peer_port, double wait_s, std::string &frames);
 
+// PX4's telemetry link. rigs/px4/link.py says why it must be waited for.
+class Link {
+public:
+  Link(int socket, uint16_t peer_port) : _socket(socket), _peer_port(peer_port) {}
+
+  // Collects until the ping of that number is answered. With 0, takes only what has come.
+  void collect(uint32_t ping, double wait_s);
+
+  // Waits for the debug sample that the next step would overwrite, if one is due.
+  void catch_up(uint64_t time_us, uint64_t step_us);
+
+  std::string inbox; // whole frames
+
+private:
+  bool collect_until(double deadline_s);
+
+  int _socket;
+  uint16_t _peer_port;
+  uint32_t _answered_ping = 0;
+  int64_t _debug_time_us = -1;
+  bool _heard_status = false;
+};
+
 // PX4's simulator link: each reading of the sensors is answered with motor outputs.
 class Lockstep {
 public:
-  explicit Lockstep(int socket) : _socket(socket) {}
+  Lockstep(int socket, size_t motors) : _socket(socket), _motors(motors) {}
 
   // Whether the readings of `time_us` were answered within `wait_s`.
   bool step(std::string_view readings, uint64_t time_us, double wait_s);
 
   uint64_t answered_us = 0;
-  std::array<float, 16> outputs{};
-  bool armed = false;
+  std::vector<double> outputs; // none while disarmed
   bool closed = false;
 
 private:
   void take_answers();
 
   int _socket;
+  size_t _motors;
   std::string _unread;
 };
 

@@ -8,11 +8,11 @@ import numpy as np
 _ROUNDS = 31
 
 
-def calibration_s() -> float:
+def calibration_s(rounds: int = _ROUNDS) -> float:
     """Its median thread CPU time: short runs of floating-point arithmetic, as in a filter call."""
     values = np.linspace(0.1, 2, 100, dtype=np.float32)
     times_s = []
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         start_s = time.thread_time()
         for _ in range(20):
             np.exp(-np.tanh(values)).sum()

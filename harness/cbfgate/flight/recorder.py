@@ -13,6 +13,7 @@ from cbfgate.record.data import Camera, Event, Goal, Header, Record
 
 PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
+_ROUNDS_IN_FLIGHT = 7
 
 
 class Recorder:
@@ -23,13 +24,14 @@ class Recorder:
         self._calibrations_s = [calibration_s()]
         self._started = self._shown = time.monotonic()
 
-    def show_progress(self) -> None:
+    def show_progress(self) -> bool:
         """Through a file, because the terminal may belong to another process or machine."""
-        if time.monotonic() - self._shown > _PROGRESS_INTERVAL_S:
+        if is_due := time.monotonic() - self._shown > _PROGRESS_INTERVAL_S:
             self._shown = time.monotonic()
-            self._calibrations_s.append(calibration_s())  # during the flight, under the same load
+            self._calibrations_s.append(calibration_s(_ROUNDS_IN_FLIGHT))  # under the same load
             text = f"{self.plan.name} at {self.session.time_s:.0f} s"
             (self.plan.setup.folder / PROGRESS_FILE).write_text(text, encoding="utf-8")
+        return is_due
 
     def record(self) -> Record:
         session = self.session

@@ -30,7 +30,17 @@ MAX_FLIGHT_S = 3600.0
 _SILENT_CONTROLLER_S = 1.0
 _MAVSDK_WAIT_S = 10.0
 _MAX_LOST_STEPS = 5
-_FAST_STREAMS = (messages.DEBUG_ID, mavlink.MAVLINK_MSG_ID_ODOMETRY)
+_TELEMETRY = {
+    messages.DEBUG_ID,
+    mavlink.MAVLINK_MSG_ID_ODOMETRY,
+    mavlink.MAVLINK_MSG_ID_ATTITUDE,
+    mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED,
+    mavlink.MAVLINK_MSG_ID_GLOBAL_POSITION_INT,
+    mavlink.MAVLINK_MSG_ID_SYS_STATUS,
+    mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE,
+    mavlink.MAVLINK_MSG_ID_HEARTBEAT,
+}
+_HEARTBEAT_S = 0.2  # of wall-clock time, which is MAVSDK's
 
 
 class Session:
@@ -63,7 +73,9 @@ class Session:
         ]
         self._placed: dict[str, list[int]] = {}
         self._moving: list[Obstacle] = []
+        self._solids: list[Solid] | None = None
         self._to_mavsdk: list[Frame] = []
+        self._relayed: tuple[object, float] = (None, 0.0)
         self._lost_before_flight = 0
 
     def attach(self, rig: Rig, cleanup: ExitStack) -> None:
@@ -84,6 +96,7 @@ class Session:
 
     def place(self, name: str, solid: Solid | None, velocity_ned_m_s: Vector = (0, 0, 0)) -> None:
         self._rig.place(name, solid)
+        self._solids = None
         for index in self._placed.pop(name, []):
             self.obstacles[index] = replace(self.obstacles[index], until_s=self.time_s)
         if solid is not None:
@@ -93,6 +106,13 @@ class Session:
             self.obstacles += [placed, replace(placed, role="visual")]
         newest = (self.obstacles[indices[0]] for indices in self._placed.values())
         self._moving = [obstacle for obstacle in newest if any(obstacle.velocity_ned_m_s)]
+
+    def solids(self) -> list[Solid]:
+        """All but the floor, where they are now."""
+        if self._moving or self._solids is None:
+            present = (o for o in self.obstacles if o.role == "solid" and o.until_s == math.inf)
+            self._solids = [obstacle.solid_at(self.time_s) for obstacle in present]
+        return self._solids.copy()
 
     def inject(self, disturbance: Disturbance) -> None:
         self.disturbances.inject(disturbance, self.time_s)
@@ -121,7 +141,7 @@ class Session:
             rows.append((self.time_s, *self.state))
             if picture and is_filming:
                 self._take_picture(picture)
-            if chunks := feed.due(self.time_s):
+            if self.time_s >= feed.idle_until_s and (chunks := feed.due(self.time_s)):
                 self._exchange([self._send(chunk) for chunk in chunks])
             if touching and not self.crashed and (flying or touching != self._floor.name):
                 self.crashed = True
@@ -139,6 +159,11 @@ class Session:
         for frame in frames:
             self.monitor.from_mavsdk(frame)
         self._exchange(frames)
+        heartbeat, status = self.monitor.heartbeat, (self.monitor.mode, self.monitor.armed)
+        is_due = status != self._relayed[0] or time.monotonic() > self._relayed[1] + _HEARTBEAT_S
+        if heartbeat and is_due:
+            self._relayed = status, time.monotonic()
+            self._to_mavsdk.append(heartbeat)
         self.relay.send(self._to_mavsdk)
         self._to_mavsdk = []
         return frames
@@ -152,15 +177,16 @@ class Session:
     def _exchange(self, frames: list[Frame]) -> None:
         for frame in self._rig.exchange(frames):
             self.monitor.from_autopilot(frame)
-            if self.relay_everything or frame.message_id not in _FAST_STREAMS:
+            if self.relay_everything or frame.message_id not in _TELEMETRY:
                 self._to_mavsdk.append(frame)
 
     def _take_picture(self, picture: Picture) -> None:
         points = self.feed.take_frame(picture.ranges_m(), self.time_s)
         sensor = self.setup.vehicle.sensor
         ranges_m = norms(points - sensor.mount_frd.position_m)
-        is_sighting = len(points) and ranges_m.min() < sensor.max_range_m - 1e-3  # not padding
-        nearest = points[ranges_m.argmin()] if is_sighting else np.full(3, math.nan)
+        nearest: Vector = (math.nan,) * 3
+        if len(points) and ranges_m[row := ranges_m.argmin()] < sensor.max_range_m - 1e-3:
+            nearest = points[row].tolist()  # and not padding
         self.picture_rows.append((picture.time_s, nearest))
 
     def _send(self, chunk: Chunk) -> Frame:

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,13 @@ class Frame(NamedTuple):
     def has_crc(self, crc_extra: int) -> bool:
         end = _HEADER_BYTES + self.data[1]
         return self.data[end : end + _CRC_BYTES] == _crc(self.data[1:end], crc_extra)
+
+
+_to_frame = partial(tuple.__new__, Frame)  # in a third of Frame()'s time
+
+
+def as_frames(pairs: list[tuple[int, bytes]]) -> list[Frame]:
+    return list(map(_to_frame, pairs))
 
 
 def split_frames(data: bytes) -> Iterator[Frame]:
@@ -79,7 +87,7 @@ class Codec:
         mav.seq = (sequence := mav.seq + 1) % 256
         source = mav.srcSystem, mav.srcComponent
         data = _native.pack_frame(message_id, crc_extra, sequence - 1, *source, payload)
-        return Frame(message_id, data)
+        return _to_frame((message_id, data))
 
     def decode(self, frame: Frame) -> Any:
         """None for a damaged frame."""
@@ -112,5 +120,5 @@ class Chunk:
         ]
 
     def payload(self) -> bytes:
-        columns = self.points_frd_m.T.astype("<f4").tobytes()
+        columns = np.asarray(self.points_frd_m, np.float32).tobytes("F")
         return CHUNK_LAYOUT.pack(self.total, columns, self.index, self.chunk_count, self.count)

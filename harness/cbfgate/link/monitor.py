@@ -6,6 +6,7 @@ from typing import Any
 
 from pymavlink.dialects.v20 import common as mavlink
 
+from cbfgate.base.arrays import Vector
 from cbfgate.base.errors import InputError
 from cbfgate.link.messages import DEBUG_CRC_EXTRA, DEBUG_ID, DEBUG_LAYOUT, Codec, Frame
 from cbfgate.world.frames import from_quaternion
@@ -53,34 +54,33 @@ class Monitor:
             self.unanswered_commands.add(message.command)
 
     def from_autopilot(self, frame: Frame) -> None:
-        if frame.message_id == DEBUG_ID:
+        message_id = frame.message_id
+        if message_id == DEBUG_ID:
             self._take_debug(frame)
-        elif frame.message_id == mavlink.MAVLINK_MSG_ID_ODOMETRY:
+        elif message_id == mavlink.MAVLINK_MSG_ID_ODOMETRY:
             self._take_estimate(frame.payload(_ODOMETRY_CHILD_FRAME + 1))
-        elif frame.message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
-            message = self._codec.decode(frame)
-            if message and message.autopilot == mavlink.MAV_AUTOPILOT_PX4:
-                self.heartbeat = frame
-                self.mode = Mode(message.custom_mode >> 16 & 0xFF)
-                self.armed = bool(message.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
-        elif frame.message_id == mavlink.MAVLINK_MSG_ID_SYS_STATUS:
-            if message := self._codec.decode(frame):
-                health = message.onboard_control_sensors_health
-                self.armable = bool(health & mavlink.MAV_SYS_STATUS_PREARM_CHECK)
-        elif frame.message_id == mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
+        elif message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
+            _, _, mode, _, _, autopilot, flags = frame.payload(7)
+            if autopilot == mavlink.MAV_AUTOPILOT_PX4:
+                self.heartbeat, self.mode = frame, Mode(mode)
+                self.armed = bool(flags & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
+        elif message_id == mavlink.MAVLINK_MSG_ID_SYS_STATUS:
+            health = int.from_bytes(frame.payload(12)[8:], "little")
+            self.armable = bool(health & mavlink.MAV_SYS_STATUS_PREARM_CHECK)
+        elif message_id == mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
             self.unanswered_commands.discard(int.from_bytes(frame.payload(2), "little"))
 
     def _take_debug(self, frame: Frame) -> None:
         # MAVSDK would drop such a message without a word.
         if not self.debug_rows and not frame.has_crc(DEBUG_CRC_EXTRA):
             raise InputError(OTHER_LAYOUT.format("CBF_DEBUG"))
-        time_us, duration_us, *v, qp_fail = DEBUG_LAYOUT.unpack(frame.payload(DEBUG_LAYOUT.size))
-        row = (time_us / 1e6, duration_us / 1e6, qp_fail, *v[:3], v[3:6], v[6:9], v[9:])
+        v = DEBUG_LAYOUT.unpack(frame.payload(DEBUG_LAYOUT.size))
+        row = (v[0] / 1e6, v[1] / 1e6, v[13], v[2], v[3], v[4], v[5:8], v[8:11], v[11:13])
         self.debug_rows.append(row)
 
     def _take_estimate(self, payload: bytes) -> None:
-        time_us, *v = _ODOMETRY_HEAD.unpack_from(payload)
-        position, attitude, velocity = v[:3], v[3:7], v[7:]
+        v = _ODOMETRY_HEAD.unpack_from(payload)
+        velocity: Vector = v[8:]
         if payload[_ODOMETRY_CHILD_FRAME] == mavlink.MAV_FRAME_BODY_FRD:
-            velocity = from_quaternion(attitude) @ velocity
-        self.estimate_rows.append((time_us / 1e6, position, velocity, attitude))
+            velocity = from_quaternion(v[4:8]) @ velocity
+        self.estimate_rows.append((v[0] / 1e6, v[1:4], velocity, v[4:8]))

@@ -3,7 +3,7 @@
 import socket
 
 from cbfgate import _native
-from cbfgate.link.messages import Frame
+from cbfgate.link.messages import Frame, as_frames
 
 LOOPBACK = "127.0.0.1"
 _DATAGRAM_BYTES = 1400
@@ -37,8 +37,10 @@ class Endpoint:
 
     def receive(self, wait_s: float = 0.0) -> list[Frame]:
         """All that has arrived, after waiting up to `wait_s` for the first of it."""
-        received = _native.receive_frames(self._socket.fileno(), self.peer_port, wait_s)
-        return [tuple.__new__(Frame, frame) for frame in received]  # a third of Frame()'s time
+        return as_frames(_native.receive_frames(self.fileno(), self.peer_port, wait_s))
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
 
     def close(self) -> None:
         self._socket.close()

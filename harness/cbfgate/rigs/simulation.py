@@ -11,10 +11,12 @@ from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.world.frames import Pose, from_quaternion
-from cbfgate.world.rays import cast
 from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Vehicle
+from cbfgate.world.view import View
 
+_STEP_S = STEP_US / 1e6
+_to_step = partial(tuple.__new__, Step)  # in a third of Step()'s time
 _TOUCH_M = 0.005
 # A mesh has no inside, so the hull must not be able to step over its skin.
 _TOUCH_MESH_M = 0.02
@@ -30,6 +32,8 @@ def native_rotors(vehicle: Vehicle) -> list[_native.Rotor]:
             rotor.drag_n_per_rad_m,
             rotor.lag_up_s,
             rotor.lag_down_s,
+            rotor.speed_rad_s(0),
+            rotor.max_rad_s,
         )
         for rotor in vehicle.rotors
     ]
@@ -58,7 +62,8 @@ class Simulation:
             if setup.options.settings.camera.sees_floor or visual.link != self._floor.link
         ]
         self._placed: dict[str, Solid] = {}
-        self._pictures_taken = 0
+        self._view = View(self._vehicle.sensor)
+        self._pictures_taken, self._rate_hz = 0, self._vehicle.sensor.rate_hz
         self._checked_at_m: Sequence[float] = self.start_ned_m
         self._free_radius_m = 0.0
 
@@ -72,27 +77,23 @@ class Simulation:
         """A picture costs nothing until it is looked at, so there always are some."""
 
     def step(self, outputs: Sequence[float]) -> Step:
-        self.body.step(self._vehicle.rotor_speeds_rad_s(outputs), STEP_US / 1e6)
+        state = self.body.fly(outputs, _STEP_S)
         self.time_us += STEP_US
-        time_s, state = self.time_us / 1e6, self.body.state
-
-        picture = None
-        if time_s * self._vehicle.sensor.rate_hz >= self._pictures_taken:
+        time_s, picture, touching = self.time_us / 1e6, None, None
+        if time_s * self._rate_hz >= self._pictures_taken:
             self._pictures_taken += 1
             picture = Picture(time_s, partial(self._ranges_m, state))
-        return Step(time_s, state, picture, self._touching(state))
+        if self.body.on_floor:
+            touching = self._floor.name
+        # Nothing can be touched until the vehicle has used up the room that it last had.
+        elif math.dist(state[:3], self._checked_at_m) >= self._free_radius_m:
+            touching = self._touching(state)
+        return _to_step((time_s, state, picture, touching))
 
     def _ranges_m(self, state: tuple[float, ...]) -> Floats:
-        sensor = self._vehicle.sensor
-        pose = _pose(state) @ sensor.mount_frd
-        return cast([*self._visuals, *self._placed.values()], pose, sensor.rays, sensor.max_range_m)
+        return self._view.ranges_m(state, [*self._visuals, *self._placed.values()])
 
     def _touching(self, state: tuple[float, ...]) -> str | None:
-        if self.body.on_floor:
-            return self._floor.name
-        # Nothing can be touched until the vehicle has used up the room that it last had.
-        if math.dist(state[:3], self._checked_at_m) < self._free_radius_m:
-            return None
         self._checked_at_m, self._free_radius_m = state[:3], math.inf
         centre = np.array([state[:3]])
         for solid in (*self._solids, *self._placed.values()):

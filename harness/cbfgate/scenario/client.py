@@ -29,6 +29,8 @@ REFUSALS = (action.ActionError, offboard.OffboardError, manual_control.ManualCon
 _REQUEST_WAIT_S = 20.0
 _PARAMETER_TRIES = 3
 _REPEAT_S = 0.099  # for a command that has not changed
+_MUTABLE = (np.ndarray, list)
+_MOTION = struct.Struct("<9f")
 _TARGET = struct.Struct("<4x10f")  # position, velocity, acceleration, yaw
 
 
@@ -99,33 +101,34 @@ class Client:
     async def send(self, command: Setpoint | Sticks) -> None:
         """Returns once the autopilot has the command. A setpoint is in its local frame."""
         session = self._session
-        content = [np.ravel(value).tolist() for value in vars(command).values()]
+        content = [tuple(v) if isinstance(v, _MUTABLE) else v for v in vars(command).values()]
         if content == self._last_content and session.time_s < self._last_sent_s + _REPEAT_S:
             return
         self._last_content, self._last_sent_s = content, session.time_s
+        # These calls never block, so they skip the thread that the async plugins would give them.
         send = self._send_sticks if isinstance(command, Sticks) else self._send_setpoint
-        session.relay_until(await send(command))
+        session.relay_until(send(command))
 
-    async def _send_sticks(self, sticks: Any) -> Callable[[Frame], bool]:
+    def _send_sticks(self, sticks: Any) -> Callable[[Frame], bool]:
         if not all(abs(axis) <= 1 for axis in vars(sticks).values()):
             raise InputError(f"a joystick axis runs from -1 to 1: {sticks}")
         axes = (sticks.forward, sticks.right, (sticks.up + 1) / 2, sticks.turn)
-        await self.manual_control.set_manual_control_input(*axes)
+        self.manual_control._plugin.set_manual_control_input(*axes)
         return lambda frame: frame.message_id == mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL
 
-    async def _send_setpoint(self, setpoint: Any) -> Callable[[Frame], bool]:
+    def _send_setpoint(self, setpoint: Any) -> Callable[[Frame], bool]:
         parts = (setpoint.position_ned_m, setpoint.velocity_ned_m_s, setpoint.acceleration_ned_m_s2)
         given = [value for part in parts if part is not None for value in part]
         if not (given and all(abs(value) < 1e6 for value in (*given, setpoint.heading_deg))):
             raise InputError(f"a setpoint needs finite numbers: {setpoint}")
         # PX4 reads NaN as "leave this out", so one call serves every combination.
         place, speed, push = ((math.nan,) * 3 if part is None else part for part in parts)
-        await self.offboard.set_position_velocity_acceleration_ned(
+        self.offboard._plugin.set_position_velocity_acceleration_ned(
             offboard.PositionNedYaw(*place, setpoint.heading_deg),
             offboard.VelocityNedYaw(*speed, setpoint.heading_deg),
             offboard.AccelerationNed(*push),
         )
-        values = np.array([*place, *speed, *push], dtype="<f4").tobytes()
+        values = _MOTION.pack(*place, *speed, *push)
         yaw_rad = math.radians(setpoint.heading_deg)
 
         def is_this_one(frame: Frame) -> bool:  # and not MAVSDK's own repeat of the last

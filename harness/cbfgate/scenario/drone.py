@@ -4,7 +4,6 @@ import asyncio
 import math
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -198,9 +197,7 @@ class Drone:
                 self._session.planned_mode = None
 
     def _situation(self, time_s: float) -> Situation:
-        state, obstacles = self._session.state, self._session.obstacles
-        present = (o for o in obstacles if o.role == "solid" and o.until_s == math.inf)
-        solids = [obstacle.solid_at(self.time_s) for obstacle in present]
+        state, solids = self._session.state, self._session.solids()
         heading_deg = math.degrees(heading_rad(state[6:]))
         return Situation(time_s, np.array(state[:3]), np.array(state[3:6]), heading_deg, solids)
 
@@ -211,7 +208,7 @@ class Drone:
         if pilot is not self._pilot:
             self._pilot, self._pilot_since_s = pilot, start_s
             self._measure_local_frame()
-        flown_mode = None
+        flown_mode, has_company = None, len(asyncio.all_tasks()) > 2
         with self._at_the_controls() as client:
             while self.time_s < start_s + seconds - 1e-6 and not session.crashed:
                 now = self._situation(self.time_s - self._pilot_since_s)
@@ -225,7 +222,8 @@ class Drone:
                 await client.send(command)
                 self._run_for(_COMMAND_INTERVAL_S)
                 self.flown_until_s = self.time_s
-                self.recorder.show_progress()
+                if self.recorder.show_progress() or has_company:
+                    await asyncio.sleep(0)  # for the watchdog, and the scenario's own tasks
 
     def _measure_local_frame(self) -> None:
         session = self._session
@@ -243,7 +241,8 @@ class Drone:
             self._heading_deg = math.remainder(command.heading_deg, 360)
         place = command.position_ned_m
         local = None if place is None else place + self._local_from_world_m
-        return replace(command, position_ned_m=local, heading_deg=self._heading_deg)
+        motion = command.velocity_ned_m_s, command.acceleration_ned_m_s2
+        return Setpoint(local, *motion, self._heading_deg)
 
     async def _arm(self) -> None:
         monitor, still = self._session.monitor, Setpoint(None, (0, 0, 0), None, self._heading_deg)

@@ -1,6 +1,7 @@
 """The companion computer's job: frames in, paced TOF_OBSTACLES_CHUNK messages out."""
 
 import copy
+import math
 from collections import deque
 
 import numpy as np
@@ -27,6 +28,7 @@ class Feed:
         self._delay_s = 0.0
         self._interval_s = settings.chunk_interval_s
         self._next_send_s = 0.0
+        self.idle_until_s = 0.0  # before then, `due` has nothing
 
     def inject(self, fault: Fault, time_s: float) -> None:
         self._faults.append((time_s, copy.copy(fault)))  # scenarios share theirs between flights
@@ -35,7 +37,7 @@ class Feed:
 
     def take_frame(self, ranges_m: Floats, time_s: float) -> Floats:
         """Queues the frame's points. Returns them as the camera saw them, before any fault."""
-        seen = self._sparsifier.points_frd_m(self._noise.apply(ranges_m))
+        seen = self._sparsifier.points_frd_m(ranges_m, self._noise.draw_m(len(ranges_m)))
         points: Floats | None = seen
         for since_s, fault in self._faults:
             if points is not None:
@@ -45,6 +47,7 @@ class Feed:
             for _, fault in self._faults:
                 chunks = fault.chunks(chunks, self._fault_rng)
             self._waiting.append((time_s + self._delay_s, chunks))
+            self.idle_until_s = 0.0
         return seen
 
     def due(self, time_s: float) -> list[Chunk]:
@@ -59,4 +62,6 @@ class Feed:
             # Keeps the mean pace on a rig whose step does not divide the interval.
             is_on_time = time_s - self._next_send_s < interval_s / 2
             self._next_send_s = (self._next_send_s if is_on_time else time_s) + interval_s
+        next_frame_s = self._waiting[0][0] if self._waiting else math.inf
+        self.idle_until_s = self._next_send_s - 1e-6 if self._sending else next_frame_s
         return chunks

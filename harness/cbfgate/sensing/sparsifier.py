@@ -1,6 +1,7 @@
 """From a frame of ranges to a few obstacle points: the nearest in each angular bin."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,32 +24,42 @@ class Sparsifier:
         rows = min(rows, sensor.height)
         columns = feed.max_points // rows
         across, down = sensor.bearings()
-        bins = _bin(down, rows) * columns + _bin(across, columns)
-        members = [np.flatnonzero(bins == index) for index in np.unique(bins)]
-        # Neighbouring pixels of one bin form a run: the bin, its first pixel and its end.
-        starts = np.flatnonzero(np.diff(bins, prepend=-1))
-        numbers = np.unique(bins, return_inverse=True)[1][starts]
-        self._runs = np.column_stack([numbers, starts, [*starts[1:], len(bins)]]).astype(np.int32)
+        # Each row of pixels lies in one band of bins, and each column too.
+        width = sensor.width
+        self._rows, self._columns = _edges(down[::width], rows), _edges(across[:width], columns)
+        numbers = np.arange(len(down)).reshape(-1, width)
+        members = [
+            numbers[top:bottom, left:right].ravel()
+            for top, bottom in pairwise(self._rows)
+            for left, right in pairwise(self._columns)
+        ]
         centres = [sensor.rays[:, m].mean(axis=1) @ sensor.rays[:, m] for m in members]
         self._centres = np.array([m[c.argmax()] for m, c in zip(members, centres, strict=True)])
+        self._rays_frd = sensor.rays.T @ sensor.mount_frd.rotation.T
+        self._nearest_m = np.empty(len(members), dtype=np.float32)
+        self._pixels = np.empty(len(members), dtype=np.int32)
 
-    def points_frd_m(self, ranges_m: Floats) -> Floats:
+    def points_frd_m(self, ranges_m: Floats, errors_m: Floats | None = None) -> Floats:
         """(n, 3) from the body's centre. NaN is no reading; -inf is too near, so an obstacle."""
-        pixels: Table = self._centres.astype(np.int32)
-        nearest_m: Floats = np.full(len(pixels), np.inf, dtype=np.float32)
-        _native.nearest_in_bins(np.asarray(ranges_m, np.float32), self._runs, nearest_m, pixels)
+        errors_m = np.zeros(len(ranges_m), dtype=np.float32) if errors_m is None else errors_m
+        found: tuple[Floats, Table] = self._nearest_m, self._pixels
+        _native.nearest_in_cells(ranges_m, errors_m, self._rows, self._columns, *found)
+        nearest_m, pixels = found
         filled = nearest_m <= self._sensor.max_range_m
         if self._pad:
             nearest_m = np.minimum(nearest_m, self._sensor.max_range_m)
             pixels = np.where(filled, pixels, self._centres)
         else:
             nearest_m, pixels = nearest_m[filled], pixels[filled]
-        points = self._sensor.rays[:, pixels] * np.maximum(nearest_m, self._min_range_m)
-        return self._sensor.mount_frd.to_parent(points.T)
+        lengths_m = np.maximum(nearest_m, self._min_range_m)[:, None]
+        points: Floats = self._rays_frd.take(pixels, axis=0) * lengths_m
+        return points + self._sensor.mount_frd.position_m
 
 
-def _bin(shares: Floats, count: int) -> Floats:
-    return np.asarray(np.floor(shares * count).clip(0, count - 1))
+def _edges(shares: Floats, count: int) -> list[int]:
+    """Where each bin starts, and the last ends."""
+    bins = np.floor(shares * count).clip(0, count - 1)
+    return [*np.flatnonzero(np.diff(bins, prepend=-1)).tolist(), len(bins)]
 
 
 class Noise:
@@ -60,7 +71,9 @@ class Noise:
         self._errors_m = camera.noise_m * rng.standard_normal(4 * pixels, dtype=np.float32)
         self._errors_m[rng.random(4 * pixels) < camera.dropout] = np.nan
 
+    def draw_m(self, pixels: int) -> Floats:
+        start = int(self._rng.integers(len(self._errors_m) - pixels))
+        return self._errors_m[start : start + pixels]
+
     def apply(self, ranges_m: Floats) -> Floats:
-        start = int(self._rng.integers(len(self._errors_m) - len(ranges_m)))
-        noisy: Floats = ranges_m + self._errors_m[start : start + len(ranges_m)]
-        return noisy
+        return ranges_m + self.draw_m(len(ranges_m))

@@ -1,7 +1,6 @@
 """A multirotor and its range sensor, read from an SDF model."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -49,13 +48,6 @@ class Vehicle:
     hull_frd_m: Floats  # (n, 3): points on the collision shapes and the rotor discs
     sensor: Sensor
     base_flu_m: Floats  # where base_link is in the SDF model
-
-    def rotor_speeds_rad_s(self, outputs: Sequence[float]) -> list[float]:
-        """With no outputs, the motors stop."""
-        if not outputs:
-            return [0.0] * len(self.rotors)
-        pairs = zip(self.rotors, outputs, strict=False)
-        return [IDLE_RAD_S + output * (rotor.max_rad_s - IDLE_RAD_S) for rotor, output in pairs]
 
     @cached_property
     def reach_m(self) -> float:

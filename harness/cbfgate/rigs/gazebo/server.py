@@ -38,6 +38,7 @@ from cbfgate.world.sensor import Lidar
 from cbfgate.world.solids import Solid
 
 WAIT_S = 60.0  # loading shaders in software takes long on a small machine
+_NOT_LOADED = re.compile(r"Requested plugin name: \[gz::sim::systems::(Physics|Sensors|Multi\w+)")
 _LOOK_S = 0.25
 _CONTACT_HELD_S = 0.025  # a contact sensor speaks at 50 Hz, and is silent without contact
 _SIM = ["gz", "sim", "--force-version", install.SIM_VERSION]
@@ -107,7 +108,9 @@ class Server:
     def require_systems(self) -> None:
         """Gazebo runs on without a system that it cannot load."""
         log = self._log.read_text(errors="replace")
-        if found := re.search(r"Requested plugin name: \[gz::sim::systems::(Physics|Sensors|Multi\w+)", log):
+        if found := re.search(
+            r"Requested plugin name: \[gz::sim::systems::(Physics|Sensors|Multi\w+)", log
+        ):
             raise self.failure(f"Gazebo cannot load its {found[1]} system")
 
     def watch(self, is_wanted: bool) -> None:

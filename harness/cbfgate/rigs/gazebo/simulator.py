@@ -65,7 +65,7 @@ class GazeboSimulator:
 
     def _advance(self, outputs: Sequence[float], frame_wait_s: float) -> Step:
         north_n, east_n, down_n = self.body.outside_force_ned_n
-        speeds_rad_s = self._setup.vehicle.rotor_speeds_rad_s(outputs)
+        speeds_rad_s = self.body.speeds_for(outputs)
         reading = self._server.advance(speeds_rad_s, (east_n, north_n, -down_n), frame_wait_s)
         self._gazebo_time_s = reading.time_s
         self._steps += 1

@@ -14,6 +14,7 @@ from cbfgate.rigs.model import telemetry
 from cbfgate.rigs.model.autopilot import Autopilot
 
 SYSTEM_ID = 1
+_ODOMETRY = mavlink.MAVLink_odometry_message
 
 
 class MavlinkEndpoint:
@@ -25,6 +26,7 @@ class MavlinkEndpoint:
         self._outbox: list[Frame] = []
         self._intervals_us = {key: stream.interval_us for key, stream in telemetry.STREAMS.items()}
         self._due_us = dict.fromkeys(self._intervals_us, 0.0)
+        self._next_due_us = 0.0
         self._handlers: dict[int, Callable[[Any], None]] = {
             mavlink.MAVLINK_MSG_ID_COMMAND_LONG: self._command,
             mavlink.MAVLINK_MSG_ID_COMMAND_INT: self._command,
@@ -52,10 +54,20 @@ class MavlinkEndpoint:
                 self._codec.pack_payload(messages.DEBUG_ID, messages.DEBUG_CRC_EXTRA, payload)
             )
         now_us = self._autopilot.time_us
+        if now_us < self._next_due_us:
+            return
         for message_id, due_us in self._due_us.items():
             if now_us >= due_us:
                 self._due_us[message_id] = now_us + self._intervals_us[message_id]
-                self._send(telemetry.STREAMS[message_id].build(self._autopilot))
+                self._send_stream(message_id)
+        self._next_due_us = min(self._due_us.values())
+
+    def _send_stream(self, message_id: int) -> None:
+        if message_id == _ODOMETRY.id:  # the fastest, for which pymavlink is too slow
+            payload = telemetry.odometry_payload(self._autopilot)
+            self._outbox.append(self._codec.pack_payload(message_id, _ODOMETRY.crc_extra, payload))
+        else:
+            self._send(telemetry.STREAMS[message_id].build(self._autopilot))
 
     def _send(self, message: Any) -> None:
         self._outbox.append(self._codec.pack(message))
@@ -88,7 +100,7 @@ class MavlinkEndpoint:
         if command == mavlink.MAV_CMD_SET_MESSAGE_INTERVAL and first in telemetry.STREAMS:
             default_us = telemetry.STREAMS[int(first)].interval_us
             self._intervals_us[int(first)] = math.inf if second < 0 else second or default_us
-            self._due_us[int(first)] = 0
+            self._due_us[int(first)] = self._next_due_us = 0
             return True
         if command == mavlink.MAV_CMD_REQUEST_MESSAGE and first in telemetry.STREAMS:
             self._send(telemetry.STREAMS[int(first)].build(autopilot))

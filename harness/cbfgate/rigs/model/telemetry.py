@@ -1,12 +1,14 @@
 """The messages that the model autopilot streams."""
 
 import math
+import struct
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate import _native
+from cbfgate.link import messages
 from cbfgate.link.messages import DEBUG_LAYOUT
 from cbfgate.link.monitor import Mode
 from cbfgate.rigs.model.autopilot import Autopilot
@@ -20,6 +22,8 @@ _HEALTHY = (
     | mavlink.MAV_SYS_STATUS_SENSOR_VISION_POSITION
     | mavlink.MAV_SYS_STATUS_PREARM_CHECK
 )
+_MOTION = struct.Struct("<Q13f")
+_UNKNOWN_COVARIANCES = struct.pack("<f", math.nan) * 42
 
 
 class Stream(NamedTuple):
@@ -54,15 +58,16 @@ def _landed(autopilot: Autopilot) -> Any:
     return mavlink.MAVLink_extended_sys_state_message(0, state)
 
 
+def odometry_payload(autopilot: Autopilot) -> bytes:
+    state, frame = autopilot.controller.estimate, mavlink.MAV_FRAME_LOCAL_NED
+    motion = (*state[:3], *state[6:], *state[3:6], *autopilot.body.rate_frd_rad_s)
+    return _MOTION.pack(autopilot.time_us, *motion) + _UNKNOWN_COVARIANCES + bytes([frame, frame])
+
+
 def _odometry(autopilot: Autopilot) -> Any:
-    state, frame, unknown = (
-        autopilot.controller.estimate,
-        mavlink.MAV_FRAME_LOCAL_NED,
-        [math.nan] * 21,
-    )
-    motion = (*state[:3], state[6:], *state[3:6], *autopilot.body.rate_frd_rad_s)
-    return mavlink.MAVLink_odometry_message(
-        autopilot.time_us, frame, frame, *motion, unknown, unknown
+    codec, message = messages.Codec(0, 0), mavlink.MAVLink_odometry_message
+    return codec.decode(
+        codec.pack_payload(message.id, message.crc_extra, odometry_payload(autopilot))
     )
 
 

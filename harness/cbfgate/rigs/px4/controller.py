@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 
 from cbfgate import _native
 from cbfgate.base.arrays import Floats
@@ -24,14 +25,17 @@ _HUNG_AFTER_STEPS = 8
 
 class Px4Controller:
     def __init__(self, setup: Setup, body: _native.RigidBody, cleanup: ExitStack) -> None:
-        self._body = body
         self._sensors = hil.Sensors(setup.seed)
         told = Build.at(setup.options.px4).parameters | setup.parameters
-        self._sensors.gps.delay_s = self._told_delay_s = told.get("EKF2_GPS_DELAY", 0) / 1000
+        self._sensors.gps.receiver.delay_s = self._told_delay_s = (
+            told.get("EKF2_GPS_DELAY", 0) / 1000
+        )
         self._is_booting = True
         self._unanswered_steps = self.lost_steps = 0
 
-        server = cleanup.enter_context(socket.create_server((LOOPBACK, 0)))
+        # They are closed after PX4 is stopped, since it spins on a link that has closed.
+        sockets = cleanup.enter_context(ExitStack())
+        server = sockets.enter_context(socket.create_server((LOOPBACK, 0)))
         start = f"simulator_mavlink start -t {LOOPBACK} {server.getsockname()[1]}"
         parameters = hil.PARAMETERS | boot.motor_functions(setup.vehicle, "PWM_MAIN")
         self._px4 = Px4Process(setup, cleanup, start, parameters, {})
@@ -39,9 +43,11 @@ class Px4Controller:
         self._deadline = time.monotonic() + _BOOT_WAIT_S
         while not select.select([server], [], [], 0.05)[0]:
             self._script_has_ended("connect to the simulator")
-        link = cleanup.enter_context(server.accept()[0])
+        link = sockets.enter_context(server.accept()[0])
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._lockstep = _native.Lockstep(link.fileno())
+        self._lockstep = _native.Lockstep(link.fileno(), len(setup.vehicle.rotors))
+        parts = self._sensors.compiled, body, self._px4.link.compiled
+        self._answer = partial(self._lockstep.step, *parts)
 
     def has_booted(self) -> bool:
         if self._is_booting and self._script_has_ended("finish booting"):
@@ -49,19 +55,17 @@ class Px4Controller:
         return not self._is_booting
 
     def control(self, step: Step) -> Sequence[float]:
-        lockstep, time_us = self._lockstep, round(step.time_s * 1e6)
-        readings = self._sensors.readings(time_us, self._body)
+        time_us = round(step.time_s * 1e6)
         if self._is_booting:  # it cannot answer yet, and its script needs the core
-            lockstep.step(readings, time_us, 0.0)
             time.sleep(_BOOT_STEP_S)
-        elif lockstep.step(readings, time_us, _ANSWER_WAIT_S):
-            if self._unanswered_steps:  # only now is it known not to be a hang
-                self.lost_steps += self._unanswered_steps
-                self._unanswered_steps = 0
-            self._px4.link.catch_up(time_us, STEP_US)
-        else:
+            return self._answer(time_us, STEP_US, 0.0) or ()
+        if (outputs := self._answer(time_us, STEP_US, _ANSWER_WAIT_S)) is None:
             self._miss_a_step()
-        return lockstep.outputs if lockstep.armed else ()
+            return self._lockstep.outputs
+        if self._unanswered_steps:  # only now is it known not to be a hang
+            self.lost_steps += self._unanswered_steps
+            self._unanswered_steps = 0
+        return outputs
 
     def exchange(self, frames: list[Frame]) -> list[Frame]:
         return self._px4.link.exchange(frames)
@@ -75,7 +79,7 @@ class Px4Controller:
                 f"a fix cannot come {-extra_s:g} s early: EKF2_GPS_DELAY is only "
                 f"{self._told_delay_s * 1000:g} ms"
             )
-        self._sensors.gps.delay_s = self._told_delay_s + extra_s
+        self._sensors.gps.receiver.delay_s = self._told_delay_s + extra_s
 
     def _miss_a_step(self) -> None:
         self._unanswered_steps += 1

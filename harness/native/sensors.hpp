@@ -1,0 +1,50 @@
+// The IMU, compass, barometer and GPS that PX4 is given, as its HIL_* messages.
+#pragma once
+
+#include <stdint.h>
+
+#include <deque>
+#include <random>
+#include <string>
+
+#include "rigid_body.hpp"
+
+namespace sim {
+
+constexpr double kHomeLatitudeDeg = 47.397742, kHomeLongitudeDeg = 8.545594, kHomeAltitudeM = 488;
+
+// Without noise, which would only add to the spread between flights.
+class Gps {
+public:
+  void drift(const Vec &bias_ned_m_s, double step_s);
+
+  // To be asked at every step. The payload of a HIL_GPS, or nothing if no fix is due.
+  std::string due(uint64_t time_us, const BodyState &truth);
+
+  double delay_s = 0;
+
+private:
+  std::deque<std::pair<uint64_t, BodyState>> _past;
+  uint64_t _last_fix_us = 0;
+  Vec _position_error_m{}, _velocity_error_m_s{};
+};
+
+class Sensors {
+public:
+  explicit Sensors(uint64_t seed) : _random(seed) {}
+
+  // Whole frames. The IMU comes last, because it moves PX4's clock and starts the control step.
+  std::string readings(uint64_t time_us, const RigidBody &body);
+
+  Gps gps;
+
+private:
+  std::string imu(uint64_t time_us, const RigidBody &body);
+  float noisy(double value, double spread) { return float(value + spread * _normal(_random)); }
+
+  std::mt19937_64 _random;
+  std::normal_distribution<double> _normal;
+  uint8_t _sequence = 0;
+};
+
+} // namespace sim
