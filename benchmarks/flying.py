@@ -17,7 +17,6 @@ from figure import Figure
 
 from cbfgate.checks.result import FlightResult
 from cbfgate.config import options
-from cbfgate.firmware.build import Build
 from cbfgate.flight.plan import make_plan
 from cbfgate.gate.conductor import conduct
 from cbfgate.gate.gather import gather
@@ -54,9 +53,9 @@ def at_the_wall(
 def rigs() -> Iterator[Figure]:
     px4, cores = options.named_build(None), os.sched_getaffinity(0)
     names = ["model", *["px4"] * bool(px4)]
-    names += ["gazebo"] * bool(px4 and not missing_parts(Build.at(px4)))
+    names += ["gazebo"] * bool(px4 and not missing_parts())
     for rig in names:
-        os.sched_setaffinity(0, cores if rig == "gazebo" else {min(cores)})
+        os.sched_setaffinity(0, {min(cores)})
         flights = [at_the_wall(gather(rig=rig), 20) for _ in range(3)]
         in_flight = statistics.median(20 / flying_s for _, _, flying_s in flights)
         whole = statistics.median(r.sim_seconds / r.wall_seconds for r, _, _ in flights)

@@ -1,7 +1,7 @@
-"""Measures cbfgate against its targets. Usage: run.py [rigs|filter|scaling|search|rare]...
+"""Measures cbfgate against its targets. Usage: run.py [rigs|release|filter|scaling|search|rare]...
 
 The px4 and gazebo rigs are measured if CBFGATE_PX4 names a build. With CBFGATE_PX4_HARDENED as
-well, the two filters are compared. Exits 1 if a target is missed.
+well, the two filters are compared. `release` needs the git history. Exits 1 if a target is missed.
 """
 
 import os
@@ -12,11 +12,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import campaigns
 import flying
+import release
 import scaling
 from figure import Figure
 
 BENCHMARKS: dict[str, Callable[[], Iterator[Figure]]] = {
     "rigs": flying.rigs,
+    "release": release.speed_ups,
     "filter": flying.filters,
     "scaling": scaling.growth,
     "search": campaigns.throughput,

@@ -65,7 +65,7 @@ def gate(work: Path) -> RunVerdict:
     (work / "sitecustomize.py").write_text(REDIRECT.format(str(library)))
     command = [sys.executable, "-m", "cbfgate", "run", "--rig=model", "--filter=hardened"]
     shutil.rmtree(work / "results", ignore_errors=True)
-    env = {**os.environ, "PYTHONPATH": str(work)}
+    env = {k: v for k, v in os.environ.items() if "PX4" not in k} | {"PYTHONPATH": str(work)}
     subprocess.run([*command, "-n", "auto", "-x"], cwd=work, env=env, stdout=subprocess.DEVNULL)
     return RunVerdict.load(work / "results")
 

@@ -13,6 +13,9 @@ on:
       px4-ref:
         type: string
         default: ""
+      baseline:
+        type: string
+        default: ""
 
 permissions:
   contents: read
@@ -49,6 +52,7 @@ jobs:
       - uses: ./
         with:
           image: ${{ needs.image.outputs.tag }}
+          baseline: ${{ inputs.baseline }}
           suite: ${{ inputs.suite }}
           shard: ${{ matrix.shard }}/3
           artifact: ${{ inputs.name }}-shard-${{ matrix.shard }}
@@ -68,7 +72,7 @@ jobs:
           pattern: ${{ inputs.name }}-shard-*
           path: shards
       - run: sh ci/action.sh install
-      - run: sh ci/action.sh merge shards/*
+      - run: sh ci/action.sh merge shards
       - if: always()
         uses: actions/upload-artifact@v7
         with:

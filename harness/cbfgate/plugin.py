@@ -21,6 +21,7 @@ _MARKERS = (
     "camera(**settings): changes to the camera's settings",
     "free_flight: the filter need not intervene",
     "control: the flight must breach, to prove that its scene is dangerous",
+    "lasts(seconds): about how long the flight is, so that the longest can be started first",
     "stress: in the stress suite, and not in the core suite",
 )
 
@@ -79,7 +80,7 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
     if flights and not config.option.collectonly:
         other_shards = _run(config).plan(flights)
         config.hook.pytest_deselected(items=other_shards)
-        items[:] = [item for item in items if item not in other_shards]
+        items[:] = _run(config).ordered([item for item in items if item not in other_shards])
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -5,7 +5,7 @@ import json
 import re
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -122,9 +122,16 @@ class RunFolder:
         checksum = f"-{zlib.crc32(name.encode(errors='replace')):08x}" * (readable != name)
         return self._flights / f"{readable}{checksum}"
 
-    def set_plan(self, names: list[str], selected: list[str]) -> None:
+    def set_plan(
+        self, names: list[str], selected: list[str], seconds: Sequence[float] = ()
+    ) -> None:
         """`names` are to be flown here; `selected` are those of all shards."""
-        write_atomically(self._plan, json.dumps({"flights": names, "selected": selected}))
+        plan = {"flights": names, "selected": selected, "seconds": list(seconds)}
+        write_atomically(self._plan, json.dumps(plan))
+
+    def expected_seconds(self) -> dict[str, float]:
+        plan = json.loads(read_text(self._plan)) if self._plan.exists() else {}
+        return dict(zip(plan.get("flights", ()), plan.get("seconds", ()), strict=False))
 
     def planned(self, key: str = "flights") -> list[str]:
         return list(json.loads(read_text(self._plan))[key]) if self._plan.exists() else []

@@ -1,6 +1,7 @@
 """Shows each flight as it ends, from the files that the workers leave in the run's folder."""
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -19,6 +20,7 @@ def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
 
     def watch() -> None:
         shown: set[str] = set()
+        started, left = time.monotonic(), ""
         with console.status("starting") as status:
             while True:
                 is_last_look = done.wait(_POLL_S)
@@ -29,8 +31,11 @@ def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
                         speed = result.sim_seconds / max(result.wall_seconds, 1e-3)
                         count = f"[{len(shown):>{len(str(len(names)))}}/{len(names)}]"
                         line = f"{count} {result.verdict:12} {name} ({speed:.1f}x real time)"
-                        say(console, line, STYLES[result.verdict])
-                status.update(Text("; ".join(folder.in_progress()) or "starting"))
+                        left = _time_left(
+                            folder.expected_seconds(), shown, time.monotonic() - started
+                        )
+                        say(console, line + left, STYLES[result.verdict])
+                status.update(Text(("; ".join(folder.in_progress()) or "starting") + left))
                 if is_last_look:
                     return
 
@@ -41,3 +46,11 @@ def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
     finally:
         done.set()
         thread.join()
+
+
+def _time_left(expected_s: dict[str, float], done: set[str], elapsed_s: float) -> str:
+    done_s = sum(expected_s.get(name, 0) for name in done)
+    if not done_s or not expected_s.keys() - done:
+        return ""
+    left_s = elapsed_s * (sum(expected_s.values()) - done_s) / done_s
+    return f", about {left_s / 60:.0f} min left" if left_s > 100 else f", about {left_s:.0f} s left"

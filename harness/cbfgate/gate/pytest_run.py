@@ -20,6 +20,7 @@ from cbfgate.gate.conductor import conduct
 from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.gather import gather
 from cbfgate.gate.runner import parse_shard, unflown_verdict
+from cbfgate.gate.schedule import expected_seconds, longest_first
 from cbfgate.record.data import Expectation
 from cbfgate.report.margins import last_line
 from cbfgate.scenario.drone import Drone
@@ -75,8 +76,18 @@ class PytestRun:
         index, count = self._shard
         mine = flights[index - 1 :: count]
         if getattr(self._config, "workerinput", {}).get("workerid") in (None, "gw0"):
-            self._folder.set_plan([i.stash[_NAME] for i in mine], [i.stash[_NAME] for i in flights])
+            names, selected = ([item.stash[_NAME] for item in items] for items in (mine, flights))
+            self._folder.set_plan(names, selected, list(map(_expected_seconds, mine)))
         return [item for item in flights if item not in mine]
+
+    def ordered(self, items: list[pytest.Item]) -> list[pytest.Item]:
+        """Flights trade places among themselves. Other tests keep theirs."""
+        if not self._is_worker:
+            return items
+        flights = [item for item in items if _NAME in item.stash]
+        workers = self._config.workerinput["workercount"]  # type: ignore[attr-defined]
+        queue = iter(longest_first(flights, list(map(_expected_seconds, flights)), workers))
+        return [next(queue) if _NAME in item.stash else item for item in items]
 
     def make_drone(self, item: pytest.Item) -> Drone:
         with self._refusing(item):
@@ -135,6 +146,11 @@ class PytestRun:
             self._folder.refuse(error)
             item.session.shouldfail = "cbfgate: bad input"
             raise pytest.fail.Exception(f"cbfgate: {error}", pytrace=False) from None
+
+
+def _expected_seconds(item: pytest.Item) -> float:
+    mark = item.get_closest_marker("lasts")
+    return float(mark.args[0]) if mark else expected_seconds(getattr(item, "obj", None))
 
 
 def _selecting(item: pytest.Item) -> list[str]:

@@ -3,9 +3,9 @@
 import re
 from collections import Counter
 
-from cbfgate.checks.result import CheckResult
+from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.options import REHEARSALS
-from cbfgate.verdict.explain import explain, quantity, status
+from cbfgate.verdict.explain import explain, status
 from cbfgate.verdict.run import RunVerdict
 
 COLUMNS = (
@@ -18,6 +18,15 @@ COLUMNS = (
     "progress",
     "evidence",
 )
+_SHARE = "of limit"
+_UNITS = {
+    "clearance": "m",
+    "barrier": "m²/s",
+    "budget": "ms",
+    "agreement": _SHARE,
+    "progress": _SHARE,
+}
+_OF_THE_FILTER = ("barrier", "budget", "agreement")
 REHEARSAL = "rehearsal on the model rig: no firmware was flown"
 
 
@@ -27,23 +36,42 @@ def rehearsal(rig: str, why: str) -> str:
     return said if rig in REHEARSALS else ""
 
 
+def headings() -> list[tuple[str, str]]:
+    """Each column's name, and the one unit of its cells."""
+    return [(name, _UNITS.get(name, "")) for name in COLUMNS]
+
+
 def rows(run: RunVerdict) -> list[list[str]]:
-    table = []
-    for flight in run.flights:
-        cells = [
-            "not judged" if name in flight.not_judged else _cell(name, flight.checks.get(name))
-            for name in COLUMNS[2:]
+    return [
+        [
+            flight.name,
+            status(flight).replace("pass (control)", "control"),
+            *(_cell(name, flight) for name in COLUMNS[2:]),
         ]
-        table.append([flight.name, status(flight), *cells])
-    return table
+        for flight in run.flights
+    ]
 
 
-def _cell(name: str, check: CheckResult | None) -> str:
+def _cell(name: str, flight: FlightResult) -> str:
+    check = flight.checks.get(name)
+    if name in flight.not_judged or (flight.expects == "breach" and name in _OF_THE_FILTER):
+        return "n/a"
     if check is None or check.verdict == "inconclusive":
-        return "?"
-    if check.margin is None or name == "evidence":
+        return "unknown"
+    margins = [margin for m in check.measures if (margin := _margin(name, m)) is not None]
+    if not margins or (check.verdict == "fail") != (min(margins) < 0):
         return "ok" if check.verdict == "pass" else "fail"
-    return quantity(check.margin, check.unit, "+")
+    return f"{min(margins):+.0%}" if _UNITS[name] == _SHARE else f"{min(margins):+.2f}"
+
+
+def _margin(name: str, measure: Measure) -> float | None:
+    """In the unit of its column, if it can be given in that."""
+    if measure.margin is None or name not in _UNITS:
+        return None
+    if _UNITS[name] == _SHARE:
+        return measure.margin / abs(measure.limit) if measure.limit else None
+    scales = {"clearance": {"m": 1}, "barrier": {"": 1, "m^2/s": 1}, "budget": {"s": 1000}}[name]
+    return measure.margin * scales[measure.unit] if measure.unit in scales else None
 
 
 def last_line(run: RunVerdict) -> str:
@@ -71,7 +99,8 @@ def caption(run: RunVerdict) -> str:
 
 
 def to_markdown(run: RunVerdict) -> str:
-    table = [COLUMNS, ["---"] * len(COLUMNS), *([_escaped(c) for c in row] for row in rows(run))]
+    heads = [f"{name} ({unit})" if unit else name for name, unit in headings()]
+    table = [heads, ["---"] * len(COLUMNS), *([_escaped(c) for c in row] for row in rows(run))]
     lines = [f"## {_escaped(last_line(run))}", "", *(f"| {' | '.join(row)} |" for row in table)]
     lines += ["", caption(run)]
     for reason in reasons(run):

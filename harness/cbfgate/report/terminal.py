@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.table import Table
 from rich.text import Text
 
@@ -13,7 +13,7 @@ from cbfgate.report import margins
 from cbfgate.verdict.run import RunVerdict
 
 STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow"}
-_LOG_WIDTH = 200
+_LOG_WIDTH, _TABLE_WIDTH = 200, 100
 _NAMES_SHOWN = 30
 
 
@@ -43,13 +43,15 @@ def show_banner(console: Console, options: Options, left_out: Sequence[str] = ()
 
 def show_verdict(console: Console, run: RunVerdict, location: object = None) -> None:
     if run.flights:
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=console.width < 140)
-        for index, column in enumerate(margins.COLUMNS):
-            table.add_column(column, justify="left" if index < 2 else "right", overflow="fold")
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)
+        for index, heading in enumerate(margins.headings()):
+            side: JustifyMethod = "left" if index < 2 else "right"
+            table.add_column("\n".join(heading), justify=side, overflow="fold", no_wrap=index > 0)
         for flight, row in zip(run.flights, margins.rows(run), strict=True):
             style = "" if flight.counts_as == "pass" else STYLES[flight.counts_as]
             table.add_row(*map(Text, row), style=style)
-        console.print(table)
+        console.line()
+        console.print(table, width=min(console.width, _TABLE_WIDTH))
         say(console, margins.caption(run) + "\n")
     for reason in margins.reasons(run):
         say(console, reason + "\n")

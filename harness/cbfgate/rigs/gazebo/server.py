@@ -107,10 +107,7 @@ class Server:
 
     def require_systems(self) -> None:
         """Gazebo runs on without a system that it cannot load."""
-        log = self._log.read_text(errors="replace")
-        if found := re.search(
-            r"Requested plugin name: \[gz::sim::systems::(Physics|Sensors|Multi\w+)", log
-        ):
+        if found := _NOT_LOADED.search(self._log.read_text(errors="replace")):
             raise self.failure(f"Gazebo cannot load its {found[1]} system")
 
     def watch(self, is_wanted: bool) -> None:
