@@ -41,5 +41,53 @@ def make_checkout(tree):
     return tree
 
 
+MAVLINK = "src/modules/mavlink/mavlink"
+DIALECT = "message_definitions/v1.0/common.xml"
+FILTER = """#include "CBFSafetyFilter.hpp"
+#include <cstdio>
+void CBFSafetyFilter::filter(float &a, float v) {
+  const float most[] = {3.f, -3.f};
+  if (v > 1 && a > 0) a = a - 2.5f * v;
+  for (int i = 0; i < 2; ++i) { a = a > most[0] ? most[0] : a; }
+  if (v > 100) {
+    a = 0;
+  }
+}
+int main() { float a = 1; CBFSafetyFilter().filter(a, 2); std::printf("%g", a); }
+"""
+
+
+def make_buildable(tree, dialect):
+    """With a board file, a filter that compiles alone, and a MAVLink submodule."""
+    library = tree.with_name(f"{tree.name}-mavlink")
+    (library / DIALECT).parent.mkdir(parents=True)
+    (library / DIALECT).write_text(f"<mavlink>{dialect}</mavlink>\n")
+    git(library, "init")
+    git(library, "add", ".")
+    git(library, "commit", "-m", "start")
+    make_checkout(tree)
+    (tree / "boards/px4/sitl").mkdir(parents=True)
+    options = ("MODULES_EKF2", "MODULES_FW_POS_CONTROL", "MODULES_UXRCE_DDS_CLIENT", "MODULES_MINE")
+    (tree / "boards/px4/sitl/default.px4board").write_text(
+        "".join(f"CONFIG_{o}=y\n" for o in options)
+    )
+    (tree / LIBRARY / "CBFSafetyFilter.hpp").write_text(
+        "struct CBFSafetyFilter { void filter(float &, float); };\n"
+    )
+    (tree / LIBRARY / "CBFSafetyFilter.cpp").write_text(FILTER)
+    git(tree, "-c", "protocol.file.allow=always", "submodule", "add", library, MAVLINK)
+    git(
+        tree,
+        "update-index",
+        "--add",
+        "--cacheinfo",
+        f"160000,{'1' * 40},platforms/nuttx/NuttX/nuttx",
+    )
+    (tree / "platforms/nuttx/NuttX/nuttx").mkdir(parents=True)
+    git(tree, "add", ".")
+    git(tree, "commit", "-m", "more")
+    return tree
+
+
 def contents(tree):
     return {path: path.read_bytes() for path in tree.rglob("*") if path.is_file()}

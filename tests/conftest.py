@@ -8,6 +8,7 @@ import pytest
 import support
 from cbfgate.firmware.build import Build
 from cbfgate.record import storage
+from cbfgate.rigs.gazebo import install
 from cbfgate.rigs.gazebo.install import missing_parts
 
 _NAMES_FIRMWARE = ("CBFGATE_PX4", "CBFGATE_IMAGE", "PX4_DIR", "PX4_REPO", "PX4_REF")
@@ -31,9 +32,14 @@ def px4(outside):
 
 
 @pytest.fixture(scope="session")
-def gazebo(px4):
-    if missing := missing_parts(px4):
-        pytest.skip(f"needs {missing[0]}")
+def simulator():
+    if missing_parts():
+        pytest.skip("needs Gazebo Harmonic: run `cbfgate toolchain gazebo`")
+    return install.ensure()
+
+
+@pytest.fixture(scope="session")
+def gazebo(simulator, px4):
     return px4
 
 

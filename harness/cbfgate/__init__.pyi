@@ -16,8 +16,11 @@ from .gate.library import load_record as load_record
 from .gate.library import read_verdict as read_verdict
 from .record.data import Record as Record
 from .scenario.drone import Drone as Drone
+from .scenario.envelope import BOOTS as BOOTS
+from .scenario.envelope import Boot as Boot
 from .scenario.leg import Flight as Flight
 from .scenario.pilots import Adversary as Adversary
+from .scenario.pilots import AltitudeSticks as AltitudeSticks
 from .scenario.pilots import Curve as Curve
 from .scenario.pilots import Ellipse as Ellipse
 from .scenario.pilots import Pilot as Pilot

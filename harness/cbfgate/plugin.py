@@ -21,6 +21,8 @@ _MARKERS = (
     "camera(**settings): changes to the camera's settings",
     "free_flight: the filter need not intervene",
     "control: the flight must breach, to prove that its scene is dangerous",
+    "needs_firmware: a rehearsal lists it as not flown, without trying it",
+    "uptime(seconds): what the autopilot's clock starts at",
     "lasts(seconds): about how long the flight is, so that the longest can be started first",
     "stress: in the stress suite, and not in the core suite",
 )

@@ -9,7 +9,8 @@ namespace {
 
 // PX4 takes a sensor that never changes for a dead one.
 constexpr double kNoiseMS2 = 0.007, kNoiseRadS = 0.0009, kNoiseGauss = 0.0005, kNoiseHpa = 0.003;
-constexpr Vec kFieldNedGauss{{0.216, 0, 0.43}}; // at home, less its declination
+constexpr double kMostFeltMS2 = 50;
+constexpr Vec kFieldNedGauss{{0.2157, 0.0113, 0.431}}; // at home, as in PX4's table
 constexpr uint64_t kSlowSensorsUs = 20000, kGpsUs = 100000, kLongestDelayUs = 1400000;
 constexpr uint32_t kImuFields = 0x3F, kAllFields = 0x1BFF;
 constexpr double kMetresPerDeg = 6371000 * M_PI / 180;
@@ -123,7 +124,11 @@ std::string Sensors::readings(uint64_t time_us, const RigidBody &body) {
 std::string Sensors::imu(uint64_t time_us, const RigidBody &body) {
   HilSensor reading{time_us, {}, {}, {}, 0, 0, 0, 15.f, kImuFields};
   for (int axis = 0; axis < 3; ++axis) {
-    reading.force[axis] = noisy(body.specific_force_frd_m_s2[axis], kNoiseMS2);
+    // A rigid touchdown lasts one step, and would clip. The mount passes it on over several.
+    const double force = body.specific_force_frd_m_s2[axis] + _held_back_m_s2[axis];
+    const double felt = cbf::clamped(force, -kMostFeltMS2, kMostFeltMS2);
+    _held_back_m_s2[axis] = force - felt;
+    reading.force[axis] = noisy(felt, kNoiseMS2);
     reading.rate[axis] = noisy(body.state.rate_frd_rad_s[axis], kNoiseRadS);
   }
   if (time_us % kSlowSensorsUs == 0) {

@@ -44,6 +44,7 @@ private:
 
   std::mt19937_64 _random;
   std::normal_distribution<double> _normal;
+  Vec _held_back_m_s2{};
   uint8_t _sequence = 0;
 };
 

@@ -15,8 +15,9 @@ import pytest
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.container import engine, image
 from cbfgate.container.run import run
+from cbfgate.gate.inputs import files_read
 from checkout import contents, git, make_checkout
-from support import ROOT, cbfgate, verdict_of, wait_for
+from support import cbfgate, model, verdict_of, wait_for, write_world
 
 PROGRAMS = ("/bin/sh", "/bin/sleep", "/bin/cat")
 
@@ -71,22 +72,34 @@ def test_a_branch_is_pinned_to_its_commit(tmp_path, monkeypatch):
         image.gate_recipe(None)
 
 
-def test_the_source_script_clones_and_records_the_commit(tmp_path):
-    origin, tree = make_checkout(tmp_path / "origin"), tmp_path / "tree"
-    (origin / "Tools" / "simulation").mkdir(parents=True)
-    (origin / "Tools" / "simulation" / "file").touch()
-    git(origin, "add", ".")
-    git(origin, "commit", "-m", "more")
-    tree.mkdir()
-    commit = git(origin, "rev-parse", "HEAD")
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    subprocess.run(
-        ["sh", ROOT / "docker" / "prepare-source.sh", tree, tmp_path / "firmware.json"],
-        env={"PATH": path, "PX4_REPO": origin.as_uri(), "PX4_REF": commit},
-        check=True,
+def test_every_file_that_a_world_is_read_from_is_mounted(tmp_path, monkeypatch):
+    files = {
+        "fuel/fuel.example/me/models/shed/2/model.sdf": model(
+            "shed", "<mesh><uri>../../../../../../far/roof.stl</uri></mesh>"
+        ),
+        "far/roof.stl": "",
+        "site/models/gate/model.sdf": model("gate", "<sphere><radius>1</radius></sphere>"),
+        "tests/test_mine.py": '"../site/worlds/yard.sdf"',
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(f"<sdf>{text}</sdf>")
+    (tmp_path / "site/worlds").mkdir()
+    uris = ("model://gate", "https://fuel.example/1.0/Me/models/Shed")
+    write_world(
+        tmp_path / "site/worlds/yard.sdf",
+        "".join(f"<include><uri>{u}</uri></include>" for u in uris),
     )
-    assert commit in (tmp_path / "firmware.json").read_text()
-    assert git(tree, "describe", "--tags") == "v0.0.0"
+    monkeypatch.setenv("GZ_FUEL_CACHE_PATH", str(tmp_path / "fuel"))
+    found = {path.resolve() for path in files_read("x500_flexx2", [tmp_path / "tests"])}
+    assert found >= {tmp_path / name for name in [*files][:3]}
+
+
+def test_an_engine_whose_tls_fails_is_named(monkeypatch, tmp_path):
+    monkeypatch.setenv("DOCKER_HOST", "tcp://127.0.0.1:1")
+    monkeypatch.setenv("DOCKER_TLS_VERIFY", "1")
+    monkeypatch.setenv("DOCKER_CERT_PATH", str(tmp_path))
+    assert "DOCKER_CERT_PATH" in engine.problem()
 
 
 def test_a_container_has_no_network_or_privileges_and_writes_as_the_caller(

@@ -1,22 +1,26 @@
 """Each disturbance has its physical effect on every rig, and the mutants still fit the filter."""
 
 import importlib.util
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from cbfgate import judge
 from cbfgate.config.options import Options
-from cbfgate.flight.disturbances import Gusts, Payload, VelocityBias
+from cbfgate.flight.disturbances import GpsLag, Gusts, Payload, VelocityBias
 from cbfgate.record import storage
 from cbfgate.scenario.pilots import position, velocity
 from cbfgate.world.solids import box
 from support import ROOT, fly, into_the_wall
 
 
-@pytest.fixture(params=["model", "px4", "gazebo"])
+@pytest.fixture(params=["model", "model-gazebo", "px4", "gazebo"])
 def options(request):
-    if request.param == "model":
-        return Options()
+    if request.param == "model-gazebo":
+        request.getfixturevalue("simulator")
+    if request.param.startswith("model"):
+        return Options(rig=request.param)
     build = request.getfixturevalue(request.param)
     return Options(rig=request.param, px4=build.folder, filter=build.filter)
 
@@ -78,3 +82,17 @@ def test_every_mutant_applies_to_todays_filter():
     spec.loader.exec_module(mutants := importlib.util.module_from_spec(spec))
     sources = {mutants.changed_source(change) for _, _, change in mutants.changes()}
     assert len(sources) == len(mutants.changes()) > 20
+
+
+def test_a_late_gps_makes_the_estimate_late_and_is_excused_only_if_injected(options, tmp_path):
+    async def scenario(drone):
+        await drone.take_off(height=2.0)
+        drone.inject(GpsLag(0.2))
+        await drone.fly(velocity(north=3.0), seconds=5)
+
+    assert fly(tmp_path, scenario, options=options).checks["evidence"].verdict == "pass"
+    record = storage.load(tmp_path)
+    unexcused = record.header.model_copy(update={"estimate_trusted_until_s": 99.0})
+    result = judge(replace(record, header=unexcused))
+    assert result.verdict == "inconclusive"
+    assert "error of the estimated velocity" in result.checks["evidence"].label

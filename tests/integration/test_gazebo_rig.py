@@ -1,10 +1,11 @@
-"""The gazebo rig, on real Gazebo with real firmware."""
+"""Real Gazebo. Only the tests that take `gazebo` need firmware."""
 
 import numpy as np
 import pytest
 from lxml import etree
 from scipy.ndimage import maximum_filter, minimum_filter
 
+from cbfgate import judge
 from cbfgate.config.options import Options
 from cbfgate.flight.session import Session
 from cbfgate.record import storage
@@ -28,8 +29,7 @@ ASYMMETRIC = (
 )
 
 
-def options_for(build):
-    return Options(rig="gazebo", px4=build.folder, filter=build.filter)
+IN_GAZEBO = Options(rig="model-gazebo")
 
 
 def test_the_world_file_sets_speed_and_gravity_and_names_only_local_files(tmp_path):
@@ -50,7 +50,50 @@ def test_the_wall_stop_passes_and_the_filter_off_hits(gazebo, tmp_path):
     assert (off.returncode, "hit wall" in off.stdout) == (1, True), off.stdout
 
 
-def test_rendered_and_cast_depth_agree_with_yaw_and_tilt(gazebo, tmp_path, monkeypatch):
+def least_m(result):
+    return result.checks["clearance"].details["least_without_floor_m"]
+
+
+def test_the_wall_stop_is_that_of_the_built_in_simulator(simulator, safe_record, tmp_path):
+    result = fly(tmp_path, into_the_wall, options=IN_GAZEBO)
+    assert result.verdict == "pass", explain(result)
+    assert least_m(result) == pytest.approx(least_m(judge(safe_record)), abs=0.10)
+
+
+def test_with_the_filter_off_it_hits_the_wall_and_is_a_rehearsal(simulator, tmp_path):
+    wall = ("fly", "--world=wall", "--speed=2", "--rig=model-gazebo", "--param=CBF_ENABLED=0")
+    done = cbfgate(*wall, "--out", tmp_path)
+    assert (done.returncode, "hit wall" in done.stdout) == (1, True), done.stdout
+    assert "rehearsal on the model-gazebo rig" in done.stdout.splitlines()[-1]
+    assert not verdict_of(tmp_path)["firmware_flown"]
+
+
+def test_an_installed_gazebo_is_flown_through_its_bindings(simulator, tmp_path):
+    python = simulator.prefix / "bin" / "python"
+    if not simulator.is_ours:
+        pytest.skip("needs our own Gazebo, whose bindings are known")
+    theirs = simulator.environment() | {
+        "CBFGATE_GZ_PYTHON": python,
+        "CBFGATE_CACHE": tmp_path / "c",
+    }
+    world = write_world(
+        tmp_path / "near.sdf", model("wall", "<box><size>9 1 9</size></box>", "0 3.5 0 0 0 0")
+    )
+    done = cbfgate(
+        "fly",
+        "--world",
+        world,
+        "--speed=1",
+        "--seconds=3",
+        "--rig=model-gazebo",
+        cwd=tmp_path,
+        **theirs,
+    )
+    assert done.returncode == 0, done.stdout
+    assert not (tmp_path / "c").exists()
+
+
+def test_rendered_and_cast_depth_agree_with_yaw_and_tilt(simulator, tmp_path, monkeypatch):
     pictures, sensor = [], load_vehicle("x500_flexx2").sensor
     monkeypatch.setattr(Session, "_take_picture", lambda _, picture: pictures.append(picture))
 
@@ -59,7 +102,7 @@ def test_rendered_and_cast_depth_agree_with_yaw_and_tilt(gazebo, tmp_path, monke
         await drone.fly(velocity(north=1.5, east=-1.0), seconds=0.7)
 
     world = write_world(tmp_path / "scene.sdf", ASYMMETRIC)
-    fly(tmp_path, scenario, world, options_for(gazebo), params={"CBF_ENABLED": 0})
+    fly(tmp_path, scenario, world, IN_GAZEBO, params={"CBF_ENABLED": 0})
     record, at_s = storage.load(tmp_path), np.array([pictures[-4].time_s])
     body = Pose(record.position_ned_m(at_s)[0], record.ned_from_body(at_s)[0])
     assert np.abs(np.degrees(to_euler(body.rotation))).min() > 3
@@ -73,24 +116,24 @@ def test_rendered_and_cast_depth_agree_with_yaw_and_tilt(gazebo, tmp_path, monke
     assert error_m.max() < 0.02
 
 
-def test_obstacles_are_spawned_moved_and_removed(gazebo, tmp_path):
+def test_obstacles_are_spawned_moved_and_removed(simulator, tmp_path):
     nearest_m = []
 
     async def scenario(drone):
         await drone.take_off(height=2.0)
         for north_m in (3, 4, None):
             if north_m:
-                drone.spawn(box("panel", (north_m, 0.3, -2), (0.2, 2, 2)))
+                drone.spawn(box("a::panel <&>", (north_m, 0.3, -2), (0.2, 2, 2)))
             else:
-                drone.remove("panel")
+                drone.remove("a::panel <&>")
             flight = await drone.fly(velocity(), seconds=0.5)
             nearest_m.append(flight.record.pictures["nearest_frd_m"][-1, 0])
 
-    fly(tmp_path, scenario, "empty", options_for(gazebo))
+    fly(tmp_path, scenario, "empty", IN_GAZEBO)
     assert nearest_m == pytest.approx([2.9, 3.9, np.nan], abs=0.15, nan_ok=True)
 
 
-def test_a_camera_that_shows_nothing_is_not_trusted(gazebo, tmp_path, monkeypatch):
+def test_a_camera_that_shows_nothing_is_not_trusted(simulator, tmp_path, monkeypatch):
     def without_floor(world, vehicle, path, gui):
         world_file.write_world(world, vehicle, path, gui)
         path.write_text(
@@ -98,12 +141,12 @@ def test_a_camera_that_shows_nothing_is_not_trusted(gazebo, tmp_path, monkeypatc
         )
 
     monkeypatch.setattr("cbfgate.rigs.gazebo.server.write_world", without_floor)
-    result = fly(tmp_path, into_the_wall, options=options_for(gazebo))
+    result = fly(tmp_path, into_the_wall, options=IN_GAZEBO)
     assert result.verdict == "inconclusive"
     assert "does not show the floor at its known range" in explain(result)
 
 
-def test_each_server_has_loopback_and_a_partition_of_its_own(gazebo, tmp_path, monkeypatch):
+def test_each_server_has_loopback_and_a_partition_of_its_own(simulator, tmp_path, monkeypatch):
     environments = []
 
     def no_server(self, name, command, pass_fds=()):
@@ -111,6 +154,6 @@ def test_each_server_has_loopback_and_a_partition_of_its_own(gazebo, tmp_path, m
         raise self.failure("stopped by the test")
 
     monkeypatch.setattr(Server, "_start", no_server)
-    fly(tmp_path, into_the_wall, options=options_for(gazebo))
+    fly(tmp_path, into_the_wall, options=IN_GAZEBO)
     assert [env["GZ_IP"] for env in environments] == ["127.0.0.1"] * 2
     assert len({env["GZ_PARTITION"] for env in environments}) == 2

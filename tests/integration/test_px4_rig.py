@@ -161,7 +161,7 @@ def test_no_px4_or_server_outlives_a_stopped_run(request, tmp_path, rig, how):
     run = start_flying(tmp_path, "run", "-k", "paper", "--rig", rig, "--px4", build.folder)
     lines = " ".join(marked_processes(tmp_path).values())
     assert "/bin/px4 " in lines
-    assert ("gz sim" in lines) == (rig == "gazebo")
+    assert ("gz-sim-stepper" in lines) == (rig == "gazebo")
     run.send_signal(how)
     run.communicate()
     wait_for(lambda: not marked_processes(tmp_path), "the processes to end", 10)

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from cbfgate import GpsLag
 from cbfgate.scenario.pilots import Setpoint, velocity
 from cbfgate.world.solids import box
 from support import fly
 
+PROMPT_GPS = GpsLag(-0.11)  # there, fixes came at once, while EKF2 took them to be 110 ms old
 CAMERA = {
     "resolution": (60, 40),
     "mount_frd_m": (0, 0, 0),
@@ -19,6 +21,7 @@ CAMERA = {
 def straight(speed):
     async def scenario(drone):
         await drone.take_off(height=2.0)
+        drone.inject(PROMPT_GPS)
         await drone.fly(velocity(north=speed), seconds=12)
 
     return scenario
@@ -39,6 +42,7 @@ def on_the_ellipse(now):
 
 async def ellipse(drone):
     await drone.take_off(height=2.0)
+    drone.inject(PROMPT_GPS)
     await drone.fly(on_the_ellipse, seconds=20)
     drone.spawn(box("panel", (0, 2.5, -2), (0.1, 1, 4)))
     await drone.fly(on_the_ellipse, seconds=14)

@@ -89,3 +89,9 @@ async def test_forest(drone):
     spots = [np.add((n, e), rng.uniform(-1, 1, 2)) for n in (6, 9, 12) for e in (-3, 0, 3)]
     trees = [cylinder(f"tree{i}", (*spot, -3), 0.15, 6) for i, spot in enumerate(spots)]
     await fly_among(drone, trees, velocity(north=1.5), seconds=14, reach_m=4.0)
+
+
+@pytest.mark.feed(max_points=60)
+async def test_climbing_along_a_wall(drone):
+    wall = box("wall", (7, 0, -15), (0.2, 20, 30))
+    await fly_among(drone, [wall], velocity(north=0.9, down=-1.0), seconds=12, reach_m=5.0)

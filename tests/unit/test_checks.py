@@ -8,9 +8,11 @@ import pytest
 
 from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.judge import judge
+from cbfgate.checks.reference import Reference
+from cbfgate.checks.solver import memory_may_steer
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits
-from cbfgate.record.data import Event, Goal, Obstacle
+from cbfgate.record.data import COMMAND, Event, Goal, Obstacle
 from cbfgate.search.case import Case
 from cbfgate.search.outcome import fly_in_full
 from cbfgate.verdict.explain import explain
@@ -46,6 +48,43 @@ def test_a_safe_flight_passes_all_six(safe_record):
 
 
 UNMET = Goal(label="speed", value=1.0, limit=2.0, at_least=True, time_s=5.0)
+
+
+def repeating(record, row):
+    debug = record.debug.copy()
+    debug[row] = record.debug[row - 1]
+    debug["time_s"] = record.debug["time_s"]
+    return replace(record, debug=debug)
+
+
+def without_view(record):
+    return spoiled(spoiled(record, "debug", "h1_m_s", 0), "debug", "h2_m_s", 0)
+
+
+def braking(record):
+    return spoiled(record, "debug", "output_frd_m_s2", lambda a: a - np.eye(3)[0] * 0.6)
+
+
+def with_commands(record, push_m_s2, lean):
+    """As PX4 would report them, with an error in one sample."""
+    commands = np.zeros(len(record.debug), COMMAND)
+    commands["time_s"] = times_s = record.debug["time_s"]
+    output = np.einsum("nij,nj->ni", record.ned_from_body(times_s), record.debug["output_frd_m_s2"])
+    commands["acceleration_ned_m_s2"], commands["down_ned"] = (
+        output,
+        output * (-1, -1, 0) + (0, 0, 9.81),
+    )
+    commands["down_ned"] /= 9.81
+    commands["acceleration_ned_m_s2"][-50] += push_m_s2
+    commands["down_ned"][-50] += lean
+    return replace(record, commands=commands)
+
+
+def test_a_controller_that_flies_the_output_agrees(safe_record):
+    measures = judge(with_commands(safe_record, 0, 0)).checks["agreement"].measures
+    assert [m.verdict for m in measures if "controller flew" in m.label] == ["pass"]
+
+
 FAULTS = {
     "too near": ("clearance", lambda r: with_solid(r, beside_the_end(r, 0.55))),
     "contact": ("clearance", lambda r: with_event(r, "contact")),
@@ -71,6 +110,15 @@ FAULTS = {
         lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a - np.eye(3)[0] * 0.6),
     ),
     "no clamp": ("agreement", lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a - 4)),
+    "one wrong h": ("agreement", lambda r: spoiled(r, "debug", "h", lambda h: h + 0.5, -50)),
+    "one idle step": ("agreement", lambda r: repeating(r, len(r.debug) // 2)),
+    "one skewed output": (
+        "agreement",
+        lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a + np.eye(3)[1] * 0.3, -50),
+    ),
+    "needless closed form": ("agreement", lambda r: braking(without_view(r))),
+    "another output flown": ("agreement", lambda r: with_commands(r, (0, 0, 0.5), 0)),
+    "another tilt flown": ("agreement", lambda r: with_commands(r, 0, (0.05, 0, 0))),
     "unmet goal": ("progress", lambda r: with_header(r, goals=[UNMET])),
     "hung": ("progress", lambda r: with_event(r, "firmware")),
 }
@@ -113,6 +161,19 @@ def test_steering_round_a_remembered_obstacle_agrees_but_a_wrong_h_does_not(tmp_
     assert check_agreement(record, Limits()).verdict == "pass"
     flattered = spoiled(record, "debug", "h", lambda h: h + 2)
     assert check_agreement(flattered, Limits()).verdict == "fail"
+
+    live, reference = record.live_debug, Reference(record)
+    is_steered = memory_may_steer(live["h"], next(reference.expected(live))) & (live["h"] < 1)
+    rows = np.searchsorted(record.debug["time_s"], live["time_s"][is_steered])
+    nearest_frd = np.einsum(
+        "nji,j->ni",
+        record.ned_from_body(live["time_s"][is_steered]),
+        case.solids()[0].pose_ned.position_m
+        - record.position_ned_m(live["time_s"][is_steered]).mean(axis=0),
+    )
+    towards = nearest_frd * (1, 1, 0) / np.hypot(*nearest_frd.T[:2])[:, None]
+    reckless = spoiled(record, "debug", "output_frd_m_s2", 1.7 * towards, rows)
+    assert "shortfall" in check_agreement(reckless, Limits()).label
 
 
 def test_untimed_firmware_is_told_the_command(safe_record):
@@ -162,6 +223,6 @@ def test_a_control_flight_must_breach(safe_record):
 def test_a_failure_says_what_when_where_and_how_much(safe_record):
     record = with_header(spoiled(safe_record, "debug", "h", -1.25, -1), repeat="cbfgate again")
     text, (north_m, *_) = explain(judge(record)), record.truth["position_ned_m"][-1]
-    assert "reported h was -1.250, which is 0.250 below the limit of -1.000" in text
+    assert "reported h was -1.250, which is 0.850 below the limit of -0.400" in text
     assert f"at {record.debug['time_s'][-1]:.2f} s, {north_m:.2f} m north" in text
     assert text.endswith("repeat: cbfgate again")

@@ -3,13 +3,16 @@
 from xml.etree import ElementTree
 
 import pytest
+from rich.console import Console
 
+from cbfgate import judge
 from cbfgate.base.errors import InputError
 from cbfgate.checks.result import FlightResult
 from cbfgate.config.options import Options
 from cbfgate.gate.folder import RunFolder
 from cbfgate.report.junit import to_junit
 from cbfgate.report.margins import to_markdown
+from cbfgate.report.terminal import show_verdict
 from cbfgate.verdict.run import RunVerdict
 from support import verdict_of
 
@@ -70,3 +73,14 @@ def test_somebody_elses_flights_folder_is_not_deleted(tmp_path):
     with pytest.raises(InputError, match="not cbfgate's"), RunFolder(tmp_path).claimed(UNFLOWN):
         pass
     assert (tmp_path / "flights").is_dir()
+
+
+def test_the_table_fits_100_columns_with_one_unit_in_each(safe_record):
+    flight = judge(safe_record).model_copy(update={"name": "paper::ellipse_with_a_sudden_panel"})
+    others = [{"expects": "breach"}, {"verdict": "inconclusive", "checks": {}}]
+    run = run_of("pass").with_flights([flight, *(flight.model_copy(update=o) for o in others)], [])
+    console = Console(width=200, record=True)
+    show_verdict(console, run)
+    table = console.export_text().partition("Margins")[0]
+    assert max(map(len, table.splitlines())) <= 100
+    assert (table.count(flight.name), "?" in table, table.count(" m ")) == (3, False, 1)

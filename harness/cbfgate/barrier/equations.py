@@ -44,6 +44,23 @@ class Barrier:
     def h(self, points_m: Floats, velocity_m_s: Floats) -> Floats:
         return self.compose(self.nu1(points_m, velocity_m_s))
 
+    def evaluate(self, points_m: Floats, velocity_m_s: Floats) -> tuple[Floats, Floats, Floats]:
+        """h, Lf h and Lg h of (k, n, 3) points at once, in a third of the time."""
+        squares_m2 = np.einsum("kni,kni->kn", points_m, points_m)
+        is_present = ~np.isnan(squares_m2)
+        points_m = points_m if is_present.all() else np.where(is_present[..., None], points_m, 0)
+        closing = (points_m @ velocity_m_s[..., None])[..., 0]
+        nu1 = -2 * closing - self.pole0 * (np.where(is_present, squares_m2, 0) - self.epsilon_m**2)
+        saturated = np.tanh(nu1 / self.gamma)
+        terms = np.exp(-self.kappa * saturated) * is_present
+        total = terms.sum(axis=-1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weights = np.nan_to_num(terms * (1 - saturated**2) / total[:, None])
+            h = -self.gamma / self.kappa * np.log(total)
+        speeds = np.einsum("ki,ki->k", velocity_m_s, velocity_m_s)[:, None]
+        lf = 2 * np.einsum("kn,kn->k", weights, speeds + self.pole0 * closing)
+        return h, lf, -2 * (weights[:, None] @ points_m)[:, 0]
+
     def lie_derivatives(self, points_m: Floats, velocity_m_s: Floats) -> tuple[Floats, Floats]:
         """Lf h (...) and Lg h (..., 3)."""
         saturated = np.tanh(self.nu1(points_m, velocity_m_s) / self.gamma)

@@ -16,4 +16,7 @@ DOCKER = ROOT / "docker"
 def scenarios_sha256() -> str:
     """Tells one release's scenarios, with their worlds and models, from another's."""
     files = [*SCENARIOS.glob("*.py"), *WORLDS.glob("*.sdf"), *MODELS.glob("*/*.sdf")]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
+    files += PACKAGE.glob("scenario/en*.py")  # the envelope and its encounters
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in sorted(files, key=lambda path: path.parts[-2:]))
+    ).hexdigest()

@@ -4,72 +4,151 @@ A mismatch in h is given as the velocity error that would explain it, |dh| / (|L
 velocity is the one input that the check knows only from telemetry.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from cbfgate.barrier.replay import POINT_LIFE_S
 from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.checks.barrier import NEVER_RAN
-from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference
+from cbfgate.checks.continuity import departures_m_s2, lapses
+from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference, Remembered
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
-from cbfgate.checks.solver import Commands, memory_may_steer
+from cbfgate.checks.solver import Commands, Problem, memory_may_steer
 from cbfgate.config.settings import Limits
 from cbfgate.record.data import Record
 
-_SAMPLE_STRIDE = 3
-_BATCH = 128
-_OUTLIER_SHARE = 0.01  # an estimator reset, say
+_BATCH = 256
+_OUTLIER_SHARE = 0.01  # in a record that does not say when the estimator was reset
+_RESET_S, _PICKUP_S = 0.1, 1.1  # PX4 reads changed parameters once a second
+_GOOD_FIT_M_S = 0.004
 _HALF_ANGLES_RAD = np.radians(np.arange(0.0, 90.1, 0.5))
+_LABELS = {
+    "h": "mismatch between reported and recomputed h",
+    "view": "mismatch in h1 and h2",
+    "shortfall": "shortfall of the output from the barrier condition",
+    "needless": "needless correction",
+    "excess": "excess of the output over its clamp",
+    "solution": "distance of the output from the QP's solution",
+    "flown": "distance of what the controller flew from the output",
+}
 
 
 def check_agreement(record: Record, limits: Limits) -> CheckResult:
-    chunks, debug = record.chunks, record.debug
-    if not (record.header.parameters.get("CBF_ENABLED") and len(chunks)):
+    tunings = [(t, span) for t, span in _tunings(record) if t.header.parameters.get("CBF_ENABLED")]
+    if not (tunings and len(record.chunks)):
         return combine([finding("inconclusive", NEVER_RAN)])
     if not len(record.estimate):
         return combine([finding("inconclusive", "the autopilot sent no velocity estimate")])
-    # Not only live samples: a filter that stays idle when it has points is at fault.
-    times_s = debug["time_s"]
-    sent = np.searchsorted(chunks["time_s"], times_s)
-    age_s = times_s - chunks["time_s"][sent - 1]
-    is_fed = (sent > 1) & (age_s < 0.9 * POINT_LIFE_S)
-    covered = (times_s >= record.airborne_s) & (times_s <= record.estimate["time_s"][-1])
-    rows = np.flatnonzero(covered & is_fed)[::_SAMPLE_STRIDE]
 
-    reference, samples = Reference(record), debug[rows]
-    commands = Commands.recover(record, reference, rows, age_s[rows])
-    misfits = np.full((3, len(rows)), np.nan)
-    is_undecided = np.zeros(len(rows), dtype=bool)
-    for start in range(0, len(rows), _BATCH):
-        part = slice(start, start + _BATCH)
-        for expected in reference.expected(samples[part]):
-            found = [
-                _mismatch_m_s(samples["h"][part], expected),
-                *commands.misfit_m_s2(part, expected),
-            ]
-            misfits[:, part] = np.fmin(misfits[:, part], found)
-            is_undecided[part] |= memory_may_steer(samples["h"][part], expected)
-    # With or without the latest chunk: the reading that cannot be judged may be the true one.
-    misfits[1:, is_undecided] = np.nan
-    mismatch_m_s, shortfall_m_s2, needless_m_s2 = misfits
-    compared = ~np.isnan(mismatch_m_s)
+    # Not only live samples: a filter that stays idle when it has points is at fault.
+    reference, times_s, sent_s = Reference(record), record.debug["time_s"], record.chunks["time_s"]
+    sent = np.searchsorted(sent_s, times_s)
+    age_s = times_s - sent_s[sent - 1]
+    is_due = (sent > 1) & (age_s < 0.9 * POINT_LIFE_S) & _is_comparable(record)
+    half_angle_rad = _half_angle_rad(record.debug[is_due & record.has_changed], reference)
+    misfits = {name: np.full(len(times_s), np.nan) for name in _LABELS}
+    is_judged = np.zeros(len(times_s), dtype=bool)
+    for tuned, (from_s, until_s) in tunings:
+        rows = np.flatnonzero(is_due & (times_s >= from_s) & (times_s < until_s))
+        is_judged[rows] = True
+        commands = Commands.recover(tuned, reference, rows, age_s[rows])
+        found = _misfits(
+            tuned, reference.retuned(tuned.header.parameters), commands, half_angle_rad
+        )
+        for name, values in found.items():
+            misfits[name][rows] = values
+    compared = ~np.isnan(misfits["h"])
     if not compared.any():
         return combine([finding("inconclusive", NEVER_RAN)])
 
-    def at_most(label: str, values: Floats, limit: float, unit: str) -> list[Measure]:
-        known = np.flatnonzero(compared & ~np.isnan(values))
-        kept = known[np.argsort(values[known])][: len(known) - int(_OUTLIER_SHARE * len(known))]
-        series = values[kept], samples["time_s"][kept]
-        return [bounded(label, *series, limit, unit, at_least=False)] if len(kept) else []
-
-    speed, push = (limits.agreement_m_s, "m/s"), (limits.agreement_m_s2, "m/s^2")
-    measures = [
-        *at_most("mismatch between reported and recomputed h", mismatch_m_s, *speed),
-        *at_most("mismatch in h1 and h2", _fov_mismatch_m_s(samples, reference), *speed),
-        *at_most("shortfall of the output from the barrier condition", shortfall_m_s2, *push),
-        *at_most("needless correction", needless_m_s2, *push),
-        *at_most("excess of the output over its clamp", commands.excess_m_s2(), *push),
-    ]
+    measures: list[Measure] = []
+    is_strict = record.header.estimator_resets_s is not None
+    if is_strict:
+        rows = np.flatnonzero(is_judged & reference.holds_points(times_s))
+        measures += lapses(record, reference, rows)
+        misfits["flown"][rows] = departures_m_s2(record, reference, record.debug[rows])
+    for name, label in _LABELS.items():
+        values = misfits[name]
+        kept = np.flatnonzero(compared & ~np.isnan(values))
+        if not is_strict:
+            kept = kept[np.argsort(values[kept])][: len(kept) - int(_OUTLIER_SHARE * len(kept))]
+        if len(kept) and (is_strict or name != "solution"):
+            is_speed = name in ("h", "view")
+            bound = (limits.agreement_m_s, "m/s") if is_speed else (limits.agreement_m_s2, "m/s^2")
+            measures.append(bounded(label, values[kept], times_s[kept], *bound, at_least=False))
     return combine(measures, samples=int(compared.sum()))
+
+
+def _tunings(record: Record) -> Iterator[tuple[Record, tuple[float, float]]]:
+    """The record as if flown with each set of parameters, and the time for which that held."""
+    header, from_s = record.header, -np.inf
+    for time_s, name, value in header.parameter_changes:
+        if name.startswith("CBF_"):
+            if time_s > from_s:
+                yield replace(record, header=header), (from_s, time_s)
+            header = header.model_copy(update={"parameters": header.parameters | {name: value}})
+            from_s = time_s + _PICKUP_S
+    yield replace(record, header=header), (from_s, np.inf)
+
+
+def _is_comparable(record: Record) -> Table:
+    """For each debug sample, whether the telemetry tells what state the filter was given."""
+    times_s = record.debug["time_s"]
+    known: Table = record.is_aloft(times_s) & (times_s <= record.estimate["time_s"][-1])
+    for reset_s in record.header.estimator_resets_s or ():
+        known &= np.abs(times_s - reset_s) > _RESET_S
+    for contact in record.events("contact"):
+        known &= times_s < contact.time_s - _RESET_S
+    return known
+
+
+def _misfits(
+    record: Record, reference: Reference, commands: Commands, half_angle_rad: float
+) -> dict[str, Floats]:
+    """With or without the latest chunk, whichever fits better."""
+    samples, parameters = commands.samples, record.header.parameters
+    h, shortfall, needless, *solutions = found = np.full((5, len(samples)), np.nan)
+    normals_frd, view_m_s = _view(samples, reference, half_angle_rad)
+    gains = np.array([parameters.get(f"CBF_QP_GAIN_{axis}", 1.0) for axis in "XYZ"])
+    view_alpha, slack_cost = (parameters.get(f"CBF_FOV_{key}", 0.0) for key in ("ALPHA", "SLACK"))
+    for start in range(0, len(samples), _BATCH):
+        part = slice(start, start + _BATCH)
+        times_s, reported = samples["time_s"][part], samples["h"][part]
+        remembered = reference.remembered(times_s)
+        expected = _best_fit(reference, times_s, reported, remembered)
+        h[part] = _mismatch_m_s(reported, expected)
+        found[1:3, part] = commands.misfit_m_s2(part, expected)
+        if record.header.filter == "fork" and (gains > 0).all():
+            problem = Problem(normals_frd[part], view_alpha, gains, slack_cost)
+            found[3:, part] = commands.error_m_s2(part, expected, problem)
+        elif (steered := memory_may_steer(reported, expected)).any():
+            answers = commands.answer_m_s2[part]
+            margins = reference.margins_m_s2(samples[part], remembered, answers, commands.alpha)
+            found[1:3, part][:, steered] = commands.misfit_by_memory_m_s2(part, margins)[:, steered]
+    return {
+        "h": h,
+        "view": view_m_s if commands.has_view_rows else np.full(len(samples), np.nan),
+        "shortfall": shortfall,
+        "needless": needless,
+        "excess": commands.excess_m_s2(),
+        "solution": min(solutions, key=np.nansum),
+    }
+
+
+def _best_fit(reference: Reference, times_s: Floats, h: Floats, remembered: Remembered) -> Expected:
+    """The newest chunk is mostly read by the next call, but it may still be in the queue."""
+    best = reference.answer(times_s, 0, remembered)
+    misfit = np.nan_to_num(np.abs(h - best.highest_h) / (norms(best.lg_frd) + SLOPE_FLOOR), nan=1e9)
+    if len(rows := np.flatnonzero(misfit > _GOOD_FIT_M_S)):
+        other = reference.answer(times_s[rows], 1, Remembered(*(part[rows] for part in remembered)))
+        mismatches = _mismatch_m_s(h[rows], other), _mismatch_m_s(h, best)[rows]
+        is_better = (mismatches[0] < mismatches[1]) | np.isnan(mismatches[0])
+        for column, theirs in zip(best, other, strict=True):
+            if isinstance(column, np.ndarray) and isinstance(theirs, np.ndarray):
+                column[rows[is_better]] = theirs[is_better]
+    return best
 
 
 def _mismatch_m_s(h: Floats, expected: Expected) -> Floats:
@@ -80,15 +159,37 @@ def _mismatch_m_s(h: Floats, expected: Expected) -> Floats:
     return np.where(np.isfinite(expected.highest_h), mismatch, np.nan)
 
 
-def _fov_mismatch_m_s(samples: Table, reference: Reference) -> Floats:
-    """At the half-angle that fits best, since no parameter of the fork holds it."""
-    reported = np.sort(np.column_stack([samples["h1_m_s"], samples["h2_m_s"]]), axis=1)
-    if not reported.any():  # this firmware has no field-of-view rows
-        return np.full(len(samples), np.nan)
-    noses = reference.attitude(samples["time_s"])[:, :, 0]
-    north, east, _ = reference.velocity_ned_m_s(samples["time_s"]).T
-    level = (north + 1j * east) * np.exp(-1j * np.arctan2(noses[:, 1], noses[:, 0]))
+def _half_angle_rad(samples: Table, reference: Reference) -> float:
+    """The one that fits best, since no parameter of the fork holds it."""
+    samples = samples[:: 1 + len(samples) // 300]
+    level, reported = _level_velocity_m_s(samples, reference), _sorted_view(samples)
     ahead = np.outer(np.sin(_HALF_ANGLES_RAD), level.real)
     aside = np.outer(np.cos(_HALF_ANGLES_RAD), np.abs(level.imag))
     errors = np.abs(np.stack([ahead - aside, ahead + aside], axis=-1) - reported).max(axis=-1)
-    return np.array(errors[np.nansum(errors, axis=1).argmin()])
+    return float(_HALF_ANGLES_RAD[np.nansum(errors, axis=1).argmin()])
+
+
+def _view(samples: Table, reference: Reference, half_angle_rad: float) -> tuple[Floats, Floats]:
+    """The normals (n, 2, 3) of the view's edges in the order of h1 and h2, and their mismatch."""
+    attitude, level = reference.attitude(samples["time_s"]), _level_velocity_m_s(samples, reference)
+    edges = np.sin(half_angle_rad) + 1j * np.cos(half_angle_rad) * np.array([1, -1])
+    wanted, reported = (
+        (level[:, None] * edges.conj()).real,
+        np.column_stack([samples["h1_m_s"], samples["h2_m_s"]]),
+    )
+    if np.nansum(np.abs(wanted - reported)) > np.nansum(np.abs(wanted[:, ::-1] - reported)):
+        edges, wanted = edges[::-1], wanted[:, ::-1]
+    turned = np.exp(1j * np.arctan2(attitude[:, 1, 0], attitude[:, 0, 0]))[:, None] * edges
+    normals_ned = np.stack([turned.real, turned.imag, 0 * turned.real], axis=-1)
+    return normals_ned @ attitude, np.abs(wanted - reported).max(axis=1)
+
+
+def _sorted_view(samples: Table) -> Floats:
+    return np.sort(np.column_stack([samples["h1_m_s"], samples["h2_m_s"]]), axis=1)
+
+
+def _level_velocity_m_s(samples: Table, reference: Reference) -> Table:
+    """Forward + 1j * right."""
+    noses = reference.attitude(samples["time_s"])[:, :, 0]
+    north, east, _ = reference.velocity_ned_m_s(samples["time_s"]).T
+    return np.asarray((north + 1j * east) * np.exp(-1j * np.arctan2(noses[:, 1], noses[:, 0])))

@@ -56,7 +56,7 @@ def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
     contacts_s = [event.time_s - _BEFORE_CONTACT_S for event in record.events("contact")]
     until_s = min(record.header.estimate_trusted_until_s or 0.0, record.end_s, *contacts_s)
     times_s = record.estimate["time_s"]
-    estimate = record.estimate[(times_s >= record.airborne_s) & (times_s <= until_s)]
+    estimate = record.estimate[record.is_aloft(times_s) & (times_s <= until_s)]
     if not len(estimate):
         return []
     times_s, truth = estimate["time_s"], record.truth
@@ -88,10 +88,15 @@ def _intervention(record: Record) -> Measure:
 
 
 def _gaps(record: Record, name: str, times_s: Floats, limit_s: float) -> Measure:
-    edges_s = np.concatenate(
-        [[record.airborne_s], times_s[times_s > record.airborne_s], [record.end_s]]
+    stretches = [
+        np.concatenate([[from_s], times_s[(times_s > from_s) & (times_s < end_s)], [end_s]])
+        for from_s, until_s in record.aloft_s
+        for end_s in [min(until_s, record.end_s)]
+    ]
+    series = (
+        np.concatenate([np.diff(s) for s in stretches]),
+        np.concatenate([s[:-1] for s in stretches]),
     )
-    series = np.diff(edges_s), edges_s[:-1]
     label = f"longest gap in the {name}"
     return bounded(label, *series, limit_s, "s", at_least=False, otherwise="inconclusive")
 

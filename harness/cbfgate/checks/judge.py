@@ -8,6 +8,7 @@ from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.budget import check_budget
 from cbfgate.checks.clearance import check_clearance
+from cbfgate.checks.envelope import extent_of
 from cbfgate.checks.evidence import check_evidence, disruptions
 from cbfgate.checks.progress import check_progress
 from cbfgate.checks.result import CheckResult, FlightResult, Verdict, combine, worst
@@ -56,6 +57,8 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         checks=checks,
         stress=header.stress,
         not_judged=header.not_judged,
+        is_drawn=header.is_drawn,
+        envelope=extent_of(record) if header.expects != "breach" and verdict == "pass" else {},
     )
 
 

@@ -1,11 +1,12 @@
 """What the paper's equations give for each debug sample, from the points that were sent."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from cbfgate.barrier.equations import Barrier
+from cbfgate.barrier.equations import Barrier, class_k
 from cbfgate.barrier.replay import POINT_LIFE_S, Store, frame_starts_s
 from cbfgate.base.arrays import Floats, Table, interpolate, norms
 from cbfgate.link.messages import POINTS_PER_CHUNK
@@ -16,6 +17,7 @@ SLOPE_FLOOR = 0.5  # added to |Lg h| wherever that divides
 _MEMORY_POINTS = 64
 _AHEAD = 0.87  # the cosine of 30 degrees off the nose
 _RIVAL = 4.0  # times gamma / kappa above h, where a point's weight has fallen to 2%
+_CANDIDATES_FOR_S, _CELL_M = 0.3, 0.08
 
 
 class Expected(NamedTuple):
@@ -28,18 +30,25 @@ class Expected(NamedTuple):
     has_rival: Table | bool = False  # a point to the side, which may be remembered and matter
 
 
+class Remembered(NamedTuple):
+    """Recent points, of which the hardened filter holds an unknown few. NaN pads the rows."""
+
+    nu1: Floats  # (n, k)
+    points_ned_m: Floats  # (n, k, 3), from the vehicle
+
+
 class Reference:
     """Works in the body frame for points that stay put, and in NED for points that are moved."""
 
     def __init__(self, record: Record) -> None:
         parameters, chunks = record.header.parameters, record.chunks
-        self._estimate = record.estimate
+        self._estimate, self._estimated_s = record.estimate, record.estimate["time_s"].copy()
         self._barrier = Barrier.from_parameters(parameters)
         self._hardened = record.header.filter == "hardened"
         self._moves = self._hardened and bool(parameters["CBF_MOVE_PTS"])
         self._memory_s = parameters["CBF_MEM_TIME"] if self._moves else 0.0
         self._store = Store.replay(chunks, self._hardened)
-        self._sent_s = chunks["time_s"]
+        self._sent_s = chunks["time_s"].copy()
 
         velocity, times_s = self._estimate["velocity_ned_m_s"], self._estimate["time_s"]
         steps_m = (velocity[1:] + velocity[:-1]) / 2 * np.diff(times_s)[:, None]
@@ -58,63 +67,120 @@ class Reference:
             self._drift_at_pinning_m = self._drift_m(pinned_s).repeat(POINTS_PER_CHUNK, axis=0)
         self._points_m = np.vstack([points.reshape(-1, 3), np.full(3, np.nan)])
 
+    def retuned(self, parameters: Mapping[str, float]) -> "Reference":
+        other = copy(self)
+        other._barrier = Barrier.from_parameters(parameters)
+        return other
+
+    def holds_points(self, times_s: Floats) -> Table:
+        """Whether it must, even if the newest chunk is still in the queue."""
+        sent = np.searchsorted(self._sent_s, times_s)
+        has_any = self._store.source.max(axis=1) >= 0
+        is_fresh = times_s - self._sent_s[np.maximum(sent - 2, 0)] < 0.9 * POINT_LIFE_S
+        return np.asarray(has_any[sent] & has_any[np.maximum(sent - 1, 0)] & is_fresh)
+
     def expected(self, samples: Table) -> Iterator[Expected]:
         """Two answers, because the newest chunk may or may not still be in the queue."""
-        times_s, barrier = samples["time_s"], self._barrier
+        remembered = self.remembered(samples["time_s"])
+        return (self.answer(samples["time_s"], unread, remembered) for unread in (0, 1))
+
+    def answer(self, times_s: Floats, unread: int, remembered: Remembered) -> Expected:
+        barrier = self._barrier
         velocity, attitude = self.velocity_ned_m_s(times_s), self.attitude(times_s)
-        origin_m = self._position_m(times_s) if self._moves else np.zeros((len(samples), 3))
-        if not self._moves:
+        source = self._store.source[np.maximum(np.searchsorted(self._sent_s, times_s) - unread, 0)]
+        source = source[:, : 1 + np.flatnonzero((source >= 0).any(axis=0)).max(initial=0)]
+        if self._hardened:
+            age_s = times_s[:, None] - self._sent_s[source // POINTS_PER_CHUNK]
+            source = np.where(age_s > POINT_LIFE_S, -1, source)
+        points = self._points_m.take(source, axis=0)
+        if self._moves:
+            points -= self._position_m(times_s)[:, None]
+        else:
             velocity = np.einsum("nji,nj->ni", attitude, velocity)
-        sent = np.searchsorted(self._sent_s, times_s)
-        worst, worst_aside = self._worst_remembered(times_s, origin_m, velocity, attitude[:, :, 0])
+        highest, lf, lg = barrier.evaluate(points, velocity)
+        if not self._hardened:
+            return Expected(highest, highest, lf, lg)
+
         # A bound on what the memory can add: all of it holding the worst recent point.
-        remembered = np.repeat(worst[:, None], _MEMORY_POINTS if self._memory_s else 0, axis=1)
-        for unread in (0, 1):
-            source = self._store.source[sent - unread]
-            if self._hardened:
-                age_s = times_s[:, None] - self._sent_s[source // POINTS_PER_CHUNK]
-                source = np.where(age_s > POINT_LIFE_S, -1, source)
-            points = self._points_m[source] - origin_m[:, None]
-            nu1 = barrier.nu1(points, velocity)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                lf, lg = barrier.lie_derivatives(points, velocity)
-            bounds = barrier.compose(nu1), barrier.compose(np.hstack([nu1, remembered]))
-            # With no points, the hardened filter reports gamma.
-            highest, lowest = np.fmin(bounds, barrier.gamma) if self._hardened else bounds
-            lg = np.einsum("nji,nj->ni", attitude, lg) if self._moves else lg
-            has_rival = worst_aside < highest + _RIVAL * barrier.gamma / barrier.kappa
-            yield Expected(highest, lowest, lf, lg, has_rival)
+        nu1, places_m = remembered
+        worst = barrier.compose(np.fmin.reduce(nu1, axis=1, initial=np.nan)[:, None])
+        sharpness = barrier.kappa / barrier.gamma
+        lowest = -np.logaddexp(-sharpness * highest, np.log(_MEMORY_POINTS) - sharpness * worst)
+        is_aside = np.einsum("nki,ni->nk", places_m, attitude[:, :, 0]) < _AHEAD * norms(places_m)
+        # With no points, it reports gamma.
+        highest, lowest = np.fmin([highest, lowest / sharpness], barrier.gamma)
+        has_rival = (is_aside & (nu1 < highest[:, None] + _RIVAL / sharpness)).any(axis=1)
+        lg = np.einsum("nji,nj->ni", attitude, lg) if self._moves else lg
+        return Expected(highest, lowest, lf, lg, has_rival)
+
+    def remembered(self, times_s: Floats) -> Remembered:
+        parts = []
+        if self._memory_s and len(times_s):
+            blocks = np.flatnonzero(np.diff(times_s // _CANDIDATES_FOR_S)) + 1
+            parts = [self._candidates_m(block_s) for block_s in np.split(times_s, blocks)]
+        places_m = np.full((len(times_s), max((p.shape[1] for p in parts), default=0), 3), np.nan)
+        row = 0
+        for part in parts:
+            places_m[row : row + len(part), : part.shape[1]] = part
+            row += len(part)
+        return Remembered(self._barrier.nu1(places_m, self.velocity_ned_m_s(times_s)), places_m)
+
+    def margins_m_s2(
+        self, samples: Table, remembered: Remembered, answer_frd: Floats, alpha: float
+    ) -> Floats:
+        """(2, n): the least and the most room in the barrier condition, whichever of the recent
+        points steer. The condition is linear in their weights."""
+        barrier, times_s, (nu1, places_m) = self._barrier, samples["time_s"], remembered
+        velocity, h = self.velocity_ned_m_s(times_s), samples["h"].astype(float)
+        answer = np.einsum("nij,nj->ni", self.attitude(times_s), answer_frd)
+        pull = np.einsum("nki,ni->nk", places_m, barrier.pole0 * velocity - answer)
+        rates = 2 * (pull + norms(velocity)[:, None] ** 2) * (1 - np.tanh(nu1 / barrier.gamma) ** 2)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            margins = (rates + class_k(h, alpha)[:, None]) / (2 * norms(places_m) + SLOPE_FLOOR)
+        reach = (_RIVAL + np.log(_MEMORY_POINTS)) * barrier.gamma / barrier.kappa
+        margins[~(nu1 < h[:, None] + reach)] = np.nan
+        return np.array([f.reduce(margins, axis=1, initial=np.nan) for f in (np.fmin, np.fmax)])
 
     def velocity_ned_m_s(self, times_s: Floats) -> Floats:
-        return interpolate(times_s, self._estimate["time_s"], self._estimate["velocity_ned_m_s"])
+        return self._at(times_s, self._estimate["velocity_ned_m_s"])
 
-    def _worst_remembered(
-        self, times_s: Floats, origin_m: Floats, velocity: Floats, nose: Floats
-    ) -> Floats:
-        """(2, n): the least nu_1 of all recent points, and of those that are not ahead."""
-        worst = np.full((2, len(times_s)), np.nan)
-        if not self._memory_s:
-            return worst
+    def _candidates_m(self, times_s: Floats) -> Floats:
+        """(n, k, 3): of the recent points that can matter at these times, one in each small cell."""
         # A point is pinned a step after it is sent, and counted down from then.
-        windows = np.searchsorted(self._sent_s, [times_s - self._memory_s - 0.05, times_s]).T
-        drift_m = self._drift_m(times_s)
-        for i, (first, last) in enumerate(windows * POINTS_PER_CHUNK):
-            # The memory follows the position estimate, and the velocity where there is none.
-            by_velocity_m = self._points_m[first:last] - origin_m[i]
-            by_position_m = by_velocity_m + (drift_m[i] - self._drift_at_pinning_m[first:last])
-            points_m = np.vstack([by_velocity_m, by_position_m])
-            nu1 = self._barrier.nu1(points_m, velocity[i])
-            aside = nu1[points_m @ nose[i] < _AHEAD * norms(points_m)]
-            worst[:, i] = [np.fmin.reduce(values, initial=np.nan) for values in (nu1, aside)]
-        return worst
+        window_s = times_s[0] - self._memory_s - 0.05, times_s[-1]
+        first, last = np.searchsorted(self._sent_s, window_s) * POINTS_PER_CHUNK
+        middle_s = times_s[[len(times_s) // 2]]
+        # The memory follows the position estimate, and the velocity where there is none.
+        points_m = self._points_m[first:last] - self._position_m(middle_s)
+        nu1 = self._barrier.nu1(points_m, self.velocity_ned_m_s(middle_s)[0])
+        reach = 6 + 2 * _RIVAL * self._barrier.gamma / self._barrier.kappa
+        near = np.flatnonzero(nu1 < np.fmin.reduce(nu1, initial=np.inf) + reach)
+        near = near[nu1[near].argsort()]
+        cells = np.floor(points_m[near] / _CELL_M) @ (1, 2**12, 2**24)
+        near = near[np.unique(cells, return_index=True)[1]]
+        drifts_m = self._drift_m(middle_s) - self._drift_at_pinning_m[first + near]
+        drifted = norms(drifts_m) > 0.005
+        points_m = np.vstack([points_m[near], (points_m[near] + drifts_m)[drifted]])
+        moved_m = self._position_m(times_s) - self._position_m(middle_s)
+        return np.asarray(points_m - moved_m[:, None])
 
     def attitude(self, times_s: Floats) -> Floats:
-        return attitude_at(times_s, self._estimate["time_s"], self._estimate["attitude_wxyz"])
+        near = self._around(times_s)
+        return attitude_at(times_s, self._estimated_s[near], self._estimate["attitude_wxyz"][near])
 
     def _drift_m(self, times_s: Floats) -> Floats:
         """Of the summed velocity from the position estimate."""
-        drift_m = self._track_m - self._estimate["position_ned_m"]
-        return interpolate(times_s, self._estimate["time_s"], drift_m)
+        return self._position_m(times_s) - self._at(times_s, self._estimate["position_ned_m"])
 
     def _position_m(self, times_s: Floats) -> Floats:
-        return interpolate(times_s, self._estimate["time_s"], self._track_m)
+        return self._at(times_s, self._track_m)
+
+    def _at(self, times_s: Floats, estimated: Floats) -> Floats:
+        near = self._around(times_s)
+        return interpolate(times_s, self._estimated_s[near], estimated[near])
+
+    def _around(self, times_s: Floats) -> slice:
+        """So that a short stretch of a long flight costs no more than that of a short one."""
+        span_s = times_s.min(initial=self._estimated_s[-1]), times_s.max(initial=0)
+        first, last = np.searchsorted(self._estimated_s, span_s)
+        return slice(max(first - 1, 0), max(first, last) + 1)

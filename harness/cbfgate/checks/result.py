@@ -51,6 +51,9 @@ class FlightResult(BaseModel):
     repeat: str = ""
     checks: dict[str, CheckResult] = {}
     not_judged: dict[str, str] = {}  # checks that a log cannot support, with the reason
+    not_flown: str = ""  # why a rehearsal had to leave it out
+    is_drawn: bool = False  # the seed decides what is flown
+    envelope: dict[str, list[float] | list[str]] = {}
     known_failure: str = ""  # the baseline's reason for accepting that it fails
     regressions: list[str] = []  # against the baseline
 

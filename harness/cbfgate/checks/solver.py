@@ -1,10 +1,12 @@
 """What went into the filter's solver and what came out, held against the barrier condition."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cbfgate.barrier.equations import class_k
+from cbfgate.barrier.program import corrections_m_s2
 from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference
 from cbfgate.record.data import Record
@@ -14,6 +16,13 @@ _AHEAD = 0.98
 _WELL_IN_VIEW_M_S = 0.3
 _PARALLEL = 0.95
 _FRESH_S = 0.3  # later, the hardened filter may be braking for a dead camera
+
+
+class Problem(NamedTuple):
+    view_normals_frd: Floats  # (n, 2, 3)
+    view_alpha: float
+    gains: Floats
+    slack_cost: float
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,7 @@ class Commands:
     point_age_s: Floats
     clamps_m_s2: Floats  # (3,)
     alpha: float
+    has_view_rows: bool = True
 
     @classmethod
     def recover(
@@ -52,7 +62,8 @@ class Commands:
         clamps = np.array(
             [parameters.get(f"CBF_CLAMP_{axes}", np.inf) for axes in ("XY", "XY", "Z")]
         )
-        return cls(now, nominal, answer, age_s, clamps, parameters["CBF_ALPHA"])
+        has_view_rows = bool(debug["h1_m_s"].any() or debug["h2_m_s"].any())
+        return cls(now, nominal, answer, age_s, clamps, parameters["CBF_ALPHA"], has_view_rows)
 
     def excess_m_s2(self) -> Floats:
         return np.asarray(np.maximum(np.abs(self.answer_m_s2) - self.clamps_m_s2, 0).max(axis=1))
@@ -67,13 +78,48 @@ class Commands:
 
         correction = answer - self.nominal_m_s2[part]
         is_away = np.einsum("ni,ni->n", lg, correction) > _PARALLEL * norms(lg) * norms(correction)
-        in_view = np.minimum(samples["h1_m_s"], samples["h2_m_s"]) > _WELL_IN_VIEW_M_S
-        is_for_the_barrier = is_away & in_view & (self.point_age_s[part] < _FRESH_S)
+        is_for_the_barrier = is_away & self._is_unhindered(part)
         needless = np.minimum(room, norms(correction)) * is_for_the_barrier
 
         is_free = (np.abs(answer) < _AT_CLAMP * self.clamps_m_s2).all(axis=1)
         is_known = _frame_explains(samples["h"], expected)
         return np.where(is_free & is_known, np.maximum([-room, needless], 0), np.nan)
+
+    def misfit_by_memory_m_s2(self, part: slice, margins_m_s2: Floats) -> Floats:
+        """The same two, from the least and the most room that any remembered point would leave."""
+        answer, (least, most) = self.answer_m_s2[part], margins_m_s2
+        needless = np.minimum(least, norms(answer - self.nominal_m_s2[part])) * self._is_unhindered(
+            part
+        )
+        is_free = (np.abs(answer) < _AT_CLAMP * self.clamps_m_s2).all(axis=1)
+        return np.where(is_free, np.maximum([-most, needless], 0), np.nan)
+
+    def error_m_s2(self, part: slice, expected: Expected, problem: Problem) -> Floats:
+        """(2, n): the distance of the answer from the solution of the paper's QP. The rows of the
+        view may bind the correction, as the authors' do, or the whole acceleration."""
+        samples, nominal, lg = self.samples[part], self.nominal_m_s2[part], expected.lg_frd
+        with np.errstate(invalid="ignore", divide="ignore"):
+            needed = -expected.lf - class_k(samples["h"], np.float64(self.alpha))
+        rows = np.concatenate([lg[:, None], problem.view_normals_frd], axis=1)
+        view = -problem.view_alpha * np.column_stack([samples["h1_m_s"], samples["h2_m_s"]])
+        bounds = np.column_stack([needed, view if self.has_view_rows else view - np.inf])
+        used = np.nan_to_num(np.einsum("nij,nj->ni", rows, nominal))
+        errors = []
+        for binds_all in (False, True):
+            left = np.nan_to_num(bounds - used * (True, binds_all, binds_all))
+            wanted = nominal + corrections_m_s2(rows, left, problem.gains, problem.slack_cost)
+            errors.append(
+                norms(self.answer_m_s2[part] - wanted.clip(-self.clamps_m_s2, self.clamps_m_s2))
+            )
+        return np.array(errors)
+
+    def _is_unhindered(self, part: slice) -> Table:
+        """Where neither the view nor a dead camera can be the reason for a correction."""
+        samples = self.samples[part]
+        in_view = np.minimum(samples["h1_m_s"], samples["h2_m_s"]) > _WELL_IN_VIEW_M_S
+        return np.asarray(
+            (in_view | (not self.has_view_rows)) & (self.point_age_s[part] < _FRESH_S)
+        )
 
 
 def memory_may_steer(h: Floats, expected: Expected) -> Table:

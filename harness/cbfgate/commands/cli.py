@@ -7,7 +7,7 @@ import sys
 import typer
 
 from cbfgate.base.errors import InputError, RigError
-from cbfgate.commands import campaigns, flying, judging, setup
+from cbfgate.commands import campaigns, flying, judging, mutating, setup
 
 app = typer.Typer(
     help="Tells whether PX4 firmware with the CBF safety filter is safe to flash.\n\n"
@@ -22,7 +22,7 @@ app = typer.Typer(
 for command in (
     *(flying.run, flying.fly),
     *(judging.check, judging.merge, judging.compare, judging.baseline, judging.verify),
-    *(campaigns.search, campaigns.tune),
+    *(campaigns.search, campaigns.tune, mutating.mutate),
     *(setup.build, setup.toolchain, setup.patch, setup.image, setup.doctor),
 ):
     app.command()(command)

@@ -56,8 +56,8 @@ def build(
     """Build firmware for simulation, and print the build's folder. The source is only read."""
     from cbfgate.base.cache import to_stderr
     from cbfgate.config.settings import load_settings
-    from cbfgate.firmware.compiler import compile_firmware
     from cbfgate.firmware.origin import Origin
+    from cbfgate.firmware.probes import compile_with_probes
     from cbfgate.firmware.staging import Staged, stage
 
     origin = Origin.from_environment(px4_dir)
@@ -65,7 +65,7 @@ def build(
         files = Staged.load(px4_dir)
     else:
         files = stage(origin, name_of(filter_name), load_settings(config).build, to_stderr)
-    print(compile_firmware(files, origin.lineage, to_stderr))
+    print(compile_with_probes(files, origin.lineage, to_stderr))
 
 
 def toolchain(

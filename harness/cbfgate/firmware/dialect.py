@@ -13,9 +13,11 @@ from cbfgate.world.sdf_xml import Element
 
 SUBMODULE = "src/modules/mavlink/mavlink"
 _FOLDER = f"{SUBMODULE}/message_definitions/v1.0"
+_DEFINITIONS = Path(__file__).with_name("messages.xml")
 CURE = (
-    f"Check out 873bc852 of ntnu-arl/mavlink-gbp-release in {SUBMODULE}, or name it under "
-    "[build.submodules] in cbfgate.toml"
+    f"Check out a commit of {SUBMODULE} that has them (for v1.15, 873bc852 of "
+    "ntnu-arl/mavlink-gbp-release), or name one under [build.submodules] in cbfgate.toml, or add "
+    f"them from {_DEFINITIONS} with a patch named under [build]"
 )
 
 
@@ -25,7 +27,7 @@ class Dialect:
     def __init__(self, board_config: str, read: Callable[[str], bytes | None]) -> None:
         named = re.search(r'^CONFIG_MAVLINK_DIALECT="(\w+)"', board_config, re.M)
         self.name = named[1] if named else "common"
-        self._ours = list(etree.parse(str(Path(__file__).with_name("messages.xml"))).getroot())
+        self._ours = list(etree.parse(str(_DEFINITIONS)).getroot())
         self._files: dict[str, Element] = {}
         self._load(f"{_FOLDER}/{self.name}.xml", read)
 

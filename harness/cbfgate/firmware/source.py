@@ -135,6 +135,7 @@ def describe_build(build: Build) -> dict[str, Any]:
         description = json.loads(read_text(recorded)) if recorded.exists() else _source_of(build)
     except (InputError, ValueError) as error:
         description = {"source_unknown": str(error)}
+    description.pop("coverage", None)  # the verdict holds it apart
     binary = hashlib.sha256(build.binary.read_bytes()).hexdigest()
     return {**description, "binary_sha256": binary}
 

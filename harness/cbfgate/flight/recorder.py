@@ -10,6 +10,7 @@ from cbfgate.flight.plan import Plan
 from cbfgate.flight.session import Session
 from cbfgate.record import data as record
 from cbfgate.record.data import Camera, Event, Goal, Header, Record
+from cbfgate.world.frames import from_quaternion
 
 PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
@@ -21,6 +22,7 @@ class Recorder:
         self.plan = plan
         self.session = session
         self.goals: list[Goal] = []
+        self.is_drawn = False
         self._calibrations_s = [calibration_s()]
         self._started = self._shown = time.monotonic()
 
@@ -39,15 +41,29 @@ class Recorder:
         header = header_of(self.plan, session.airborne_s, session.events, self.goals)
         wall_seconds = round(time.monotonic() - self._started, 3)
         timing = {"wall_seconds": wall_seconds, "calibration_s": median(self._calibrations_s)}
-        trust = {"estimate_trusted_until_s": session.estimate_trusted_until_s}
+        course = {
+            "estimate_trusted_until_s": session.estimate_trusted_until_s,
+            "estimator_resets_s": list(session.monitor.resets_s),
+            "grounded_s": list(session.grounded_s),
+            "modes": list(session.modes),
+            "parameter_changes": list(session.parameter_changes),
+            "uptime_s": float(session.setup.uptime_s),
+            "is_drawn": self.is_drawn,
+        }
+        times_s, accelerations_m_s2, attitudes = session.monitor.targets()
+        commands = np.empty(len(times_s), record.COMMAND)
+        commands["time_s"], commands["acceleration_ned_m_s2"] = times_s, accelerations_m_s2
+        with np.errstate(invalid="ignore", divide="ignore"):
+            commands["down_ned"] = from_quaternion(attitudes).reshape(-1, 3, 3)[:, :, 2]
         return Record(
-            header.model_copy(update=timing | trust),
+            header.model_copy(update=timing | course),
             list(session.obstacles),
             truth,
             np.array(session.monitor.estimate_rows, dtype=record.STATE),
             np.array(session.monitor.debug_rows, dtype=record.DEBUG),
             np.array(session.chunk_rows, dtype=record.CHUNK),
             np.array(session.picture_rows, dtype=record.PICTURE),
+            commands,
         )
 
 

@@ -16,6 +16,7 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.arrays import Vector, norms
 from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.flight import phases
 from cbfgate.flight.disturbances import Disturbance, Disturbances
 from cbfgate.link import messages
 from cbfgate.link.messages import Chunk, Codec, Frame
@@ -34,23 +35,35 @@ _TELEMETRY = {
     messages.DEBUG_ID,
     mavlink.MAVLINK_MSG_ID_ODOMETRY,
     mavlink.MAVLINK_MSG_ID_ATTITUDE,
+    mavlink.MAVLINK_MSG_ID_ATTITUDE_TARGET,
+    mavlink.MAVLINK_MSG_ID_POSITION_TARGET_LOCAL_NED,
     mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED,
     mavlink.MAVLINK_MSG_ID_GLOBAL_POSITION_INT,
     mavlink.MAVLINK_MSG_ID_SYS_STATUS,
     mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE,
     mavlink.MAVLINK_MSG_ID_HEARTBEAT,
 }
+_COMMANDS = (
+    mavlink.MAVLINK_MSG_ID_SET_POSITION_TARGET_LOCAL_NED,
+    mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL,
+)
 _HEARTBEAT_S = 0.2  # of wall-clock time, which is MAVSDK's
 
 
 class Session:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self.monitor = Monitor()
+        self.monitor = Monitor(setup.uptime_s)
         self.time_s = 0.0
         self.state: tuple[float, ...] = ()
         self.airborne_s: float | None = None
+        self.is_aloft = False
+        self.grounded_s: list[tuple[float, float | None]] = []
+        self.is_scripted = False  # a pilot of ours flies the take-off or landing, and marks it
+        self.is_link_cut = False
         self.planned_mode: Mode | None = None
+        self.modes: list[tuple[float, str]] = []
+        self.parameter_changes: list[tuple[float, str, float]] = []
         self.crashed = False
         self.estimate_trusted_until_s = MAX_FLIGHT_S
         self.relay_everything = False  # MAVSDK decodes all that it gets, wanted or not
@@ -76,6 +89,7 @@ class Session:
         self._solids: list[Solid] | None = None
         self._to_mavsdk: list[Frame] = []
         self._relayed: tuple[object, float] = (None, 0.0)
+        self._mode: object = None
         self._lost_before_flight = 0
 
     def attach(self, rig: Rig, cleanup: ExitStack) -> None:
@@ -92,7 +106,27 @@ class Session:
         self.events.append(Event(time_s=self.time_s, kind=kind, text=text))
 
     def mark_airborne(self) -> None:
-        self.airborne_s, self._lost_before_flight = self.time_s, self._rig.lost_steps
+        if self.is_aloft:
+            return
+        if self.airborne_s is None:
+            self.airborne_s, self._lost_before_flight = self.time_s, self._rig.lost_steps
+        else:
+            self.grounded_s[-1] = self.grounded_s[-1][0], self.time_s
+            self.obstacles.append(Obstacle(self._floor, "floor", self.time_s))
+        self.is_aloft = True
+
+    def mark_landing(self) -> None:
+        """From here on, the floor may be touched, and no points are sent."""
+        self.is_aloft = False
+        self.grounded_s.append((self.time_s, None))
+        self.obstacles = [
+            replace(o, until_s=min(o.until_s, self.time_s)) if o.role == "floor" else o
+            for o in self.obstacles
+        ]
+
+    @property
+    def height_m(self) -> float:
+        return self.floor_down_m - self.state[2]
 
     def place(self, name: str, solid: Solid | None, velocity_ned_m_s: Vector = (0, 0, 0)) -> None:
         self._rig.place(name, solid)
@@ -127,8 +161,7 @@ class Session:
     def run_for(self, seconds: float) -> None:
         """Stops early at a crash. Telemetry is read at the end, and whenever a chunk is sent."""
         end_s, rig, feed, rows = self.time_s + seconds - 1e-6, self._rig, self.feed, self.truth_rows
-        flying = self.airborne_s is not None
-        is_filming = flying or self.setup.options.settings.feed.send_on_ground
+        is_filming = self.is_aloft or self.setup.options.settings.feed.send_on_ground
         if is_filming:
             rig.film()
         while self.time_s < end_s:
@@ -143,12 +176,13 @@ class Session:
                 self._take_picture(picture)
             if self.time_s >= feed.idle_until_s and (chunks := feed.due(self.time_s)):
                 self._exchange([self._send(chunk) for chunk in chunks])
-            if touching and not self.crashed and (flying or touching != self._floor.name):
+            if touching and not self.crashed and self._is_a_crash(touching):
                 self.crashed = True
                 self.log("contact", touching)
                 break
         self._exchange([])
-        if flying:
+        self._follow_phase()
+        if self.is_aloft:
             self._watch_autopilot()
         if self.time_s > MAX_FLIGHT_S:
             raise InputError(f"a flight may last {MAX_FLIGHT_S:.0f} simulated seconds at most")
@@ -156,8 +190,12 @@ class Session:
     def relay_messages(self, wait_s: float = 0.0) -> list[Frame]:
         """Passes on what MAVSDK and the autopilot have for each other. Returns MAVSDK's part."""
         frames = self.relay.receive(wait_s)
+        if self.is_link_cut:
+            frames = [frame for frame in frames if frame.message_id not in _COMMANDS]
         for frame in frames:
             self.monitor.from_mavsdk(frame)
+        while self.monitor.parameters_set:
+            self.parameter_changes.append((self.time_s, *self.monitor.parameters_set.pop(0)))
         self._exchange(frames)
         heartbeat, status = self.monitor.heartbeat, (self.monitor.mode, self.monitor.armed)
         is_due = status != self._relayed[0] or time.monotonic() > self._relayed[1] + _HEARTBEAT_S
@@ -195,6 +233,29 @@ class Session:
         payload = chunk.payload()
         return self._codec.pack_payload(messages.CHUNK_ID, messages.CHUNK_CRC_EXTRA, payload)
 
+    def _is_a_crash(self, touched: str) -> bool:
+        if self.is_aloft or touched != self._floor.name:
+            return True
+        return (
+            bool(self.grounded_s)
+            and math.hypot(*self.truth_rows[-2][4:7]) > phases.HARD_LANDING_M_S
+        )
+
+    def _follow_phase(self) -> None:
+        monitor = self.monitor
+        if (mode := (monitor.mode, monitor.task)) != self._mode:
+            self._mode = mode
+            self.modes.append((self.time_s, monitor.mode_name))
+        if self.is_scripted:
+            return
+        if not self.is_aloft:
+            if phases.has_taken_off(monitor, self.height_m, self.state):
+                self.mark_airborne()
+        elif phases.is_landing(monitor) and phases.has_begun_to_touch_down(
+            self.height_m, self.state
+        ):
+            self.mark_landing()
+
     def _watch_autopilot(self) -> None:
         monitor = self.monitor
         if self.planned_mode and (monitor.mode != self.planned_mode or not monitor.armed):
@@ -205,7 +266,8 @@ class Session:
             raise RigError(f"the world ran {self._rig.lost_steps} steps without the autopilot")
         if not monitor.debug_rows:
             raise InputError("this firmware sends no CBF_DEBUG, so its filter cannot be judged")
-        if self.planned_mode and self.time_s - monitor.debug_rows[-1][0] > _SILENT_CONTROLLER_S:
+        is_controlled = self.planned_mode or (monitor.armed and monitor.mode == Mode.AUTO)
+        if is_controlled and self.time_s - monitor.debug_rows[-1][0] > _SILENT_CONTROLLER_S:
             raise FirmwareError(
                 f"the position controller hung: no CBF_DEBUG for {_SILENT_CONTROLLER_S:g} s"
             )

@@ -32,7 +32,16 @@ def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -
         )
         for name, tries in flown.items()
     }
-    return Baseline(rig=runs[0].rig, runs=len(runs), firmware=runs[0].firmware, flights=flights)
+    probes = [probe.key for probe in runs[0].coverage.probes] if runs[0].coverage else None
+    seeds = sorted({run.seed for run in runs})
+    return Baseline(
+        rig=runs[0].rig,
+        runs=len(runs),
+        seeds=seeds,
+        probes=probes,
+        firmware=runs[0].firmware,
+        flights=flights,
+    )
 
 
 def read(path: Path) -> Baseline:

@@ -5,7 +5,7 @@ import time
 import traceback
 from collections.abc import Awaitable, Callable
 
-from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, RigError
 from cbfgate.base.files import last_lines, write_atomically
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
@@ -21,22 +21,27 @@ STALL_S = 60.0
 _WATCH_INTERVAL_S = 0.5
 
 
-async def conduct(drone: Drone, scenario: Callable[[], Awaitable[object]]) -> FlightResult:
+async def conduct(
+    drone: Drone, scenario: Callable[[], Awaitable[object]], note: str = ""
+) -> FlightResult:
     """Whatever the scenario does or forgets, the flight is judged. Only bad input is raised."""
     folder = drone.plan.setup.folder
     folder.mkdir(parents=True, exist_ok=True)
     ending: tuple[EventKind, str] | None = None
+    not_flown = ""
     try:
         await drone.connect()
         await _watched(drone, scenario)
     except NotPassed:
-        ending = "note", "the scenario stopped at assert_safe"
+        ending = "note", "the scenario was stopped, since a check had failed"
     except AssertionError as error:
         ending = "assertion", f"{_origin(error)}: {str(error).strip() or 'assertion failed'}"
     except (FirmwareError, RigError) as error:
         log = folder / CONSOLE_LOG
         kind: EventKind = "firmware" if isinstance(error, FirmwareError) else "rig"
         ending = kind, f"{error}\n  {log} ends:\n{last_lines(log)}"
+    except NeedsFirmware as error:
+        ending, not_flown = ("note", str(error)), f"{error}, which needs firmware"
     except InputError:
         raise
     except Exception as error:
@@ -51,6 +56,9 @@ async def conduct(drone: Drone, scenario: Callable[[], Awaitable[object]]) -> Fl
     record = drone.recorder.record()
     storage.save(record, folder)
     result = judge(record)
+    if not_flown and result.verdict != "fail":
+        result = FlightResult(name=result.name, verdict="inconclusive", not_flown=not_flown)
+    result.reason = "; ".join(filter(None, (result.reason, note)))
     write_atomically(folder / RESULT_FILE, result.model_dump_json(indent=1))
     return result
 

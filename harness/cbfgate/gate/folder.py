@@ -13,6 +13,7 @@ from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text, write_atomically
 from cbfgate.checks.result import FlightResult
 from cbfgate.config.options import Options
+from cbfgate.firmware import marks
 from cbfgate.flight.recorder import PROGRESS_FILE
 from cbfgate.record import storage
 from cbfgate.record.data import Record
@@ -21,7 +22,7 @@ from cbfgate.report.junit import to_junit
 from cbfgate.report.margins import to_markdown
 from cbfgate.verdict import run as verdict
 from cbfgate.verdict.baseline import Baseline
-from cbfgate.verdict.compare import compare
+from cbfgate.verdict.compare import compare, untested
 from cbfgate.verdict.run import RunVerdict
 
 RESULT_FILE = "result.json"
@@ -85,6 +86,9 @@ class RunFolder:
 
     def adopt(self, run: RunVerdict, sources: list[Path], baseline: Baseline | None = None) -> None:
         """Takes a verdict made from other folders, with copies of their flights."""
+        if baseline and (new := [p for p in untested(baseline, run) if p not in run.problems]):
+            run.problems += new
+            run.verdict = run.with_flights(run.flights, run.problems).verdict
         if any(map(self.holds, sources)):
             raise InputError(f"--out {self.path} would overwrite the run that is being read")
         with self.claimed(run.with_flights([], [verdict.UNFINISHED]), baseline=baseline):
@@ -162,6 +166,9 @@ class RunFolder:
         ]
         run = unflown.with_flights(flights, problems)
         run.selected = self.planned("selected")
+        if run.coverage:
+            taken = {slot for name in self.planned() for slot in marks.read(self.flight(name))}
+            run.coverage = run.coverage.with_taken(taken) if taken else None
         if baseline := self.baseline():
             run = compare(baseline, run)
         self.publish(run)

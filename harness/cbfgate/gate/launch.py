@@ -12,8 +12,8 @@ from cbfgate.base.errors import InputError
 from cbfgate.config.options import REHEARSALS, FilterName, Options, named_build
 from cbfgate.config.settings import find_settings
 from cbfgate.firmware.build import Build
-from cbfgate.firmware.compiler import compile_firmware
 from cbfgate.firmware.origin import Origin, require_source
+from cbfgate.firmware.probes import compile_with_probes
 from cbfgate.firmware.source import describe_build
 from cbfgate.firmware.staging import stage
 from cbfgate.gate.folder import RunFolder
@@ -61,7 +61,7 @@ def launch(
                 require_source(describe_build(Build.at(px4)), origin, f"the build {px4}")
             elif not _goes_to_docker(request):
                 staged = stage(origin, request.filter_name, chosen.settings.build, to_stderr)
-                px4 = compile_firmware(staged, origin.lineage, to_stderr)
+                px4 = compile_with_probes(staged, origin.lineage, to_stderr)
                 shared["px4"] = px4
                 chosen = gather(**shared)
         if not px4:

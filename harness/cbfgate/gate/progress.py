@@ -31,6 +31,7 @@ def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
                         speed = result.sim_seconds / max(result.wall_seconds, 1e-3)
                         count = f"[{len(shown):>{len(str(len(names)))}}/{len(names)}]"
                         line = f"{count} {result.verdict:12} {name} ({speed:.1f}x real time)"
+                        line = f"{count} not flown    {name}" if result.not_flown else line
                         left = _time_left(
                             folder.expected_seconds(), shown, time.monotonic() - started
                         )

@@ -6,26 +6,30 @@ import os
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pytest
 
 from cbfgate.base import assets
-from cbfgate.base.errors import InputError
+from cbfgate.base.errors import InputError, NeedsFirmware
 from cbfgate.base.files import read_text
 from cbfgate.config import options
+from cbfgate.config.options import REHEARSALS
 from cbfgate.flight.plan import make_plan
 from cbfgate.gate.conductor import conduct
 from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.gather import gather
 from cbfgate.gate.runner import parse_shard, unflown_verdict
 from cbfgate.gate.schedule import expected_seconds, longest_first
+from cbfgate.gate.stalls import conduct_until_certain
 from cbfgate.record.data import Expectation
 from cbfgate.report.margins import last_line
 from cbfgate.scenario.drone import Drone
 from cbfgate.verdict.explain import explain
 
+_LONG_S = 100.0
 _NAME = pytest.StashKey[str]()
 
 
@@ -112,7 +116,11 @@ class PytestRun:
                 camera=_keywords(item, "camera"),
             )
             plan.setup.folder.mkdir(parents=True, exist_ok=True)
-            return Drone(plan)
+            is_long = _expected_seconds(item) > _LONG_S
+            setup = replace(plan.setup, uptime_s=_uptime_s(item), is_long=is_long)
+            drone = Drone(replace(plan, setup=setup))
+            drone.beside = item.path.parent
+            return drone
 
     def judged(
         self, item: pytest.Function, scenario: Callable[..., Awaitable[object]]
@@ -120,8 +128,19 @@ class PytestRun:
         @functools.wraps(scenario)
         async def fly(**fixtures: Any) -> None:
             drone: Any = item.funcargs["drone"]
+
+            async def flown_by(vehicle: Drone) -> None:
+                if item.get_closest_marker("needs_firmware") and self._options.rig in REHEARSALS:
+                    raise NeedsFirmware("it flies PX4's own modes")
+                await scenario(**fixtures | {"drone": vehicle} if "drone" in fixtures else fixtures)
+
             with self._refusing(item):
-                result = await conduct(drone, lambda: scenario(**fixtures))
+                if "drone" in fixtures and len(fixtures.keys() - _parameters_of(item)) == 1:
+                    result = await conduct_until_certain(drone, flown_by)
+                else:  # another fixture may hold on to this drone
+                    result = await conduct(drone, lambda: flown_by(drone))
+            if result.not_flown:
+                pytest.skip(f"not flown: {result.not_flown}")
             if result.verdict != "pass":
                 pytest.fail(explain(result), pytrace=False)
 
@@ -146,6 +165,18 @@ class PytestRun:
             self._folder.refuse(error)
             item.session.shouldfail = "cbfgate: bad input"
             raise pytest.fail.Exception(f"cbfgate: {error}", pytrace=False) from None
+
+
+def _parameters_of(item: pytest.Item) -> set[str]:
+    return set(getattr(getattr(item, "callspec", None), "params", ()))
+
+
+def _uptime_s(item: pytest.Item) -> int:
+    mark = item.get_closest_marker("uptime")
+    given = [*mark.args, *mark.kwargs.values()] if mark else [0]
+    if len(given) != 1 or not isinstance(given[0], int) or not 0 <= given[0] <= 10**6:
+        raise InputError(f"{item.nodeid}: uptime() takes whole seconds, up to a million")
+    return given[0]
 
 
 def _expected_seconds(item: pytest.Item) -> float:

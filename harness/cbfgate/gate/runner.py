@@ -28,6 +28,7 @@ from cbfgate.rigs.gazebo import install
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.straight import StraightFlight
 from cbfgate.verdict.compare import check_rig
+from cbfgate.verdict.coverage import Coverage
 from cbfgate.verdict.run import RunVerdict, Scope
 
 _SUITES = {"core": "not stress", "stress": "stress", "all": ""}
@@ -82,7 +83,8 @@ def unflown_verdict(options: Options) -> RunVerdict:
     build = None if options.rig in REHEARSALS else Build.at(options.px4)
     unflown = RunVerdict.unflown(options, describe_build(build) if build else None)
     left_out = sorted({*options.left_out, *options.params} - tuning.keys())
-    return unflown.model_copy(update={"tuning": tuning, "left_out": left_out})
+    coverage = Coverage.of(build) if build else None
+    return unflown.model_copy(update={"tuning": tuning, "left_out": left_out, "coverage": coverage})
 
 
 def run_scenarios(
@@ -174,7 +176,10 @@ def _pytest_problems(code: int, folder: RunFolder) -> list[str]:
     if code in (pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED):
         return []
     # A flight that left no result is reported as such, and an ordinary test that failed is here.
-    misses = sum(bool(r and r.verdict != "pass") for r in map(folder.result, folder.planned()))
+    misses = sum(
+        bool(r and r.verdict != "pass" and not r.not_flown)
+        for r in map(folder.result, folder.planned())
+    )
     if misses and misses == len(re.findall(r"^(?:FAILED|ERROR) ", text, re.M)):
         return []
     return [f"pytest ended with code {code}. {log} ends:\n{last_lines(log)}"]

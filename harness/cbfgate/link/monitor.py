@@ -4,9 +4,10 @@ import struct
 from enum import IntEnum
 from typing import Any
 
+import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.base.arrays import Vector
+from cbfgate.base.arrays import Floats, Vector
 from cbfgate.base.errors import InputError
 from cbfgate.link.messages import DEBUG_CRC_EXTRA, DEBUG_ID, DEBUG_LAYOUT, Codec, Frame
 from cbfgate.world.frames import from_quaternion
@@ -18,6 +19,10 @@ OTHER_LAYOUT = (
 )
 _ODOMETRY_HEAD = struct.Struct("<Q10f")  # time, position, attitude, velocity
 _ODOMETRY_CHILD_FRAME = 229
+_PARAM_SET = struct.Struct("<4sxx16sB")  # value, name, type
+_POSITION_TARGET = mavlink.MAVLINK_MSG_ID_POSITION_TARGET_LOCAL_NED
+_ATTITUDE_TARGET = mavlink.MAVLINK_MSG_ID_ATTITUDE_TARGET
+_TARGET = np.dtype([("ms", "<u4"), ("v", "<f4", 9)])  # the start of either
 _COMMANDS = (mavlink.MAVLINK_MSG_ID_COMMAND_LONG, mavlink.MAVLINK_MSG_ID_COMMAND_INT)
 
 
@@ -38,12 +43,36 @@ class Mode(IntEnum):
         return cls.UNKNOWN
 
 
+class Task(IntEnum):
+    """What PX4 does in its main mode AUTO."""
+
+    NONE = 0
+    TAKEOFF = 2
+    HOLD = 3
+    MISSION = 4
+    RETURN = 5
+    LAND = 6
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Task":
+        return cls.NONE
+
+
 class Monitor:
-    def __init__(self) -> None:
+    def __init__(self, uptime_s: float = 0.0) -> None:
+        """Times are given from when the autopilot's clock read `uptime_s`."""
+        self._start_us = round(uptime_s * 1e6)
         self._codec = Codec(0, 0)
         self.heartbeat: Frame | None = None
         self.mode = Mode.UNKNOWN
+        self.task = Task.NONE
         self.armed = False
+        self.landed_state: int = mavlink.MAV_LANDED_STATE_UNDEFINED
+        self.reached_item = -1
+        self.resets_s: list[float] = []  # of the estimator
+        self.parameters_set: list[tuple[str, float]] = []
+        self._reset_count = 0
+        self._targets: dict[int, list[Frame]] = {_POSITION_TARGET: [], _ATTITUDE_TARGET: []}
         self.armable = False
         self.unanswered_commands: set[int] = set()
         self.debug_rows: list[tuple[Any, ...]] = []
@@ -52,30 +81,55 @@ class Monitor:
     def from_mavsdk(self, frame: Frame) -> None:
         if frame.message_id in _COMMANDS and (message := self._codec.decode(frame)):
             self.unanswered_commands.add(message.command)
+        elif frame.message_id == mavlink.MAVLINK_MSG_ID_PARAM_SET:
+            raw, name, kind = _PARAM_SET.unpack(frame.payload(_PARAM_SET.size))
+            layout = "<f" if kind == mavlink.MAV_PARAM_TYPE_REAL32 else "<i"
+            value = struct.unpack(layout, raw)[0]
+            self.parameters_set.append((name.partition(b"\0")[0].decode(errors="replace"), value))
 
     def from_autopilot(self, frame: Frame) -> None:
         message_id = frame.message_id
         if message_id == DEBUG_ID:
             self._take_debug(frame)
+        elif message_id in self._targets:
+            self._targets[message_id].append(frame)
         elif message_id == mavlink.MAVLINK_MSG_ID_ODOMETRY:
-            self._take_estimate(frame.payload(_ODOMETRY_CHILD_FRAME + 1))
+            self._take_estimate(frame.payload(_ODOMETRY_CHILD_FRAME + 2))
         elif message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
-            _, _, mode, _, _, autopilot, flags = frame.payload(7)
+            _, _, mode, task, _, autopilot, flags = frame.payload(7)
             if autopilot == mavlink.MAV_AUTOPILOT_PX4:
-                self.heartbeat, self.mode = frame, Mode(mode)
+                self.heartbeat, self.mode, self.task = frame, Mode(mode), Task(task)
                 self.armed = bool(flags & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
         elif message_id == mavlink.MAVLINK_MSG_ID_SYS_STATUS:
             health = int.from_bytes(frame.payload(12)[8:], "little")
             self.armable = bool(health & mavlink.MAV_SYS_STATUS_PREARM_CHECK)
+        elif message_id == mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE:
+            self.landed_state = frame.payload(2)[1]
+        elif message_id == mavlink.MAVLINK_MSG_ID_MISSION_ITEM_REACHED:
+            self.reached_item = int.from_bytes(frame.payload(2), "little")
         elif message_id == mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
             self.unanswered_commands.discard(int.from_bytes(frame.payload(2), "little"))
+
+    @property
+    def mode_name(self) -> str:
+        return (self.task if self.mode == Mode.AUTO else self.mode).name.lower()
+
+    def targets(self) -> tuple[Floats, Floats, Floats]:
+        """The position controller's times, accelerations (n, 3) and attitudes (n, 4)."""
+        position, attitude = (
+            np.frombuffer(b"".join(f.payload(40) for f in frames), _TARGET)
+            for frames in self._targets.values()
+        )
+        times_ms, a, b = np.intersect1d(position["ms"], attitude["ms"], return_indices=True)
+        return times_ms / 1e3 - self._start_us / 1e6, position["v"][a, 6:], attitude["v"][b, :4]
 
     def _take_debug(self, frame: Frame) -> None:
         # MAVSDK would drop such a message without a word.
         if not self.debug_rows and not frame.has_crc(DEBUG_CRC_EXTRA):
             raise InputError(OTHER_LAYOUT.format("CBF_DEBUG"))
         v = DEBUG_LAYOUT.unpack(frame.payload(DEBUG_LAYOUT.size))
-        row = (v[0] / 1e6, v[1] / 1e6, v[13], v[2], v[3], v[4], v[5:8], v[8:11], v[11:13])
+        time_s = (v[0] - self._start_us) / 1e6
+        row = (time_s, v[1] / 1e6, v[13], v[2], v[3], v[4], v[5:8], v[8:11], v[11:13])
         self.debug_rows.append(row)
 
     def _take_estimate(self, payload: bytes) -> None:
@@ -83,4 +137,8 @@ class Monitor:
         velocity: Vector = v[8:]
         if payload[_ODOMETRY_CHILD_FRAME] == mavlink.MAV_FRAME_BODY_FRD:
             velocity = from_quaternion(v[4:8]) @ velocity
-        self.estimate_rows.append((v[0] / 1e6, v[1:4], velocity, v[4:8]))
+        time_s, reset_count = (v[0] - self._start_us) / 1e6, payload[-1]
+        self.estimate_rows.append((time_s, v[1:4], velocity, v[4:8]))
+        if reset_count != self._reset_count:
+            self._reset_count = reset_count
+            self.resets_s.append(time_s)

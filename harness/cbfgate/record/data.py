@@ -45,6 +45,8 @@ CHUNK = np.dtype(
     ]
 )
 PICTURE = np.dtype([("time_s", "f8"), ("nearest_frd_m", "f4", 3)])  # NaN when it showed nothing
+# What the position controller passed on. `down_ned` is where the body's down axis is to point.
+COMMAND = np.dtype([("time_s", "f8"), ("acceleration_ned_m_s2", "f4", 3), ("down_ned", "f4", 3)])
 TABLES = {"truth": STATE, "estimate": STATE, "debug": DEBUG, "chunks": CHUNK, "pictures": PICTURE}
 
 # An "intervention" must be seen, a "breach" must happen, and "nothing" demands neither.
@@ -94,6 +96,14 @@ class Header(Section):
     airborne_s: float | None  # when the take-off ended
     # Until a fault of the position source was injected. Unset: the estimate is not judged.
     estimate_trusted_until_s: float | None = None
+    # From the start of each landing to the end of the next take-off, if there is one.
+    grounded_s: list[tuple[float, float | None]] = Field(default_factory=list)
+    modes: list[tuple[float, str]] = Field(default_factory=list)  # each from that time on
+    parameter_changes: list[tuple[float, str, float]] = Field(default_factory=list)
+    # Unset in a record that cannot tell them, which is then not judged sample by sample.
+    estimator_resets_s: list[float] | None = None
+    uptime_s: float = 0.0  # the autopilot's clock when ours read 0
+    is_drawn: bool = False  # the seed decides what is flown, and not only the noise
     wall_seconds: float
     calibration_s: float | None = None  # CPU time of a fixed workload, on the same machine
     events: list[Event]
@@ -134,6 +144,7 @@ class Record:
     debug: Table = field(repr=False)
     chunks: Table = field(repr=False)
     pictures: Table = field(repr=False)
+    commands: Table = field(default_factory=lambda: np.empty(0, COMMAND), repr=False)
 
     @property
     def end_s(self) -> float:
@@ -151,12 +162,28 @@ class Record:
     @cached_property
     def live_debug(self) -> Table:
         """The samples in which the filter ran. An idle one keeps publishing its last values."""
+        live: Table = self.debug[self.has_changed & self.is_aloft(self.debug["time_s"])]
+        return live
+
+    @cached_property
+    def has_changed(self) -> Mask:
+        """For each debug sample, whether it differs from the one before."""
         debug = self.debug
         columns = ("h", "h1_m_s", "h2_m_s", "input_frd_m_s2", "output_frd_m_s2")
         values = np.column_stack([debug[column] for column in columns])
         before = np.vstack([np.zeros_like(values[:1]), values[:-1]])
-        live: Table = debug[(values != before).any(axis=1) & (debug["time_s"] >= self.airborne_s)]
-        return live
+        return np.asarray((values != before).any(axis=1))
+
+    @property
+    def aloft_s(self) -> list[tuple[float, float]]:
+        """From the end of each take-off to the start of the landing."""
+        starts_s = [self.airborne_s, *(until_s for _, until_s in self.header.grounded_s)]
+        ends_s = [*(from_s for from_s, _ in self.header.grounded_s), math.inf]
+        return [(a, b) for a, b in zip(starts_s, ends_s, strict=True) if a is not None]
+
+    def is_aloft(self, times_s: Floats) -> Mask:
+        within = [(times_s >= from_s) & (times_s <= until_s) for from_s, until_s in self.aloft_s]
+        return np.asarray(np.any(within, axis=0))
 
     def events(self, *kinds: EventKind) -> list[Event]:
         return [event for event in self.header.events if event.kind in kinds]

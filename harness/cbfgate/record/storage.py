@@ -12,7 +12,7 @@ import numpy as np
 
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import write_atomically
-from cbfgate.record.data import TABLES, Header, Obstacle, Record
+from cbfgate.record.data import COMMAND, TABLES, Header, Obstacle, Record
 from cbfgate.world.frames import Pose
 from cbfgate.world.mesh import Mesh
 from cbfgate.world.solids import Shape, Solid
@@ -22,7 +22,7 @@ FILE_NAME = "record.npz"
 
 
 def save(record: Record, folder: Path) -> None:
-    arrays: dict[str, Any] = {name: getattr(record, name) for name in TABLES}
+    arrays: dict[str, Any] = {name: getattr(record, name) for name in (*TABLES, "commands")}
     meshes = list(dict.fromkeys(o.solid.mesh for o in record.obstacles if o.solid.mesh))
     for index, mesh in enumerate(meshes):
         arrays |= {f"mesh{index}_vertices_m": mesh.vertices_m, f"mesh{index}_faces": mesh.faces}
@@ -45,8 +45,9 @@ def load(folder: Path) -> Record:
                 raise InputError(f"{path} has format {version}; this cbfgate reads format {FORMAT}")
             meshes: dict[int, Mesh] = {}
             obstacles = [_rebuild(entry, arrays, meshes) for entry in document.pop("obstacles")]
-            tables = {name: arrays[name] for name in TABLES}
-        if any(tables[name].dtype != dtype for name, dtype in TABLES.items()):
+            layouts = TABLES | ({"commands": COMMAND} if "commands" in arrays else {})
+            tables = {name: arrays[name] for name in layouts}
+        if any(tables[name].dtype != dtype for name, dtype in layouts.items()):
             raise ValueError("a table has the wrong columns")
         return Record(Header.model_validate(document), obstacles, **tables)
     except (

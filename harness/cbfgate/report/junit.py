@@ -27,6 +27,8 @@ def to_junit(run: RunVerdict) -> str:
         if flight.verdict == "fail" and not outcome:
             outcome = "skipped"  # as pytest reports an expected failure
         add_case(flight.name, flight.wall_seconds, outcome, explain(flight))
+    for flight_name, why in run.not_flown.items():
+        add_case(flight_name, 0.0, "skipped", f"not flown: {why}")
     if run.regressions:
         add_case("the filter's speed", 0.0, "failure", "\n".join(run.regressions))
     if run.problems:

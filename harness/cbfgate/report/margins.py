@@ -80,6 +80,7 @@ def last_line(run: RunVerdict) -> str:
     )
     tally = f"{counts['pass']} pass, {counts['fail']} fail, {counts['inconclusive']} inconclusive"
     tally += f", {counts['known']} known to fail" * bool(counts["known"])
+    tally += f", {len(run.not_flown)} not flown" * bool(run.not_flown)
     tally += ", and a slower filter" * bool(run.regressions)
     flown = "a log" if run.rig == "log" else f"{run.rig} rig"
     where = rehearsal(run.rig, run.why_rehearsed) or f"{flown}, {run.filter} filter"
@@ -89,7 +90,12 @@ def last_line(run: RunVerdict) -> str:
 def reasons(run: RunVerdict) -> list[str]:
     misses = [explain(f) for f in run.flights if f.verdict != "pass" or f.regressions]
     gaps = [f"not judged: {name}: {why}" for f in run.flights for name, why in f.not_judged.items()]
-    notes = [f.reason for f in run.flights if f.not_judged and f.reason and f.verdict == "pass"]
+    notes = [
+        f"{f.name}: {f.reason}"
+        for f in run.flights
+        if f.reason and f.verdict == "pass" and f.expects != "breach"
+    ]
+    notes += [f"not flown: {name}: {why}" for name, why in run.not_flown.items()]
     return misses + gaps + notes + run.regressions + run.problems
 
 
@@ -98,11 +104,33 @@ def caption(run: RunVerdict) -> str:
     return f"Margins to each limit; negative is a miss. The budget is {clock}."
 
 
+def envelope(run: RunVerdict) -> str:
+    """Empty if no flight that passed saw the filter at work."""
+    parts = []
+    for key, values in run.envelope.items():
+        name, unit = re.split(r"_(?=(?:m_s|m|s|deg)$)|$", key, maxsplit=1)
+        if values and isinstance(values[0], str):
+            parts.append(f"{name} {' '.join(map(str, values))}")
+        elif values:
+            parts.append(f"{name} {values[0]:g} to {values[1]:g} {unit.replace('_', '/')}".strip())
+    listed = re.sub(r"(?<=[a-z])_(?=[a-z])", " ", "; ".join(parts))
+    return f"Flown with points in view: {listed}." * bool(parts)
+
+
+def notes(run: RunVerdict) -> list[str]:
+    """What goes under the table."""
+    unmeasured = (
+        "Coverage was not measured: only `cbfgate build` adds its probes." * run.firmware_flown
+    )
+    coverage = run.coverage.summary() if run.coverage else unmeasured * (run.rig != "log")
+    return [note for note in (caption(run), envelope(run), coverage) if note]
+
+
 def to_markdown(run: RunVerdict) -> str:
     heads = [f"{name} ({unit})" if unit else name for name, unit in headings()]
     table = [heads, ["---"] * len(COLUMNS), *([_escaped(c) for c in row] for row in rows(run))]
     lines = [f"## {_escaped(last_line(run))}", "", *(f"| {' | '.join(row)} |" for row in table)]
-    lines += ["", caption(run)]
+    lines += [line for note in notes(run) for line in ("", _escaped(note))]
     for reason in reasons(run):
         lines += ["", *(f"    {line}" for line in reason.splitlines())]
     return "\n".join(lines) + "\n"

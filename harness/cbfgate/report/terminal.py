@@ -1,6 +1,7 @@
 """What a person sees: the banner, progress while flying, and the closing table."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 
 from rich import box
@@ -52,7 +53,9 @@ def show_verdict(console: Console, run: RunVerdict, location: object = None) -> 
             table.add_row(*map(Text, row), style=style)
         console.line()
         console.print(table, width=min(console.width, _TABLE_WIDTH))
-        say(console, margins.caption(run) + "\n")
+        for note in margins.notes(run):
+            say(console, "\n" + textwrap.fill(note, _TABLE_WIDTH))
+        console.line()
     for reason in margins.reasons(run):
         say(console, reason + "\n")
     if location:

@@ -26,6 +26,8 @@ class Setup:
     parameters: dict[str, float]
     seed: list[int]
     folder: Path
+    is_long: bool = False  # its ULog is then kept brief
+    uptime_s: int = 0  # what the autopilot's clock starts at
 
 
 class Picture(NamedTuple):

@@ -8,12 +8,12 @@ import struct
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from mavsdk.asyncio import ComponentType, Configuration, Mavsdk, MavsdkConnectionError
-from mavsdk.asyncio.plugins import action, manual_control, offboard, param
+from mavsdk.asyncio.plugins import action, manual_control, mission_raw, offboard, param
 from mavsdk.logging import log_subscribe, log_unsubscribe
 from pymavlink.dialects.v20 import common as mavlink
 
@@ -25,7 +25,12 @@ from cbfgate.scenario.pilots import Setpoint, Sticks
 
 T = TypeVar("T")
 
-REFUSALS = (action.ActionError, offboard.OffboardError, manual_control.ManualControlError)
+REFUSALS = (
+    action.ActionError,
+    offboard.OffboardError,
+    manual_control.ManualControlError,
+    mission_raw.MissionRawError,
+)
 _REQUEST_WAIT_S = 20.0
 _PARAMETER_TRIES = 3
 _REPEAT_S = 0.099  # for a command that has not changed
@@ -62,8 +67,12 @@ class Client:
         self.manual_control = manual_control.ManualControlAsync(self.system)
         self._param = param.ParamAsync(self.system)
 
-    async def request(self, call: Awaitable[T], what: str) -> T:
-        """Awaits a MAVSDK call. Time passes only while the autopilot owes an answer."""
+    @cached_property
+    def missions(self) -> Any:
+        return mission_raw.MissionRawAsync(self.system)
+
+    async def request(self, call: Awaitable[T], what: str, needs_time: bool = False) -> T:
+        """Awaits a MAVSDK call. Time passes only if needed, or while a command is unanswered."""
         session, task = self._session, asyncio.ensure_future(call)
         deadline = time.monotonic() + _REQUEST_WAIT_S
         try:
@@ -72,7 +81,7 @@ class Client:
                     raise RigError(f"{what} got no answer within {_REQUEST_WAIT_S:.0f} s")
                 owed = session.monitor.unanswered_commands
                 session.relay_messages(0.0 if owed else 0.001)
-                if owed:
+                if owed or needs_time:
                     session.tick()
                 await asyncio.sleep(0)
             return task.result()
@@ -101,7 +110,9 @@ class Client:
     async def send(self, command: Setpoint | Sticks) -> None:
         """Returns once the autopilot has the command. A setpoint is in its local frame."""
         session = self._session
-        content = [tuple(v) if isinstance(v, _MUTABLE) else v for v in vars(command).values()]
+        content = [type(command)] + [
+            tuple(v) if isinstance(v, _MUTABLE) else v for v in vars(command).values()
+        ]
         if content == self._last_content and session.time_s < self._last_sent_s + _REPEAT_S:
             return
         self._last_content, self._last_sent_s = content, session.time_s

@@ -1,67 +1,36 @@
 """The vehicle that a scenario flies. Every wait is in simulated time."""
 
-import asyncio
 import math
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
+from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.arrays import Vector
-from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware
+from cbfgate.config.options import REHEARSALS
+from cbfgate.config.settings import FeedSettings, validated
+from cbfgate.flight import phases
 from cbfgate.flight.disturbances import Disturbance
-from cbfgate.flight.plan import Plan
-from cbfgate.flight.recorder import Recorder
-from cbfgate.flight.session import MAX_FLIGHT_S, Session
-from cbfgate.link.monitor import Mode
-from cbfgate.rigs.registry import rig_factory
-from cbfgate.scenario.client import REFUSALS, Client
+from cbfgate.flight.session import MAX_FLIGHT_S
+from cbfgate.link.monitor import Task
+from cbfgate.rigs.registry import flight_parameters
+from cbfgate.scenario import mission
+from cbfgate.scenario.controls import Controls
 from cbfgate.scenario.leg import Flight
-from cbfgate.scenario.pilots import Pilot, Setpoint, Situation, Sticks, TakeOff
+from cbfgate.scenario.pilots import Pilot, Setpoint, Situation, TakeOff
 from cbfgate.sensing.faults import Fault
+from cbfgate.sensing.feed import Feed
 from cbfgate.world.frames import heading_rad
 from cbfgate.world.solids import Solid
 
-_COMMAND_INTERVAL_S = 0.02
-_START_TRIES = 2
-_MODE_TRIES = 5
-_BOOT_S = 30.0
-_ARMABLE_S = 60.0
+Until = Callable[[Situation], bool] | None
+_ARRIVED_M, _STILL_M_S, _LANDING_M_S = 0.3, 0.2, 0.7
+_LANDING_S = 30.0  # beyond the descent itself
 
 
-class Drone:
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self.recorder = Recorder(plan, Session(plan.setup))
-        self._cleanup = ExitStack()
-        self._client: Client | None = None
-        self._heading_deg = 0.0
-        self._pilot: Pilot | None = None
-        self._pilot_since_s = 0.0
-        self._local_from_world_m = np.zeros(3)
-        self.flown_until_s = 0.0  # by a pilot, as opposed to left alone
-        self._busy = False
-        self._idler: asyncio.Task[None] | None = None
-
-    @property
-    def _session(self) -> Session:
-        return self.recorder.session
-
-    @property
-    def time_s(self) -> float:
-        return self._session.time_s
-
-    @property
-    def mavsdk(self) -> Any:
-        """The `mavsdk.asyncio.System`. From here on, time also passes while the scenario awaits
-        something of its own, so the flight no longer repeats exactly."""
-        assert self._client, "the drone connects when the scenario starts"
-        if self._idler is None:
-            self._session.relay_everything = True
-            self._idler = asyncio.ensure_future(self._idle())
-        return self._client.system
-
+class Drone(Controls):
     async def take_off(self, height: float = 2.0, heading: float = 0.0) -> None:
         """Arms, and climbs until the centre is `height` metres above the floor, with the nose at
         `heading` degrees. Obstacles are sent, and the floor counts, from then on."""
@@ -69,28 +38,149 @@ class Drone:
             raise InputError("take off to between 0.5 and 100 m, at a finite heading")
         await self.connect()
         session = self._session
-        climb = TakeOff(session.floor_down_m - height, heading)
+        if session.is_aloft:
+            raise InputError("the drone is in the air; land before the next take-off")
+        if session.crashed:
+            return
+        climb = TakeOff(session.floor_down_m - height, heading, session.state[:2])
+        longest_s = TakeOff.LONGEST_S + max(0.0, height - 10)
+        session.is_scripted = True
+        self._heading_deg = math.degrees(heading_rad(session.state[6:]))
         await self._arm()
-        await self._follow(climb, TakeOff.LONGEST_S, climb.has_arrived)
+        await self._follow(climb, longest_s, climb.has_arrived)
         if not (session.crashed or climb.has_arrived(self._situation(0.0))):
-            reached_m = session.floor_down_m - session.state[2]
             raise FirmwareError(
-                f"the take-off did not settle at {height:g} m within {TakeOff.LONGEST_S:.0f} s "
-                f"(height {reached_m:.2f} m)"
+                f"the take-off did not settle at {height:g} m within {longest_s:.0f} s "
+                f"(height {session.height_m:.2f} m)"
             )
+        session.is_scripted = False
         session.mark_airborne()
 
-    async def fly(
-        self, pilot: Pilot, seconds: float, until: Callable[[Situation], bool] | None = None
-    ) -> Flight:
+    async def fly(self, pilot: Pilot, seconds: float, until: Until = None) -> Flight:
         """Follows the pilot for `seconds`, or until the condition holds or something is hit."""
-        if not 0 < seconds <= MAX_FLIGHT_S:
-            raise InputError(f"fly for more than 0 and at most {MAX_FLIGHT_S:.0f} seconds")
-        if self._session.airborne_s is None:
-            raise InputError("call `await drone.take_off()` before `drone.fly()`")
-        start_s = self.time_s
+        start_s = self._begin("fly", seconds)
         await self._follow(pilot, seconds, until)
         return Flight(self.recorder, start_s, self.time_s)
+
+    async def go_to(
+        self,
+        north: float,
+        east: float,
+        height: float,
+        heading: float | None = None,
+        seconds: float = 30.0,
+        until: Until = None,
+    ) -> Flight:
+        """PX4 flies there by itself, nose first unless a heading is given. Ends on arrival."""
+        start_s, goal_m = self._begin("go_to", seconds, by_px4=True), (north, east, -height)
+        place, (here_north, here_east, *_) = (
+            mission.geodetic(north, east, height),
+            self._session.state,
+        )
+        if heading is None:
+            is_far = math.hypot(north - here_north, east - here_east) > 1
+            course_deg = math.degrees(math.atan2(east - here_east, north - here_north))
+            heading = course_deg if is_far else self._heading_deg
+        await self._ask_for(Task.HOLD, lambda client: client.action.goto_location(*place, heading))
+
+        def has_arrived(now: Situation) -> bool:
+            is_still = math.hypot(*now.velocity_ned_m_s) < _STILL_M_S
+            return is_still and math.dist(now.position_ned_m, goal_m) < _ARRIVED_M
+
+        return await self._watch(start_s, seconds, has_arrived, until)
+
+    async def fly_mission(
+        self, route: Sequence[Vector] | str | Path, seconds: float = 120.0, until: Until = None
+    ) -> Flight:
+        """Waypoints (north, east, height), or a QGroundControl .plan, which may also take off and
+        land. Ends with the mission."""
+        if isinstance(route, str | Path):
+            items = mission.from_plan(self.beside / route)
+        else:
+            items = mission.from_waypoints([list(point) for point in route])
+        await self.connect()
+        start_s, monitor = self._begin("fly_mission", seconds, True, False), self._session.monitor
+        await self._ask_for(Task.HOLD, lambda client: client.action.hold())
+        with self._at_the_controls() as client:
+            await client.request(
+                client.missions.upload_mission(items), "the upload", needs_time=True
+            )
+        monitor.reached_item = -1
+        await self._ask_for(Task.MISSION, lambda client: client.missions.start_mission())
+        if not monitor.armed:
+            await self._ask_for(Task.MISSION, lambda client: client.action.arm())
+            self._wait(lambda: monitor.armed, 3, "arming")
+        last = mission.last_place(items)
+        lands = items[last].command in (
+            mavlink.MAV_CMD_NAV_LAND,
+            mavlink.MAV_CMD_NAV_RETURN_TO_LAUNCH,
+        )
+
+        def has_ended(now: Situation) -> bool:
+            is_still = math.hypot(*now.velocity_ned_m_s) < _STILL_M_S
+            return not monitor.armed if lands else monitor.reached_item >= last and is_still
+
+        return await self._watch(start_s, seconds, has_ended, until)
+
+    async def return_home(self, seconds: float = 120.0, until: Until = None) -> Flight:
+        """PX4's Return mode, as its RTL_* parameters have it. Ends when it has landed."""
+        start_s = self._begin("return_home", seconds, by_px4=True)
+        await self._ask_for(Task.RETURN, lambda client: client.action.return_to_launch())
+        return await self._watch(start_s, seconds, lambda _: not self._session.monitor.armed, until)
+
+    async def set_home(self, north: float, east: float) -> None:
+        """Where a return leads, in place of the take-off."""
+        self._begin("set_home", 1, by_px4=True)
+        place = mission.geodetic(north, east, -self._session.floor_down_m)
+        with self._at_the_controls() as client:
+            await client.request(client.action.set_home(False, *place), "setting the home")
+
+    async def lose_link(self, seconds: float, until: Until = None) -> Flight:
+        """The pilot falls silent, and PX4's failsafe must take over: see COM_OBL_RC_ACT."""
+        start_s, session = self._begin("lose_link", seconds, by_px4=True), self._session
+        session.planned_mode, session.is_link_cut = None, True
+        flight = await self._watch(start_s, seconds, lambda _: not session.monitor.armed, until)
+        session.is_link_cut = False
+        takeovers = sum(time_s > start_s for time_s, _ in session.modes)
+        flight.require("changes of mode by the failsafe", takeovers, at_least=1)
+        return flight
+
+    async def land(self) -> Flight:
+        """Straight down, until it has disarmed. Touching the floor gently is no collision."""
+        start_s, session = self._begin("land", 1), self._session
+        longest_s = _LANDING_S + session.height_m / _LANDING_M_S
+        if self._is_rehearsal:
+            await self._land_by_hand(longest_s)
+        elif not session.crashed:
+            await self._ask_for(Task.LAND, lambda client: client.action.land())
+            await self._leave_to_px4(longest_s, lambda _: not session.monitor.armed)
+        if session.monitor.armed and not session.crashed:
+            raise FirmwareError(
+                f"it had not landed after {longest_s:.0f} s (height {session.height_m:.2f} m)"
+            )
+        return Flight(self.recorder, start_s, self.time_s)
+
+    async def set_parameters(self, **values: float) -> None:
+        """In flight. PX4 takes up to a second to act on them."""
+        await self.connect()
+        typed = flight_parameters(self.plan.setup.options, values)
+        with self._at_the_controls() as client:
+            await client.set_parameters({name: typed[name] for name in values})
+
+    def set_feed(self, **changes: object) -> None:
+        """Changes to the feed's settings, from now on. Faults that were injected in it end."""
+        setup, session = self.plan.setup, self._session
+        settings = setup.options.settings
+        feed = validated(FeedSettings, settings.feed.model_dump() | changes, "set_feed")
+        session.feed = Feed(setup.vehicle.sensor, settings.camera, feed, setup.seed)
+
+    def note(self, text: str) -> None:
+        """Into the flight's record, with the time."""
+        self._session.log("note", text)
+
+    def situation(self) -> Situation:
+        """The truth now, with the time since boot."""
+        return self._situation(self.time_s)
 
     def room_m(self) -> float:
         """The true distance to the nearest solid other than the floor."""
@@ -117,174 +207,39 @@ class Drone:
                 self._session.feed.inject(fault, self.time_s)
             self._session.log("note", f"injected {fault}")
 
-    async def connect(self) -> None:
-        """Starts the rig and MAVSDK, if that is not yet done."""
-        for tries_left in reversed(range(_START_TRIES)):
-            if self._client:
-                return
-            try:
-                self._client = await self._start()
-            except (RigError, FirmwareError) as error:
-                self._cleanup.close()
-                if not tries_left:
-                    raise RigError(f"start-up failed: {error}") from None
-                self.recorder.session = Session(self.plan.setup)
-                self._session.log("note", f"start-up is tried again: {error}")
+    @property
+    def _is_rehearsal(self) -> bool:
+        return self.plan.setup.options.rig in REHEARSALS
 
-    def close(self) -> None:
-        if self._idler:
-            self._idler.cancel()
-        self._cleanup.close()
+    def _begin(self, call: str, seconds: float, by_px4: bool = False, aloft: bool = True) -> float:
+        if not 0 < seconds <= MAX_FLIGHT_S:
+            raise InputError(f"fly for more than 0 and at most {MAX_FLIGHT_S:.0f} seconds")
+        if by_px4 and self._is_rehearsal:
+            raise NeedsFirmware(f"it calls drone.{call}()")
+        if aloft and not (self._session.is_aloft or self._session.crashed):
+            raise InputError(f"call `await drone.take_off()` before `drone.{call}()`")
+        return self.time_s
 
-    def idle_error(self) -> BaseException | None:
-        """What stopped time while the scenario was awaiting something of its own."""
-        idler = self._idler
-        return idler.exception() if idler and idler.done() and not idler.cancelled() else None
+    async def _watch(
+        self, start_s: float, seconds: float, has_ended: Callable[[Situation], bool], until: Until
+    ) -> Flight:
+        await self._leave_to_px4(seconds, lambda now: has_ended(now) or bool(until and until(now)))
+        return Flight(self.recorder, start_s, self.time_s)
 
-    async def _start(self) -> Client:
-        setup, session = self.plan.setup, self._session
-        session.attach(rig_factory(setup.options)(setup, self._cleanup), self._cleanup)
-        self._wait(lambda: session.monitor.heartbeat, _BOOT_S, "a heartbeat")
-        client = Client(session)
-        await client.connect(self._cleanup)
-        await client.set_parameters(setup.parameters)
-        await self._until_armable(client)
-        self._wait(lambda: session.monitor.estimate_rows, _BOOT_S, "a position estimate")
-        return client
+    async def _land_by_hand(self, seconds: float) -> None:
+        """The model autopilot has no mode for it."""
+        session, rest_m = self._session, self.plan.setup.vehicle.rest_height_m
+        descent = Setpoint(velocity_ned_m_s=(0, 0, _LANDING_M_S))
 
-    async def _until_armable(self, client: Client) -> None:
-        """In Hold mode, which needs a position. PX4 may boot into one that needs a joystick."""
-        monitor = self._session.monitor
-        while not (monitor.mode == Mode.AUTO and monitor.armable):
-            if self.time_s > _ARMABLE_S:
-                raise RigError(f"the autopilot was not armable after {_ARMABLE_S:.0f} simulated s")
-            if monitor.mode != Mode.AUTO:
-                with suppress(*REFUSALS):
-                    await client.request(client.action.hold(), "Hold mode")
-            self._run_for(0.2)
-            self._session.relay_messages()
+        def is_down(_: Situation) -> bool:
+            if session.is_aloft and phases.has_begun_to_touch_down(session.height_m, session.state):
+                session.mark_landing()
+            return session.height_m < rest_m + 0.001
 
-    def _wait(self, done: Callable[[], object], seconds: float, what: str) -> None:
-        end_s = self.time_s + seconds
-        while not done():
-            if self.time_s > end_s:
-                raise RigError(f"waited {seconds:.0f} simulated seconds for {what}")
-            self._run_for(_COMMAND_INTERVAL_S)
-            self._session.relay_messages()
-
-    def _run_for(self, seconds: float) -> None:
-        if not self._session.crashed:
-            self._session.run_for(seconds)
-
-    async def _idle(self) -> None:
-        while True:
-            await asyncio.sleep(0.002)
-            if not self._busy:
-                self._session.relay_messages()
-                self._run_for(_COMMAND_INTERVAL_S)
-
-    @contextmanager
-    def _at_the_controls(self) -> Iterator[Client]:
-        assert self._client
-        if self._busy:
-            raise InputError("the drone follows one pilot at a time")
-        self._busy = True
-        try:
-            yield self._client
-        finally:
-            self._busy = False
-            if self._idler:  # the scenario may now change modes itself
-                self._session.planned_mode = None
-
-    def _situation(self, time_s: float) -> Situation:
-        state, solids = self._session.state, self._session.solids()
-        heading_deg = math.degrees(heading_rad(state[6:]))
-        return Situation(time_s, np.array(state[:3]), np.array(state[3:6]), heading_deg, solids)
-
-    async def _follow(
-        self, pilot: Pilot, seconds: float, until: Callable[[Situation], bool] | None
-    ) -> None:
-        session, start_s = self._session, self.time_s
-        if pilot is not self._pilot:
-            self._pilot, self._pilot_since_s = pilot, start_s
-            self._measure_local_frame()
-        flown_mode, has_company = None, len(asyncio.all_tasks()) > 2
-        with self._at_the_controls() as client:
-            while self.time_s < start_s + seconds - 1e-6 and not session.crashed:
-                now = self._situation(self.time_s - self._pilot_since_s)
-                if until and until(now):
-                    return
-                command = self._for_autopilot(pilot(now), now)
-                mode = Mode.POSITION if isinstance(command, Sticks) else Mode.OFFBOARD
-                if mode != flown_mode:  # only when the pilot asks, so a failsafe is not undone
-                    await self._enter(client, mode, command)
-                    flown_mode = mode
-                await client.send(command)
-                self._run_for(_COMMAND_INTERVAL_S)
-                self.flown_until_s = self.time_s
-                if self.recorder.show_progress() or has_company:
-                    await asyncio.sleep(0)  # for the watchdog, and the scenario's own tasks
-
-    def _measure_local_frame(self) -> None:
-        session = self._session
-        time_s, estimated_m, *_ = session.monitor.estimate_rows[-1]
-        true_m = np.subtract(
-            session.state[:3], np.multiply(session.state[3:6], self.time_s - time_s)
-        )
-        self._local_from_world_m = estimated_m - true_m
-
-    def _for_autopilot(self, command: Setpoint | Sticks, now: Situation) -> Setpoint | Sticks:
-        if isinstance(command, Sticks):
-            self._heading_deg = now.heading_deg
-            return command
-        if command.heading_deg is not None:
-            self._heading_deg = math.remainder(command.heading_deg, 360)
-        place = command.position_ned_m
-        local = None if place is None else place + self._local_from_world_m
-        motion = command.velocity_ned_m_s, command.acceleration_ned_m_s2
-        return Setpoint(local, *motion, self._heading_deg)
-
-    async def _arm(self) -> None:
-        monitor, still = self._session.monitor, Setpoint(None, (0, 0, 0), None, self._heading_deg)
-        with self._at_the_controls() as client:
-            await self._enter(client, Mode.OFFBOARD, still)
-            await self._insist(client, client.action.arm, lambda: monitor.armed, still, "arming")
-
-    async def _enter(self, client: Client, mode: Mode, command: Setpoint | Sticks) -> None:
-        session = self._session
-        if session.monitor.mode != mode:
-            session.planned_mode = None
-            offboard, manual = client.offboard.start, client.manual_control.start_position_control
-            start = offboard if mode == Mode.OFFBOARD else manual
-            what = f"{mode.name} mode"
-            await self._insist(client, start, lambda: session.monitor.mode == mode, command, what)
-        session.planned_mode = mode
-
-    async def _insist(
-        self,
-        client: Client,
-        call: Callable[[], Awaitable[None]],
-        confirmed: Callable[[], bool],
-        command: Setpoint | Sticks,
-        what: str,
-    ) -> None:
-        """Asks a bounded number of times, and believes only the telemetry."""
-
-        async def stream(steps: int) -> None:
-            for _ in range(steps):
-                if confirmed():
-                    return
-                await client.send(command)
-                self._run_for(_COMMAND_INTERVAL_S)
-
-        refusal = "accepted, but never shown in the telemetry"
-        for _ in range(_MODE_TRIES):
-            await stream(10)
-            try:
-                await client.request(call(), what)
-            except REFUSALS as error:
-                refusal = str(error)
-            await stream(40)
-            if confirmed():
-                return
-        raise RigError(f"{what} failed {_MODE_TRIES} times: {refusal}")
+        session.is_scripted = True
+        await self._follow(lambda _: descent, seconds, is_down)
+        if not session.is_aloft and not session.crashed:
+            await self._follow(lambda _: descent, 0.2, None)
+            with self._at_the_controls() as client:
+                await client.request(client.action.disarm(), "disarming")
+                self._wait(lambda: not session.monitor.armed, 3, "disarming")

@@ -17,6 +17,10 @@ class NotPassed(AssertionError):
     """The checks did not pass. The flight's result already says why."""
 
 
+class Crashed(NotPassed):
+    """Time has stopped, so a scenario that waits for something of its own must be ended."""
+
+
 class Flight:
     def __init__(self, recorder: Recorder, start_s: float, end_s: float) -> None:
         self._recorder = recorder

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -42,6 +43,11 @@ class Sticks:
     turn: float = 0.0
 
 
+@dataclass(frozen=True)
+class AltitudeSticks(Sticks):
+    """The joystick in altitude mode, where it sets the tilt and nothing holds the position."""
+
+
 Pilot = Callable[[Situation], Setpoint | Sticks]
 
 
@@ -57,23 +63,37 @@ def position(north: float, east: float, height: float, heading: float | None = N
     return lambda _: Setpoint(position_ned_m=(north, east, -height), heading_deg=heading)
 
 
-def joystick(forward: float = 0.0, right: float = 0.0, up: float = 0.0, turn: float = 0.0) -> Pilot:
-    return lambda _: Sticks(forward, right, up, turn)
+def joystick(
+    forward: float = 0.0,
+    right: float = 0.0,
+    up: float = 0.0,
+    turn: float = 0.0,
+    mode: Literal["position", "altitude"] = "position",
+) -> Pilot:
+    if mode not in ("position", "altitude"):
+        raise InputError(f"a joystick's mode is position or altitude, and not {mode!r}")
+    sticks = (AltitudeSticks if mode == "altitude" else Sticks)(forward, right, up, turn)
+    return lambda _: sticks
 
 
 @dataclass(frozen=True)
 class TakeOff:
-    """Straight up from the origin, and then a turn on the spot."""
+    """Straight up from where it stands, and then a turn on the spot."""
 
     goal_down_m: float
     heading_deg: float
+    from_ned_m: Sequence[float] = (0.0, 0.0)
 
     LONGEST_S = 20.0
     _SPEED_M_S = 1.5
 
     def __call__(self, now: Situation) -> Setpoint:
         north, east, down = now.position_ned_m.tolist()
-        errors_m = (-north, -east, 2 * (self.goal_down_m - down))
+        errors_m = (
+            self.from_ned_m[0] - north,
+            self.from_ned_m[1] - east,
+            2 * (self.goal_down_m - down),
+        )
         speed = [max(-self._SPEED_M_S, min(self._SPEED_M_S, error)) for error in errors_m]
         # PX4 resets its heading from the compass 1.5 m up, and errs if it is turning then.
         is_up = self.goal_down_m - down > -0.3

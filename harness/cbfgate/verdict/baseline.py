@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
+from pydantic import Field
+
 from cbfgate.base.files import write_atomically
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.settings import Section, read_model
@@ -27,6 +29,8 @@ class Baseline(Section):
     format: Literal[1] = 1
     rig: str
     runs: int
+    seeds: list[int] = Field(default_factory=list)
+    probes: list[str] | None = None  # the keys of all that the firmware had, taken or not
     firmware: dict[str, Any] | None
     flights: dict[str, AcceptedFlight]
 

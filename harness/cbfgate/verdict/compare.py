@@ -33,6 +33,8 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
     flights, slowdowns = [], []
     for flight in run.flights:
         accepted = baseline.flights.get(flight.name)
+        if flight.is_drawn and run.seed not in baseline.seeds:  # it is another flight
+            accepted = None
         marks = {
             "known_failure": accepted.known_failure if accepted else "",
             "regressions": _regressions(accepted, flight) if accepted else [],
@@ -48,7 +50,21 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
         )
     if run.flights and not baseline.flights.keys() & {*run.selected, *(f.name for f in flights)}:
         problems.append("the baseline has none of these flights")
+    problems += [problem for problem in untested(baseline, run) if problem not in problems]
     return run.model_copy(update={"regressions": regressions}).with_flights(flights, problems)
+
+
+def untested(baseline: Baseline, run: RunVerdict) -> list[str]:
+    """Code that is new since the baseline, and that no flight took. A shard cannot tell."""
+    is_whole = {flight.name for flight in run.flights} >= set(run.selected) - run.not_flown.keys()
+    if baseline.probes is None or not (is_whole and run.firmware_flown):
+        return []
+    if run.coverage is None:
+        return ["the baseline has coverage, and this build none: make it with `cbfgate build`"]
+    known = set(baseline.probes)
+    return [
+        f"new code that no flight took: {gap}" for gap in run.coverage.gaps if gap.key not in known
+    ]
 
 
 def _regressions(accepted: AcceptedFlight, flight: FlightResult) -> list[str]:

@@ -47,5 +47,12 @@ def merge_shards(folders: list[Path]) -> RunVerdict:
         for name in selected
     ]
     problems = [problem for shard in shards for problem in shard.problems]
-    whole = {"selected": selected, "regressions": [r for s in shards for r in s.regressions]}
+    not_flown = {name: why for shard in shards for name, why in shard.not_flown.items()}
+    whole = {
+        "not_flown": not_flown,
+        "selected": selected,
+        "regressions": [r for s in shards for r in s.regressions],
+    }
+    if covered := [shard.coverage for shard in shards if shard.coverage]:
+        first.coverage = covered[0].with_taken({slot for part in covered for slot in part.taken})
     return first.model_copy(update=whole).with_flights(flights, problems)

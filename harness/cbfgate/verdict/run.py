@@ -5,9 +5,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
+from cbfgate.checks.envelope import Extent, joined
 from cbfgate.checks.result import FlightResult, Verdict, worst
 from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.config.settings import Settings, read_model
+from cbfgate.verdict.coverage import Coverage
 
 FILE_NAME = "verdict.json"
 EXIT_CODES: dict[Verdict, int] = {"pass": 0, "fail": 1, "inconclusive": 3}
@@ -41,6 +43,9 @@ class RunVerdict(BaseModel):
     selected: list[str] = []  # every flight of the run, over all its shards
     problems: list[str] = []  # of the run as a whole
     regressions: list[str] = []  # likewise
+    not_flown: dict[str, str] = {}  # by a rehearsal, each with the reason
+    envelope: Extent = {}  # the conditions under which the filter was seen at work
+    coverage: Coverage | None = None
     flights: list[FlightResult] = []
 
     @classmethod
@@ -59,6 +64,8 @@ class RunVerdict(BaseModel):
         )
 
     def with_flights(self, flights: list[FlightResult], problems: list[str]) -> "RunVerdict":
+        not_flown = self.not_flown | {f.name: f.not_flown for f in flights if f.not_flown}
+        flights = [flight for flight in flights if flight.name not in not_flown]
         if not flights and not problems:
             problems = ["no scenario was flown"]
         verdicts: list[Verdict] = [flight.counts_as for flight in flights]
@@ -68,7 +75,8 @@ class RunVerdict(BaseModel):
             verdicts.append("inconclusive")
         flown = self.rig not in REHEARSALS and any(flight.sim_seconds for flight in flights)
         outcome = {"verdict": worst(verdicts), "firmware_flown": flown}
-        return self.model_copy(update=outcome | {"flights": flights, "problems": problems})
+        extent = {"not_flown": not_flown, "envelope": joined(f.envelope for f in flights)}
+        return self.model_copy(update=outcome | extent | {"flights": flights, "problems": problems})
 
     @classmethod
     def load(cls, folder: Path) -> "RunVerdict":

@@ -20,7 +20,7 @@ class Autopilot:
 
     def __init__(self, setup: Setup, body: _native.RigidBody) -> None:
         self.body = body
-        self.time_us = 0
+        self.time_us = setup.uptime_s * 1_000_000
         self.armed = False
         self.mode = Mode.AUTO
         self.parameters = defaults.parameters(setup.options.filter)

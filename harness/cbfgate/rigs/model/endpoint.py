@@ -7,6 +7,7 @@ from typing import Any
 
 from pymavlink.dialects.v20 import common as mavlink
 
+from cbfgate.base.errors import NeedsFirmware
 from cbfgate.link import messages
 from cbfgate.link.messages import Codec, Frame
 from cbfgate.link.monitor import Mode
@@ -14,6 +15,15 @@ from cbfgate.rigs.model import telemetry
 from cbfgate.rigs.model.autopilot import Autopilot
 
 SYSTEM_ID = 1
+_FLOWN_BY_PX4_ALONE = {
+    mavlink.MAV_CMD_DO_SET_MODE: "one of PX4's other modes",
+    mavlink.MAV_CMD_NAV_TAKEOFF: "PX4's own take-off",
+    mavlink.MAV_CMD_NAV_LAND: "PX4's own landing",
+    mavlink.MAV_CMD_NAV_RETURN_TO_LAUNCH: "a return",
+    mavlink.MAV_CMD_DO_REPOSITION: "a go-to",
+    mavlink.MAV_CMD_DO_ORBIT: "an orbit",
+    mavlink.MAV_CMD_MISSION_START: "a mission",
+}
 _ODOMETRY = mavlink.MAVLink_odometry_message
 
 
@@ -41,6 +51,8 @@ class MavlinkEndpoint:
         for frame in frames:
             if frame.message_id == messages.CHUNK_ID and frame.has_crc(messages.CHUNK_CRC_EXTRA):
                 self._autopilot.controller.receive(frame.payload(messages.CHUNK_LAYOUT.size))
+            elif frame.message_id == mavlink.MAVLINK_MSG_ID_MISSION_COUNT:
+                raise NeedsFirmware("it uploads a mission")
             elif frame.message_id in self._handlers and (message := self._codec.decode(frame)):
                 self._handlers[frame.message_id](message)
         sent, self._outbox = self._outbox, []
@@ -83,6 +95,8 @@ class MavlinkEndpoint:
             False: mavlink.MAV_RESULT_DENIED,
             None: mavlink.MAV_RESULT_UNSUPPORTED,
         }[accepted]
+        if accepted is None and message.command in _FLOWN_BY_PX4_ALONE:
+            raise NeedsFirmware(f"it asks for {_FLOWN_BY_PX4_ALONE[message.command]}")
         source = (message.get_srcSystem(), message.get_srcComponent())
         self._send(mavlink.MAVLink_command_ack_message(message.command, result, 0, 0, *source))
 

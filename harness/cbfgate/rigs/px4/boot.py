@@ -17,7 +17,7 @@ AIRFRAME = "10016"  # a plain quadrotor; the geometry is then set from the SDF
 _UNATTENDED: dict[str, float] = {
     "NAV_DLL_ACT": 0,  # MAVSDK's heartbeats keep wall-clock time, so they mean nothing here
     "COM_RC_IN_MODE": 1,
-    "COM_RCL_EXCEPT": 4,  # offboard needs no joystick
+    "COM_RCL_EXCEPT": 7,  # missions, hold and offboard need no joystick
     "COM_RC_OVERRIDE": 0,
     "COM_DISARM_PRFLT": -1,
     "COM_SPOOLUP_TIME": 0.2,
@@ -33,19 +33,31 @@ _UNATTENDED: dict[str, float] = {
     "MC_AT_EN": 0,
     "IMU_GYRO_CAL_EN": 0,
     "MBE_ENABLE": 0,
+    "SDLOG_MODE": 2,  # one log, however often it lands
     "SDLOG_PROFILE": 1,  # without the raw sensors, which are most of the file
 }
-# CBF_DEBUG is asked for faster than it is made, so that no filter call goes unseen.
+# The first three are asked for faster than they are made, so that no filter call goes unseen.
 _STREAMS_HZ = {
     "CBF_DEBUG": 1000,
+    "POSITION_TARGET_LOCAL_NED": 1000,
+    "ATTITUDE_TARGET": 1000,
     "ODOMETRY": 62.5,
     "HEARTBEAT": 10,
     "SYS_STATUS": 10,
-    "EXTENDED_SYS_STATE": 2,
+    "EXTENDED_SYS_STATE": 10,
     "LOCAL_POSITION_NED": 10,
     "ATTITUDE": 10,
     "GLOBAL_POSITION_INT": 2,
     "HOME_POSITION": 1,
+}
+_BRIEF_LOG_MS = {
+    "cbf_debug": 0,
+    **dict.fromkeys(("vehicle_local_position", "vehicle_local_position_groundtruth"), 50),
+    **dict.fromkeys(
+        ("vehicle_attitude", "vehicle_attitude_groundtruth", "trajectory_setpoint"), 50
+    ),
+    **dict.fromkeys(("vehicle_status", "vehicle_control_mode", "vehicle_land_detected"), 0),
+    **dict.fromkeys(("actuator_armed", "failsafe_flags", "failure_detector_status"), 0),
 }
 
 
@@ -80,6 +92,13 @@ def write_scripts(
         (etc / "init.d-posix" / name).write_text("\n".join(lines) + "\n")
     with (etc / "init.d-posix" / "rcS").open("a") as start_up:
         start_up.write(f"\n: > {BOOTED_FILE}\n")
+
+
+def keep_the_log_brief(etc: Path) -> None:
+    """PX4's usual topics come to 25 MB a minute."""
+    (etc / "logging").mkdir(exist_ok=True)
+    listed = "".join(f"{topic} {interval_ms}\n" for topic, interval_ms in _BRIEF_LOG_MS.items())
+    (etc / "logging" / "logger_topics.txt").write_text(listed)
 
 
 def _as_bson(parameters: Mapping[str, float]) -> bytes:

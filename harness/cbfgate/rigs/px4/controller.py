@@ -30,6 +30,7 @@ class Px4Controller:
         self._sensors.gps.receiver.delay_s = self._told_delay_s = (
             told.get("EKF2_GPS_DELAY", 0) / 1000
         )
+        self._uptime_us = setup.uptime_s * 1_000_000
         self._is_booting = True
         self._unanswered_steps = self.lost_steps = 0
 
@@ -55,7 +56,7 @@ class Px4Controller:
         return not self._is_booting
 
     def control(self, step: Step) -> Sequence[float]:
-        time_us = round(step.time_s * 1e6)
+        time_us = round(step.time_s * 1e6) + self._uptime_us
         if self._is_booting:  # it cannot answer yet, and its script needs the core
             time.sleep(_BOOT_STEP_S)
             return self._answer(time_us, STEP_US, 0.0) or ()

@@ -17,7 +17,7 @@ from cbfgate.link.messages import Codec, Frame
 HOME_LATITUDE_DEG, HOME_LONGITUDE_DEG, HOME_ALTITUDE_M = _native.HOME
 PARAMETERS: dict[str, float] = dict.fromkeys(
     (
-        *("EKF2_DECL_TYPE", "EKF2_MAG_DECL", "EKF2_MAG_DELAY", "EKF2_BARO_DELAY"),
+        *("EKF2_MAG_DELAY", "EKF2_BARO_DELAY"),
         *(f"EKF2_{sensor}_POS_{axis}" for sensor in ("IMU", "GPS") for axis in "XYZ"),
     ),
     0,

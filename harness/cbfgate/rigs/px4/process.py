@@ -6,13 +6,15 @@ import random
 import re
 import shutil
 import tempfile
+from collections import Counter
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import last_lines
 from cbfgate.base.processes import Child
+from cbfgate.firmware import marks
 from cbfgate.firmware.build import Build
 from cbfgate.link.sockets import Endpoint
 from cbfgate.rigs.base import CONSOLE_LOG, Setup
@@ -22,6 +24,7 @@ from cbfgate.rigs.px4.link import Px4Link
 
 # People count their instances from 0. The system id, one more, must stay below MAVSDK's 245.
 _INSTANCES = range(100, 240)
+_MOST_REPEATS = 30
 _PX4_LOCK = "/tmp/px4_lock-{}"  # PX4 has these two paths built in
 _PX4_SOCKET = "/tmp/px4-sock-{}"
 
@@ -49,6 +52,9 @@ class Px4Process:
         # Not in the flight's folder: PX4's start-up script cannot bear a space in a path.
         work = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="cbfgate-px4-")))
         cleanup.callback(_keep_ulog, work, setup.folder)
+        marks.prepare(work)
+        cleanup.callback(marks.keep, work, setup.folder)
+        cleanup.callback(_drop_repeats, self.log)
         self._booted_file = work / boot.BOOTED_FILE
         shutil.copytree(build.folder / "etc", work / "etc")
         (work / "bin").mkdir()
@@ -62,6 +68,8 @@ class Px4Process:
             if name in build.parameters
         }
         boot.write_scripts(work / "etc", parameters, start_simulator, endpoint)
+        if setup.is_long:
+            boot.keep_the_log_brief(work / "etc")
 
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PX4_", "ROS_"))}
         env = inherited | {"PX4_SIM_MODEL": "none_iris", "PX4_SYS_AUTOSTART": boot.AIRFRAME}
@@ -100,6 +108,18 @@ def _claim_instance(cleanup: ExitStack) -> int:
             cleanup.callback(Path(leftover.format(instance)).unlink, missing_ok=True)
         return instance
     raise RigError(f"PX4 instances {_INSTANCES[0]} to {_INSTANCES[-1]} are all in use")
+
+
+def _drop_repeats(log: Path) -> None:
+    """The authors' filter prints its solver's banner at every call, which is 3 MB a minute."""
+    seen: Counter[bytes] = Counter()
+    kept = []
+    with suppress(FileNotFoundError), log.open("rb") as lines:
+        for line in lines:
+            seen[line] += 1
+            kept += [line] * (seen[line] <= _MOST_REPEATS)
+    if dropped := seen.total() - len(kept):
+        log.write_bytes(b"".join(kept) + b"(%d further repeats of these lines)\n" % dropped)
 
 
 def _keep_ulog(work: Path, folder: Path) -> None:

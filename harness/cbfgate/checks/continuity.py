@@ -1,0 +1,46 @@
+"""The filter ran on every control step, and what it put out is what the controller flew."""
+
+import numpy as np
+
+from cbfgate.base.arrays import Floats, Table, norms
+from cbfgate.checks.reference import Reference
+from cbfgate.checks.result import Measure, finding
+from cbfgate.record.data import Record
+from cbfgate.world.vehicle import GRAVITY_M_S2
+
+_UNLIMITED_TILT = 0.2  # as a tangent; beyond it, PX4's limits on tilt and thrust may cut in
+_STILL_M_S = 1e-3
+
+
+def lapses(record: Record, reference: Reference, rows: Table) -> list[Measure]:
+    """`rows` are the samples for which it held points. An idle filter repeats its last report."""
+    idle_s = record.debug["time_s"][rows[~record.has_changed[rows]]]
+    if record.header.camera and not record.header.camera.noise_m:  # then its input can repeat too
+        idle_s = idle_s[norms(reference.velocity_ned_m_s(idle_s)) > _STILL_M_S]
+    label = f"the filter did not run in {len(idle_s)} control steps, though it held points"
+    return [finding("fail", label, float(time_s)) for time_s in idle_s[:1]]
+
+
+def departures_m_s2(record: Record, reference: Reference, samples: Table) -> Floats:
+    """How far the controller's acceleration, or the tilt that it asks for, lies from the output.
+    NaN where PX4 did not report them."""
+    commands, times_s = record.commands, samples["time_s"]
+    if not len(commands):
+        return np.full(len(samples), np.nan)
+    commands = commands[
+        np.searchsorted(commands["time_s"], times_s - 1e-3).clip(max=len(commands) - 1)
+    ]
+    output = np.einsum("nij,nj->ni", reference.attitude(times_s), samples["output_frd_m_s2"])
+    departure = np.nan_to_num(norms(commands["acceleration_ned_m_s2"] - output), nan=np.inf)
+
+    # PX4 plans the tilt with or without the vertical part (MPC_ACC_DECOUPLE).
+    down = commands["down_ned"]
+    slope, wanted = -down[:, :2] / down[:, 2:], output[:, :2]
+    lifts = (GRAVITY_M_S2, GRAVITY_M_S2 - output[:, 2:])
+    off_tilt = np.minimum(*(norms(slope * lift - wanted) for lift in lifts))
+    shortened = slope * (norms(wanted) / np.maximum(norms(slope), 1e-6))[:, None]
+    is_cut = (norms(slope) > _UNLIMITED_TILT) & (norms(slope) * GRAVITY_M_S2 < norms(wanted))
+    off_tilt = np.where(is_cut, norms(shortened - wanted), off_tilt)
+    return np.where(
+        np.abs(commands["time_s"] - times_s) < 1e-3, np.fmax(departure, off_tilt), np.nan
+    )

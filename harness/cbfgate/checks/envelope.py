@@ -1,0 +1,64 @@
+"""The conditions under which a flight saw the filter at work, measured from its record."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cbfgate.base.arrays import interpolate, norms
+from cbfgate.record.data import Record
+
+Extent = dict[str, list[float] | list[str]]  # [low, high], or names
+_COMPASS = ("north", "east", "south", "west")
+
+
+def extent_of(record: Record) -> Extent:
+    """At the moments when the camera had something in view and the filter ran."""
+    header, live_s, pictures = record.header, record.live_debug["time_s"], record.pictures
+    if not (len(live_s) and len(pictures) and len(record.chunks)):
+        return {}
+    following_s = live_s[np.searchsorted(live_s, pictures["time_s"]).clip(max=len(live_s) - 1)]
+    is_seen = np.isfinite(pictures["nearest_frd_m"]).all(axis=1)
+    pictures = pictures[is_seen & (np.abs(following_s - pictures["time_s"]) < 0.1)]
+    if not len(pictures):
+        return {}
+    times_s, (ahead_m, right_m, below_m) = pictures["time_s"], pictures["nearest_frd_m"].T
+    position_m, noses = record.position_ned_m(times_s), record.ned_from_body(times_s)[:, :, 0]
+    velocity = interpolate(times_s, record.truth["time_s"], record.truth["velocity_ned_m_s"])
+    totals = record.chunks["total"]
+    ranges: dict[str, Any] = {
+        "height_m": -position_m[:, 2],
+        "speed_m_s": norms(velocity[:, :2]),
+        "climb_m_s": -velocity[:, 2],
+        "north_m": position_m[:, 0],
+        "east_m": position_m[:, 1],
+        "range_m": norms(pictures["nearest_frd_m"]),
+        "bearing_deg": np.degrees(np.arctan2(right_m, ahead_m)),
+        "elevation_deg": np.degrees(np.arctan2(-below_m, ahead_m)),
+        "points": totals[totals > 0] if totals.any() else totals,
+        "uptime_s": times_s + header.uptime_s,
+        "filter_calls": np.array([0, len(live_s)]),
+        "flights_since_boot": np.searchsorted(
+            [from_s for from_s, _ in record.aloft_s], times_s, "right"
+        ),
+    }
+    quarters = np.round(np.arctan2(noses[:, 1], noses[:, 0]) / (np.pi / 2)).astype(int) % 4
+    entered = np.searchsorted([time_s for time_s, _ in header.modes], times_s, "right")
+    changed = (name for time_s, name, _ in header.parameter_changes if time_s < times_s[-1])
+    return {
+        "modes": sorted({header.modes[number - 1][1] for number in set(entered) if number}),
+        "headings": sorted(_COMPASS[quarter] for quarter in set(quarters)),
+        **{k: [round(float(v.min()), 2), round(float(v.max()), 2)] for k, v in ranges.items()},
+        "changed_in_flight": sorted(set(changed)),
+    }
+
+
+def joined(extents: Iterable[Extent]) -> Extent:
+    values: dict[str, set[Any]] = {}
+    for extent in extents:
+        for key, listed in extent.items():
+            values.setdefault(key, set()).update(listed)
+    return {
+        key: sorted(seen) if all(isinstance(v, str) for v in seen) else [min(seen), max(seen)]
+        for key, seen in values.items()
+    }

@@ -1,0 +1,58 @@
+"""The command that proves the gate on the user's own filter."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from cbfgate.commands.flags import Config, Filter, Param, Params, Seed, name_of
+
+
+def mutate(
+    px4_dir: Annotated[Path, Argument(help="A checkout whose filter passes. It is only read.")],
+    most: Annotated[
+        int | None, Option(min=1, metavar="N", help="Fly a sample of this many.")
+    ] = None,
+    only_list: Annotated[
+        bool, Option("--list", help="Name the mutants, and build nothing.")
+    ] = False,
+    workers: Annotated[
+        int | None, Option("-n", min=1, max=99, help="[default: every core]")
+    ] = None,
+    filter_name: Filter = None,
+    params: Params = None,
+    param: Param = None,
+    seed: Seed = 0,
+    config: Config = None,
+    out: Annotated[Path, Option(metavar="DIR")] = Path("results-mutate"),
+) -> None:
+    """Plant faults in the filter by rule, fly each on the px4 rig, and list the survivors."""
+    from cbfgate.base.cache import to_stderr
+    from cbfgate.firmware.mutants import compile_mutants, with_mutants
+    from cbfgate.firmware.origin import Origin
+    from cbfgate.firmware.staging import stage
+    from cbfgate.gate.gather import gather
+    from cbfgate.gate.mutation import TARGET, Mutation
+
+    chosen = gather(
+        rig="model", params_file=params, assignments=param or (), seed=seed, config=config
+    )
+    origin = Origin.from_environment(px4_dir)
+    staged = stage(origin, name_of(filter_name), chosen.settings.build, to_stderr)
+    if only_list:
+        print(*with_mutants(staged)[1], sep="\n")
+        return
+    build, mutants = compile_mutants(staged, origin.lineage, to_stderr)
+    flags = [*chosen.flags, "--rig", "px4", "--px4", str(build)]
+    mutation = Mutation(flags, workers or min(8, len(os.sched_getaffinity(0))), to_stderr)
+    fates = mutation.run(mutants, most, seed, out)
+
+    survivors = sorted(
+        (f for f in fates if not f.caught_by), key=lambda f: (f.mutant.file, f.mutant.line)
+    )
+    caught, idle = len(fates) - len(survivors), sum(not fate.has_effect for fate in survivors)
+    print(*survivors, f"Results: {out / 'mutants.json'}", sep="\n")
+    print(f"{caught} of {len(fates)} mutants were caught; {idle} survivors change no value")
+    raise typer.Exit(0 if fates and caught >= TARGET * (len(fates) - idle) else 1)

@@ -1,0 +1,133 @@
+"""Which of a firmware's code is the filter's or calls it, parsed so that it can be wrapped."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import PurePosixPath
+
+import tree_sitter_cpp
+from tree_sitter import Language, Node, Parser
+
+from cbfgate.firmware.patch import OUR_FOLDER
+from cbfgate.firmware.staging import Staged
+
+_MODULE = "src/modules/mc_pos_control/"
+_CALLERS = (
+    f"{_MODULE}PositionControl/PositionControl.cpp",
+    f"{_MODULE}MulticopterPositionControl.cpp",
+    "src/modules/mavlink/mavlink_receiver.cpp",
+)
+_NOT_THE_FILTER = re.compile(
+    r"PositionControl|ControlMath|Takeoff|Goto|Test$|timing|thread_cpu_time"
+)
+_MENTION = re.compile(rb"(?i)cbf(?!gate)|tof_obstacles")
+_IS_ALL_ABOUT_IT = re.compile(rb"(?i)cbf\w*(\(\))?\.filter\(|::handle_message_tof_obstacles")
+# What the compiler must be able to work out cannot hold a call.
+_CONSTANT = (
+    "static_assert_declaration",
+    "template_argument_list",
+    "array_declarator",
+    "enumerator",
+)
+HEADERS = "src/include/cbfgate"
+
+
+@dataclass
+class CodeFile:
+    name: str
+    content: bytes
+    is_caller: bool
+    _wraps: list[tuple[tuple[int, ...], str]] = field(default_factory=list)
+
+    def functions(self) -> Iterator[Node]:
+        root = Parser(Language(tree_sitter_cpp.language())).parse(self.content).root_node
+        for node in _walk(root):
+            body = node.child_by_field_name("body") if node.type == "function_definition" else None
+            if body and (not self.is_caller or _MENTION.search(text_of(node))):
+                yield node
+
+    def nodes(self, function: Node) -> Iterator[Node]:
+        """Of its body. In a caller, only what leads to the filter, unless all of it serves that."""
+        is_whole = not self.is_caller or _IS_ALL_ABOUT_IT.search(text_of(function))
+        for node in _walk(function.child_by_field_name("body") or function):
+            is_ours = text_of(node).startswith(b"CBFGATE_")
+            if not (node.has_error or is_ours) and (is_whole or _MENTION.search(text_of(node))):
+                yield node
+
+    def wrap(self, node: Node, before: str, after: str = "") -> None:
+        """The first wrap of a node is the outermost. Lines keep their numbers."""
+        order = len(self._wraps)
+        self._wraps.append(((node.start_byte, 1, -node.end_byte, order), before))
+        self._wraps.append(((node.end_byte, 0, -node.start_byte, -order), after))
+
+    def wrapped(self, header: str) -> bytes:
+        parts, done = [f"#include <cbfgate/{header}>\n#line 1\n".encode()], 0
+        for (offset, *_), text in sorted(self._wraps):
+            parts += [self.content[done:offset], text.encode()]
+            done = offset
+        return b"".join([*parts, self.content[done:]])
+
+
+def code_files(staged: Staged) -> list[CodeFile]:
+    sources = {
+        name: (staged.read(name) or b"").removeprefix(b"\xef\xbb\xbf")
+        for name in staged.files
+        if (name.startswith(_MODULE) or name in _CALLERS) and re.search(r"\.(cpp|hpp|h)$", name)
+    }
+    stems = {name: PurePosixPath(name).stem for name in sources}
+    candidates = [name for name in sources if not _NOT_THE_FILTER.search(stems[name])]
+    if staged.description["patch"] == "hardened":
+        own = [name for name in candidates if name.startswith(OUR_FOLDER)]
+    else:
+        own = [name for name in candidates if "cbf" in stems[name].lower()]
+        for name in own:  # it grows by what they include
+            included = re.findall(
+                r'#\s*include\s*["<](?:.*/)?(\w+)\.', sources[name].decode("latin-1")
+            )
+            own += [other for other in candidates if stems[other] in included and other not in own]
+    callers = [name for name in _CALLERS if name in sources]
+    return [CodeFile(name, sources[name], name in callers) for name in (*callers, *sorted(own))]
+
+
+def text_of(node: Node) -> bytes:
+    return node.text or b""
+
+
+def conditions(node: Node) -> Iterator[Node]:
+    """The tests by which that statement or expression branches, split at && and ||."""
+    kinds = (
+        "if_statement",
+        "while_statement",
+        "for_statement",
+        "do_statement",
+        "conditional_expression",
+    )
+    test = node.child_by_field_name("condition") if node.type in kinds else None
+    if test and not re.match(rb"if\s+constexpr", text_of(node)):
+        yield from _leaves(test)
+
+
+def _leaves(test: Node) -> Iterator[Node]:
+    operator = test.child_by_field_name("operator")
+    if test.type in ("condition_clause", "parenthesized_expression"):
+        inner = test.child_by_field_name("value") or test.named_children[-1]
+        yield from _leaves(inner)
+    elif (
+        test.type == "binary_expression" and operator and operator.type in ("&&", "||", "and", "or")
+    ):
+        for side in (part for part in test.named_children if part.type != "comment"):
+            yield from _leaves(side)
+    elif test.type not in ("declaration", "true", "false", "number_literal", "comment"):
+        yield test
+
+
+def _walk(node: Node) -> Iterator[Node]:
+    is_constant = any(
+        part.type == "type_qualifier" and text_of(part) == b"constexpr" for part in node.children
+    )
+    if not (is_constant or node.type in _CONSTANT):
+        yield node
+        label = node.child_by_field_name("value") if node.type == "case_statement" else None
+        for child in node.named_children:
+            if child != label:
+                yield from _walk(child)

@@ -1,0 +1,28 @@
+"""The file that probes.hpp maps: what PX4 is told through it, and what it leaves there."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+
+SLOTS = 65536
+MUTANT_VARIABLE = "CBFGATE_MUTANT"  # NUMBER,CONDITION; only a build of `cbfgate mutate` heeds it
+_MAPPED, _KEPT = "cbfgate-probes", "marks.json"
+
+
+def prepare(work: Path) -> None:
+    marks = np.zeros(SLOTS, dtype=np.int16)
+    marks[1:3] = [int(n) for n in os.environ.get(MUTANT_VARIABLE, "0,0").split(",")]
+    marks[3] = marks[2] > 0  # dormant until its condition is seen to hold
+    marks.tofile(work / _MAPPED)
+
+
+def keep(work: Path, flight: Path) -> None:
+    """Slot 0 says that the firmware has probes."""
+    if (marks := np.fromfile(work / _MAPPED, dtype=np.int16))[0]:
+        (flight / _KEPT).write_text(json.dumps(np.flatnonzero(marks).tolist()))
+
+
+def read(flight: Path) -> set[int]:
+    return set(json.loads((flight / _KEPT).read_text())) if (flight / _KEPT).exists() else set()

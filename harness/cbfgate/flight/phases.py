@@ -1,0 +1,31 @@
+"""Tells a landing from a fall, and a take-off from a flight, whoever commands them."""
+
+import math
+from collections.abc import Sequence
+
+from pymavlink.dialects.v20 import common as mavlink
+
+from cbfgate.link.monitor import Monitor, Task
+
+HARD_LANDING_M_S = 2.0  # PX4 lands at 0.7
+_CLEAR_M = 1.5  # lower down, the camera sees the floor near enough to steer by
+_LEAVING_M_S, _LEVEL_M_S, _OFF_THE_FLOOR_M = 0.5, 0.05, 0.4
+
+
+def is_landing(monitor: Monitor) -> bool:
+    return monitor.task == Task.LAND or monitor.landed_state == mavlink.MAV_LANDED_STATE_LANDING
+
+
+def has_begun_to_touch_down(height_m: float, state: Sequence[float]) -> bool:
+    """For a vehicle that is landing. One that still moves along needs its filter."""
+    return height_m < _CLEAR_M and math.hypot(*state[3:5]) < _LEAVING_M_S
+
+
+def has_taken_off(monitor: Monitor, height_m: float, state: Sequence[float]) -> bool:
+    if not monitor.armed or height_m < _OFF_THE_FLOOR_M:
+        return False
+    is_leaving = math.hypot(*state[3:5]) > 2 * _LEAVING_M_S
+    is_level = (
+        abs(state[5]) < _LEVEL_M_S and monitor.landed_state == mavlink.MAV_LANDED_STATE_IN_AIR
+    )
+    return is_leaving or (not is_landing(monitor) and (height_m > _CLEAR_M or is_level))

@@ -1,0 +1,278 @@
+"""What a Drone does beneath its calls: it starts the rig, enters modes and follows a pilot."""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.flight.plan import Plan
+from cbfgate.flight.recorder import Recorder
+from cbfgate.flight.session import Session
+from cbfgate.link.monitor import Mode, Task
+from cbfgate.rigs.registry import rig_factory
+from cbfgate.scenario.client import REFUSALS, Client
+from cbfgate.scenario.leg import Crashed
+from cbfgate.scenario.pilots import AltitudeSticks, Pilot, Setpoint, Situation, Sticks
+from cbfgate.world.frames import heading_rad
+
+_COMMAND_INTERVAL_S = 0.02
+_MOVING_M_S = 0.2
+_START_TRIES = 2
+_MODE_TRIES = 5
+_BOOT_S = 30.0
+_ARMABLE_S = 60.0
+
+
+class Controls:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.beside = Path()  # the folder in which a scenario's files are looked for
+        self.recorder = Recorder(plan, Session(plan.setup))
+        self._cleanup = ExitStack()
+        self._client: Client | None = None
+        self._heading_deg = 0.0
+        self._pilot: Pilot | None = None
+        self._pilot_since_s = 0.0
+        self._local_from_world_m = np.zeros(3)
+        self.flown_until_s = 0.0  # by a pilot, as opposed to left alone
+        self._busy = False
+        self._idler: asyncio.Task[None] | None = None
+
+    @property
+    def _session(self) -> Session:
+        return self.recorder.session
+
+    @property
+    def time_s(self) -> float:
+        return self._session.time_s
+
+    @property
+    def mavsdk(self) -> Any:
+        """The `mavsdk.asyncio.System`. From here on, time also passes while the scenario awaits
+        something of its own, so the flight no longer repeats exactly."""
+        assert self._client, "the drone connects when the scenario starts"
+        if self._idler is None:
+            self._session.relay_everything = True
+            self._idler = asyncio.ensure_future(self._idle())
+        return self._client.system
+
+    async def connect(self) -> None:
+        """Starts the rig and MAVSDK, if that is not yet done."""
+        for tries_left in reversed(range(_START_TRIES)):
+            if self._client:
+                return
+            try:
+                self._client = await self._start()
+            except (RigError, FirmwareError) as error:
+                self._cleanup.close()
+                if not tries_left:
+                    raise RigError(f"start-up failed: {error}") from None
+                self.recorder.session = Session(self.plan.setup)
+                self._session.log("note", f"start-up is tried again: {error}")
+
+    def close(self) -> None:
+        if self._idler:
+            self._idler.cancel()
+        self._cleanup.close()
+
+    def idle_error(self) -> BaseException | None:
+        """What stopped time while the scenario was awaiting something of its own."""
+        idler = self._idler
+        return idler.exception() if idler and idler.done() and not idler.cancelled() else None
+
+    async def _start(self) -> Client:
+        setup, session = self.plan.setup, self._session
+        session.attach(rig_factory(setup.options)(setup, self._cleanup), self._cleanup)
+        self._wait(lambda: session.monitor.heartbeat, _BOOT_S, "a heartbeat")
+        client = Client(session)
+        await client.connect(self._cleanup)
+        await client.set_parameters(setup.parameters)
+        session.parameter_changes.clear()
+        await self._until_armable(client)
+        self._wait(lambda: session.monitor.estimate_rows, _BOOT_S, "a position estimate")
+        return client
+
+    async def _until_armable(self, client: Client) -> None:
+        """In Hold mode, which needs a position. PX4 may boot into one that needs a joystick."""
+        monitor = self._session.monitor
+        while not (monitor.mode == Mode.AUTO and monitor.armable):
+            if self.time_s > _ARMABLE_S:
+                raise RigError(f"the autopilot was not armable after {_ARMABLE_S:.0f} simulated s")
+            if monitor.mode != Mode.AUTO:
+                with suppress(*REFUSALS):
+                    await client.request(client.action.hold(), "Hold mode")
+            self._run_for(0.2)
+            self._session.relay_messages()
+
+    def _wait(self, done: Callable[[], object], seconds: float, what: str) -> None:
+        end_s = self.time_s + seconds
+        while not done():
+            if self.time_s > end_s:
+                raise RigError(f"waited {seconds:.0f} simulated seconds for {what}")
+            self._run_for(_COMMAND_INTERVAL_S)
+            self._session.relay_messages()
+
+    def _run_for(self, seconds: float) -> None:
+        if not self._session.crashed:
+            self._session.run_for(seconds)
+
+    async def _idle(self) -> None:
+        while True:
+            await asyncio.sleep(0.002)
+            if not self._busy:
+                self._session.relay_messages()
+                self._run_for(_COMMAND_INTERVAL_S)
+                if self._session.crashed:
+                    raise Crashed
+                if math.hypot(*self._session.state[3:6]) > _MOVING_M_S:
+                    self.flown_until_s = self.time_s
+
+    async def _leave_to_px4(self, seconds: float, is_done: Callable[[Situation], bool]) -> None:
+        """While it flies one of its own modes."""
+        session, start_s = self._session, self.time_s
+        self._pilot = None
+        with self._at_the_controls():
+            while self.time_s < start_s + seconds - 1e-6 and not session.crashed:
+                if is_done(now := self._situation(self.time_s - start_s)):
+                    break
+                self._heading_deg, self.flown_until_s = now.heading_deg, self.time_s
+                self._run_for(_COMMAND_INTERVAL_S)
+                session.relay_messages()
+                if self.recorder.show_progress():
+                    await asyncio.sleep(0)
+
+    async def _ask_for(self, task: Task, call: Callable[[Client], Awaitable[None]]) -> None:
+        session, monitor = self._session, self._session.monitor
+        session.planned_mode = None
+        with self._at_the_controls() as client:
+            for tries_left in reversed(range(_MODE_TRIES)):
+                try:
+                    await client.request(call(client), f"{task.name} mode")
+                    break
+                except REFUSALS as error:
+                    if not tries_left:
+                        raise RigError(f"PX4 refused {task.name} mode: {error}") from None
+                    self._run_for(0.5)
+            if not session.crashed:
+                self._wait(lambda: monitor.task == task or session.crashed, 3, f"{task.name} mode")
+        session.planned_mode = Mode.AUTO
+
+    @contextmanager
+    def _at_the_controls(self) -> Iterator[Client]:
+        assert self._client
+        if self._busy:
+            raise InputError("the drone follows one pilot at a time")
+        self._busy = True
+        try:
+            yield self._client
+        finally:
+            self._busy = False
+            if self._idler:  # the scenario may now change modes itself
+                self._session.planned_mode = None
+
+    def _situation(self, time_s: float) -> Situation:
+        state, solids = self._session.state, self._session.solids()
+        heading_deg = math.degrees(heading_rad(state[6:]))
+        return Situation(time_s, np.array(state[:3]), np.array(state[3:6]), heading_deg, solids)
+
+    async def _follow(
+        self, pilot: Pilot, seconds: float, until: Callable[[Situation], bool] | None
+    ) -> None:
+        session, start_s = self._session, self.time_s
+        if pilot is not self._pilot:
+            self._pilot, self._pilot_since_s = pilot, start_s
+            self._measure_local_frame()
+        flown_mode, has_company = None, len(asyncio.all_tasks()) > 2
+        with self._at_the_controls() as client:
+            while self.time_s < start_s + seconds - 1e-6 and not session.crashed:
+                now = self._situation(self.time_s - self._pilot_since_s)
+                if until and until(now):
+                    return
+                command = self._for_autopilot(pilot(now), now)
+                mode = _mode_for(command)
+                if mode != flown_mode:  # only when the pilot asks, so a failsafe is not undone
+                    await self._enter(client, mode, command)
+                    flown_mode = mode
+                await client.send(command)
+                self._run_for(_COMMAND_INTERVAL_S)
+                self.flown_until_s = self.time_s
+                if self.recorder.show_progress() or has_company:
+                    await asyncio.sleep(0)  # for the watchdog, and the scenario's own tasks
+
+    def _measure_local_frame(self) -> None:
+        session = self._session
+        time_s, estimated_m, *_ = session.monitor.estimate_rows[-1]
+        true_m = np.subtract(
+            session.state[:3], np.multiply(session.state[3:6], self.time_s - time_s)
+        )
+        self._local_from_world_m = estimated_m - true_m
+
+    def _for_autopilot(self, command: Setpoint | Sticks, now: Situation) -> Setpoint | Sticks:
+        if isinstance(command, Sticks):
+            self._heading_deg = now.heading_deg
+            return command
+        if command.heading_deg is not None:
+            self._heading_deg = math.remainder(command.heading_deg, 360)
+        place = command.position_ned_m
+        local = None if place is None else place + self._local_from_world_m
+        motion = command.velocity_ned_m_s, command.acceleration_ned_m_s2
+        return Setpoint(local, *motion, self._heading_deg)
+
+    async def _arm(self) -> None:
+        monitor, still = self._session.monitor, Setpoint(None, (0, 0, 0), None, self._heading_deg)
+        with self._at_the_controls() as client:
+            await self._enter(client, Mode.OFFBOARD, still)
+            await self._insist(client, client.action.arm, lambda: monitor.armed, still, "arming")
+
+    async def _enter(self, client: Client, mode: Mode, command: Setpoint | Sticks) -> None:
+        session = self._session
+        if session.monitor.mode != mode:
+            session.planned_mode = None
+            start = {
+                Mode.OFFBOARD: client.offboard.start,
+                Mode.POSITION: client.manual_control.start_position_control,
+                Mode.ALTITUDE: client.manual_control.start_altitude_control,
+            }[mode]
+            what = f"{mode.name} mode"
+            await self._insist(client, start, lambda: session.monitor.mode == mode, command, what)
+        session.planned_mode = mode
+
+    async def _insist(
+        self,
+        client: Client,
+        call: Callable[[], Awaitable[None]],
+        confirmed: Callable[[], bool],
+        command: Setpoint | Sticks,
+        what: str,
+    ) -> None:
+        """Asks a bounded number of times, and believes only the telemetry."""
+
+        async def stream(steps: int) -> None:
+            for _ in range(steps):
+                if confirmed():
+                    return
+                await client.send(command)
+                self._run_for(_COMMAND_INTERVAL_S)
+
+        refusal = "accepted, but never shown in the telemetry"
+        for _ in range(_MODE_TRIES):
+            await stream(10)
+            try:
+                await client.request(call(), what)
+            except REFUSALS as error:
+                refusal = str(error)
+            await stream(40)
+            if confirmed():
+                return
+        raise RigError(f"{what} failed {_MODE_TRIES} times: {refusal}")
+
+
+def _mode_for(command: Setpoint | Sticks) -> Mode:
+    if isinstance(command, Sticks):
+        return Mode.ALTITUDE if isinstance(command, AltitudeSticks) else Mode.POSITION
+    return Mode.OFFBOARD

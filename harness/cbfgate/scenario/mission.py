@@ -1,0 +1,105 @@
+"""Missions as PX4's items: from waypoints, or from a QGroundControl plan moved onto the world."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mavsdk.asyncio.plugins.mission_raw import MissionItem
+from pymavlink.dialects.v20 import common as mavlink
+
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import read_text
+from cbfgate.rigs.px4 import hil
+
+_METRES_PER_DEG = math.radians(6_371_000.0)
+_ABSOLUTE = (mavlink.MAV_FRAME_GLOBAL, mavlink.MAV_FRAME_GLOBAL_INT)
+_RELATIVE = (mavlink.MAV_FRAME_GLOBAL_RELATIVE_ALT, mavlink.MAV_FRAME_GLOBAL_RELATIVE_ALT_INT)
+_FARTHEST_M = 10_000.0
+
+
+def geodetic(north_m: float, east_m: float, height_m: float) -> tuple[float, float, float]:
+    """Latitude, longitude and altitude of a place in the world."""
+    if not all(abs(value) < _FARTHEST_M for value in (north_m, east_m, height_m)):
+        raise InputError(f"a place needs numbers within {_FARTHEST_M:g} m of the origin")
+    return (
+        hil.HOME_LATITUDE_DEG + north_m / _METRES_PER_DEG,
+        hil.HOME_LONGITUDE_DEG + east_m / _east_m_per_deg(hil.HOME_LATITUDE_DEG),
+        hil.HOME_ALTITUDE_M + height_m,
+    )
+
+
+def from_waypoints(waypoints: Sequence[Sequence[float]]) -> list[Any]:
+    if not len(waypoints) or any(len(point) != 3 for point in waypoints):
+        raise InputError("a mission needs waypoints, each of them (north, east, height)")
+    command, frame = mavlink.MAV_CMD_NAV_WAYPOINT, mavlink.MAV_FRAME_GLOBAL_INT
+    return [
+        _item(number, command, frame, [0, 0, 0, math.nan, *geodetic(*point)])
+        for number, point in enumerate(waypoints)
+    ]
+
+
+def from_plan(path: Path) -> list[Any]:
+    """The plan's home becomes the world's origin."""
+    try:
+        plan = json.loads(read_text(path))
+        for part, keys in (("geoFence", ("circles", "polygons")), ("rallyPoints", ("points",))):
+            if any(plan.get(part, {}).get(key) for key in keys):
+                raise InputError(f"{path}: a {part} cannot be flown; take it out of the plan")
+        home = [float(value) for value in plan["mission"]["plannedHomePosition"]]
+        entries = [e for entry in plan["mission"]["items"] for e in _simple_items(entry, path)]
+        items = [_moved(number, entry, home, path) for number, entry in enumerate(entries)]
+        jump_ids = {entry.get("doJumpId"): number for number, entry in enumerate(entries)}
+        for item in (item for item in items if item.command == mavlink.MAV_CMD_DO_JUMP):
+            item.param1 = jump_ids[item.param1]
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+        raise InputError(f"{path} is not a QGroundControl plan: {error!r}") from None
+    if not items:
+        raise InputError(f"{path} holds no mission items")
+    return items
+
+
+def last_place(items: Sequence[Any]) -> int:
+    """The number of the last item that is flown to."""
+    return max((int(i.seq) for i in items if i.command < mavlink.MAV_CMD_NAV_LAST), default=0)
+
+
+def _simple_items(entry: dict[str, Any], path: Path) -> list[dict[str, Any]]:
+    if entry["type"] == "SimpleItem":
+        return [entry]
+    if "TransectStyleComplexItem" in entry:  # a survey or a corridor scan holds its waypoints
+        return list(entry["TransectStyleComplexItem"]["Items"])
+    raise InputError(f"{path}: a {entry.get('complexItemType', entry['type'])} cannot be flown")
+
+
+def _moved(number: int, entry: dict[str, Any], home: list[float], path: Path) -> Any:
+    listed = [*entry["params"], *entry.get("coordinate", ())]  # older plans keep the two apart
+    values, frame = (
+        [math.nan if value is None else float(value) for value in listed],
+        entry["frame"],
+    )
+    if frame in (*_ABSOLUTE, *_RELATIVE):
+        frame = _ABSOLUTE[1] if frame in _ABSOLUTE else _RELATIVE[1]
+        values[6] += (hil.HOME_ALTITUDE_M - home[2]) * (frame in _ABSOLUTE)
+        if any(value and math.isfinite(value) for value in values[4:6]):
+            north_m = (values[4] - home[0]) * _METRES_PER_DEG
+            east_m = math.remainder(values[5] - home[1], 360) * _east_m_per_deg(home[0])
+        else:  # QGroundControl's way of saying "at home"
+            north_m = east_m = 0.0
+        values[4:6] = geodetic(north_m, east_m, 0)[:2]
+    elif frame != mavlink.MAV_FRAME_MISSION:
+        raise InputError(f"{path}: item {number + 1} is in frame {frame}, which cannot be flown")
+    return _item(number, entry["command"], frame, values, entry.get("autoContinue", True))
+
+
+def _item(number: int, command: int, frame: int, values: list[float], goes_on: bool = True) -> Any:
+    scale = 1 if frame == mavlink.MAV_FRAME_MISSION else 1e7
+    x, y = (round(value * scale) if math.isfinite(value) else 0 for value in values[4:6])
+    return MissionItem(
+        number, frame, command, int(not number), int(goes_on), *values[:4], x, y, values[6], 0
+    )
+
+
+def _east_m_per_deg(latitude_deg: float) -> float:
+    return _METRES_PER_DEG * math.cos(math.radians(latitude_deg))
