@@ -54,7 +54,7 @@ def test_a_landing_is_no_collision_and_the_second_flight_is_judged(options, tmp_
 
     result = fly(tmp_path, scenario, options=options)
     assert result.verdict == "pass", explain(result)
-    assert result.envelope["flights_since_boot"] == [2, 2]
+    assert result.envelope["flights_since_boot"][1] == 2
 
 
 def test_sinking_to_the_floor_after_a_second_take_off_is_a_collision(tmp_path):

@@ -165,14 +165,9 @@ def test_steering_round_a_remembered_obstacle_agrees_but_a_wrong_h_does_not(tmp_
     live, reference = record.live_debug, Reference(record)
     is_steered = memory_may_steer(live["h"], next(reference.expected(live))) & (live["h"] < 1)
     rows = np.searchsorted(record.debug["time_s"], live["time_s"][is_steered])
-    nearest_frd = np.einsum(
-        "nji,j->ni",
-        record.ned_from_body(live["time_s"][is_steered]),
-        case.solids()[0].pose_ned.position_m
-        - record.position_ned_m(live["time_s"][is_steered]).mean(axis=0),
+    reckless = spoiled(
+        record, "debug", "output_frd_m_s2", live["input_frd_m_s2"][is_steered] / 2, rows
     )
-    towards = nearest_frd * (1, 1, 0) / np.hypot(*nearest_frd.T[:2])[:, None]
-    reckless = spoiled(record, "debug", "output_frd_m_s2", 1.7 * towards, rows)
     assert "shortfall" in check_agreement(reckless, Limits()).label
 
 

@@ -14,7 +14,11 @@ from cbfgate.base.arrays import Floats
 
 
 def corrections_m_s2(rows: Floats, bounds: Floats, gains: Floats, slack_cost: float) -> Floats:
-    """`rows` are (n, 3, 3) and `bounds` (n, 3). A bound of -inf leaves its row out."""
+    return np.asarray(pushes_m_s2(rows, bounds, gains, slack_cost).sum(axis=1))
+
+
+def pushes_m_s2(rows: Floats, bounds: Floats, gains: Floats, slack_cost: float) -> Floats:
+    """Each row's part of x. `rows` are (n, 3, 3) and `bounds` (n, 3); -inf leaves a row out."""
     steps = rows / gains
     gram = steps @ rows.transpose(0, 2, 1) + 1e-12 * np.eye(3)
     bounds = np.maximum(bounds, -1e9)
@@ -39,4 +43,4 @@ def corrections_m_s2(rows: Floats, bounds: Floats, gains: Floats, slack_cost: fl
         ]
         if not len(open_rows):
             break
-    return np.asarray(np.einsum("ni,nij->nj", best, steps))
+    return np.asarray(best[..., None] * steps)

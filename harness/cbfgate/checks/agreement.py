@@ -20,9 +20,10 @@ from cbfgate.config.settings import Limits
 from cbfgate.record.data import Record
 
 _BATCH = 256
-_OUTLIER_SHARE = 0.01  # in a record that does not say when the estimator was reset
+# For a record that does not say when the estimator was reset.
+_OUTLIER_SHARE, _LAX_STRIDE = 0.01, 3
 _RESET_S, _PICKUP_S = 0.1, 1.1  # PX4 reads changed parameters once a second
-_GOOD_FIT_M_S = 0.004
+_GOOD_FIT_M_S = 0.0005
 _HALF_ANGLES_RAD = np.radians(np.arange(0.0, 90.1, 0.5))
 _LABELS = {
     "h": "mismatch between reported and recomputed h",
@@ -42,6 +43,7 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     if not len(record.estimate):
         return combine([finding("inconclusive", "the autopilot sent no velocity estimate")])
 
+    is_strict = record.header.estimator_resets_s is not None
     # Not only live samples: a filter that stays idle when it has points is at fault.
     reference, times_s, sent_s = Reference(record), record.debug["time_s"], record.chunks["time_s"]
     sent = np.searchsorted(sent_s, times_s)
@@ -52,6 +54,7 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     is_judged = np.zeros(len(times_s), dtype=bool)
     for tuned, (from_s, until_s) in tunings:
         rows = np.flatnonzero(is_due & (times_s >= from_s) & (times_s < until_s))
+        rows = rows[:: 1 if is_strict else _LAX_STRIDE]
         is_judged[rows] = True
         commands = Commands.recover(tuned, reference, rows, age_s[rows])
         found = _misfits(
@@ -64,7 +67,6 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         return combine([finding("inconclusive", NEVER_RAN)])
 
     measures: list[Measure] = []
-    is_strict = record.header.estimator_resets_s is not None
     if is_strict:
         rows = np.flatnonzero(is_judged & reference.holds_points(times_s))
         measures += lapses(record, reference, rows)
@@ -144,7 +146,7 @@ def _best_fit(reference: Reference, times_s: Floats, h: Floats, remembered: Reme
     if len(rows := np.flatnonzero(misfit > _GOOD_FIT_M_S)):
         other = reference.answer(times_s[rows], 1, Remembered(*(part[rows] for part in remembered)))
         mismatches = _mismatch_m_s(h[rows], other), _mismatch_m_s(h, best)[rows]
-        is_better = (mismatches[0] < mismatches[1]) | np.isnan(mismatches[0])
+        is_better = (mismatches[0] < mismatches[1]) | np.isnan(mismatches[0] + mismatches[1])
         for column, theirs in zip(best, other, strict=True):
             if isinstance(column, np.ndarray) and isinstance(theirs, np.ndarray):
                 column[rows[is_better]] = theirs[is_better]

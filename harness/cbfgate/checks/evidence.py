@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cbfgate.base.arrays import Floats, Mask, interpolate, longest_run_s, norms
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
@@ -17,6 +18,7 @@ _INTERVENTION_S = 0.1
 _ON_SURFACE_M = 0.1
 _BAD_PICTURE_SHARE = 0.2
 _STRAY_M, _STRAY_DEG = 0.5, 10.0
+_LASTING_SAMPLES = 5
 _BEFORE_CONTACT_S = 0.05
 
 
@@ -74,9 +76,15 @@ def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
     }
     stray = partial(bounded, at_least=False, otherwise="inconclusive")
     return [
-        stray(f"error of the estimated {name}", values, times_s, limit, unit)
+        stray(f"error of the estimated {name}", _lasting(values), times_s, limit, unit)
         for name, (values, limit, unit) in errors.items()
     ]
+
+
+def _lasting(errors: Floats) -> Floats:
+    """The least of each and the next few, so that a reset of the estimator does not count."""
+    padded = np.pad(errors, (0, _LASTING_SAMPLES - 1), mode="symmetric")
+    return np.asarray(sliding_window_view(padded, _LASTING_SAMPLES).min(axis=1))
 
 
 def _intervention(record: Record) -> Measure:

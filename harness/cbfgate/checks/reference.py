@@ -145,7 +145,7 @@ class Reference:
         return self._at(times_s, self._estimate["velocity_ned_m_s"])
 
     def _candidates_m(self, times_s: Floats) -> Floats:
-        """(n, k, 3): of the recent points that can matter at these times, one in each small cell."""
+        """(n, k, 3): of the recent points that can matter then, one in each small cell."""
         # A point is pinned a step after it is sent, and counted down from then.
         window_s = times_s[0] - self._memory_s - 0.05, times_s[-1]
         first, last = np.searchsorted(self._sent_s, window_s) * POINTS_PER_CHUNK

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbfgate.barrier.equations import class_k
-from cbfgate.barrier.program import corrections_m_s2
+from cbfgate.barrier.program import pushes_m_s2
 from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference
 from cbfgate.record.data import Record
@@ -14,6 +14,7 @@ from cbfgate.record.data import Record
 _AT_CLAMP = 0.97
 _AHEAD = 0.98
 _WELL_IN_VIEW_M_S = 0.3
+_DIRECTION_RAD = 0.003
 _PARALLEL = 0.95
 _FRESH_S = 0.3  # later, the hardened filter may be braking for a dead camera
 
@@ -107,11 +108,13 @@ class Commands:
         errors = []
         for binds_all in (False, True):
             left = np.nan_to_num(bounds - used * (True, binds_all, binds_all))
-            wanted = nominal + corrections_m_s2(rows, left, problem.gains, problem.slack_cost)
-            errors.append(
-                norms(self.answer_m_s2[part] - wanted.clip(-self.clamps_m_s2, self.clamps_m_s2))
-            )
-        return np.array(errors)
+            pushes = pushes_m_s2(rows, left, problem.gains, problem.slack_cost)
+            wanted = (nominal + pushes.sum(axis=1)).clip(-self.clamps_m_s2, self.clamps_m_s2)
+            # Rows that push hard against each other magnify any error in their directions.
+            doubt = _DIRECTION_RAD * norms(pushes).sum(axis=1)
+            errors.append(np.maximum(norms(self.answer_m_s2[part] - wanted) - doubt, 0))
+        is_told = (samples["input_frd_m_s2"] != samples["output_frd_m_s2"]).any(axis=1)
+        return np.where(is_told, errors, np.nan)  # otherwise the report holds no nominal of its own
 
     def _is_unhindered(self, part: slice) -> Table:
         """Where neither the view nor a dead camera can be the reason for a correction."""

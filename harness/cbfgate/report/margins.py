@@ -57,7 +57,7 @@ def _cell(name: str, flight: FlightResult) -> str:
     if name in flight.not_judged or (flight.expects == "breach" and name in _OF_THE_FILTER):
         return "n/a"
     if check is None or check.verdict == "inconclusive":
-        return "unknown"
+        return "unsure"
     margins = [margin for m in check.measures if (margin := _margin(name, m)) is not None]
     if not margins or (check.verdict == "fail") != (min(margins) < 0):
         return "ok" if check.verdict == "pass" else "fail"
