@@ -35,6 +35,10 @@ class Barrier:
         nu0_rate = -2 * np.einsum("...ni,...i->...n", points_m, velocity_m_s)
         return np.asarray(nu0_rate - self.pole0 * nu0)
 
+    def saturated(self, nu1: Floats) -> Floats:
+        """On the scale of h."""
+        return np.asarray(self.gamma * np.tanh(nu1 / self.gamma))
+
     def compose(self, nu1: Floats) -> Floats:
         """The soft minimum over the last axis; infinite where there is no point."""
         terms = np.exp(-self.kappa * np.tanh(nu1 / self.gamma))

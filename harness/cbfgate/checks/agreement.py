@@ -118,7 +118,7 @@ def _misfits(
     for start in range(0, len(samples), _BATCH):
         part = slice(start, start + _BATCH)
         times_s, reported = samples["time_s"][part], samples["h"][part]
-        remembered = reference.remembered(times_s)
+        remembered = reference.remembered(samples[part])
         expected = _best_fit(reference, times_s, reported, remembered)
         h[part] = _mismatch_m_s(reported, expected)
         found[1:3, part] = commands.misfit_m_s2(part, expected)

@@ -17,6 +17,7 @@ SLOPE_FLOOR = 0.5  # added to |Lg h| wherever that divides
 _MEMORY_POINTS = 64
 _AHEAD = 0.87  # the cosine of 30 degrees off the nose
 _RIVAL = 4.0  # times gamma / kappa above h, where a point's weight has fallen to 2%
+_LEEWAY = 2.0  # in nu_1, for a cell's size and the time over which its point stands for it
 _CANDIDATES_FOR_S, _CELL_M = 0.3, 0.08
 
 
@@ -81,7 +82,7 @@ class Reference:
 
     def expected(self, samples: Table) -> Iterator[Expected]:
         """Two answers, because the newest chunk may or may not still be in the queue."""
-        remembered = self.remembered(samples["time_s"])
+        remembered = self.remembered(samples)
         return (self.answer(samples["time_s"], unread, remembered) for unread in (0, 1))
 
     def answer(self, times_s: Floats, unread: int, remembered: Remembered) -> Expected:
@@ -113,11 +114,11 @@ class Reference:
         lg = np.einsum("nji,nj->ni", attitude, lg) if self._moves else lg
         return Expected(highest, lowest, lf, lg, has_rival)
 
-    def remembered(self, times_s: Floats) -> Remembered:
-        parts = []
+    def remembered(self, samples: Table) -> Remembered:
+        times_s, parts = samples["time_s"], []
         if self._memory_s and len(times_s):
             blocks = np.flatnonzero(np.diff(times_s // _CANDIDATES_FOR_S)) + 1
-            parts = [self._candidates_m(block_s) for block_s in np.split(times_s, blocks)]
+            parts = [self._candidates_m(block) for block in np.split(samples, blocks)]
         places_m = np.full((len(times_s), max((p.shape[1] for p in parts), default=0), 3), np.nan)
         row = 0
         for part in parts:
@@ -138,14 +139,16 @@ class Reference:
         with np.errstate(invalid="ignore", divide="ignore"):
             margins = (rates + class_k(h, alpha)[:, None]) / (2 * norms(places_m) + SLOPE_FLOOR)
         reach = (_RIVAL + np.log(_MEMORY_POINTS)) * barrier.gamma / barrier.kappa
-        margins[~(nu1 < h[:, None] + reach)] = np.nan
+        above = barrier.saturated(nu1) - h[:, None]  # no point that is held lies below h
+        margins[~((above > -_LEEWAY) & (above < reach))] = np.nan
         return np.array([f.reduce(margins, axis=1, initial=np.nan) for f in (np.fmin, np.fmax)])
 
     def velocity_ned_m_s(self, times_s: Floats) -> Floats:
         return self._at(times_s, self._estimate["velocity_ned_m_s"])
 
-    def _candidates_m(self, times_s: Floats) -> Floats:
+    def _candidates_m(self, samples: Table) -> Floats:
         """(n, k, 3): of the recent points that can matter then, one in each small cell."""
+        times_s, barrier = samples["time_s"], self._barrier
         # A point is pinned a step after it is sent, and counted down from then.
         window_s = times_s[0] - self._memory_s - 0.05, times_s[-1]
         first, last = np.searchsorted(self._sent_s, window_s) * POINTS_PER_CHUNK
@@ -153,8 +156,12 @@ class Reference:
         # The memory follows the position estimate, and the velocity where there is none.
         points_m = self._points_m[first:last] - self._position_m(middle_s)
         nu1 = self._barrier.nu1(points_m, self.velocity_ned_m_s(middle_s)[0])
-        reach = 6 + 2 * _RIVAL * self._barrier.gamma / self._barrier.kappa
-        near = np.flatnonzero(nu1 < np.fmin.reduce(nu1, initial=np.inf) + reach)
+        reach = _LEEWAY + 2 * _RIVAL * barrier.gamma / barrier.kappa
+        least = np.fmin.reduce(nu1, initial=np.inf)
+        near = np.flatnonzero(
+            barrier.saturated(nu1)
+            < np.fmax.reduce(samples["h"], initial=barrier.saturated(least)) + reach
+        )
         near = near[nu1[near].argsort()]
         cells = np.floor(points_m[near] / _CELL_M) @ (1, 2**12, 2**24)
         near = near[np.unique(cells, return_index=True)[1]]

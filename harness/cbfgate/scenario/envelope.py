@@ -68,7 +68,8 @@ def is_inside(case: Mapping[str, str]) -> bool:
         *(("few", level) for level in ("fast", "down")),
         *(("many", level) for level in ("medium", "fast", "down")),
         *((mode, side) for mode in ("mission", "return") for side in ("left", "right")),
-        *(("creeping", level) for level in ("up", "down")),
+        *(("creeping", level) for level in ("up", "down", "position")),
+        ("one", "position"),
         *((mode, boot.name) for boot in BOOTS[:-1] for mode in boot.other_modes),
     ]
     return not any(a in levels and b in levels for a, b in apart)
