@@ -56,8 +56,7 @@ class Encounter:
             pose = Pose(drone.situation().position_ned_m + _BESIDE_M * facing[:, 0], facing)
             drone.spawn(Solid(WALL, "box", pose, _HALF_SIZE_M * (1, 1, 10)))
             await drone.fly(pilot, 120, is_ready)
-            drone.remove(WALL)
-            await drone.fly(velocity(), _SETTLING_S)
+            await _clear_the_way(drone)
         await drone.fly(pilot, 120, is_ready)
 
     async def fly(self, drone: Drone, label: str, held_s: float = _HELD_S) -> None:
@@ -78,9 +77,16 @@ class Encounter:
         else:
             flight = await drone.fly(run.command, longest_s, run.is_over)
         flight.require(f"least gap to {label}", run.least_gap_m, at_most=2.5, unit="m")
-        drone.remove(WALL)
-        await drone.fly(velocity(), _SETTLING_S)
-        await drone.fly(velocity(), 8, lambda now: math.hypot(*now.velocity_ned_m_s) < 0.1)
+        await _clear_the_way(drone)
+
+
+async def _clear_the_way(drone: Drone) -> None:
+    """Waits until the filter has forgotten the wall, and the vehicle is at rest."""
+    drone.remove(WALL)
+    await drone.fly(
+        velocity(), max(_SETTLING_S, drone.plan.setup.parameters.get("CBF_MEM_TIME", 0))
+    )
+    await drone.fly(velocity(), 8, lambda now: math.hypot(*now.velocity_ned_m_s) < 0.1)
 
 
 class _Run:

@@ -10,7 +10,6 @@ from functools import partial
 from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import FirmwareError, InputError, RigError
-from cbfgate.firmware.build import Build
 from cbfgate.link.messages import Frame
 from cbfgate.link.sockets import LOOPBACK
 from cbfgate.rigs.base import STEP_US, Setup, Step
@@ -18,6 +17,8 @@ from cbfgate.rigs.px4 import boot, hil
 from cbfgate.rigs.px4.process import Px4Process
 
 _BOOT_WAIT_S = 90.0  # it takes a second, but over 30 on a badly overloaded machine
+# In v1.14, a module that starts in the clock's first second never sees a parameter change.
+_FIRST_READING_US = 1_100_000
 _BOOT_STEP_S = 0.001
 _ANSWER_WAIT_S = 0.5
 _HUNG_AFTER_STEPS = 8
@@ -26,10 +27,8 @@ _HUNG_AFTER_STEPS = 8
 class Px4Controller:
     def __init__(self, setup: Setup, body: _native.RigidBody, cleanup: ExitStack) -> None:
         self._sensors = hil.Sensors(setup.seed)
-        told = Build.at(setup.options.px4).parameters | setup.parameters
-        self._sensors.gps.receiver.delay_s = self._told_delay_s = (
-            told.get("EKF2_GPS_DELAY", 0) / 1000
-        )
+        told = hil.PARAMETERS | setup.parameters
+        self._sensors.gps.receiver.delay_s = self._told_delay_s = told["EKF2_GPS_DELAY"] / 1000
         self._uptime_us = setup.uptime_s * 1_000_000
         self._is_booting = True
         self._unanswered_steps = self.lost_steps = 0
@@ -57,6 +56,8 @@ class Px4Controller:
 
     def control(self, step: Step) -> Sequence[float]:
         time_us = round(step.time_s * 1e6) + self._uptime_us
+        if time_us < _FIRST_READING_US:
+            return ()
         if self._is_booting:  # it cannot answer yet, and its script needs the core
             time.sleep(_BOOT_STEP_S)
             return self._answer(time_us, STEP_US, 0.0) or ()
@@ -78,7 +79,7 @@ class Px4Controller:
         if self._told_delay_s + extra_s < -1e-9:
             raise InputError(
                 f"a fix cannot come {-extra_s:g} s early: EKF2_GPS_DELAY is only "
-                f"{self._told_delay_s * 1000:g} ms"
+                f"{self._told_delay_s * 1000:g} ms, so raise that too"
             )
         self._sensors.gps.receiver.delay_s = self._told_delay_s + extra_s
 

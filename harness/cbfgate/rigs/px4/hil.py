@@ -15,17 +15,19 @@ from cbfgate.base.errors import InputError
 from cbfgate.link.messages import Codec, Frame
 
 HOME_LATITUDE_DEG, HOME_LONGITUDE_DEG, HOME_ALTITUDE_M = _native.HOME
-PARAMETERS: dict[str, float] = dict.fromkeys(
+_MUST_BE_ZERO: dict[str, float] = dict.fromkeys(
     (
         *("EKF2_MAG_DELAY", "EKF2_BARO_DELAY"),
         *(f"EKF2_{sensor}_POS_{axis}" for sensor in ("IMU", "GPS") for axis in "XYZ"),
     ),
     0,
 )
+# Three steps. With its default of 110 ms, the EKF2 of v1.14 fuses each fix some 30 ms late.
+PARAMETERS = _MUST_BE_ZERO | {"EKF2_GPS_DELAY": 12.0}
 
 
 def refuse_contradictions(parameters: Mapping[str, float]) -> None:
-    for name in parameters.keys() & PARAMETERS.keys():
+    for name in parameters.keys() & _MUST_BE_ZERO.keys():
         if parameters[name]:
             raise InputError(f"{name} describes a sensor, and the simulated one needs it to be 0")
     if not 0 <= parameters.get("EKF2_GPS_DELAY", 0) <= 300:
