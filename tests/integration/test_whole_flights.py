@@ -114,7 +114,7 @@ def test_a_plan_is_moved_onto_the_world_and_what_cannot_be_flown_is_named(tmp_pa
 
 @pytest.mark.parametrize(
     ("slow_at", "flights", "verdict"),
-    [([6], 2, "pass"), ([6, 6], 2, "fail"), ([4, 6, 8], 3, "fail")],
+    [([6], 2, "pass"), ([6, 6], 2, "fail"), ([4, 8], 2, "pass")],
 )
 def test_a_lone_slow_call_fails_only_if_it_comes_back(tmp_path, slow_at, flights, verdict):
     flown = []

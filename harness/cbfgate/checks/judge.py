@@ -1,6 +1,7 @@
 """Runs the six checks on a record, and gives the flight its verdict."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,7 +29,7 @@ _MAX_NOTES = 10
 
 def judge(record: Record, limits: Limits | None = None) -> FlightResult:
     """With no limits given, those that the flight was flown under."""
-    header = record.header
+    header, record = record.header, _without_host_stalls(record)
     checks = {
         name: check(record, limits or header.limits)
         for name, check in CHECKS.items()
@@ -60,6 +61,15 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         is_drawn=header.is_drawn,
         envelope=extent_of(record) if header.expects != "breach" and verdict == "pass" else {},
     )
+
+
+def _without_host_stalls(record: Record) -> Record:
+    if not record.header.host_stalls_s:
+        return record
+    debug = record.debug.copy()
+    is_stall = np.isclose(debug["time_s"][:, None], record.header.host_stalls_s, rtol=0, atol=1e-4)
+    debug["duration_s"][is_stall.any(axis=1)] = np.median(debug["duration_s"])
+    return replace(record, debug=debug)
 
 
 def _in_context(check: CheckResult, record: Record, void_from_s: float) -> CheckResult:

@@ -2,9 +2,11 @@
 
 import time
 from statistics import median
+from typing import Any
 
 import numpy as np
 
+from cbfgate.base.arrays import Table
 from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.session import Session
@@ -15,6 +17,8 @@ from cbfgate.world.frames import from_quaternion
 PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
 _ROUNDS_IN_FLIGHT = 7
+_MOST_LOOSE_ROWS = 4000
+_CALLS_FOR_A_STALL, _SAME_POINT_S = 20_000, 1.0
 
 
 class Recorder:
@@ -23,6 +27,8 @@ class Recorder:
         self.session = session
         self.goals: list[Goal] = []
         self.is_drawn = False
+        self.slow_before_s: list[float] = []  # in an earlier try, from its take-off
+        self._packed: dict[str, list[Table]] = {name: [] for name in record.TABLES}
         self._calibrations_s = [calibration_s()]
         self._started = self._shown = time.monotonic()
 
@@ -33,11 +39,36 @@ class Recorder:
             self._calibrations_s.append(calibration_s(_ROUNDS_IN_FLIGHT))  # under the same load
             text = f"{self.plan.name} at {self.session.time_s:.0f} s"
             (self.plan.setup.folder / PROGRESS_FILE).write_text(text, encoding="utf-8")
+            for name, rows in self._rows().items():
+                if len(rows) > _MOST_LOOSE_ROWS:  # as tuples they take seven times the memory
+                    self._packed[name].append(_as_table(name, rows[:-2]))
+                    del rows[:-2]
         return is_due
+
+    def lone_slow_calls_s(self) -> list[float]:
+        """From the take-off, those over the budget; none if they are too many to be the host's."""
+        debug, budget_s = self._table("debug"), self.plan.setup.options.settings.limits.budget_s
+        slow_s = debug["time_s"][debug["duration_s"] > budget_s] - (self.session.airborne_s or 0)
+        return slow_s.tolist() if len(slow_s) <= 2 + len(debug) // _CALLS_FOR_A_STALL else []
+
+    def _stalls_s(self) -> list[float]:
+        """The slow calls at whose point of the flight the earlier try was in time."""
+        return [
+            slow_s + (self.session.airborne_s or 0)
+            for slow_s in (self.lone_slow_calls_s() if self.slow_before_s else ())
+            if all(abs(slow_s - before_s) > _SAME_POINT_S for before_s in self.slow_before_s)
+        ]
+
+    def _rows(self) -> dict[str, list[tuple[Any, ...]]]:
+        session, monitor = self.session, self.session.monitor
+        rows = session.truth_rows, monitor.estimate_rows, monitor.debug_rows, session.chunk_rows
+        return dict(zip(record.TABLES, (*rows, session.picture_rows), strict=True))
+
+    def _table(self, name: str) -> Table:
+        return np.concatenate([*self._packed[name], _as_table(name, self._rows()[name])])
 
     def record(self) -> Record:
         session = self.session
-        truth = np.array(session.truth_rows, dtype=float).reshape(-1).view(record.STATE)
         header = header_of(self.plan, session.airborne_s, session.events, self.goals)
         wall_seconds = round(time.monotonic() - self._started, 3)
         timing = {"wall_seconds": wall_seconds, "calibration_s": median(self._calibrations_s)}
@@ -48,6 +79,7 @@ class Recorder:
             "modes": list(session.modes),
             "parameter_changes": list(session.parameter_changes),
             "uptime_s": float(session.setup.uptime_s),
+            "host_stalls_s": self._stalls_s(),
             "is_drawn": self.is_drawn,
         }
         times_s, accelerations_m_s2, attitudes = session.monitor.targets()
@@ -58,13 +90,15 @@ class Recorder:
         return Record(
             header.model_copy(update=timing | course),
             list(session.obstacles),
-            truth,
-            np.array(session.monitor.estimate_rows, dtype=record.STATE),
-            np.array(session.monitor.debug_rows, dtype=record.DEBUG),
-            np.array(session.chunk_rows, dtype=record.CHUNK),
-            np.array(session.picture_rows, dtype=record.PICTURE),
-            commands,
+            **{name: self._table(name) for name in record.TABLES},
+            commands=commands,
         )
+
+
+def _as_table(name: str, rows: list[tuple[Any, ...]]) -> Table:
+    if name == "truth":  # its rows are flat
+        return np.array(rows, dtype=float).reshape(-1).view(record.STATE)
+    return np.array(rows, dtype=record.TABLES[name])
 
 
 def header_of(

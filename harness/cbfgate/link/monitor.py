@@ -72,7 +72,7 @@ class Monitor:
         self.resets_s: list[float] = []  # of the estimator
         self.parameters_set: list[tuple[str, float]] = []
         self._reset_count = 0
-        self._targets: dict[int, list[Frame]] = {_POSITION_TARGET: [], _ATTITUDE_TARGET: []}
+        self._targets = {_POSITION_TARGET: bytearray(), _ATTITUDE_TARGET: bytearray()}
         self.armable = False
         self.unanswered_commands: set[int] = set()
         self.debug_rows: list[tuple[Any, ...]] = []
@@ -92,7 +92,7 @@ class Monitor:
         if message_id == DEBUG_ID:
             self._take_debug(frame)
         elif message_id in self._targets:
-            self._targets[message_id].append(frame)
+            self._targets[message_id] += frame.payload(_TARGET.itemsize)
         elif message_id == mavlink.MAVLINK_MSG_ID_ODOMETRY:
             self._take_estimate(frame.payload(_ODOMETRY_CHILD_FRAME + 2))
         elif message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
@@ -117,8 +117,7 @@ class Monitor:
     def targets(self) -> tuple[Floats, Floats, Floats]:
         """The position controller's times, accelerations (n, 3) and attitudes (n, 4)."""
         position, attitude = (
-            np.frombuffer(b"".join(f.payload(40) for f in frames), _TARGET)
-            for frames in self._targets.values()
+            np.frombuffer(bytes(data), _TARGET) for data in self._targets.values()
         )
         times_ms, a, b = np.intersect1d(position["ms"], attitude["ms"], return_indices=True)
         return times_ms / 1e3 - self._start_us / 1e6, position["v"][a, 6:], attitude["v"][b, :4]

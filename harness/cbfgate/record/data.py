@@ -102,6 +102,7 @@ class Header(Section):
     parameter_changes: list[tuple[float, str, float]] = Field(default_factory=list)
     # Unset in a record that cannot tell them, which is then not judged sample by sample.
     estimator_resets_s: list[float] | None = None
+    host_stalls_s: list[float] = Field(default_factory=list)  # slow calls that did not repeat
     uptime_s: float = 0.0  # the autopilot's clock when ours read 0
     is_drawn: bool = False  # the seed decides what is flown, and not only the noise
     wall_seconds: float
