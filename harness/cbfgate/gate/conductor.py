@@ -22,7 +22,10 @@ _WATCH_INTERVAL_S = 0.5
 
 
 async def conduct(
-    drone: Drone, scenario: Callable[[], Awaitable[object]], note: str = ""
+    drone: Drone,
+    scenario: Callable[[], Awaitable[object]],
+    note: str = "",
+    is_final: Callable[[FlightResult], bool] = lambda _: True,
 ) -> FlightResult:
     """Whatever the scenario does or forgets, the flight is judged. Only bad input is raised."""
     folder = drone.plan.setup.folder
@@ -59,7 +62,8 @@ async def conduct(
     if not_flown and result.verdict != "fail":
         result = FlightResult(name=result.name, verdict="inconclusive", not_flown=not_flown)
     result.reason = "; ".join(filter(None, (result.reason, note)))
-    write_atomically(folder / RESULT_FILE, result.model_dump_json(indent=1))
+    if is_final(result):
+        write_atomically(folder / RESULT_FILE, result.model_dump_json(indent=1))
     return result
 
 
