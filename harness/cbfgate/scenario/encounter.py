@@ -16,7 +16,7 @@ WALL = "wall"
 _HALF_SIZE_M = np.array([0.1, 20.0, 20.0])
 _SETTLING_S = 1.2  # for points to expire, and for new parameters to be read
 _HELD_S, _LONGEST_S = 1.0, 35.0
-_NEAR_M = 2.2
+_NEAR_M, _OVER_THE_FLOOR_M, _STOPPING_S = 2.2, 2.5, 3.0
 _LONG_CLIMB_M, _BESIDE_M = 5.0, 4.4
 _BEYOND_M = 60.0
 
@@ -83,10 +83,25 @@ class Encounter:
 async def _clear_the_way(drone: Drone) -> None:
     """Waits until the filter has forgotten the wall, and the vehicle is at rest."""
     drone.remove(WALL)
-    await drone.fly(
-        velocity(), max(_SETTLING_S, drone.plan.setup.parameters.get("CBF_MEM_TIME", 0))
+    start = drone.situation()
+    height_m, nose_rad = (
+        max(-start.position_ned_m[2], _OVER_THE_FLOOR_M),
+        math.radians(start.heading_deg),
     )
-    await drone.fly(velocity(), 8, lambda now: math.hypot(*now.velocity_ned_m_s) < 0.1)
+    first_m_s = max(0.8, math.hypot(*start.velocity_ned_m_s[:2]))
+
+    def pilot(now: Situation) -> Setpoint:
+        # The velocity loop has wound itself up, and a sudden stop would jerk the vehicle backward.
+        ahead_m_s = round(first_m_s * max(0.0, 1 - now.time_s / _STOPPING_S), 1)
+        down_m_s = round(float(np.clip(-2 * (height_m + now.position_ned_m[2]), -1, 1)), 1)
+        return Setpoint(
+            None, (ahead_m_s * math.cos(nose_rad), ahead_m_s * math.sin(nose_rad), down_m_s)
+        )
+
+    await drone.fly(
+        pilot, max(_STOPPING_S + 0.5, drone.plan.setup.parameters.get("CBF_MEM_TIME", 0))
+    )
+    await drone.fly(pilot, 8, lambda now: math.hypot(*now.velocity_ned_m_s) < 0.1)
 
 
 class _Run:
