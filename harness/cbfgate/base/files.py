@@ -40,12 +40,16 @@ def read_bytes(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> bytes:
 
 
 def read_text(path: Path) -> str:
+    return decode(read_bytes(path))
+
+
+def decode(data: bytes) -> str:
     """UTF-8, -16 or -32, with any line ending. Other bytes become U+FFFD: they may stand in a
     comment, but can never form a name or a number."""
-    data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+        width = "32" if b"\0\0" in data[:4] else "16"
+        encoding = f"utf-{width}-be" if data[0] == 0 else f"utf-{width}-le"
     text = data.decode(encoding, errors="replace").lstrip("\ufeff")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

@@ -1,28 +1,19 @@
 """Parameter files as people have them: QGroundControl's, lists, start-up scripts and ULogs."""
 
 import difflib
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from cbfgate.base.errors import InputError
-from cbfgate.base.files import read_text
 from cbfgate.base.ulog_file import is_log, open_log
+from cbfgate.config.parameter_text import Entry, read_entries
 from cbfgate.config.parameters import (
     HARDENED_DEFAULTS,
     PAPER_TUNING,
     controller_names,
+    is_applied,
     parse_assignment,
-)
-
-_APPLIED = ("CBF_", "MPC_", "MC_")
-# These describe the real airframe or its take-off, and the simulated one needs its own.
-_OF_THE_AIRFRAME = ("MPC_THR_HOVER", "MPC_TKO_RAMP_T", "MC_AT_EN")
-_NO_PARAMETER = re.compile(
-    r"""\"?(name|param\w*)\"?\s*[,;\t]\s*\"?value\"?[\s,;]* | sep=. | [\s,;]*   # a table's heading
-    | (\.|source|set)\s+\S.* | param\s+save   # a start-up script's other lines""",
-    re.IGNORECASE | re.VERBOSE,
 )
 
 
@@ -37,17 +28,28 @@ class Choice:
 
 def read_parameter_file(path: Path) -> Choice:
     """The filter's and the controllers' parameters are applied, and the rest listed."""
-    choice = _from_log(path) if is_log(path) else _from_text(path)
-    if not choice.values:
+    entries = _from_log(path) if is_log(path) else read_entries(path)
+    if not any(entry.value[-1:].isdigit() or is_applied(entry.name.upper()) for entry in entries):
         raise InputError(f"{path} holds no parameters")
+    # An export also lists CAN nodes and cameras, whose names are their own affair.
+    owners = {entry.component for entry in entries if is_applied(entry.name.upper())}
+    autopilot = min(owners, key=lambda component: (component != 1, component), default=1)
     flown = [*PAPER_TUNING, *HARDENED_DEFAULTS, *controller_names()]
-    for name in sorted(choice.values):
-        if name.startswith(_APPLIED) and name not in _OF_THE_AIRFRAME:
-            continue
-        if name not in flown and (meant := _misspelt(name, flown)):
-            raise InputError(f"{choice.origins[name]}: there is no {name}. Did you mean {meant}?")
-        choice.left_out.append(name)
-        del choice.values[name]
+    choice, left_out, ranks = Choice(), set(), dict[str, int]()
+    for entry in entries:
+        name = entry.name.upper()
+        if entry.component != autopilot:
+            left_out.add(f"{entry.component}:{entry.name}")
+        elif not is_applied(name):
+            if name not in flown and (meant := _misspelt(name, flown)):
+                raise InputError(f"{entry.origin}: there is no {name}. Did you mean {meant}?")
+            left_out.add(entry.name if ":" in name else name)
+        elif entry.rank >= ranks.get(name, 0) or not entry.rank:
+            value = parse_assignment(f"{name}={entry.value}", entry.origin)[1]
+            if not entry.rank and (earlier := choice.values.get(name, value)) != value:
+                raise InputError(f"{entry.origin}: {name} was already set to {earlier:g}")
+            choice.values[name], choice.origins[name], ranks[name] = value, entry.origin, entry.rank
+    choice.left_out = sorted(left_out)
     return choice
 
 
@@ -56,31 +58,22 @@ def _misspelt(name: str, flown: list[str]) -> str | None:
     prefix, _, rest = name.partition("_")
     for known in flown:
         known_prefix, _, known_rest = known.partition("_")
+        if name.replace("-", "_").replace(".", "_") == known:
+            return known
+        if known_rest != rest and name not in (known_rest, known_prefix + known_rest):
+            continue
         likeness = difflib.SequenceMatcher(None, prefix, known_prefix).ratio()
         is_near = sorted(prefix) == sorted(known_prefix) or likeness > 0.6
-        if (rest == known_rest and is_near) or name in (known_rest, known_prefix + known_rest):
+        if is_near or rest != known_rest:
             return known
     return None
 
 
-def _from_text(path: Path) -> Choice:
-    choice = Choice()
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
-        content, origin = re.split(r"#|//", line)[0].strip(), f"{path}:{number}"
-        if _NO_PARAMETER.fullmatch(content):
-            continue
-        name, value = parse_assignment(content, origin)
-        if choice.values.setdefault(name, value) != value:
-            raise InputError(f"{origin}: {name} was already set to {choice.values[name]:g}")
-        choice.origins[name] = origin
-    return choice
-
-
-def _from_log(path: Path) -> Choice:
+def _from_log(path: Path) -> list[Entry]:
     """As they were at the end of the log."""
     log, _ = open_log(path, [])
     values = log.initial_parameters | {name: value for _, name, value in log.changed_parameters}
-    return Choice(values, dict.fromkeys(values, str(path)))
+    return [Entry(name, repr(value), str(path)) for name, value in values.items()]
 
 
 def to_qgroundcontrol(parameters: Mapping[str, float]) -> str:

@@ -1,10 +1,12 @@
 """PX4 parameters: the paper's tuning, and checks on names and values."""
 
+import difflib
 import math
 import re
 from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib import resources
+from numbers import Real
 
 from cbfgate.base.errors import InputError, suggestion
 
@@ -51,12 +53,38 @@ _LINE = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 _FLOAT32_MAX = 3.4e38
+_APPLIED = re.compile(
+    r"(CBF|MPC|MC|CP|HTE)_\w+|SYS_VEHICLE_RESP|CA_R\d+_SLEW|MOT_SLEW_MAX"
+    r"|IMU_(ACCEL|D?GYRO)_CUTOFF|IMU_GYRO_NF\d_(FRQ|BW)"
+)
+# These describe the real airframe, its take-off or its autotuning. The simulated one has its own.
+_OF_THE_AIRFRAME = ("MPC_THR_HOVER", "MPC_TKO_RAMP_T", "MC_AT_EN")
+_TYPO_LIKENESS = 0.85
+
+
+def is_applied(name: str) -> bool:
+    """Whether it changes how the filter or a controller flies, on any hardware."""
+    return bool(_APPLIED.fullmatch(name)) and name not in _OF_THE_AIRFRAME
 
 
 @cache
 def controller_names() -> list[str]:
     """Those of PX4's multicopter controllers, from v1.14 on. No one autopilot has them all."""
     return (resources.files("cbfgate.config") / "controller_names.txt").read_text().split()
+
+
+def is_of_another_release(name: str) -> bool:
+    """For an applied parameter that an autopilot lacks: whether PX4 has or had it elsewhere, so
+    that it is no slip of the pen."""
+    if not name.startswith(("MPC_", "MC_")):
+        return not name.startswith("CBF_")
+    others = (resources.files("cbfgate.config") / "other_release_names.txt").read_text().split()
+    if name in (*controller_names(), *others):
+        return True
+    is_reordered = sorted(name.split("_")) in (sorted(k.split("_")) for k in controller_names())
+    return not (
+        is_reordered or difflib.get_close_matches(name, controller_names(), 1, _TYPO_LIKENESS)
+    )
 
 
 def parse_assignment(text: str, source: str) -> tuple[str, float]:
@@ -83,6 +111,8 @@ def typed(
             reordered = [k for k in known if sorted(k.split("_")) == sorted(name.split("_"))]
             hint = f" Did you mean {reordered[0]}?" if reordered else suggestion(name, known)
             raise InputError(f"{where}{owner} has no parameter {name}.{hint}")
+        if not isinstance(value, Real):
+            raise InputError(f"{where}{name} needs a number, and not {value!r}")
         if not math.isfinite(value) or abs(value) > _FLOAT32_MAX:
             raise InputError(f"{where}{name}={value} is out of range")
         if isinstance(known[name], int) and (value != int(value) or abs(value) >= 2**31):

@@ -1,5 +1,6 @@
 """The gate's settings, from cbfgate.toml or [tool.cbfgate] in pyproject.toml."""
 
+import difflib
 import re
 import sys
 from pathlib import Path
@@ -83,6 +84,16 @@ class FeedSettings(Section):
     pad_empty_bins: bool = False
     send_empty_frames: bool | None = None  # unset: only to the hardened filter
     send_on_ground: bool = False
+    selector: str = "nearest"  # or "percentile", or your own as FILE.py:FUNCTION
+    percentile: Annotated[float, Field(ge=0, le=100)] = 5.0
+
+
+class WorldSettings(Section):
+    """For a world of your own. The shipped ones always start at their origin."""
+
+    start_m: Annotated[tuple[float, ...], Field(min_length=2, max_length=3)] = (0.0, 0.0)
+    start_heading_deg: float = 0.0
+    ignore_plugins: tuple[str, ...] = ()  # which you know to move nothing
 
 
 class SubmodulePin(Section):
@@ -107,16 +118,13 @@ class Settings(Section):
     limits: Limits = Limits()
     camera: CameraSettings = CameraSettings()
     feed: FeedSettings = FeedSettings()
+    world: WorldSettings = WorldSettings()
     params: dict[str, float] = {}
     build: BuildSettings = BuildSettings()
 
 
 SectionT = TypeVar("SectionT", bound=BaseModel)
-_KNOWN_KEYS = [
-    key
-    for s in (Settings, Limits, CameraSettings, FeedSettings, BuildSettings, SubmodulePin)
-    for key in s.model_fields
-]
+_KNOWN_KEYS = [key for section in Section.__subclasses__() for key in section.model_fields]
 
 
 def validated(section: type[SectionT], values: Any, source: object) -> SectionT:
@@ -157,9 +165,12 @@ def read_model(model: type[SectionT], path: Path, what: str) -> SectionT:
 def find_settings() -> Path | None:
     """The nearest settings file at or above the working folder, within its repository."""
     for folder in (Path.cwd(), *Path.cwd().parents):
-        for file in (folder / "cbfgate.toml", folder / "pyproject.toml"):
-            if file.is_file() and _read(file):
-                return file
+        files = [*folder.glob("[cC][bB][fF][gG][aA][tT][eE].toml"), folder / "pyproject.toml"]
+        found = [file for file in files if file.is_file() and _read(file)]
+        if len(found) > 1:
+            raise InputError(f"both {found[0]} and {found[1]} hold settings; keep one of them")
+        if found:
+            return found[0]
         if (folder / ".git").exists():
             break
     return None
@@ -167,7 +178,9 @@ def find_settings() -> Path | None:
 
 def load_settings(path: Path | None = None, strict: bool = False) -> Settings:
     path = path or find_settings()
-    settings = (_read(path) if path else None) or Settings()
+    settings = _read(path) if path else Settings()
+    if settings is None:
+        raise InputError(f"{path} has no [tool.cbfgate] table")
     return settings.model_copy(update={"limits": settings.limits.strict()} if strict else {})
 
 
@@ -188,12 +201,28 @@ def in_lower_case(table: Any, path: Path) -> Any:
     return lowered
 
 
+def _our_table(document: dict[str, Any], path: Path) -> Any:
+    """[tool.cbfgate] in any spelling. A near miss is refused, or its limits would vanish."""
+    tools = [table for key, table in document.items() if key.lower() in ("tool", "tools")]
+    found = []
+    for key, table in (pair for tool in tools if isinstance(tool, dict) for pair in tool.items()):
+        letters = re.sub(r"[-_ ]", "", key.lower())
+        if letters == "cbfgate":
+            found.append(table)
+        elif difflib.get_close_matches(letters, ["cbfgate"], cutoff=0.8):
+            raise InputError(f"{_line_of(path, (key,))}: write [tool.cbfgate], not [tool.{key}]")
+    if len(found) > 1:
+        raise InputError(f"{path}: [tool.cbfgate] is spelt in two ways")
+    if path.name.lower() != "pyproject.toml":
+        return found[0] if found and len(document) == 1 else document
+    if bare := next((key for key in document if key.lower() == "cbfgate"), None):
+        raise InputError(f"{path}: write [tool.cbfgate], not [{bare}]")
+    return found[0] if found else None
+
+
 def _read(path: Path) -> Settings | None:
-    table = read_toml(path)
-    if path.name == "pyproject.toml":
-        if "cbfgate" not in table.get("tool", {}):
-            return None
-        table = table["tool"]["cbfgate"]
+    if (table := _our_table(read_toml(path), path)) is None:
+        return None
     settings = validated(Settings, in_lower_case(table, path), path)
 
     def beside(name: str) -> str:
@@ -207,4 +236,7 @@ def _read(path: Path) -> Settings | None:
             for name, pin in settings.build.submodules.items()
         },
     )
-    return settings.model_copy(update={"vehicle": beside(settings.vehicle), "build": build})
+    source, colon, function = settings.feed.selector.rpartition(":")
+    feed = settings.feed.model_copy(update={"selector": beside(source) + colon + function})
+    located = {"vehicle": beside(settings.vehicle), "build": build, "feed": feed}
+    return settings.model_copy(update=located)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from cbfgate.base.errors import InputError
-from cbfgate.config import parameters
+from cbfgate.config import derived, parameters
 from cbfgate.config.options import REHEARSALS, Options
 from cbfgate.firmware.build import Build
 from cbfgate.rigs import pairs
@@ -36,11 +36,35 @@ def flight_parameters(options: Options, scenario: Mapping[str, float]) -> dict[s
             )
     tuning = parameters.PAPER_TUNING | parameters.HARDENED_DEFAULTS
     # Not every commit has all 15 parameters, and a dump holds more than any one autopilot has.
-    absent = {name for name in parameters.controller_names() if name not in known}
+    absent = {
+        name
+        for name in options.params.keys() & options.origins.keys() - known.keys()
+        if parameters.is_of_another_release(name)
+    }
+    if options.rig in REHEARSALS:
+        absent |= set(derived.MASTERS)  # what they set is still applied
     wanted = {
         **{name: value for name, value in tuning.items() if name in known},
-        **{k: v for k, v in options.params.items() if not (k in absent and k in options.origins)},
-        **scenario,
+        **{name: value for name, value in options.params.items() if name not in absent},
     }
+    wanted = parameters.typed({**wanted, **scenario}, known, owner, options.origins)
     hil.refuse_contradictions(wanted)
-    return parameters.typed(wanted, known, owner, options.origins)
+    return _as_px4_holds_them(wanted, {**options.params, **scenario}, scenario, known)
+
+
+def _as_px4_holds_them(
+    wanted: dict[str, float],
+    asked: Mapping[str, float],
+    scenario: Mapping[str, float],
+    known: Mapping[str, float],
+) -> dict[str, float]:
+    """PX4 overwrites some parameters from others, and each is to read back as it was set."""
+    for master in derived.MASTERS:
+        led = derived.set_by(master, asked)
+        if master in known and not led.keys() & scenario.keys():
+            wanted = {name: value for name, value in wanted.items() if name not in led}
+        elif led:  # the scenario's own value must hold, or this autopilot has no such master
+            wanted |= {k: float(v) for k, v in led.items() if k in known and k not in scenario}
+            wanted |= {master: known[master]} if master in known else {}
+    held = derived.settled({**known, **wanted})
+    return {name: held[name] for name in wanted}
