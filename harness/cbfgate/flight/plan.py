@@ -11,11 +11,13 @@ import numpy as np
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import IN_GAZEBO, Options
 from cbfgate.config.settings import Settings, validated
+from cbfgate.flight.start import require_room
 from cbfgate.record.data import Expectation
 from cbfgate.rigs.base import Setup
 from cbfgate.rigs.registry import flight_parameters
+from cbfgate.sensing.selectors import load_selector
 from cbfgate.world.frames import Pose
-from cbfgate.world.scene import load_world
+from cbfgate.world.scene import is_shipped, load_world
 from cbfgate.world.vehicle import Vehicle, load_vehicle
 
 
@@ -41,38 +43,40 @@ def make_plan(
     params: Mapping[str, float] | None = None,
     feed: Mapping[str, Any] | None = None,
     camera: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | None = None,
 ) -> Plan:
-    """`vehicle`, `params`, `feed` and `camera` are the scenario's changes to the run's options."""
+    """`vehicle`, `params`, `feed`, `camera` and `start` are the scenario's own choices."""
     values = options.settings.model_dump()
     values["vehicle"] = str(vehicle or values["vehicle"])
     values["feed"] |= feed or {}
     values["camera"] |= camera or {}
+    if is_shipped(world):
+        values["world"] = {"ignore_plugins": values["world"]["ignore_plugins"]}
+    values["world"] |= start or {}
     if values["feed"]["send_empty_frames"] is None:
         values["feed"]["send_empty_frames"] = options.filter == "hardened"
     settings = validated(Settings, values, name)
-    fixed = (
-        settings.camera.resolution,
-        settings.camera.mount_frd_m,
-        not settings.camera.sees_floor,
-    )
-    if options.rig in IN_GAZEBO and any(fixed):
-        raise InputError("Gazebo takes the camera's resolution, mount and view from the SDF alone")
-    scene = load_world(world)
-    scene.floor()
+    airframe = _vehicle(settings)
+    mask = airframe.sensor.visibility_mask
+    scene = load_world(world, **settings.world.model_dump(), visibility_mask=mask)
+    if options.rig in IN_GAZEBO and not settings.camera.sees_floor:
+        raise InputError("in Gazebo the camera sees the floor; leave out camera.sees_floor")
     setup = Setup(
         options.model_copy(update={"settings": settings}),
         scene,
-        _vehicle(settings),
+        airframe,
         flight_parameters(options, params or {}),
         # From the name, so that neither the order of flights nor their worker matters.
         [options.seed, zlib.crc32(name.encode(errors="replace"))],
         folder,
     )
+    require_room(setup)
+    load_selector(settings.feed.selector)
     return Plan(name, repeat, expects, setup, stress)
 
 
 def _vehicle(settings: Settings) -> Vehicle:
-    vehicle = load_vehicle(settings.vehicle)
+    vehicle = load_vehicle(settings.vehicle, settings.world.ignore_plugins)
     sensor, camera = vehicle.sensor, settings.camera
     if camera.resolution:
         sensor = replace(sensor, width=camera.resolution[0], height=camera.resolution[1])

@@ -16,7 +16,7 @@ _STRING = re.compile(r"""["']([^"'\n]{1,500})["']""")
 def files_read(vehicle: str, named: Iterable[Path]) -> list[Path]:
     """`named` are worlds, scenario files and their folders. The run names what is broken."""
     found: set[Path] = set()
-    for path in (Path(vehicle), *named):
+    for path in (Path(vehicle), *_elsewhere(vehicle), *named):
         scenarios = [path] if path.suffix == ".py" else path.rglob("test_*.py")
         for start in (path, *(p for file in scenarios for p in _quoted_paths(file))):
             with suppress(InputError, OSError):
@@ -26,6 +26,11 @@ def files_read(vehicle: str, named: Iterable[Path]) -> list[Path]:
                     _follow(file, sdf_xml.model_folders(file.resolve().parent), found)
     shipped = (assets.WORLDS, assets.MODELS)  # the image has its own
     return sorted(p for p in found if p.is_symlink() or not {*p.resolve().parents} & {*shipped})
+
+
+def _elsewhere(vehicle: str) -> list[Path]:
+    places = (folder / vehicle for folder in sdf_xml.model_folders(Path()))
+    return [place for place in places if sdf_xml.is_model(place)][:1]
 
 
 def _quoted_paths(scenario: Path) -> Iterator[Path]:

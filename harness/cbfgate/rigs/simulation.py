@@ -51,7 +51,8 @@ class Simulation:
 
     def __init__(self, setup: Setup, cleanup: ExitStack | None = None) -> None:
         self._vehicle = setup.vehicle
-        self._floor = setup.world.floor()[0]
+        self._floor, self._ground = setup.world.floor()[0], setup.world.ground
+        self._wind_ned_m_s = setup.world.wind_ned_m_s if any(setup.world.wind_ned_m_s) else None
         self.body = body_at_rest(setup)
         self.start_ned_m = self.body.state[:3]
         self.time_us = 0
@@ -77,7 +78,9 @@ class Simulation:
         """A picture costs nothing until it is looked at, so there always are some."""
 
     def step(self, outputs: Sequence[float]) -> Step:
-        state = self.body.fly(outputs, _STEP_S)
+        state = (
+            self._fly_in_wind(outputs) if self._wind_ned_m_s else self.body.fly(outputs, _STEP_S)
+        )
         self.time_us += STEP_US
         time_s, picture, touching = self.time_us / 1e6, None, None
         if time_s * self._rate_hz >= self._pictures_taken:
@@ -90,12 +93,23 @@ class Simulation:
             touching = self._touching(state)
         return _to_step((time_s, state, picture, touching))
 
+    def _fly_in_wind(self, outputs: Sequence[float]) -> tuple[float, ...]:
+        """As in Gazebo, wind acts through the drag of the rotors, across their axes."""
+        body, others_n = self.body, self.body.outside_force_ned_n
+        rotors = zip(self._vehicle.rotors, body.speeds_for(outputs), strict=True)
+        drag = sum(rotor.drag_n_per_rad_m * speed_rad_s for rotor, speed_rad_s in rotors)
+        axis, wind = from_quaternion(body.state[6:])[:, 2], np.array(self._wind_ned_m_s)
+        body.outside_force_ned_n = (others_n + drag * (wind - axis * (wind @ axis))).tolist()
+        state = body.fly(outputs, _STEP_S)
+        body.outside_force_ned_n = others_n
+        return state
+
     def _ranges_m(self, state: tuple[float, ...]) -> Floats:
         return self._view.ranges_m(state, [*self._visuals, *self._placed.values()])
 
     def _touching(self, state: tuple[float, ...]) -> str | None:
         self._checked_at_m, self._free_radius_m = state[:3], math.inf
-        centre = np.array([state[:3]])
+        centre, touched = np.array([state[:3]]), None
         for solid in (*self._solids, *self._placed.values()):
             skin_m = _TOUCH_MESH_M if solid.mesh else _TOUCH_M
             room_m = float(solid.distance_m(centre)[0]) - self._vehicle.reach_m - skin_m
@@ -103,8 +117,10 @@ class Simulation:
             if room_m <= 0:
                 hull = _pose(state).to_parent(self._vehicle.hull_frd_m)
                 if solid.distance_m(hull).min() <= skin_m:
-                    return solid.name
-        return None
+                    if solid not in self._ground:
+                        return solid.name
+                    touched = self._floor.name
+        return touched
 
 
 def _pose(state: tuple[float, ...]) -> Pose:

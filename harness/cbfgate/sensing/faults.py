@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbfgate.base.arrays import Floats
+from cbfgate.base.errors import InputError, suggestion
 from cbfgate.link.messages import Chunk
 from cbfgate.world.frames import from_euler
 
@@ -21,6 +22,25 @@ class Fault:
 
     def chunks(self, chunks: list[Chunk], rng: np.random.Generator) -> list[Chunk]:
         return chunks
+
+
+def refuse_if_inert(fault: object) -> None:
+    """A slip in the name of a hook would leave a fault that does nothing."""
+    if not isinstance(fault, Fault):
+        raise InputError(
+            f"inject() takes a Fault or a Disturbance, such as Latency(0.1): {fault!r}"
+        )
+    kind, hooks = type(fault), ("frame", "chunks", "delay_s", "is_paced")
+    own = [name for name in {*dir(kind), *vars(fault)} if not hasattr(Fault, name)]
+    if all(getattr(kind, k, None) is getattr(Fault, k) and k not in vars(fault) for k in hooks):
+        hint = "".join(
+            f" It has {name}.{near}" for name in own if (near := suggestion(name, hooks))
+        )
+        raise InputError(
+            f"{kind.__name__} has no effect: it sets none of {', '.join(hooks)}.{hint}"
+        )
+    if not 0 <= fault.delay_s < float("inf"):
+        raise InputError(f"the delay of {kind.__name__} must be 0 or more seconds")
 
 
 @dataclass

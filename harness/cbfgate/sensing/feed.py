@@ -9,8 +9,8 @@ import numpy as np
 from cbfgate.base.arrays import Floats
 from cbfgate.config.settings import CameraSettings, FeedSettings
 from cbfgate.link.messages import Chunk
-from cbfgate.sensing.faults import Fault
-from cbfgate.sensing.sparsifier import Noise, Sparsifier
+from cbfgate.sensing.cloud import Cloud
+from cbfgate.sensing.faults import Fault, refuse_if_inert
 from cbfgate.world.sensor import Sensor
 
 
@@ -19,8 +19,8 @@ class Feed:
         self, sensor: Sensor, camera: CameraSettings, settings: FeedSettings, seed: list[int]
     ) -> None:
         self._settings = settings
-        self._noise = Noise(sensor.rays.shape[1], camera, np.random.default_rng([*seed, 0]))
-        self._sparsifier = Sparsifier(sensor, settings, camera.min_range_m)
+        self._cloud = Cloud(sensor, camera, settings, seed)
+        self._idle: dict[int, Fault] = {}  # those that have changed nothing yet
         self._fault_rng = np.random.default_rng([*seed, 1])
         self._faults: list[tuple[float, Fault]] = []
         self._sending: deque[Chunk] = deque()
@@ -31,24 +31,43 @@ class Feed:
         self.idle_until_s = 0.0  # before then, `due` has nothing
 
     def inject(self, fault: Fault, time_s: float) -> None:
-        self._faults.append((time_s, copy.copy(fault)))  # scenarios share theirs between flights
+        refuse_if_inert(fault)
+        own = copy.copy(fault)  # scenarios share theirs between flights
+        self._faults.append((time_s, own))
+        self._idle[id(own)] = own
         self._delay_s += fault.delay_s
         self._interval_s *= fault.is_paced
 
+    def idle_faults(self) -> list[Fault]:
+        return list(self._idle.values())
+
     def take_frame(self, ranges_m: Floats, time_s: float) -> Floats:
-        """Queues the frame's points. Returns them as the camera saw them, before any fault."""
-        seen = self._sparsifier.points_frd_m(ranges_m, self._noise.draw_m(len(ranges_m)))
-        points: Floats | None = seen
+        """Queues the frame's points. Returns the nearest that the camera saw, before any fault."""
+        points: Floats | None
+        seen, points = self._cloud.select(ranges_m)
         for since_s, fault in self._faults:
             if points is not None:
+                before = self._on_the_wire(points) if id(fault) in self._idle else None
                 points = fault.frame(points, time_s - since_s, self._fault_rng)
+                if id(fault) in self._idle and before != self._on_the_wire(points):
+                    del self._idle[id(fault)]
         if points is not None and (len(points) or self._settings.send_empty_frames):
             chunks = Chunk.split(points)
             for _, fault in self._faults:
+                sent = [chunk.payload() for chunk in chunks] if id(fault) in self._idle else None
                 chunks = fault.chunks(chunks, self._fault_rng)
+                is_retimed = fault.delay_s or (
+                    not fault.is_paced and self._settings.chunk_interval_s
+                )
+                if sent is not None and (is_retimed or sent != [c.payload() for c in chunks]):
+                    del self._idle[id(fault)]
             self._waiting.append((time_s + self._delay_s, chunks))
             self.idle_until_s = 0.0
         return seen
+
+    def _on_the_wire(self, points: Floats | None) -> bytes | None:
+        is_sent = points is not None and (len(points) or self._settings.send_empty_frames)
+        return np.asarray(points, np.float32).tobytes() if is_sent else None
 
     def due(self, time_s: float) -> list[Chunk]:
         """A frame is sent whole. Of the frames taken meanwhile, only the newest follows it."""

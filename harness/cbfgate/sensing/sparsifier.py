@@ -1,4 +1,4 @@
-"""From a frame of ranges to a few obstacle points: the nearest in each angular bin."""
+"""From a frame of ranges to a few obstacle points: one for each angular bin."""
 
 import math
 from itertools import pairwise
@@ -15,7 +15,8 @@ class Sparsifier:
     def __init__(self, sensor: Sensor, feed: FeedSettings, min_range_m: float) -> None:
         self._sensor = sensor
         self._pad = feed.pad_empty_bins
-        self._min_range_m = min_range_m
+        self._min_range_m = max(min_range_m, sensor.near_m)
+        self._share = feed.percentile / 100 if feed.selector == "percentile" else 0.0
 
         rows = math.isqrt(feed.max_points)
         rows = next((r for r in range(rows, rows // 2, -1) if feed.max_points % r == 0), rows)
@@ -38,15 +39,47 @@ class Sparsifier:
         self._rays_frd = sensor.rays.T @ sensor.mount_frd.rotation.T
         self._nearest_m = np.empty(len(members), dtype=np.float32)
         self._pixels = np.empty(len(members), dtype=np.int32)
+        if self._share:  # as one table, filled up with a pixel past the last
+            most = max(map(len, members))
+            self._members = np.array(
+                [np.pad(m, (0, most - len(m)), constant_values=len(down)) for m in members]
+            )
 
     def points_frd_m(self, ranges_m: Floats, errors_m: Floats | None = None) -> Floats:
         """(n, 3) from the body's centre. NaN is no reading; -inf is too near, so an obstacle."""
         errors_m = np.zeros(len(ranges_m), dtype=np.float32) if errors_m is None else errors_m
+        if self._share:
+            return self._points_frd_m(*self._percentiles(ranges_m + errors_m), self._pad)
+        return self._points_frd_m(*self._nearest(ranges_m, errors_m), self._pad)
+
+    @property
+    def sends_the_nearest(self) -> bool:
+        return not (self._share or self._pad)
+
+    def nearest_frd_m(self, ranges_m: Floats, errors_m: Floats) -> Floats:
+        """The nearest point of each bin that has one, whatever is sent."""
+        return self._points_frd_m(*self._nearest(ranges_m, errors_m), False)
+
+    def cloud_frd_m(self, ranges_m: Floats, errors_m: Floats) -> Floats:
+        return self._points_frd_m(ranges_m + errors_m, np.arange(len(ranges_m)), False)
+
+    def _nearest(self, ranges_m: Floats, errors_m: Floats) -> tuple[Floats, Table]:
         found: tuple[Floats, Table] = self._nearest_m, self._pixels
         _native.nearest_in_cells(ranges_m, errors_m, self._rows, self._columns, *found)
-        nearest_m, pixels = found
+        return found
+
+    def _percentiles(self, ranges_m: Floats) -> tuple[Floats, Table]:
+        """Of the readings that each bin has, so a pole that fills little of one is still sent."""
+        valid_m = np.where(ranges_m <= self._sensor.max_range_m, ranges_m, np.inf)
+        table_m = np.append(valid_m, np.inf)[self._members]
+        ranks = np.ceil(self._share * ((table_m < np.inf).sum(axis=1) - 1).clip(min=0)).astype(int)
+        bins = np.arange(len(table_m))
+        chosen_m = np.sort(table_m, axis=1)[bins, ranks]
+        return chosen_m, self._members[bins, (table_m == chosen_m[:, None]).argmax(axis=1)]
+
+    def _points_frd_m(self, nearest_m: Floats, pixels: Table, pad: bool) -> Floats:
         filled = nearest_m <= self._sensor.max_range_m
-        if self._pad:
+        if pad:
             nearest_m = np.minimum(nearest_m, self._sensor.max_range_m)
             pixels = np.where(filled, pixels, self._centres)
         else:
@@ -66,9 +99,17 @@ class Noise:
     """Seeded range noise and dropout. Each frame reads a random window of one long draw, which
     costs a tenth of drawing anew."""
 
-    def __init__(self, pixels: int, camera: CameraSettings, rng: np.random.Generator) -> None:
-        self._rng = rng
-        self._errors_m = camera.noise_m * rng.standard_normal(4 * pixels, dtype=np.float32)
+    def __init__(
+        self,
+        pixels: int,
+        camera: CameraSettings,
+        rng: np.random.Generator,
+        own_m: float = 0.0,
+        bias_m: float = 0.0,
+    ) -> None:
+        """`own_m` and `bias_m` are from the sensor's SDF, and add to the settings' noise."""
+        self._rng, noise_m = rng, math.hypot(camera.noise_m, own_m)
+        self._errors_m = bias_m + noise_m * rng.standard_normal(4 * pixels, dtype=np.float32)
         self._errors_m[rng.random(4 * pixels) < camera.dropout] = np.nan
 
     def draw_m(self, pixels: int) -> Floats:

@@ -1,51 +1,72 @@
 """Triangle meshes, through trimesh and Embree. Both load slowly, so only when a mesh is used."""
 
-import io
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbfgate import _native
-from cbfgate.base.arrays import Floats, Vector
-from cbfgate.base.errors import InputError
+from cbfgate.base.arrays import Floats, Vector, norms
+from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import read_bytes
+from cbfgate.world.mesh_files import KINDS, Faces, read_parts
 
 MAX_TRIANGLES = 2_000_000
 MAX_MESH_BYTES = 256 * 2**20
 _HAS_EMBREE = bool(find_spec("embreex"))  # it exists for x86 only
+_LIFT_M = 5e-4
+_MOST_BACKS = 64
 _QUERY_BATCH = 256  # a query takes memory for every triangle near every point
 
 
 class Mesh:
-    def __init__(self, vertices_m: Floats, faces: NDArray[np.integer[Any]]) -> None:
+    def __init__(self, vertices_m: Floats, faces: Faces) -> None:
         self.vertices_m = vertices_m
         self.faces = faces
 
     @classmethod
-    def load(cls, path: Path, scale: Vector) -> "Mesh":
-        import trimesh
-
-        kind = path.suffix.lower().lstrip(".")
-        if kind not in ("stl", "obj", "dae"):
-            raise InputError(f"{path}: only STL, OBJ and COLLADA meshes can be measured")
-        data = io.BytesIO(read_bytes(path, MAX_MESH_BYTES))
-        try:
-            if kind == "dae":
-                vertices, faces = _read_collada(data)
-            else:
-                loaded = trimesh.load_mesh(data, file_type=kind, process=False, skip_materials=True)
-                vertices, faces = np.array(loaded.vertices), np.array(loaded.faces)
-        except Exception as error:  # the loaders raise whatever their parsers do
-            raise InputError(f"{path} is not a readable mesh: {error}") from None
-        if len(faces) == 0 or not np.isfinite(vertices).all():
+    def load(cls, path: Path, scale: Vector, part: str = "", centred: bool = False) -> "Mesh":
+        """All of the file, or the `part` of that name."""
+        if path.suffix.lower().lstrip(".") not in KINDS:
+            raise InputError(f"{path}: only STL, OBJ, COLLADA and glTF meshes can be measured")
+        parts = read_parts(path, read_bytes(path, MAX_MESH_BYTES), MAX_TRIANGLES)
+        if part and part not in (names := sorted({found.name for found in parts})):
+            hint = suggestion(part, names) or f" It has: {', '.join(names[:10])}"
+            raise InputError(f"{path} has no submesh named {part!r}.{hint}")
+        scaling = np.diag([*scale, 1])
+        parts = [found.transformed(scaling) for found in parts if part in ("", found.name)]
+        vertices = np.vstack([np.empty((0, 3)), *(found.vertices_m for found in parts)])
+        if not parts or not np.isfinite(vertices).all():
             raise InputError(f"{path} holds no triangles, or a vertex that is not a number")
-        if len(faces) > MAX_TRIANGLES:
-            raise InputError(f"{path} has {len(faces)} triangles; the limit is {MAX_TRIANGLES}")
-        return cls(vertices * np.asarray(scale), faces)
+        if centred:
+            vertices -= (vertices.min(axis=0) + vertices.max(axis=0)) / 2
+        firsts = np.cumsum([0, *(len(found.vertices_m) for found in parts)])
+        faces = np.vstack(
+            [found.faces + first for found, first in zip(parts, firsts, strict=False)]
+        )
+        has_area = cls(vertices, faces).normals.any(axis=1)
+        if not has_area.any():
+            raise InputError(f"{path} holds no triangle that has an area")
+        return cls(vertices, faces[has_area])
+
+    def two_sided(self) -> "Mesh":
+        return Mesh(self.vertices_m, np.vstack([self.faces, self.faces[:, ::-1]]))
+
+    def as_stl(self) -> bytes:
+        rows = np.zeros(
+            len(self.faces), [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("", "<u2")]
+        )
+        rows["normal"], rows["corners"] = self.normals, self.vertices_m[self.faces]
+        return bytes(80) + len(rows).to_bytes(4, "little") + rows.tobytes()
+
+    @cached_property
+    def normals(self) -> Floats:
+        """Out of each face's front; zero for a face with no area."""
+        a, b, c = self.vertices_m[self.faces].transpose(1, 0, 2)
+        crossed = np.cross(b - a, c - a)
+        return np.asarray(crossed / np.maximum(norms(crossed), 1e-300)[:, None])
 
     @cached_property
     def _surface(self) -> Any:
@@ -55,13 +76,13 @@ class Mesh:
 
     @cached_property
     def _scene(self) -> Any:
-        from embreex import mesh_construction, rtcore_scene
+        return _embree_scene(self.vertices_m, self.faces)
 
-        scene = rtcore_scene.EmbreeScene()
-        mesh_construction.TriangleMesh(
-            scene, self.vertices_m.astype(np.float32), self.faces.astype(np.int32)
-        )
-        return scene
+    @cached_property
+    def _lifted_scene(self) -> Any:
+        """Where a face and its reverse coincide, the one that faces a ray comes first in this."""
+        corners_m = self.vertices_m[self.faces] + _LIFT_M * self.normals[:, None]
+        return _embree_scene(corners_m.reshape(-1, 3), np.arange(self.faces.size).reshape(-1, 3))
 
     def distance_m(self, points_m: Floats) -> Floats:
         distances = np.empty(len(points_m))
@@ -70,31 +91,43 @@ class Mesh:
             distances[batch] = self._surface.nearest.on_surface(points_m[batch])[1]
         return distances
 
-    def ranges_m(self, origin_m: Floats, directions: Floats) -> Floats:
-        """Along each unit direction (n, 3); infinite where nothing is hit."""
+    def ranges_m(self, origin_m: Floats, directions: Floats, backs_too: bool = False) -> Floats:
+        """Along each unit direction (n, 3); infinite where nothing is hit. Like Gazebo's sensors,
+        a ray passes through the back of a face."""
+        directions = np.ascontiguousarray(directions, np.float32)
         if not _HAS_EMBREE:
-            return self._ranges_without_embree_m(origin_m, directions)
-        origins = np.tile(origin_m.astype(np.float32), (len(directions), 1))
-        hits = self._scene.run(origins, np.ascontiguousarray(directions, np.float32), output=1)
-        return np.where(hits["geomID"] >= 0, hits["tfar"], np.inf)
+            return self._ranges_without_embree_m(origin_m, directions, backs_too)
+        ranges_m = np.zeros(len(directions), dtype=np.float32)
+        rows = np.arange(len(directions))
+        for attempt in range(_MOST_BACKS):
+            scene = self._lifted_scene if attempt else self._scene
+            ahead = directions[rows]
+            origins = (origin_m + ahead * ranges_m[rows, None]).astype(np.float32)
+            hits = scene.run(origins, ahead, output=1)
+            is_hit = hits["geomID"] >= 0
+            ranges_m[rows] += np.where(is_hit, hits["tfar"], np.inf)
+            rows, faces = rows[is_hit], hits["primID"][is_hit]
+            rows = rows[np.einsum("ij,ij->i", self.normals[faces], directions[rows]) > 0]
+            if backs_too or not len(rows):
+                return ranges_m
+            ranges_m[rows] = ranges_m[rows] + _LIFT_M if attempt else 0
+        ranges_m[rows] = np.inf
+        return ranges_m
 
-    def _ranges_without_embree_m(self, origin_m: Floats, directions: Floats) -> Floats:
+    def _ranges_without_embree_m(
+        self, origin_m: Floats, directions: Floats, backs_too: bool
+    ) -> Floats:
         ranges_m = np.full(len(directions), np.inf, dtype=np.float32)
-        corners_m = np.ascontiguousarray(self.vertices_m[self.faces] - origin_m, np.float32)
-        _native.cast_at_triangles(corners_m, np.ascontiguousarray(directions, np.float32), ranges_m)
+        corners_m = self.vertices_m[self.faces] - origin_m
+        if not backs_too:
+            corners_m = corners_m[np.einsum("ij,ij->i", corners_m[:, 0], self.normals) < 0]
+        _native.cast_at_triangles(np.ascontiguousarray(corners_m, np.float32), directions, ranges_m)
         return ranges_m
 
 
-def _read_collada(data: io.BytesIO) -> tuple[Floats, NDArray[np.integer[Any]]]:
-    """In metres. Like Gazebo, this takes z as up whatever the file says."""
-    import collada
+def _embree_scene(vertices_m: Floats, faces: Faces) -> Any:
+    from embreex import mesh_construction, rtcore_scene
 
-    document = collada.Collada(data, ignore=[collada.common.DaeBrokenRefError])
-    corners = []
-    for geometry in document.scene.objects("geometry"):
-        for primitive in geometry.primitives():
-            triangles = primitive.triangleset() if hasattr(primitive, "triangleset") else primitive
-            if len(triangles) and triangles.vertex_index.shape[-1] == 3:
-                corners.append(triangles.vertex[triangles.vertex_index].reshape(-1, 3))
-    vertices = np.concatenate(corners).astype(float) * (document.assetInfo.unitmeter or 1.0)
-    return vertices, np.arange(len(vertices)).reshape(-1, 3)
+    scene = rtcore_scene.EmbreeScene()
+    mesh_construction.TriangleMesh(scene, vertices_m.astype(np.float32), faces.astype(np.int32))
+    return scene

@@ -11,7 +11,13 @@ from cbfgate.world.frames import Pose
 from cbfgate.world.solids import Solid
 
 
-def cast(solids: Iterable[Solid], sensor_ned: Pose, rays: Floats, max_range_m: float) -> Floats:
+def cast(
+    solids: Iterable[Solid],
+    sensor_ned: Pose,
+    rays: Floats,
+    max_range_m: float,
+    backs_too: bool = False,
+) -> Floats:
     """The range along each unit ray (float32, (3, n), sensor frame); infinite past the limit."""
     ranges = np.full(rays.shape[1], np.inf, dtype=np.float32)
     for solid in solids:
@@ -20,7 +26,7 @@ def cast(solids: Iterable[Solid], sensor_ned: Pose, rays: Floats, max_range_m: f
             continue
         turn = solid.pose_ned.rotation.T @ sensor_ned.rotation
         if solid.mesh is not None:
-            np.minimum(ranges, solid.mesh.ranges_m(origin, rays.T @ turn.T), out=ranges)
+            np.minimum(ranges, solid.mesh.ranges_m(origin, rays.T @ turn.T, backs_too), out=ranges)
         elif solid.shape == "plane":
             descent = -(turn[2] @ rays)
             hit = descent > 0

@@ -6,39 +6,55 @@ from pathlib import Path
 
 import numpy as np
 
-from cbfgate.base.arrays import Floats
-from cbfgate.world import sdf_xml
+from cbfgate.base.arrays import Floats, Vector
+from cbfgate.world import sdf_xml, tessellation
 from cbfgate.world.frames import Pose, from_euler
 from cbfgate.world.mesh import Mesh
 from cbfgate.world.sdf_tree import Scope
 from cbfgate.world.sdf_xml import Element, refuse
 from cbfgate.world.solids import Solid
 
+EVERY_FLAG = 0xFFFFFFFF
 _SHEET_HALF_M = 0.0005
+_NEVER_FROM_BELOW_M = 0.15
 
 
 class ShapeReader:
-    """Reads into the frame whose axes are `rotation` applied to the root's."""
+    """Reads into the frame whose axes are `rotation` applied to the root's, from `origin_m`."""
 
-    def __init__(self, folders: list[Path], rotation: Floats) -> None:
-        self._folders = folders
-        self._turn = Pose(rotation=rotation)
-        self._meshes: dict[tuple[Path, bytes], Mesh] = {}
+    def __init__(
+        self,
+        folders: list[Path],
+        rotation: Floats,
+        origin_m: Vector = (0, 0, 0),
+        visibility_mask: int = EVERY_FLAG,
+    ) -> None:
+        self._folders, self._mask = folders, visibility_mask
+        self._turn = Pose(rotation=rotation) @ Pose(-np.asarray(origin_m, dtype=float))
+        self._meshes: dict[tuple[object, ...], Mesh] = {}
+        self.hidden: set[Solid] = set()  # visuals that the sensor does not see
 
     def of_link(self, scope: Scope, link: str, tag: str) -> list[Solid]:
         """The link's <collision> or <visual> shapes."""
         solids: list[Solid] = []
         for part in scope.frames[link]:
+            if tag == "visual" and part.tag == "particle_emitter":
+                raise refuse(part, "cannot simulate a <particle_emitter>, which scatters rays")
             if part.tag == tag:
                 name = scope.path(link, part.get("name", tag))
                 shapes = part.findall("geometry/*")
-                if len(shapes) != 1:
+                if len(shapes) != 1 and {shape.tag for shape in shapes} != {"polyline"}:
                     raise refuse(part, f"{name} needs a <geometry> with exactly one shape")
                 pose = self._turn @ scope.place(part, link)
-                solids += self._read(name, shapes[0], pose, is_visual=tag == "visual")
+                found = list(self._read(name, shapes[0], pose, part))
+                flags = sdf_xml.bits(part, "visibility_flags", EVERY_FLAG)
+                if not flags & self._mask or sdf_xml.number(part, "transparency", "0") >= 1:
+                    self.hidden.update(found)
+                solids += found
         return solids
 
-    def _read(self, name: str, shape: Element, pose: Pose, is_visual: bool) -> Iterator[Solid]:
+    def _read(self, name: str, shape: Element, pose: Pose, part: Element) -> Iterator[Solid]:
+        has_two_sides = sdf_xml.is_true(part.findtext("material/double_sided"))
         if shape.tag == "box":
             yield Solid(name, "box", pose, _sizes(shape, "size", 3) / 2)
         elif shape.tag == "sphere":
@@ -49,21 +65,42 @@ class ShapeReader:
             for end in (-half, half) if shape.tag == "capsule" else ():
                 yield Solid(name, "sphere", pose @ Pose(np.array([0, 0, end])), np.full(3, radius))
         elif shape.tag == "plane":
-            yield _plane(name, shape, pose, is_visual)
-        elif shape.tag == "mesh" and shape.find("submesh") is None:
-            mesh = self._mesh(shape)
-            yield Solid(name, "mesh", pose, np.abs(mesh.vertices_m).max(axis=0), mesh)
+            yield _plane(name, shape, pose, part.tag == "visual", has_two_sides)
+        elif shape.tag in ("mesh", "ellipsoid", "cone", "polyline"):
+            mesh = self._mesh(shape) if shape.tag == "mesh" else _tessellated(shape, part)
+            yield _of_mesh(name, pose, mesh.two_sided() if has_two_sides else mesh)
         elif shape.tag != "empty":
-            kind = "submesh" if shape.tag == "mesh" else shape.tag
-            raise refuse(shape, f"cannot measure the <{kind}> of {name}")
+            raise refuse(shape, f"cannot measure the <{shape.tag}> of {name}")
 
     def _mesh(self, shape: Element) -> Mesh:
         path = sdf_xml.locate(shape, self._folders)
         scale = sdf_xml.numbers(shape, "scale", 3, "1 1 1")
-        key = (path, scale.tobytes())
+        part = sdf_xml.text_of(shape, "submesh/name", "")
+        centred = bool(part) and sdf_xml.is_true(shape.findtext("submesh/center"))
+        key = (path, scale.tobytes(), part, centred)
         if key not in self._meshes:
-            self._meshes[key] = Mesh.load(path, scale)
+            self._meshes[key] = Mesh.load(path, scale, part, centred)
         return self._meshes[key]
+
+
+def _of_mesh(name: str, pose: Pose, mesh: Mesh) -> Solid:
+    return Solid(name, "mesh", pose, np.abs(mesh.vertices_m).max(axis=0), mesh)
+
+
+def _tessellated(shape: Element, part: Element) -> Mesh:
+    if shape.tag == "ellipsoid":
+        return tessellation.ellipsoid(_sizes(shape, "radii", 3))
+    if shape.tag == "cone":
+        return tessellation.cone(_sizes(shape, "radius")[0], _sizes(shape, "length")[0])
+    outlines_m, height_m = [], _sizes(shape, "height", 1, "1")[0]
+    for polyline in part.findall("geometry/polyline"):
+        points_m = np.array([sdf_xml.numbers(p, ".", 2) for p in polyline.findall("point")])
+        if len(points_m):  # the last may repeat the first
+            points_m = points_m[(points_m != np.roll(points_m, 1, axis=0)).any(axis=1)]
+        if len(points_m) < 3 or _sizes(polyline, "height", 1, str(height_m))[0] != height_m:
+            raise refuse(polyline, "each <polyline> needs three points, and the first one's height")
+        outlines_m.append(points_m)
+    return tessellation.extruded(outlines_m, height_m)
 
 
 def _sizes(shape: Element, tag: str, count: int = 1, default: str | None = None) -> Floats:
@@ -73,8 +110,8 @@ def _sizes(shape: Element, tag: str, count: int = 1, default: str | None = None)
     return values
 
 
-def _plane(name: str, shape: Element, pose: Pose, is_visual: bool) -> Solid:
-    """Gazebo collides with all of a plane, but draws only its <size>."""
+def _plane(name: str, shape: Element, pose: Pose, is_visual: bool, has_two_sides: bool) -> Solid:
+    """Gazebo collides with all of a plane, but draws only the front of its <size>."""
     x, y, z = sdf_xml.numbers(shape, "normal", 3, "0 0 1")
     if not (x or y or z):
         raise refuse(shape, f"the <normal> of {name} has no length")
@@ -84,4 +121,7 @@ def _plane(name: str, shape: Element, pose: Pose, is_visual: bool) -> Solid:
     if not is_visual:
         return Solid(name, "plane", pose, np.zeros(3))
     half = np.append(_sizes(shape, "size", 2, "1 1") / 2, _SHEET_HALF_M)
+    is_floor = pose.rotation[2, 2] < -0.9999 and pose.position_m[2] > -_NEVER_FROM_BELOW_M
+    if not (is_floor or has_two_sides):  # a box is faster, but has a back
+        return _of_mesh(name, pose, tessellation.sheet(half[:2]))
     return Solid(name, "box", pose @ Pose(np.array([0, 0, -_SHEET_HALF_M])), half)

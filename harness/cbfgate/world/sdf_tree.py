@@ -27,6 +27,7 @@ class Scope:
     frames: dict[str, Element] = field(default_factory=dict)
     models: dict[str, "Scope"] = field(default_factory=dict)
     saved_poses: dict[str, Pose] = field(default_factory=dict)  # from <state>, in the world
+    include: Element | None = None
 
     def walk(self) -> Iterator["Scope"]:
         yield self
@@ -97,6 +98,8 @@ class Reader:
         found = root.findall(tag)
         if root.tag != "sdf" or len(found) != 1:
             raise refuse(root, f"expected <sdf> with one <{tag}>")
+        if tag == "world" and (stray := root.find("model")) is not None:
+            raise refuse(stray, f"the <model> {stray.get('name')!r} is outside the <world>")
         scope = Scope(found[0].get("name", ""), found[0], found[0])
         self._fill(scope, (self.path,))
         for state in scope.element.findall("state"):
@@ -140,6 +143,8 @@ class Reader:
             raise refuse(include, "cannot apply <experimental:params>")
         root = self._parse(path)
         model = root.find("model")
+        if len(root.findall("model")) > 1:
+            raise refuse(include, f"{path} holds several models, and an include takes one")
         if model is None:
             if root.find("light") is None:
                 raise refuse(include, f"cannot measure {path}: it holds no <model>")
@@ -147,7 +152,7 @@ class Reader:
         name = sdf_xml.text_of(include, "name", model.get("name", ""))
         placer = model if include.find("pose") is None else include
         merged = sdf_xml.is_true(include.get("merge"))
-        self._add(Scope(name, model, placer, scope, merged), (*chain, path))
+        self._add(Scope(name, model, placer, scope, merged, include=include), (*chain, path))
 
     def _add(self, model: Scope, chain: tuple[Path, ...]) -> None:
         assert model.parent is not None

@@ -25,6 +25,12 @@ def obstacle_sdf(solid: Solid) -> str:
     model = add(root, "model", static="true", pose=pose_text(solid.pose_ned))
     model.set("name", solid.name)
     link = etree.SubElement(model, "link", name="link")
+    for tag in ("collision", "visual"):
+        add_shape(etree.SubElement(link, tag, name=tag), solid)
+    return etree.tostring(root, encoding="unicode")
+
+
+def add_shape(part: Element, solid: Solid) -> None:
     x, y, z = solid.half_size_m
     shapes: dict[str, dict[str, object]] = {
         "box": {"size": f"{2 * x} {2 * y} {2 * z}"},
@@ -33,13 +39,7 @@ def obstacle_sdf(solid: Solid) -> str:
     }
     if solid.shape not in shapes:
         raise InputError(f"a {solid.shape} cannot be spawned in Gazebo; put it in the world file")
-    for tag in ("collision", "visual"):
-        add(
-            add(etree.SubElement(link, tag, name=tag), "geometry"),
-            solid.shape,
-            **shapes[solid.shape],
-        )
-    return etree.tostring(root, encoding="unicode")
+    add(add(part, "geometry"), solid.shape, **shapes[solid.shape])
 
 
 def in_enu(pose_ned: Pose) -> Pose:

@@ -23,6 +23,16 @@ _PLACES_AND_SHAPES = {
     *("pose", "relative_to", "degrees", "rotation_format", "attached_to", "placement_frame"),
     *("scale", "normal", "size", "submesh", "population", "merge"),
 }
+# Anywhere else Gazebo passes over them, and with them over their geometry.
+_PARENTS = {
+    "model": ("sdf", "world", "model", "state", "insertions", "population"),
+    "include": ("world", "model"),
+    "link": ("model",),
+    "collision": ("link", "contact"),
+    "visual": ("link",),
+    "geometry": ("collision", "visual"),
+}
+_NEWEST_VERSION = [1, 11]  # that Harmonic knows
 
 
 def parse(path: Path) -> Element:
@@ -41,9 +51,33 @@ def parse(path: Path) -> Element:
             raise InputError(f"{path}:{problem.line}: not valid XML: {problem.message}")
     if root is None:
         raise InputError(f"{path} is not an XML file")
+    is_modern = _version(root) >= [1, 7]
     for element in root.xpath("descendant-or-self::*[not(ancestor::plugin)]"):  # type: ignore[union-attr]
         _refuse_other_case(cast(Element, element))
+        if root.tag == "sdf":
+            _refuse_what_gazebo_skips(cast(Element, element), is_modern)
     return root
+
+
+def _version(element: Element) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", element.get("version", ""))]
+
+
+def _refuse_what_gazebo_skips(element: Element, is_modern: bool) -> None:
+    tag, parent = str(element.tag), element.getparent()
+    if "xacro" in tag or element.prefix == "xacro":
+        name = re.split("[}:]", tag)[-1]
+        raise refuse(element, f"<xacro:{name}> is a macro; expand the file with xacro first")
+    for text in (element.text, element.tail):
+        if text and (found := re.search(r"\{%.*|\{\{.*|\$\{.*|^\s*@\[.*", text)):
+            raise refuse(element, f"{found[0].strip()[:60]!r} is a template; expand the file first")
+    is_misplaced = parent is not None and parent.tag not in _PARENTS.get(tag, (parent.tag,))
+    if is_misplaced and len(element) and parent is not None:
+        raise refuse(element, f"Gazebo ignores a <{tag}> inside <{parent.tag}>")
+    if tag == "pose" and is_modern and element.get("frame"):
+        raise refuse(element, "since SDF 1.7 Gazebo ignores frame=; write relative_to=")
+    if tag in ("pose", "geometry") and parent is not None and parent.find(tag) is not element:
+        raise refuse(element, f"Gazebo ignores a second <{tag}>")
 
 
 def _refuse_other_case(element: Element) -> None:
@@ -85,6 +119,14 @@ def number(element: Element, path: str, default: str | None = None) -> float:
     return float(numbers(element, path, 1, default)[0])
 
 
+def bits(element: Element, path: str, default: int) -> int:
+    text = text_of(element, path, str(default))
+    try:
+        return int(text, 16 if text.lower().startswith("0x") else 10)
+    except ValueError:
+        raise refuse(element, f"<{path}> needs a whole number, not {text!r}") from None
+
+
 def is_true(text: str | None) -> bool:
     return (text or "").strip().lower() in ("true", "1")
 
@@ -95,6 +137,8 @@ def pose_of(element: Element) -> tuple[Pose, str]:
     if tag is None:
         return Pose(), ""
     relative_to = tag.get("relative_to") or tag.get("frame") or ""
+    if tag.get("rotation_format") not in (None, "euler_rpy", "quat_xyzw"):
+        raise refuse(tag, "rotation_format is euler_rpy or quat_xyzw")
     if tag.get("rotation_format") == "quat_xyzw":
         values = numbers(tag, ".", 7, "0 0 0 0 0 0 1")
         if not values[3:].any():
@@ -106,10 +150,14 @@ def pose_of(element: Element) -> tuple[Pose, str]:
 
 
 def model_folders(beside: Path) -> list[Path]:
-    """Where model:// is looked up for a file in the folder `beside`."""
+    """Where model:// is looked up for a file in the folder `beside`. The shipped ones come last."""
     listed = os.pathsep.join(os.environ.get(name, "") for name in RESOURCE_VARIABLES)
     from_environment = [Path(folder) for folder in listed.split(os.pathsep) if folder]
-    return [*from_environment, beside, beside / "models", beside.parent / "models", assets.MODELS]
+    near = [beside, beside / "models", beside.parent / "models"]
+    near += [beside.parent] * any(
+        (beside / name).exists() for name in ("model.sdf", "model.config")
+    )
+    return [*from_environment, *near, assets.MODELS]
 
 
 def locate(element: Element, folders: list[Path]) -> Path:
@@ -126,12 +174,21 @@ def find(element: Element, folders: list[Path]) -> Path:
         candidates = _in_fuel_cache(unquote(rest))
         advice = "download it first with `gz fuel download`"
     else:
-        candidates = [folder / rest for folder in (here, *folders, here.parent)]
+        own = [folder for folder in folders if folder != assets.MODELS]
+        next_door = [] if here.parent == assets.MODELS else [here.parent]
+        candidates = [folder / rest for folder in (here, *own, *next_door, assets.MODELS)]
         advice = "add its folder to GZ_SIM_RESOURCE_PATH"
-    for candidate in candidates:
-        if candidate.exists():
-            return candidate
+    found = [candidate for candidate in candidates if candidate.exists()]
+    if element.tag == "include":  # a user's x500 may build on the shipped one
+        found = [candidate for candidate in found if is_model(candidate)]
+        found.sort(key=lambda candidate: candidate.resolve() == here)
+    if found:
+        return found[0]
     raise refuse(element, f"cannot find {uri}; {advice}")
+
+
+def is_model(location: Path) -> bool:
+    return location.is_file() or any((location / f"model.{k}").is_file() for k in ("sdf", "config"))
 
 
 def fuel_cache() -> Path:
@@ -151,12 +208,12 @@ def _in_fuel_cache(address: str) -> list[Path]:
 
 
 def model_file(location: Path) -> Path:
-    """The SDF file of a model folder: the newest version that model.config lists."""
+    """The SDF file of a model folder: the newest version listed that Harmonic knows."""
     if not location.is_dir():
         return location
     config = location / "model.config"
     listed = parse(config).findall("sdf") if config.exists() else []
     if not listed:
         return location / "model.sdf"
-    newest = max(listed, key=lambda s: [int(n) for n in re.findall(r"\d+", s.get("version", ""))])
+    newest = max(listed, key=lambda s: (_version(s) <= _NEWEST_VERSION, _version(s)))
     return location / text_of(newest, ".")

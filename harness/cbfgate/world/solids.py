@@ -35,6 +35,20 @@ class Solid:
         """Of a sphere about the solid's origin that holds all of it."""
         return math.inf if self.shape == "plane" else float(np.linalg.norm(self.half_size_m))
 
+    def bounds_ned_m(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest corner of a box around it."""
+        centre, turn, half = self.pose_ned.position_m, self.pose_ned.rotation, self.half_size_m
+        if self.mesh is not None:
+            points_m = self.pose_ned.to_parent(self.mesh.vertices_m)
+            return points_m.min(axis=0), points_m.max(axis=0)
+        if self.shape == "plane":
+            top = centre[2] if turn[2, 2] < -0.9999 else -math.inf
+            return np.array([-math.inf, -math.inf, top]), np.full(3, math.inf)
+        reach = half if self.shape == "sphere" else np.abs(turn) @ half
+        if self.shape == "cylinder":
+            reach = half[0] * norms(turn[:, :2]) + half[2] * np.abs(turn[:, 2])
+        return centre - reach, centre + reach
+
     def distance_m(self, points_ned_m: Floats) -> Floats:
         """From each point (n, 3) to the surface; negative inside, except for a mesh."""
         local = self.pose_ned.to_child(points_ned_m)

@@ -1,20 +1,29 @@
-"""A multirotor and its range sensor, read from an SDF model."""
+"""A multirotor and its range sensors, read from an SDF model."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from cbfgate.base import assets
 from cbfgate.base.arrays import Floats, norms
 from cbfgate.base.errors import InputError
 from cbfgate.world.frames import FRD_FROM_FLU, Pose
+from cbfgate.world.sdf_motion import refuse_moving_plugins
 from cbfgate.world.sdf_shapes import ShapeReader
 from cbfgate.world.sdf_tree import Reader, Scope
-from cbfgate.world.sdf_xml import Element, model_file, number, refuse, text_of
-from cbfgate.world.sensor import Sensor, read_sensor
+from cbfgate.world.sdf_xml import (
+    Element,
+    is_model,
+    model_file,
+    model_folders,
+    number,
+    refuse,
+    text_of,
+)
+from cbfgate.world.sensor import Lidar, Sensor, read_sensor
 from cbfgate.world.solids import Solid
 
 GRAVITY_M_S2 = 9.80665
@@ -64,14 +73,14 @@ class Vehicle:
         return (speed - IDLE_RAD_S) / (self.rotors[0].max_rad_s - IDLE_RAD_S)
 
 
-def load_vehicle(name_or_path: str | Path) -> Vehicle:
-    """A shipped model by name, or an SDF model file or folder."""
-    shipped = assets.MODELS / name_or_path
-    location = shipped if shipped.exists() else Path(name_or_path)
-    if not location.exists():
+def load_vehicle(name_or_path: str | Path, ignore_plugins: Collection[str] = ()) -> Vehicle:
+    """An SDF model file or folder. A name is looked up as model:// is, so the user's own wins."""
+    places = [Path(name_or_path), *(folder / name_or_path for folder in model_folders(Path()))]
+    if not (location := next(filter(is_model, places), None)):
         raise InputError(f"the vehicle {name_or_path} is neither a file nor a shipped model")
     reader = Reader(model_file(location))
     model = reader.read("model")
+    refuse_moving_plugins(model, ignore_plugins, is_vehicle=True)
     if not model.knows("base_link"):
         raise refuse(model.element, "a vehicle needs a link named base_link")
     base = model.frame_pose("base_link", model.element)
@@ -93,17 +102,32 @@ def load_vehicle(name_or_path: str | Path) -> Vehicle:
         for element in link.findall("sensor"):
             if sensor := read_sensor(element, name, body @ scope.place(element, name)):
                 sensors.append(sensor)
-    if len(sensors) != 1 or not hull:
-        raise refuse(
-            model.element,
-            f"a vehicle needs collisions, and one depth camera or lidar; found {len(sensors)}",
-        )
+    if not hull:
+        raise refuse(model.element, "a vehicle needs collisions")
     rotors = tuple(_rotor(motor, model, body) for motor in motors)
-    parts = np.diag(inertia), rotors, np.vstack(hull), sensors[0], base.position_m
+    parts = np.diag(inertia), rotors, np.vstack(hull), _as_one(sensors, model), base.position_m
     vehicle = Vehicle(reader.path, mass_kg, *parts)
     if not 0 < vehicle.hover_output < 1:
         raise refuse(model.element, f"these rotors cannot hold {mass_kg:.2f} kg in a hover")
     return vehicle
+
+
+def _as_one(sensors: list[Sensor], model: Scope) -> Sensor:
+    """The one that sees most ahead leads. A cloud needs a frame of each, at the slowest rate."""
+    seeing = [sensor for sensor in sensors if not sensor.measures_height]
+    seeing.sort(key=lambda s: -float((s.mount_frd.rotation[0] @ s.rays).clip(min=0).sum()))
+    if all(sensor.width * sensor.height == 1 for sensor in seeing):
+        raise refuse(model.element, "a vehicle needs a depth camera, or a lidar that scans")
+    if len({sensor.visibility_mask for sensor in seeing}) > 1:
+        raise refuse(model.element, "all range sensors need the same <visibility_mask>")
+    rate_hz = min(sensor.rate_hz for sensor in seeing)
+    first, *others = (
+        replace(
+            s, rate_hz=rate_hz, topic=f"/cbfgate/{'scan' if isinstance(s, Lidar) else 'depth'}{i}"
+        )
+        for i, s in enumerate(seeing)
+    )
+    return replace(first, others=tuple(others))
 
 
 def _motor_plugins(model: Scope) -> list[Element]:

@@ -13,13 +13,14 @@ from cbfgate.world.solids import Solid
 
 
 class View:
-    """The same ranges as `cast` gives, several times faster."""
+    """The same ranges as `cast` gives, several times faster, and with the near clip."""
 
     def __init__(self, sensor: Sensor) -> None:
         self._sensor = sensor
         mount = sensor.mount_frd.position_m.tolist(), sensor.mount_frd.rotation.tolist()
         self._camera = _native.Camera(sensor.rays, *mount, sensor.max_range_m)
         self._primitives: dict[Solid, _native.Primitive | None] = {}
+        self._others = [View(other) for other in sensor.others]
 
     def ranges_m(self, state: Sequence[float], solids: list[Solid]) -> Floats:
         """`state` is the body's position, velocity and attitude."""
@@ -31,7 +32,10 @@ class View:
         if others := [solid for solid, shape in known.items() if not shape]:
             eye = Pose(np.array(state[:3]), from_quaternion(state[6:])) @ sensor.mount_frd
             np.minimum(ranges_m, cast(others, eye, sensor.rays, sensor.max_range_m), out=ranges_m)
-        return ranges_m
+        sensor.clipped(ranges_m)
+        if not self._others:
+            return ranges_m
+        return np.concatenate([ranges_m, *(view.ranges_m(state, solids) for view in self._others)])
 
 
 def _as_primitive(solid: Solid) -> _native.Primitive | None:

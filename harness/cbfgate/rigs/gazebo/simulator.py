@@ -10,15 +10,17 @@ from functools import partial
 import numpy as np
 
 from cbfgate.base.arrays import Floats
-from cbfgate.base.errors import RigError
+from cbfgate.base.errors import InputError, RigError
 from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.rigs.gazebo import install
 from cbfgate.rigs.gazebo.server import WAIT_S, Server
 from cbfgate.rigs.gazebo.stepper import Stepper
+from cbfgate.rigs.gazebo.vehicle_file import pixels_of
+from cbfgate.rigs.gazebo.world_file import solid_index
 from cbfgate.rigs.simulation import body_at_rest
-from cbfgate.world.frames import Pose, from_quaternion, ned_attitude
-from cbfgate.world.rays import cast
+from cbfgate.world.frames import ned_attitude
 from cbfgate.world.solids import Solid
+from cbfgate.world.view import View
 
 _STEP_S = STEP_US / 1e6
 _NO_FRAME, _WARM_UP_WAIT_S = -1.0, 0.05
@@ -29,6 +31,9 @@ _CAMERA_TOLERANCE_M = 0.05
 class GazeboSimulator:
     def __init__(self, setup: Setup, cleanup: ExitStack) -> None:
         self._setup = setup
+        if setup.vehicle.sensor.others and not install.ensure().stepper:
+            raise InputError("a Gazebo that is flown through its Python bindings takes one sensor")
+        self._pixels = [pixels_of(sensor) for sensor in setup.vehicle.sensor.all]
         self._server = (Stepper if install.ensure().stepper else Server)(setup, cleanup)
         self.body = body_at_rest(setup)
         self._floor = setup.world.floor()[0]
@@ -91,6 +96,9 @@ class GazeboSimulator:
         self._frame_due_s = time_s + 1 / self._setup.vehicle.sensor.rate_hz - 1e-6
 
     def _name_of(self, collision: str) -> str:
+        if (index := solid_index(collision)) is not None:
+            solid = self._setup.world.solids[index]
+            return (self._floor if solid in self._setup.world.ground else solid).name
         model = collision.partition("::")[0]
         return next((name for name, s in self._placed.items() if s.name == model), collision)
 
@@ -110,9 +118,8 @@ class GazeboSimulator:
         self._server.watch(False)
         self._frame_due_s = math.inf
 
-        sensor = self._setup.vehicle.sensor
-        eye = Pose(np.array(step.state[:3]), from_quaternion(step.state[6:])) @ sensor.mount_frd
-        expected_m = cast(self._setup.world.visuals, eye, sensor.rays, sensor.max_range_m)
+        view = View(self._setup.vehicle.sensor)
+        expected_m = view.ranges_m(step.state, list(self._setup.world.visuals))
         known = np.isfinite(expected_m)
         error_m = np.abs(step.picture.ranges_m()[known] - expected_m[known])
         if known.any() and not np.median(error_m) < _CAMERA_TOLERANCE_M:
@@ -121,10 +128,12 @@ class GazeboSimulator:
             )
 
     def _ranges_m(self, pixels: bytes) -> Floats:
-        sensor = self._setup.vehicle.sensor
-        if len(pixels) != 4 * sensor.width * sensor.height:
-            raise RigError(f"the depth image is not {sensor.width} x {sensor.height} floats")
-        return sensor.ranges_from_depth(np.frombuffer(pixels, dtype="<f4"))
+        counts = [count for count, _ in self._pixels]
+        if len(pixels) != 4 * sum(counts):
+            raise RigError(f"the depth frame has {len(pixels) // 4} floats, not {sum(counts)}")
+        frames = np.split(np.frombuffer(pixels, dtype="<f4"), np.cumsum(counts)[:-1])
+        parts = zip(self._setup.vehicle.sensor.all, frames, self._pixels, strict=True)
+        return np.concatenate([s.ranges_from_depth(frame[own]) for s, frame, (_, own) in parts])
 
 
 def _is_same_shape(one: Solid, other: Solid) -> bool:

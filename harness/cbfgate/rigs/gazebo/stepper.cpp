@@ -1,4 +1,5 @@
-// A Gazebo server that takes one step for each order on a socket: stepper FD WORLD MODEL TOPIC SEED
+// A Gazebo server that takes one step for each order on a socket:
+//   stepper FD WORLD MODEL SEED TOPIC...
 // stepper.py is the other end, and install.py compiles this against the Gazebo that is at hand.
 #include <sys/socket.h>
 #include <unistd.h>
@@ -30,7 +31,7 @@ using namespace gz;
 using namespace gz::sim;
 
 struct Order { // followed by `size` bytes
-  enum Kind : uint32_t { Step, Create, Remove, Move, WatchCamera, WatchLidar, StopWatching } kind;
+  enum Kind : uint32_t { Step, Create, Remove, Move, Watch, StopWatching } kind;
   uint32_t size;
 };
 
@@ -50,8 +51,9 @@ class Stepper : public System,
                 public ISystemPreUpdate,
                 public ISystemUpdate {
 public:
-  Stepper(int socket, std::string model, std::string topic)
-      : _socket(socket), _model_name(std::move(model)), _topic(std::move(topic)) {}
+  Stepper(int socket, std::string model, std::vector<std::string> topics)
+      : _socket(socket), _model_name(std::move(model)), _topics(std::move(topics)),
+        _frames(_topics.size()) {}
 
   void Configure(const Entity &world, const std::shared_ptr<const sdf::Element> &,
                  EntityComponentManager &ecm, EventManager &events) override {
@@ -115,12 +117,14 @@ private:
       const double *force = step->force_enu_n;
       _base.AddWorldForce(ecm, {force[0], force[1], force[2]});
       _wait_for_frame_s = step->wait_for_frame_s;
-    } else if (order.kind == Order::WatchCamera) {
-      _node.Subscribe(_topic, &Stepper::on_image, this);
-    } else if (order.kind == Order::WatchLidar) {
-      _node.Subscribe(_topic, &Stepper::on_scan, this);
+    } else if (order.kind == Order::Watch) {
+      for (size_t index = 0; index < _topics.size(); ++index) {
+        subscribe(index);
+      }
     } else if (order.kind == Order::StopWatching) { // with no subscriber, nothing is rendered
-      _node.Unsubscribe(_topic);
+      for (const std::string &topic : _topics) {
+        _node.Unsubscribe(topic);
+      }
     } else {
       _edits.emplace_back(order.kind, body);
     }
@@ -183,29 +187,58 @@ private:
   std::pair<double, std::string> take_frame() {
     std::unique_lock lock(_mutex);
     const std::chrono::duration<double> wait(_wait_for_frame_s);
-    if (wait.count() < 0 || !_rendered.wait_for(lock, wait, [&] { return !_frames.empty(); })) {
+    if (wait.count() < 0 || !_rendered.wait_for(lock, wait, [&] { return has_frame(); })) {
       return {};
     }
-    auto frame = std::move(_frames.front());
-    _frames.pop_front();
-    return frame;
+    std::pair<double, std::string> joined{_frames[0].front().first, ""};
+    for (auto &frames : _frames) {
+      joined.second += frames.front().second;
+      frames.pop_front();
+    }
+    return joined;
   }
 
-  void on_image(const msgs::Image &image) { keep(image.header().stamp(), image.data()); }
-
-  void on_scan(const msgs::LaserScan &scan) {
-    const std::vector<float> ranges(scan.ranges().begin(), scan.ranges().end());
-    keep(scan.header().stamp(), {reinterpret_cast<const char *>(ranges.data()), 4 * ranges.size()});
+  // Whether every sensor has one of the same moment. An older one has no partner, and is dropped.
+  bool has_frame() {
+    double newest_s = 0;
+    for (size_t agreeing = 0, i = 0; agreeing < _frames.size(); i = (i + 1) % _frames.size()) {
+      while (!_frames[i].empty() && _frames[i].front().first < newest_s) {
+        _frames[i].pop_front();
+      }
+      if (_frames[i].empty()) {
+        return false;
+      }
+      agreeing = _frames[i].front().first == newest_s ? agreeing + 1 : 1;
+      newest_s = _frames[i].front().first;
+    }
+    return true;
   }
 
-  void keep(const msgs::Time &stamp, std::string frame) {
+  void subscribe(size_t index) {
+    const std::function<void(const msgs::Image &)> on_image = [this, index](const auto &image) {
+      keep(index, image.header().stamp(), image.data());
+    };
+    const std::function<void(const msgs::LaserScan &)> on_scan = [this, index](const auto &scan) {
+      const std::vector<float> ranges(scan.ranges().begin(), scan.ranges().end());
+      const auto *bytes = reinterpret_cast<const char *>(ranges.data());
+      keep(index, scan.header().stamp(), {bytes, 4 * ranges.size()});
+    };
+    if (_topics[index].find("scan") == std::string::npos) {
+      _node.Subscribe(_topics[index], on_image);
+    } else {
+      _node.Subscribe(_topics[index], on_scan);
+    }
+  }
+
+  void keep(size_t index, const msgs::Time &stamp, std::string frame) {
     const std::lock_guard lock(_mutex);
-    _frames.emplace_back(stamp.sec() + stamp.nsec() / 1e9, std::move(frame));
+    _frames[index].emplace_back(stamp.sec() + stamp.nsec() / 1e9, std::move(frame));
     _rendered.notify_one();
   }
 
   int _socket;
-  std::string _model_name, _topic;
+  std::string _model_name;
+  std::vector<std::string> _topics;
   Entity _world = kNullEntity;
   Model _vehicle;
   Link _base;
@@ -216,22 +249,23 @@ private:
   double _wait_for_frame_s = -1;
   std::mutex _mutex;
   std::condition_variable _rendered;
-  std::deque<std::pair<double, std::string>> _frames;
+  std::vector<std::deque<std::pair<double, std::string>>> _frames; // of each topic
 };
 
 } // namespace
 
 int main(int count, char **arguments) {
-  if (count != 6) {
+  if (count < 6) {
     return 2;
   }
   common::Console::SetVerbosity(2);
   ServerConfig config;
   config.SetSdfFile(arguments[2]);
   config.SetHeadlessRendering(true);
-  config.SetSeed(std::stoul(arguments[5]));
+  config.SetSeed(std::stoul(arguments[4]));
   Server server(config);
-  const auto stepper = std::make_shared<Stepper>(std::stoi(arguments[1]), arguments[3], arguments[4]);
+  const auto stepper = std::make_shared<Stepper>(std::stoi(arguments[1]), arguments[3],
+                                                 std::vector<std::string>(arguments + 5, arguments + count));
   if (server.AddSystem(stepper).value_or(false)) {
     server.Run(true, 0, false);
   }

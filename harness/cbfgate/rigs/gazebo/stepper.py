@@ -8,10 +8,9 @@ from pathlib import Path
 from cbfgate.rigs.gazebo.server import WAIT_S, Reading, Server
 from cbfgate.rigs.gazebo.world_file import VEHICLE_ENTITY
 from cbfgate.world import sdf_writer
-from cbfgate.world.sensor import Lidar
 from cbfgate.world.solids import Solid
 
-_STEP, _CREATE, _REMOVE, _MOVE, _WATCH_CAMERA, _WATCH_LIDAR, _STOP_WATCHING = range(7)
+_STEP, _CREATE, _REMOVE, _MOVE, _WATCH, _STOP_WATCHING = range(6)
 _ORDER = struct.Struct("<II")
 _REPORT = struct.Struct("<15dII")
 
@@ -24,8 +23,7 @@ class Stepper(Server):
         return self._report()
 
     def watch(self, is_wanted: bool) -> None:
-        watch = _WATCH_LIDAR if isinstance(self._setup.vehicle.sensor, Lidar) else _WATCH_CAMERA
-        self._order(watch if is_wanted else _STOP_WATCHING, b"")
+        self._order(_WATCH if is_wanted else _STOP_WATCHING, b"")
 
     def create(self, solid: Solid) -> None:
         self._order(_CREATE, sdf_writer.obstacle_sdf(solid).encode())
@@ -42,7 +40,8 @@ class Stepper(Server):
         self._cleanup.enter_context(self._socket)
         with theirs:
             command = [str(self._gazebo.stepper), str(theirs.fileno()), str(world_file)]
-            self._start("Gazebo", [*command, VEHICLE_ENTITY, topic, seed], (theirs.fileno(),))
+            topics = [sensor.topic for sensor in self._setup.vehicle.sensor.all]
+            self._start("Gazebo", [*command, VEHICLE_ENTITY, seed, *topics], (theirs.fileno(),))
         timeout = struct.pack("ll", round(2 * WAIT_S), 0)  # settimeout() costs a call for each read
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, timeout)
         self._report()

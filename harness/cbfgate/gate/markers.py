@@ -1,0 +1,82 @@
+"""A scenario's markers and faults. One that would have no effect is refused."""
+
+from collections.abc import Awaitable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytest
+
+from cbfgate.base.errors import InputError
+from cbfgate.flight.disturbances import Disturbance, Moment
+from cbfgate.record.data import Event
+from cbfgate.scenario.drone import Drone
+
+_TAKES_NOTHING = ("free_flight", "control", "stress")
+_AGES_TRIED = 200
+
+
+def keywords(item: pytest.Item, marker: str) -> dict[str, Any]:
+    """Given as keywords or as a dict. The marker nearest to the test wins."""
+    values: dict[str, Any] = {}
+    for mark in reversed(list(item.iter_markers(marker))):
+        if not (mark.args or mark.kwargs) or not all(isinstance(a, Mapping) for a in mark.args):
+            raise InputError(f"{item.nodeid}: write {marker}(NAME=VALUE), or give it a dict")
+        for given in (*mark.args, mark.kwargs):
+            values |= {str(key): value for key, value in given.items()}
+    source, colon, function = str(values.get("selector", "")).rpartition(":")
+    if marker == "feed" and (item.path.parent / source).is_file():
+        values["selector"] = f"{item.path.parent / source}{colon}{function}"
+    return values
+
+
+def start(item: pytest.Item) -> dict[str, Any]:
+    """The keywords of the `world` marker, which are the settings of [world]."""
+    mark = item.get_closest_marker("world")
+    return dict(mark.kwargs) if mark else {}
+
+
+def refuse_idle_markers(item: pytest.Item) -> None:
+    for node in item.listchain():
+        for name in ("world", "vehicle"):
+            if sum(mark.name == name for mark in node.own_markers) > 1 and not _is_varied(
+                item, name
+            ):
+                raise InputError(f"{item.nodeid} has two {name} markers; use parametrize")
+    for mark in item.iter_markers():
+        is_named = len(mark.args) == 1 and isinstance(mark.args[0], str | Path)
+        if mark.name in ("world", "vehicle") and not is_named:
+            raise InputError(f"{item.nodeid}: {mark.name}() takes one name or path, in first place")
+        if mark.name == "vehicle" and mark.kwargs:
+            raise InputError(f"{item.nodeid}: vehicle() takes no {next(iter(mark.kwargs))}")
+        if mark.name in _TAKES_NOTHING and (mark.args or mark.kwargs):
+            raise InputError(f"{item.nodeid}: the marker {mark.name} takes no arguments")
+    if item.get_closest_marker("control") and item.get_closest_marker("free_flight"):
+        raise InputError(f"{item.nodeid} cannot be both a control flight and a free_flight")
+
+
+def _is_varied(item: pytest.Item, name: str) -> bool:
+    return any(mark.name == name for mark in getattr(getattr(item, "callspec", None), "marks", ()))
+
+
+async def watched(drone: Drone, scenario: Awaitable[object]) -> None:
+    """A flight with a fault that did nothing has not shown what its scenario claims."""
+    await scenario
+    session, needs_frames = drone.recorder.session, drone.plan.expects != "nothing"
+    idle: list[object] = [*session.feed.idle_faults()] if needs_frames else []
+    for since_s, phases_rad, disturbance in session.disturbances.active:
+        ages_s = np.linspace(0, session.time_s - since_s, _AGES_TRIED)
+        moments = (
+            Moment(age_s, session.setup.vehicle, np.zeros(3), phases_rad) for age_s in ages_s
+        )
+        if not ages_s[-1] or not any(_acts(disturbance, moment) for moment in moments):
+            idle.append(disturbance)
+    for fault in idle if not session.crashed else ():
+        text = f"the injected {type(fault).__name__} had no effect"
+        # Dated after the end, so that it withdraws no failure.
+        session.events.append(Event(time_s=session.time_s + 1e-3, kind="scenario", text=text))
+
+
+def _acts(disturbance: Disturbance, moment: Moment) -> bool:
+    effects = disturbance.gps_lag_s, *disturbance.bias_ned_m_s, *disturbance.force_ned_n(moment)
+    return any(effects)
