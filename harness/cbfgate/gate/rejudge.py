@@ -1,8 +1,12 @@
 """Judges stored flights and PX4 logs, without flying."""
 
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from cbfgate.base.errors import InputError
+from cbfgate.base.ulog_file import is_log
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
 from cbfgate.config.options import Options
@@ -10,9 +14,9 @@ from cbfgate.config.settings import Limits, Settings
 from cbfgate.gate.folder import RunFolder
 from cbfgate.record import storage
 from cbfgate.record.data import Header
-from cbfgate.record.ulog import read_log
+from cbfgate.record.ulog import name_of, read_log
 from cbfgate.verdict import run as verdict
-from cbfgate.verdict.run import RunVerdict
+from cbfgate.verdict.run import UNFINISHED, RunVerdict
 
 
 def _run_around(header: Header) -> RunVerdict:
@@ -24,19 +28,65 @@ def _run_around(header: Header) -> RunVerdict:
 
 
 def judge_log(path: Path, world: str | None, settings: Settings, out: Path | None) -> RunVerdict:
-    record, commit = read_log(path, world, settings)
-    run = _run_around(record.header).with_flights([judge(record)], [])
-    run.firmware = {"commit": commit}
-    if out:
-        folder, name = RunFolder(out), record.header.name
-        if folder.holds(path):
-            raise InputError(f"--out {out} would overwrite the log that is being read")
-        with folder.claimed(run.with_flights([], [verdict.UNFINISHED])):
-            folder.set_plan([name], [name])
-            folder.flight(name).mkdir(parents=True)
-            storage.save(record, folder.flight(name))
+    return judge_logs([path], world, settings, out)
+
+
+def judge_logs(
+    paths: Sequence[Path], world: str | None, settings: Settings, out: Path | None
+) -> RunVerdict:
+    """One row for each. Among several, a log that cannot be read is inconclusive."""
+    folder = RunFolder(out) if out else None
+    if folder and any(map(folder.holds, paths)):
+        raise InputError(f"--out {out} would overwrite the log that is being read")
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"cannot read {path}: there is no such file")
+    names, flights, runs = _names(paths), [], list[RunVerdict]()
+    with ExitStack() as stack:
+        for name, path in zip(names, paths, strict=True):
+            try:
+                record, commit = read_log(path, world, settings)
+            except InputError as error:
+                if len(paths) == 1 or (path is paths[-1] and not runs):
+                    raise
+                flights.append(FlightResult(name=name, verdict="inconclusive", reason=str(error)))
+                continue
+            record = replace(record, header=record.header.model_copy(update={"name": name}))
+            flights.append(judge(record))
+            runs.append(_run_around(record.header))
+            runs[-1].firmware = {"commit": commit}
+            if folder:
+                if len(runs) == 1:
+                    stack.enter_context(folder.claimed(runs[0].with_flights([], [UNFINISHED])))
+                    folder.set_plan(names, names)
+                folder.flight(name).mkdir(parents=True)
+                storage.save(record, folder.flight(name))
+        run = runs[0].with_flights(flights, [])
+        if any(other.firmware != run.firmware for other in runs):
+            run.firmware = None
+        run.tuning = {
+            k: v for k, v in run.tuning.items() if all(r.tuning.get(k) == v for r in runs)
+        }
+        if folder:
             folder.publish(run)
     return run
+
+
+def logs_in(path: Path) -> list[Path]:
+    """The log itself, or those below a folder that is not one of cbfgate's."""
+    if is_log(path):
+        return [path]
+    if (path / verdict.FILE_NAME).exists() or (path / storage.FILE_NAME).exists():
+        return []
+    return sorted(filter(is_log, path.rglob("*")))
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    """PX4 names a log by its time of day, so one name may come from several folders."""
+    names = [name_of(path) for path in paths]
+    if len(set(names)) < len(names):
+        names = [f"{path.absolute().parent.name}/{name_of(path)}" for path in paths]
+    return names if len(set(names)) == len(names) else [str(path) for path in paths]
 
 
 def rejudge(path: Path, limits: Limits | None, strict: bool) -> RunVerdict:

@@ -8,152 +8,156 @@ from typing import Any
 
 import numpy as np
 
-from cbfgate.base.arrays import Floats, Mask, Table
+from cbfgate.base.arrays import Table
 from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import open_log
 from cbfgate.config.parameters import HARDENED_DEFAULTS
 from cbfgate.config.settings import Settings
 from cbfgate.record import data as record
-from cbfgate.record.data import Event, Header, Obstacle, Record
-from cbfgate.world.scene import load_world
+from cbfgate.record import log_review
+from cbfgate.record.data import Event, EventKind, Header, Obstacle, Record
+from cbfgate.record.log_guard import gaps_in_the_guard, parameters_in_flight
+from cbfgate.record.log_phases import POSITION, Phases
+from cbfgate.record.log_topics import Topics
+from cbfgate.world.scene import World, is_shipped, load_world
 from cbfgate.world.vehicle import load_vehicle
 
-_POSITION, _ATTITUDE, _TRUE = "vehicle_local_position", "vehicle_attitude", "_groundtruth"
-_TOPICS = ["cbf_debug", "vehicle_land_detected", "vehicle_control_mode", _POSITION, _ATTITUDE]
+_ATTITUDE, _TRUE = "vehicle_attitude", "_groundtruth"
+_TOPICS = ["cbf_debug", "vehicle_land_detected", "vehicle_control_mode", *log_review.TOPICS]
+_TOPICS += [POSITION, _ATTITUDE, POSITION + _TRUE, _ATTITUDE + _TRUE]
 _LEVEL_M_S = 0.1
-_SETTLING_S = 0.5  # after a take-off or a change of mode, before samples are due
-_Topics = dict[str, dict[str, Any]]
 
 
 def read_log(path: Path, world: str | None, settings: Settings) -> tuple[Record, str | None]:
     """The record, and the firmware's commit."""
-    scene = load_world(world) if world else None
-    log, is_cut = open_log(path, [*_TOPICS, _POSITION + _TRUE, _ATTITUDE + _TRUE])
-    topics = {topic.name: topic.data for topic in log.data_list if topic.multi_id == 0}
-    parameters = {k: v for k, v in log.initial_parameters.items() if k.startswith("CBF_")}
-    if not parameters and "cbf_debug" not in topics:
-        cause = "ends before its data" if is_cut else "is of firmware without the CBF filter"
-        raise InputError(f"{path} {cause}")
+    place = {} if not world or is_shipped(world) else settings.world.model_dump()
+    scene = load_world(world, **place) if world else None
+    log, is_cut = open_log(path, _TOPICS)
     try:
-        debug, estimate, truth = _debug(topics), _states(topics, ""), _states(topics, _TRUE)
+        topics = Topics(log)
+        if (
+            not any(k.startswith("CBF_") for k in log.initial_parameters)
+            and not topics["cbf_debug"]
+        ):
+            cause = "ends before its data" if is_cut else "is of firmware without the CBF filter"
+            raise InputError(f"{path} {cause}")
+        flight = _record(log, topics, is_cut, scene, settings)
     except KeyError as error:
         raise InputError(
             f"{path} has another layout than cbfgate reads: no field {error}"
         ) from None
-    end_s = log.last_timestamp / 1e6
-    times_s = np.linspace(log.start_timestamp / 1e6, end_s, 100_000)
-    in_air = ~_flag(topics, "vehicle_land_detected", "landed", times_s, default=False)
-    debug = debug[~_flag(topics, "vehicle_land_detected", "landed", debug["time_s"], default=False)]
+    header = flight.header.model_copy(update={"name": name_of(path)})
+    return replace(flight, header=header), log.msg_info_dict.get("ver_sw")
 
-    not_judged = {
-        "agreement": "a log does not hold the points that the filter was sent",
-        "progress": "a log has no scenario to say what was required",
-    }
+
+def name_of(path: Path) -> str:
+    return path.name[: path.name.lower().rfind(".ulg")] or "log"
+
+
+def _record(
+    log: Any, topics: Topics, is_cut: bool, scene: World | None, settings: Settings
+) -> Record:
+    phases = Phases.of(topics)
+    debug, estimate, truth = _debug(topics), _states(topics, ""), _states(topics, _TRUE)
+    debug = debug[phases.at(phases.in_air, debug["time_s"])]
+    parameters, changes = parameters_in_flight(log, topics, phases)
+    parameters = {k: v for k, v in parameters.items() if k.startswith("CBF_") and math.isfinite(v)}
+    events = [*log_review.Review(log, topics, phases).events(), *changes]
+    events += _damage(log, topics, phases, is_cut, settings.limits.max_gap_s)
+
+    not_judged = {"agreement": "a log does not hold the points that the filter was sent"}
+    if not any(event.kind == "firmware" for event in events):
+        not_judged["progress"] = "a log has no scenario to say what was required"
     obstacles = []
     if scene and len(truth):
-        floor, floor_down_m = scene.floor()
-        truth["position_ned_m"][:, 2] += floor_down_m - load_vehicle(settings.vehicle).rest_height_m
-        obstacles = [Obstacle(solid, "solid") for solid in scene.solids if solid is not floor]
-        obstacles += _floor_between_climb_and_descent(Obstacle(floor, "floor"), truth, settings)
+        rest_height_m = load_vehicle(settings.vehicle, settings.world.ignore_plugins).rest_height_m
+        truth["position_ned_m"][:, 2] += scene.floor()[1] - rest_height_m
+        obstacles = [Obstacle(s, "solid") for s in scene.solids if s not in scene.ground]
+        for solid in scene.ground:
+            obstacles += _between_climb_and_descent(
+                Obstacle(solid, "floor"), truth, scene, settings
+            )
     else:
         not_judged["clearance"] = "the log has no ground truth" if scene else "it needs --world"
 
-    events = list(_holes(topics, debug["time_s"], times_s, in_air, settings.limits.max_gap_s))
-    for dropout in log.dropouts:
-        is_long = dropout.duration / 1e3 > settings.limits.max_gap_s
-        text = f"the logger dropped {dropout.duration} ms"
-        events.append(
-            Event(time_s=dropout.timestamp / 1e6, kind="log" if is_long else "note", text=text)
-        )
-    if is_cut or log.file_corruption:
-        events.append(Event(time_s=end_s, kind="log", text="the log is truncated or damaged"))
     header = Header(
-        name=path.name.partition(".ulg")[0] or "log",
+        name="",
         rig="log",
         filter="hardened" if HARDENED_DEFAULTS.keys() <= parameters.keys() else "fork",
         world=scene.name if scene else "",
         seed=0,
         repeat="",
-        parameters={name: value for name, value in parameters.items() if math.isfinite(value)},
+        parameters=parameters,
         limits=settings.limits.for_a_log(),
         camera=None,
         feed={},
         expects="intervention",
         not_judged=not_judged,
-        airborne_s=float(times_s[in_air][0]) if in_air.any() else None,
+        airborne_s=float(phases.times_s[phases.in_air][0]) if phases.in_air.any() else None,
         wall_seconds=0.0,
         events=events,
         goals=[],
     )
     nothing = np.empty(0, record.CHUNK), np.empty(0, record.PICTURE)
     flight = Record(header, obstacles, truth, estimate, debug, *nothing)
-    return flight, log.msg_info_dict.get("ver_sw")
+    header.events.extend(gaps_in_the_guard(flight, topics, phases))
+    return flight
 
 
-def _columns(topic: dict[str, Any], name: str, count: int) -> Floats:
-    return np.column_stack([topic[f"{name}[{index}]"] for index in range(count)])
+def _damage(
+    log: Any, topics: Topics, phases: Phases, is_cut: bool, max_gap_s: float
+) -> Iterator[Event]:
+    """What is lost on the ground hides nothing, so it is only listed."""
+    end_s = topics.end_s
+    kind: EventKind
+    for dropout in log.dropouts:
+        time_s, lost_s = dropout.timestamp / 1e6, dropout.duration / 1e3
+        hides = lost_s > max_gap_s and time_s <= end_s
+        kind = "log" if hides and phases.flew_between(time_s, time_s + lost_s) else "note"
+        text = f"the logger dropped {dropout.duration} ms"
+        yield Event(time_s=min(time_s, end_s), kind=kind, text=text)
+    if is_cut or log.file_corruption:
+        has_ended = not (phases.in_air[-1] or phases.armed[-1] or log.file_corruption)
+        kind = "note" if has_ended else "log"
+        yield Event(time_s=end_s, kind=kind, text="the log is truncated or damaged")
+    for name, count in topics.wild.items():
+        kind = "note" if count <= max(3, len(topics[name]["time_s"]) / 100) else "log"
+        yield Event(time_s=end_s, kind=kind, text=f"{name} has {count} wild timestamp(s)")
+    for name in topics.lost:
+        yield Event(time_s=end_s, kind="log", text=f"every timestamp of {name} is wild")
 
 
-def _debug(topics: _Topics) -> Table:
-    if not (topic := topics.get("cbf_debug")):
+def _debug(topics: Topics) -> Table:
+    if not (topic := topics["cbf_debug"]):
         return np.empty(0, record.DEBUG)
-    table = np.empty(len(topic["timestamp"]), record.DEBUG)
-    table["time_s"], table["duration_s"] = topic["timestamp"] / 1e6, topic["cbf_duration"] / 1e6
+    table = np.empty(len(topic["time_s"]), record.DEBUG)
+    table["time_s"], table["duration_s"] = topic["time_s"], topic["cbf_duration"] / 1e6
     table["qp_fail"], table["h"] = topic["qp_fail"], topic["h"]
     table["h1_m_s"], table["h2_m_s"] = topic["h1"], topic["h2"]
-    table["input_frd_m_s2"] = _columns(topic, "input", 3)
-    table["output_frd_m_s2"] = _columns(topic, "output", 3)
-    table["slack"] = _columns(topic, "slack", 2)
+    table["input_frd_m_s2"] = topics.columns("cbf_debug", "input", 3)
+    table["output_frd_m_s2"] = topics.columns("cbf_debug", "output", 3)
+    table["slack"] = topics.columns("cbf_debug", "slack", 2)
     return table
 
 
-def _states(topics: _Topics, suffix: str) -> Table:
-    if not (topic := topics.get(_POSITION + suffix)):
+def _states(topics: Topics, suffix: str) -> Table:
+    if not (topic := topics[POSITION + suffix]):
         return np.empty(0, record.STATE)
-    table = np.empty(len(topic["timestamp"]), record.STATE)
-    table["time_s"] = topic["timestamp"] / 1e6
+    table = np.empty(len(topic["time_s"]), record.STATE)
+    table["time_s"] = topic["time_s"]
     table["position_ned_m"] = np.column_stack([topic[axis] for axis in "xyz"])
     table["velocity_ned_m_s"] = np.column_stack([topic[f"v{axis}"] for axis in "xyz"])
-    table["attitude_wxyz"] = (1, 0, 0, 0)
-    if attitude := topics.get(_ATTITUDE + suffix):
-        table["attitude_wxyz"] = _columns(attitude, "q", 4)[_latest(attitude, table["time_s"])]
+    for index, level in enumerate((1, 0, 0, 0)):
+        part = topics.at(_ATTITUDE + suffix, f"q[{index}]", table["time_s"], level)
+        table["attitude_wxyz"][:, index] = part
     return table
 
 
-def _latest(topic: dict[str, Any], times_s: Floats) -> Table:
-    return np.asarray(np.searchsorted(topic["timestamp"] / 1e6, times_s, "right") - 1).clip(min=0)
-
-
-def _flag(topics: _Topics, name: str, field: str, times_s: Floats, default: bool) -> Mask:
-    if field not in topics.get(name, {}):
-        return np.full(len(times_s), default)
-    return np.array(topics[name][field][_latest(topics[name], times_s)], dtype=bool)
-
-
-def _floor_between_climb_and_descent(
-    floor: Obstacle, truth: Table, settings: Settings
+def _between_climb_and_descent(
+    floor: Obstacle, truth: Table, scene: World, settings: Settings
 ) -> list[Obstacle]:
-    """A log cannot tell a landing from a fall, so the floor counts only in between."""
-    heights_m = floor.solid.distance_m(truth["position_ned_m"])
+    """A log cannot tell a landing from a fall, so the ground counts only in between."""
+    heights_m = np.min([s.distance_m(truth["position_ned_m"]) for s in scene.ground], axis=0)
     is_level = np.abs(truth["velocity_ned_m_s"][:, 2]) < _LEVEL_M_S
     high_s = truth["time_s"][is_level & (heights_m > settings.limits.clearance_m)]
     return [replace(floor, from_s=high_s[0], until_s=high_s[-1])] if len(high_s) else []
-
-
-def _holes(
-    topics: _Topics, debug_s: Floats, times_s: Floats, in_air: Mask, limit_s: float
-) -> Iterator[Event]:
-    """Stretches without a debug sample, while the position controller should have made them."""
-    field = "flag_multicopter_position_control_enabled"
-    due = in_air & _flag(topics, "vehicle_control_mode", field, times_s, default=True)
-    edges = np.flatnonzero(np.diff(np.concatenate([[0], due, [0]])))
-    for start_s, end_s in zip(
-        times_s[edges[::2]] + _SETTLING_S, times_s[edges[1::2] - 1], strict=True
-    ):
-        seen_s = np.concatenate(
-            [[start_s], debug_s[(debug_s > start_s) & (debug_s < end_s)], [end_s]]
-        )
-        gaps_s = np.diff(seen_s)
-        if gaps_s.max() > limit_s:
-            text = f"the log has no cbf_debug for {gaps_s.max():.2f} s"
-            yield Event(time_s=float(seen_s[gaps_s.argmax()]), kind="log", text=text)
