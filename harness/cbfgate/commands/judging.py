@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 
 def check(
-    path: Annotated[Path, Argument(metavar="RUN_DIR|LOG.ulg", help="Or one flight's folder.")],
+    path: Annotated[
+        list[Path],
+        Argument(metavar="RUN_DIR|LOG.ulg...", help="Or one flight's folder, or a folder of logs."),
+    ],
     world: Annotated[
         str | None, Option(metavar="NAME|FILE", help="Where a log with ground truth was flown.")
     ] = None,
@@ -30,19 +33,23 @@ def check(
     strict: Strict = False,
     out: NewOut = None,
 ) -> None:
-    """Judge stored flights or a PX4 log, without flying."""
-    from cbfgate.base.ulog_file import is_log
+    """Judge stored flights or PX4 logs, without flying."""
     from cbfgate.config.settings import load_settings
     from cbfgate.gate.folder import RunFolder
-    from cbfgate.gate.rejudge import judge_log, rejudge
+    from cbfgate.gate.rejudge import judge_logs, logs_in, rejudge
 
-    if is_log(path):
-        _finish(judge_log(path, world, load_settings(config, strict), out), out)
+    paths = path if isinstance(path, list) else [path]
+    found = [logs_in(each) for each in paths]
+    if all(found):
+        logs = list({log.resolve(): log for each in found for log in each}.values())
+        _finish(judge_logs(logs, world, load_settings(config, strict), out), out)
+    if len(paths) > 1:
+        raise InputError(f"{paths[found.index([])]} is no log; a run is checked by itself")
     if world:
         raise InputError("a stored flight has its own world; --world is for a .ulg file")
-    verdict = rejudge(path, load_settings(config).limits if config else None, strict)
+    verdict = rejudge(paths[0], load_settings(config).limits if config else None, strict)
     if out:
-        RunFolder(out).adopt(verdict, [path])
+        RunFolder(out).adopt(verdict, paths)
     _finish(verdict, out)
 
 
@@ -100,22 +107,26 @@ def verify(
     params: Params = None,
     param: Param = None,
     config: Config = None,
+    aircraft: Annotated[
+        str | None,
+        Option(metavar="URL", help="Read a connected autopilot: udpin://, tcpout://, serial://."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="For the cleared parameters. [default: RUN_DIR/cleared.params]"
+        ),
+    ] = None,
 ) -> None:
     """Exit 0 only if the core suite passed on exactly this source and these parameters."""
-    from cbfgate.config.options import wanted_parameters
-    from cbfgate.config.settings import load_settings
-    from cbfgate.gate.verify import caveats, objections
-    from cbfgate.verdict.run import RunVerdict
+    from cbfgate.gate.verify import verify_run
 
-    wanted = wanted_parameters(load_settings(config), params, param or ()).values
-    if found := objections(run_dir, px4_dir, wanted):
-        print("REFUSED: do not flash.", *found, sep="\n  ")
+    outcome = verify_run(run_dir, px4_dir, params, param or (), config, aircraft, out)
+    if outcome.objections:
+        print(f"REFUSED: do not {'fly' if aircraft else 'flash'}.", *outcome.objections, sep="\n  ")
+    print(*outcome.remarks, sep="\n", end="\n" * bool(outcome.remarks))
+    if outcome.objections:
         raise typer.Exit(1)
-    run = RunVerdict.load(run_dir)
-    print(f"VERIFIED: {px4_dir} passed the core suite on the {run.rig} rig.")
-    print("The aircraft must have:", *(f"{name}={value:g}" for name, value in run.tuning.items()))
-    for caveat in caveats(run):
-        print(caveat)
 
 
 def _finish(verdict: "RunVerdict", out: Path | None) -> NoReturn:

@@ -1,32 +1,122 @@
 """Whether a run clears exactly this source, with these parameters, for flashing."""
 
-import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cbfgate.base import assets
-from cbfgate.config.options import REHEARSALS
-from cbfgate.config.parameters import PAPER_TUNING
-from cbfgate.config.settings import Limits
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import write_atomically
+from cbfgate.config.options import REHEARSALS, wanted_parameters
+from cbfgate.config.parameter_file import to_qgroundcontrol
+from cbfgate.config.parameters import is_applied
+from cbfgate.config.settings import Limits, load_settings
 from cbfgate.firmware.source import describe_tree
+from cbfgate.gate import equipment
+from cbfgate.gate.cleared import Cleared
 from cbfgate.gate.rejudge import rejudge
+from cbfgate.link.aircraft import Aircraft, read_aircraft
 from cbfgate.verdict.run import RunVerdict
 
+CLEARED_FILE = "cleared.params"
+_CLEARED_MARK = "# Cleared by cbfgate"
 _FLIGHT_CODE = re.compile(
     r"src/(modules/mc_pos_control|lib/qpoases)/(?!.*CMakeLists)|msg/(Tof|Cbf)"
 )
 
 
+@dataclass(frozen=True)
+class Outcome:
+    objections: list[str]
+    remarks: list[str]
+
+
+def verify_run(
+    run_dir: Path,
+    tree: Path,
+    params_file: Path | None = None,
+    assignments: Iterable[str] = (),
+    config: Path | None = None,
+    url: str | None = None,
+    out: Path | None = None,
+) -> Outcome:
+    """Writes the cleared parameters if there is no objection, and else withdraws them."""
+    run, settings, out = (
+        RunVerdict.load(run_dir),
+        load_settings(config),
+        out or run_dir / CLEARED_FILE,
+    )
+    if params_file:  # the aircraft is given the file, and not the gate's [params]
+        hardware = {k: v for k, v in settings.params.items() if not is_applied(k.upper())}
+        settings = settings.model_copy(update={"params": hardware})
+    wanted = wanted_parameters(settings, params_file, assignments).values
+    is_input = params_file is not None and out.resolve() == params_file.resolve()
+    if out.exists() and not (out.is_file() and out.read_bytes().startswith(_CLEARED_MARK.encode())):
+        raise InputError(f"{out} is not a file of cleared parameters; pass another --out")
+
+    found = [*_about_the_flights(run, run_dir, tree), *equipment.differences(run, settings)]
+    cleared = Cleared(run, run_dir, tree)
+    is_run_sound = not found
+    if params_file:
+        found += cleared.objections(wanted, is_all=True)
+    elif not url or assignments:
+        found += cleared.objections(wanted, is_all=False)
+    if url:
+        aircraft = read_aircraft(url)
+        found += _about_the_aircraft(aircraft, tree, cleared)
+
+    if found:
+        if not is_input and not (url and is_run_sound):
+            out.unlink(missing_ok=True)
+        hint = "Without --params, `verify` writes a file that would be cleared."
+        return Outcome(found, [hint] * (is_run_sound and params_file is not None))
+    values = cleared.parameters(wanted)
+    if not is_input:
+        source = (run.firmware or {}).get("source_sha256")
+        try:
+            write_atomically(
+                out, f"{_CLEARED_MARK} for source {source}\n{to_qgroundcontrol(values)}"
+            )
+        except OSError as error:
+            raise InputError(f"cannot write {out}: {error.strerror}; pass another --out") from None
+    remarks = [f"VERIFIED: {tree} passed the core suite on the {run.rig} rig."]
+    if url:
+        remarks.append(f"The aircraft at {url} has that commit and the cleared parameters.")
+        if describe_tree(tree)["uncommitted_changes"]:
+            remarks.append(
+                "It cannot say whether it was built with the tree's uncommitted changes."
+            )
+    remarks.append("The aircraft must have: " + " ".join(f"{k}={v:g}" for k, v in values.items()))
+    if not (params_file or url):
+        remarks.append("The firmware's own defaults are not cleared: under them the filter is off.")
+    remarks.append(f"QGroundControl loads them from {out}.")
+    return Outcome([], [*remarks, *cleared.caveats(), *caveats(run)])
+
+
 def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[str]:
-    """None at all means yes."""
+    """None at all means yes. `params` are changes to the paper's tuning."""
     run = RunVerdict.load(run_dir)
+    found = _about_the_flights(run, run_dir, tree)
+    return found + Cleared(run, run_dir, tree).objections(params, is_all=False)
+
+
+def _about_the_aircraft(aircraft: Aircraft, tree: Path, cleared: Cleared) -> Iterator[str]:
+    commit = describe_tree(tree)["commit"]
+    if not commit.startswith(aircraft.commit):
+        yield f"the aircraft runs commit {aircraft.commit}, and {tree} is at {commit[:10]}"
+    if "CBF_ENABLED" not in aircraft.parameters:
+        yield "the aircraft has no CBF_ENABLED: its firmware lacks the filter"
+        return
+    yield from cleared.objections_to_aircraft(aircraft.parameters)
+
+
+def _about_the_flights(run: RunVerdict, run_dir: Path, tree: Path) -> list[str]:
     source = describe_tree(tree)
     found = [
         *_about_the_run(run),
         *(f"limits.{name} was loosened" for name in run.settings.limits.looser_than(Limits())),
-        *_about_the_parameters(PAPER_TUNING | run.params, PAPER_TUNING | dict(params)),
     ]
     firmware = run.firmware or {}
     if run.firmware_flown and "source_sha256" not in firmware:
@@ -90,13 +180,6 @@ def caveats(run: RunVerdict) -> list[str]:
     repairs = [*_repairs(firmware)]
     repairs += ["cbfgate's MAVLink definitions"] * firmware.get("added_messages", False)
     return [f"It was flown with {repair}, which the tree lacks." for repair in repairs]
-
-
-def _about_the_parameters(flown: Mapping[str, float], wanted: Mapping[str, float]) -> Iterator[str]:
-    for name in sorted(flown.keys() | wanted.keys()):
-        if not math.isclose(flown.get(name, math.nan), wanted.get(name, math.nan), rel_tol=1e-6):
-            was, now = (f"{v[name]:g}" if name in v else "its default" for v in (flown, wanted))
-            yield f"{name} was flown at {was}, and is to be flashed at {now}"
 
 
 def _difference(flown: Mapping[str, object], now: Mapping[str, object]) -> str:
