@@ -34,7 +34,7 @@ _SETS_NOTHING = re.compile(
 )
 _NO_PARAMETER = re.compile(
     r"sep=.|[\s,;|:\-]*|\.\.\.|Symbols: x = used.*|\d+/\d+ parameters used\.?|\w+:|\[\w+\]"
-    r"|\d+ parameters total.*",
+    r"|\d+ parameters total.*|```\w*",
     re.I,
 )
 _NAME_COLUMN = re.compile(r"(param\w*[ _]?)?(name|id)|param\w*|key", re.I)
@@ -85,7 +85,7 @@ def _from_table(lines: list[tuple[str, str]]) -> Iterator[Entry]:
     for index, (line, origin) in enumerate(lines):
         if entry := _from_line(line, origin):
             yield entry
-        elif index or _mentions_one(line):
+        elif index or _mentions_one(line) or re.search(r"[,;=\t]\s*[-+.\d]+\Z", line):
             raise _unreadable(line, origin)
 
 
@@ -115,7 +115,8 @@ def _under_a_heading(
     for line, origin in lines:
         cells = _cells(line[:10_000], separator)
         if len(cells) <= max(name, value) or not re.fullmatch(_NAME, cells[name]):
-            if _mentions_one(line):
+            has_both = len(cells) > max(name, value) and cells[name] and cells[value]
+            if has_both or _mentions_one(line):
                 raise _unreadable(line, origin)
             continue  # a sheet's subheading, or its total
         if cells[: len(heading)] == heading:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import IN_GAZEBO, Options
-from cbfgate.config.settings import Settings, validated
+from cbfgate.config.settings import FeedSettings, Settings, validated
 from cbfgate.flight.start import require_room
 from cbfgate.record.data import Expectation
 from cbfgate.rigs.base import Setup
@@ -56,6 +56,9 @@ def make_plan(
     if values["feed"]["send_empty_frames"] is None:
         values["feed"]["send_empty_frames"] = options.filter == "hardened"
     settings = validated(Settings, values, name)
+    is_idle = settings.feed.selector != "percentile" and "selector" not in (feed or {})
+    if is_idle and settings.feed.percentile != FeedSettings().percentile:
+        raise InputError('feed.percentile has no effect without selector = "percentile"')
     airframe = _vehicle(settings)
     mask = airframe.sensor.visibility_mask
     scene = load_world(world, **settings.world.model_dump(), visibility_mask=mask)

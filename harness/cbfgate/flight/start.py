@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError
 from cbfgate.config.settings import PAPER_EPSILON_M
 from cbfgate.rigs.base import Setup
@@ -14,7 +15,8 @@ from cbfgate.world.scene import HOW_TO_MOVE
 _DRIFT_M = 0.1
 _STEP_M = 0.05
 # A safe stop ends about this far outside the paper's epsilon. Nearer, h is negative from the start.
-_SOFT_MINIMUM_M = 0.35
+_SOFT_MINIMUM_M = 0.55
+_CLIMB_M_S, _BRAKING_PER_S = 1.45, 3.0  # of a take-off, as flown
 _RAYS_TRIED = 2000
 
 
@@ -40,8 +42,22 @@ def require_room(setup: Setup, height_m: float | None = None, heading_deg: float
                 f"{world.path}: {what} is {nearest_m:.2f} m from {solid.link}, and needs "
                 f"{needed_m:.2f} m. {HOW_TO_MOVE}" + ", or take off lower" * (height_m is not None)
             )
+        if solid not in world.ground and not _can_stop(setup, distances_m, heights_m):
+            raise InputError(
+                f"{world.path}: {what} climbs too fast towards {solid.link}, which is "
+                f"{distances_m.min():.2f} m away. {HOW_TO_MOVE}, or take off lower"
+            )
     if height_m is not None:
         _require_a_free_view(setup, Pose(column_m[-1], from_euler(0, 0, math.radians(heading_deg))))
+
+
+def _can_stop(setup: Setup, distances_m: Floats, heights_m: Floats) -> bool:
+    """Whether the true nu_1 stays positive. The filter has no points yet, and no say in it."""
+    limits = setup.options.settings.limits
+    climbs_m_s = np.minimum(_CLIMB_M_S, _BRAKING_PER_S * (heights_m[-1] - heights_m[1:]))
+    receding_m_s = np.diff(distances_m) / np.diff(heights_m) * climbs_m_s
+    nu0 = distances_m[1:] ** 2 - limits.clearance_m**2
+    return bool((2 * distances_m[1:] * receding_m_s - limits.nu1_pole * nu0 >= 0).all())
 
 
 def _require_a_free_view(setup: Setup, body: Pose) -> None:

@@ -26,6 +26,7 @@ _LEVEL, _UP, _DOWN = "MPC_XY_VEL_MAX", "MPC_Z_VEL_MAX_UP", "MPC_Z_VEL_MAX_DN"
 # A lower value of one of these only keeps the aircraft to a part of what was flown.
 _SPEEDS = {_LEVEL, _UP, _DOWN, "MPC_XY_CRUISE", "MPC_VEL_MANUAL", "MPC_Z_V_AUTO_UP"}
 _SPEEDS |= {"MPC_Z_V_AUTO_DN", "MPC_VEL_MAN_BACK", "MPC_VEL_MAN_SIDE"}
+_SPEED_DEFAULTS = {"MPC_XY_CRUISE": 5.0, "MPC_VEL_MAN_BACK": -1.0, "MPC_VEL_MAN_SIDE": -1.0}
 _SPEED_STEP_M_S, _TRACKING = 0.5, 1.05
 _CONSOLE_ROUNDING = 5.1e-5  # `param show` prints four decimals
 
@@ -34,7 +35,9 @@ class Cleared:
     def __init__(self, run: RunVerdict, run_dir: Path, tree: Path) -> None:
         self._run = run
         self._in_source = _defaults_in(tree)
-        self._defaults = model.parameters(run.filter) | FIRMWARE_DEFAULTS | self._in_source
+        self._defaults = (
+            _SPEED_DEFAULTS | model.parameters(run.filter) | FIRMWARE_DEFAULTS | self._in_source
+        )
         self._base = PAPER_TUNING | (HARDENED_DEFAULTS if run.filter == "hardened" else {})
         self._set = run.tuning or self._base | run.params
         self._flown = derived.settled(self._defaults | self._set)

@@ -9,6 +9,7 @@ from typing import Any
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import write_atomically
+from cbfgate.base.ulog_file import open_log
 from cbfgate.config.options import REHEARSALS, wanted_parameters
 from cbfgate.config.parameter_file import to_qgroundcontrol
 from cbfgate.config.parameters import is_applied
@@ -16,6 +17,7 @@ from cbfgate.config.settings import Limits, load_settings
 from cbfgate.firmware.source import describe_tree
 from cbfgate.gate import equipment
 from cbfgate.gate.cleared import Cleared
+from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.rejudge import rejudge
 from cbfgate.link.aircraft import Aircraft, read_aircraft
 from cbfgate.verdict.run import RunVerdict
@@ -65,7 +67,7 @@ def verify_run(
         found += cleared.objections(wanted, is_all=False)
     if url:
         aircraft = read_aircraft(url)
-        found += _about_the_aircraft(aircraft, tree, cleared)
+        found += _about_the_aircraft(aircraft, tree, cleared, _flown_commit(run, run_dir))
 
     if found:
         if not is_input and not (url and is_run_sound):
@@ -83,7 +85,7 @@ def verify_run(
             raise InputError(f"cannot write {out}: {error.strerror}; pass another --out") from None
     remarks = [f"VERIFIED: {tree} passed the core suite on the {run.rig} rig."]
     if url:
-        remarks.append(f"The aircraft at {url} has that commit and the cleared parameters.")
+        remarks.append(f"The aircraft at {url} has that version and the cleared parameters.")
         if describe_tree(tree)["uncommitted_changes"]:
             remarks.append(
                 "It cannot say whether it was built with the tree's uncommitted changes."
@@ -102,14 +104,24 @@ def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[s
     return found + Cleared(run, run_dir, tree).objections(params, is_all=False)
 
 
-def _about_the_aircraft(aircraft: Aircraft, tree: Path, cleared: Cleared) -> Iterator[str]:
+def _about_the_aircraft(
+    aircraft: Aircraft, tree: Path, cleared: Cleared, flown: str
+) -> Iterator[str]:
     commit = describe_tree(tree)["commit"]
-    if not commit.startswith(aircraft.commit):
+    if aircraft.commit not in (commit[:10], flown[:10]):
         yield f"the aircraft runs commit {aircraft.commit}, and {tree} is at {commit[:10]}"
     if "CBF_ENABLED" not in aircraft.parameters:
         yield "the aircraft has no CBF_ENABLED: its firmware lacks the filter"
         return
     yield from cleared.objections_to_aircraft(aircraft.parameters)
+
+
+def _flown_commit(run: RunVerdict, run_dir: Path) -> str:
+    """As the flown SITL tells it. One that cbfgate built from a copy has a commit of its own."""
+    for flight in run.flights:
+        if (path := RunFolder(run_dir).flight(flight.name) / "flight.ulg").exists():
+            return str(open_log(path, [])[0].msg_info_dict.get("ver_sw", ""))
+    return ""
 
 
 def _about_the_flights(run: RunVerdict, run_dir: Path, tree: Path) -> list[str]:

@@ -51,7 +51,7 @@ class Phases:
         return cls(times_s, armed, ~landed | wrong, wrong, moving)
 
     def at(self, mask: Mask, times_s: Floats) -> Mask:
-        return mask[np.searchsorted(self.times_s, times_s).clip(max=len(mask) - 1)]
+        return np.asarray(mask[np.searchsorted(self.times_s, times_s).clip(max=len(mask) - 1)])
 
     def flew_between(self, from_s: float, until_s: float) -> bool:
         first, last = np.searchsorted(self.times_s, [from_s, until_s])

@@ -93,7 +93,8 @@ class Review:
             time_s = min(message.timestamp / 1e6, self._topics.end_s)
             words, flying = message.message.strip()[:200], self._phases.flew_between(time_s, time_s)
             kind: EventKind
-            if re.search(r"low on stack|stack overflow", words, re.I) or (flying and (_ALARMING.search(words) or message.log_level <= _CRITICAL_LEVEL)):
+            is_grave = _ALARMING.search(words) or message.log_level <= _CRITICAL_LEVEL
+            if re.search(r"low on stack|stack overflow", words, re.I) or (flying and is_grave):
                 kind = "firmware"
             elif flying and re.search(r"failsafe (activated|enabled)", words, re.I):
                 kind = "log"

@@ -67,4 +67,12 @@ def _as_px4_holds_them(
             wanted |= {k: float(v) for k, v in led.items() if k in known and k not in scenario}
             wanted |= {master: known[master]} if master in known else {}
     held = derived.settled({**known, **wanted})
+    for name in scenario.keys() & wanted.keys():
+        if (
+            held[name] != wanted[name]
+            and derived.settled({**known, **scenario})[name] != wanted[name]
+        ):
+            raise InputError(
+                f"{name}={wanted[name]:g} has no effect: PX4 holds it at {held[name]:g}"
+            )
     return {name: held[name] for name in wanted}

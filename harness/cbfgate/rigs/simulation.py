@@ -11,12 +11,15 @@ from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.world.frames import Pose, from_quaternion
+from cbfgate.world.rays import cast
 from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Vehicle
 from cbfgate.world.view import View
 
 _STEP_S = STEP_US / 1e6
 _to_step = partial(tuple.__new__, Step)  # in a third of Step()'s time
+_DOWN = np.array([[0], [0], [1]], dtype=np.float32)
+_SOUNDING_STEP_M = 0.15
 _TOUCH_M = 0.005
 # A mesh has no inside, so the hull must not be able to step over its skin.
 _TOUCH_MESH_M = 0.02
@@ -47,13 +50,15 @@ def body_at_rest(setup: Setup) -> _native.RigidBody:
 
 
 class Simulation:
-    """The floor carries the vehicle. Any other contact is reported, and ends the flight."""
+    """The ground carries the vehicle. Any other contact is reported, and ends the flight."""
 
     def __init__(self, setup: Setup, cleanup: ExitStack | None = None) -> None:
         self._vehicle = setup.vehicle
         self._floor, self._ground = setup.world.floor()[0], setup.world.ground
-        self._wind_ned_m_s = setup.world.wind_ned_m_s if any(setup.world.wind_ned_m_s) else None
         self.body = body_at_rest(setup)
+        self.body.wind_ned_m_s = setup.world.wind_ned_m_s
+        self._is_level = self._floor.shape == "plane" and self._floor.bounds_ned_m()[0][2] > -np.inf
+        self._sounded_at_m: Sequence[float] = (0.0, 0.0)
         self.start_ned_m = self.body.state[:3]
         self.time_us = 0
         self._solids = setup.world.solids
@@ -78,9 +83,9 @@ class Simulation:
         """A picture costs nothing until it is looked at, so there always are some."""
 
     def step(self, outputs: Sequence[float]) -> Step:
-        state = (
-            self._fly_in_wind(outputs) if self._wind_ned_m_s else self.body.fly(outputs, _STEP_S)
-        )
+        state = self.body.fly(outputs, _STEP_S)
+        if not self._is_level and math.dist(state[:2], self._sounded_at_m) > _SOUNDING_STEP_M:
+            self._find_the_ground(state)
         self.time_us += STEP_US
         time_s, picture, touching = self.time_us / 1e6, None, None
         if time_s * self._rate_hz >= self._pictures_taken:
@@ -93,16 +98,11 @@ class Simulation:
             touching = self._touching(state)
         return _to_step((time_s, state, picture, touching))
 
-    def _fly_in_wind(self, outputs: Sequence[float]) -> tuple[float, ...]:
-        """As in Gazebo, wind acts through the drag of the rotors, across their axes."""
-        body, others_n = self.body, self.body.outside_force_ned_n
-        rotors = zip(self._vehicle.rotors, body.speeds_for(outputs), strict=True)
-        drag = sum(rotor.drag_n_per_rad_m * speed_rad_s for rotor, speed_rad_s in rotors)
-        axis, wind = from_quaternion(body.state[6:])[:, 2], np.array(self._wind_ned_m_s)
-        body.outside_force_ned_n = (others_n + drag * (wind - axis * (wind @ axis))).tolist()
-        state = body.fly(outputs, _STEP_S)
-        body.outside_force_ned_n = others_n
-        return state
+    def _find_the_ground(self, state: tuple[float, ...]) -> None:
+        """Beyond a pad or a roof, and over terrain, it is at another height."""
+        self._sounded_at_m = state[:2]
+        drop_m = float(cast(self._ground, Pose(np.array(state[:3])), _DOWN, np.inf, True)[0])
+        self.body.rest_down_m = state[2] + drop_m - self._vehicle.rest_height_m
 
     def _ranges_m(self, state: tuple[float, ...]) -> Floats:
         return self._view.ranges_m(state, [*self._visuals, *self._placed.values()])

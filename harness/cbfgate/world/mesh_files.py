@@ -81,8 +81,9 @@ def _plain_obj(data: bytes) -> bytes:
 
 
 def _plain_stl(data: bytes) -> bytes:
-    if len(data) == 84 + 50 * int.from_bytes(data[80:84], "little"):
-        return data
+    size = 84 + 50 * int.from_bytes(data[80:84], "little")
+    if len(data) == size or (size < len(data) and not data[size:].strip(b"\0 \r\n")):
+        return data[:size]
     text = decode(data).strip().lower()
     if not text.startswith("solid") or "endsolid" not in text[-300:]:
         raise InputError("it is cut short, or is no STL file")

@@ -24,6 +24,8 @@ def cast(
         origin = solid.pose_ned.to_child(sensor_ned.position_m)
         if math.hypot(*origin) - solid.radius_m > max_range_m:
             continue
+        if solid.mesh and (np.abs(origin) - solid.half_size_m).max() > max_range_m:
+            continue
         turn = solid.pose_ned.rotation.T @ sensor_ned.rotation
         if solid.mesh is not None:
             np.minimum(ranges, solid.mesh.ranges_m(origin, rays.T @ turn.T, backs_too), out=ranges)

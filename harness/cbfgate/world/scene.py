@@ -1,5 +1,6 @@
 """A world: what the vehicle can hit, what the camera can see, and the ground it starts on."""
 
+import itertools
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -18,9 +19,9 @@ from cbfgate.world.sdf_shapes import EVERY_FLAG, ShapeReader
 from cbfgate.world.sdf_tree import Reader, Scope
 from cbfgate.world.solids import Solid
 
-HOW_TO_MOVE = "Move the start with start_m under [world]"
+HOW_TO_MOVE = "Move the start with start_m = [x, y, z] under [world]"
 _FLOOR_SEARCH_FROM_M = 0.5  # above the start
-_FEET_M = [(0, 0), *((north, east) for north in (-0.13, 0.13) for east in (-0.13, 0.13))]
+_FEET_M = [(0.0, 0.0), *itertools.product(np.linspace(-0.14, 0.14, 6), repeat=2)]
 _KERB_M = 0.25  # what is no higher than this beside the start is part of the ground
 _AROUND_THE_START_M = 1.5
 _AXES = np.ascontiguousarray(np.hstack([np.eye(3), -np.eye(3)]), dtype=np.float32)
