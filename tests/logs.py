@@ -37,14 +37,39 @@ def _topics(record, ground_truth):
         yield f"vehicle_local_position{suffix}", states["time_s"], columns
 
 
-def write_log(path, record=None, parameters=None, ground_truth=True, dropout_ms=0):
-    head, rows = b"ULog\x01\x12\x35\x01" + bytes(8), []
+def info(name, text, kind="I"):
+    key = f"char[{len(text)}] {name}".encode()
+    return _message(kind, b"\0" * (kind == "M") + bytes([len(key)]) + key + text.encode())
+
+
+def said(time_s, words, level="4"):
+    return _message("L", level.encode() + struct.pack("<Q", round(time_s * 1e6)) + words.encode())
+
+
+def parameter(name, value):
+    key, code = (f"int32_t {name}", "<i") if isinstance(value, int) else (f"float {name}", "<f")
+    return _message("P", bytes([len(key)]) + key.encode() + struct.pack(code, value))
+
+
+def dropout(milliseconds):
+    return _message("O", struct.pack("<H", milliseconds))
+
+
+def write_log(
+    path, record=None, parameters=None, ground_truth=True, dropout_ms=0, topics=None, messages=()
+):
+    """`topics` adds or replaces {name: (times, columns)}. `messages` are (time, bytes)."""
+    head, rows = b"ULog\x01\x12\x35\x01" + bytes(8), list(messages)
     for name, value in (parameters or record.header.parameters).items():
-        key, code = (f"int32_t {name}", "<i") if isinstance(value, int) else (f"float {name}", "<f")
-        head += _message("P", bytes([len(key)]) + key.encode() + struct.pack(code, value))
-    topics = list(_topics(record, ground_truth)) if record else []
-    for index, (name, times_s, columns) in enumerate(topics):
-        columns = {"timestamp": (times_s * 1e6).round().astype("u8"), **columns}
+        head += parameter(name, value)
+    logged = {name: rest for name, *rest in _topics(record, ground_truth)} if record else {}
+    for index, (name, (times_s, given)) in enumerate((logged | (topics or {})).items()):
+        columns = {"timestamp": (np.array(times_s) * 1e6).round().astype("u8")}
+        for key, column in given.items():
+            column = np.array(column)
+            columns[key] = column.astype(
+                {"f": "f4", "i": "u4"}.get(column.dtype.kind, column.dtype)
+            )
         fields = "".join(
             f"{_TYPES[c.dtype.str]}{f'[{c.shape[1]}]' if c.ndim > 1 else ''} {key};"
             for key, c in columns.items()
@@ -54,6 +79,6 @@ def write_log(path, record=None, parameters=None, ground_truth=True, dropout_ms=
         for row, time_s in enumerate(times_s):
             values = b"".join(column[row].tobytes() for column in columns.values())
             rows.append((time_s, _message("D", struct.pack("<H", index) + values)))
-    rows += [(6.0, _message("O", struct.pack("<H", dropout_ms)))] * bool(dropout_ms)
+    rows += [(6.0, dropout(dropout_ms))] * bool(dropout_ms)
     path.write_bytes(head + b"".join(data for _, data in sorted(rows, key=lambda row: row[0])))
     return path

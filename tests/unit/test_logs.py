@@ -11,7 +11,7 @@ from cbfgate.checks.judge import judge
 from cbfgate.config.settings import Settings
 from cbfgate.gate.rejudge import judge_log
 from cbfgate.report.margins import reasons
-from logs import write_log
+from logs import dropout, info, parameter, said, write_log
 from support import cbfgate, spoiled, verdict_of
 
 
@@ -78,3 +78,112 @@ def test_a_log_cut_anywhere_never_passes_or_crashes(safe_record, tmp_path):
 def test_a_log_of_stock_px4_is_refused(tmp_path):
     with pytest.raises(InputError, match="without the CBF filter"):
         judged(write_log(tmp_path / "a.ulg", parameters={"MPC_XY_P": 1.0}))
+
+
+def flag(name, field, on=True, off=False, from_s=9.0):
+    return {"topics": {name: ([0, from_s, from_s + 1], {field: [off, on, off]})}}
+
+
+def spike(name, field, quiet, loud):
+    return {"topics": {name: ([0, 9.0, 9.02], {field: [quiet, loud, quiet]})}}
+
+
+ON_A_BOARD = (0.5, info("ver_hw", "PX4_FMU_V6C"))
+WENT_WRONG = {
+    "from wq:rate_ctrl": {
+        "messages": [(99, info("hardfault_plain", "running task: wq:rate_ctrl\n", "M"))]
+    },
+    "watchdog": {"messages": [(99, info("perf_top_watchdog", "top", "M"))]},
+    "low on stack": {
+        "messages": [(9, said(9, "[load_mon] mavlink_if0 low on stack! (80 bytes left)"))]
+    },
+    "Kill-switch engaged": {"messages": [(9, said(9, "[commander] Kill-switch engaged"))]},
+    "terminated": flag("actuator_armed", "force_failsafe"),
+    "killed in the air": flag("actuator_armed", "manual_lockdown"),
+    "flight termination": flag("vehicle_status", "nav_state", 13, 14),
+    "disarmed in the air": flag("actuator_armed", "armed", False, True),
+    "motor failure": flag("failure_detector_status", "fd_motor"),
+    "tilted by more than 60": spike("vehicle_attitude", "q", (1.0, 0, 0, 0), (0.7, 0.714, 0, 0)),
+    "turned faster": spike("vehicle_angular_velocity", "xyz", (0.0, 0, 0), (12.0, 0, 0)),
+    "impact of 4.2 g": spike("vehicle_acceleration", "xyz", (0, 0, -9.8), (-40, 0, -9.8)),
+}
+PROVES_NOTHING = {
+    "failsafe": flag("vehicle_status", "failsafe"),
+    "stops in the air": {"messages": [ON_A_BOARD]},
+    "CBF_ENABLED was changed to 0": {"messages": [(9, parameter("CBF_ENABLED", 0))]},
+    "MPC_XY_P was changed to 2": {"messages": [(9, parameter("MPC_XY_P", 2.0))]},
+    "in the loop for": {
+        "topics": {
+            "vehicle_control_mode": (
+                [0, 10.0],
+                {"flag_multicopter_position_control_enabled": [False, True]},
+            )
+        }
+    },
+}
+HARMLESS = {
+    "dropped 300 ms": {"messages": [(0.2, dropout(300))]},
+    "wild timestamp": {"topics": {"cpuload": ([0, 5, 1.7e9], {"load": [0.1] * 3})}},
+    "guarded": {"messages": [(9, parameter("RC1_TRIM", 1.0)), (0.2, parameter("CBF_KAPPA", 60.0))]},
+}
+
+
+@pytest.mark.parametrize(
+    ("verdict", "cause", "changes"),
+    [
+        pytest.param(verdict, cause, changes, id=cause)
+        for verdict, table in (
+            ("fail", WENT_WRONG),
+            ("inconclusive", PROVES_NOTHING),
+            ("pass", HARMLESS),
+        )
+        for cause, changes in table.items()
+    ],
+)
+def test_what_a_reviewer_would_see_is_named(safe_record, tmp_path, verdict, cause, changes):
+    found, text = judged(write_log(tmp_path / "a.ulg", safe_record, **changes))
+    assert (found, cause in text) == (verdict, True), text
+
+
+def test_a_sudden_stop_is_an_impact(safe_record, tmp_path):
+    fastest = int(safe_record.truth["velocity_ned_m_s"][:, 0].argmax())
+    stopped = spoiled(safe_record, "truth", "velocity_ned_m_s", 0, slice(fastest, None))
+    verdict, text = judged(write_log(tmp_path / "a.ulg", stopped))
+    assert (verdict, "an impact" in text) == ("fail", True)
+
+
+def test_a_filter_that_goes_idle_at_the_wall_is_no_pass(safe_record, tmp_path):
+    debug = safe_record.debug.copy()
+    debug[-80:] = debug[-80]
+    debug["time_s"] = safe_record.debug["time_s"]
+    verdict, text = judged(write_log(tmp_path / "a.ulg", replace(safe_record, debug=debug)))
+    assert (verdict, "went idle facing an obstacle" in text) == ("inconclusive", True)
+
+
+def test_a_landing_reported_aloft_hides_no_breach(safe_record, tmp_path):
+    breach = spoiled(safe_record, "debug", "h", np.linspace(-3, -4, 20), slice(-60, -40))
+    times_s = [0, 1, safe_record.end_s - 1]
+    topics = {"vehicle_land_detected": (times_s, {"landed": [True, False, True]})}
+    assert judged(write_log(tmp_path / "a.ulg", breach, topics=topics))[0] == "fail"
+
+
+def test_a_boards_log_that_ends_disarmed_on_a_roof_passes_even_if_cut(safe_record, tmp_path):
+    end_s = safe_record.end_s
+    topics = {
+        "vehicle_land_detected": ([0, 1, end_s - 0.6], {"landed": [True, False, True]}),
+        "actuator_armed": ([0, 0.9, end_s - 0.3], {"armed": [False, True, False]}),
+    }
+    path = write_log(tmp_path / "a.ulg", safe_record, topics=topics, messages=[ON_A_BOARD])
+    path.write_bytes(path.read_bytes()[:-7])
+    verdict, text = judged(path)
+    assert (verdict, "truncated" in text) == ("pass", True), text
+
+
+def test_a_folder_of_logs_gives_one_table(safe_record, tmp_path):
+    for day, changes in (("01", {}), ("02", WENT_WRONG["terminated"]), ("03", {})):
+        (tmp_path / "sd" / day).mkdir(parents=True)
+        write_log(tmp_path / "sd" / day / "10_00.ulg", safe_record, **changes)
+    (tmp_path / "sd/01/10_00.ulg").write_text("no log")
+    assert cbfgate("check", tmp_path / "sd", "--out", tmp_path / "out").returncode == 1
+    rows = {flight["name"]: flight["verdict"] for flight in verdict_of(tmp_path / "out")["flights"]}
+    assert rows == {"01/10_00": "inconclusive", "02/10_00": "fail", "03/10_00": "pass"}

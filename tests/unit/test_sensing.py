@@ -1,10 +1,12 @@
 """From a frame of ranges to paced chunks on the wire."""
 
 import struct
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from cbfgate.base.errors import InputError
 from cbfgate.config.settings import CameraSettings, FeedSettings
 from cbfgate.link import messages
 from cbfgate.link.messages import Chunk, Codec, split_frames
@@ -135,3 +137,54 @@ def test_the_wire_format_of_a_chunk():
     assert (found.message_id, found.has_crc(10), found.has_crc(11)) == (42501, True, False)
     total, *values, index, chunk_count, count = struct.unpack("<I60f3B", found.payload(247))
     assert (total, index, chunk_count, count, values[::20]) == (21, 1, 2, 1, [60, 61, 62])
+
+
+def test_the_percentile_passes_over_stray_pixels_and_keeps_a_lone_pole():
+    ranges_m = frame(3)
+    ranges_m[::200] = 1
+    points = sparsify(ranges_m, selector="percentile") - SENSOR.mount_frd.position_m
+    assert np.linalg.norm(points, axis=1) == pytest.approx([3] * 100)
+    ranges_m = frame(np.inf)
+    ranges_m[100 :: SENSOR.width] = 2
+    assert len(sparsify(ranges_m, selector="percentile")) == 10
+
+
+def test_a_selector_of_the_users_decides_what_is_sent(tmp_path):
+    (path := tmp_path / "own.py").write_text(
+        "def few(cloud, most):\n    return cloud[:7]\ndef all_(cloud, most):\n    return cloud\n"
+    )
+    feed = make_feed(selector=f"{path}:few")
+    assert len(feed.take_frame(frame(3), 0)) == 100
+    assert [chunk.total for _, chunk in sent(feed)] == [7]
+    for name, cause in (
+        (f"{path}:all_", "at most 100"),
+        (f"{path}:x", "no function"),
+        ("x", "is near"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            make_feed(selector=name).take_frame(frame(3), 0)
+
+
+def test_two_sensors_share_the_points_and_keep_their_own_noise():
+    rear = replace(SENSOR, mount_frd=Pose(rotation=from_euler(0, 0, np.pi)), bias_m=0.5)
+    feed = Feed(replace(SENSOR, others=(rear,)), CameraSettings(), FeedSettings(), [0])
+    points = feed.take_frame(np.tile(frame(3), 2), 0)
+    behind = points[points[:, 0] < 0]
+    assert (len(points), len(behind)) == (100, 50)
+    assert np.linalg.norm(behind, axis=1) == pytest.approx([3.5] * 50, abs=0.03)
+
+
+def test_a_fault_that_changes_nothing_is_known():
+    class Slip(faults.Fault):
+        def frames(self, points, age_s, rng):
+            return None
+
+    feed, idle = make_feed(), [faults.LostChunks(0), faults.Latency(0), faults.LowFrameRate(99)]
+    for wrong, cause in ((Slip(), "Did you mean frame"), (faults.CameraLoss, "takes a Fault")):
+        with pytest.raises(InputError, match=cause):
+            feed.inject(wrong, 0)
+    for fault in (*idle, faults.Outliers(0.5), faults.BurstChunks(), faults.ReorderedChunks()):
+        feed.inject(fault, 0)
+    for index in range(3):
+        feed.take_frame(frame(3), index / 15)
+    assert feed.idle_faults() == idle

@@ -109,7 +109,7 @@ def test_nested_poses_and_includes_compose(tmp_path):
     ("body", "cause"),
     [
         (model("hill", "<heightmap/>"), r"w\.sdf:3: cannot measure the <heightmap> of hill"),
-        (model("egg", "<ellipsoid/>"), "<ellipsoid> of egg"),
+        (model("egg", "<ellipsoid/>"), "<ellipsoid> needs <radii>"),
         ('<actor name="walker"/>', "cannot measure the <actor> 'walker'"),
         (model("m", "<mesh><uri>gone.stl</uri></mesh>"), "cannot find gone.stl"),
         ("<include><uri>model://gone</uri></include>", "cannot find model://gone"),
