@@ -228,4 +228,6 @@ def test_both_simulators_show_and_blow_alike(harmonic, tmp_path):
         assert (ours_m < 9).mean() > 0.1
         assert (np.abs(ours_m - theirs_m) < 0.1).mean() > 0.9
     assert np.hypot(*velocities[0]) > 0.3
-    assert velocities[0] == pytest.approx(velocities[1], abs=0.08)
+    # Only Gazebo has the rotors' rolling moment, which turns an uncontrolled drift aside.
+    assert np.hypot(*velocities[0]) == pytest.approx(np.hypot(*velocities[1]), rel=0.1)
+    assert velocities[0] == pytest.approx(velocities[1], abs=0.15)
