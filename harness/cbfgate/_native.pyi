@@ -65,6 +65,8 @@ class RigidBody:
     rate_frd_rad_s: _Triple
     specific_force_frd_m_s2: _Triple
     outside_force_ned_n: Vector
+    wind_ned_m_s: Vector
+    rest_down_m: float
     on_floor: bool
     def __init__(
         self, mass_kg: float, inertia: Vector, rotors: Sequence[Rotor], start_ned_m: Vector, /

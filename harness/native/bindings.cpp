@@ -139,6 +139,8 @@ void bind_vehicle(nb::module_ &m) {
       .def_prop_ro("rate_frd_rad_s", [](const RigidBody &body) { return body.state.rate_frd_rad_s; })
       .def_ro("specific_force_frd_m_s2", &RigidBody::specific_force_frd_m_s2)
       .def_rw("outside_force_ned_n", &RigidBody::outside_force_ned_n)
+      .def_rw("wind_ned_m_s", &RigidBody::wind_ned_m_s)
+      .def_rw("rest_down_m", &RigidBody::rest_down_m)
       .def_rw("on_floor", &RigidBody::on_floor);
 
   nb::class_<FilterReport>(m, "FilterReport")

@@ -6,8 +6,8 @@
 namespace sim {
 
 RigidBody::RigidBody(double mass_kg, Vec inertia_kg_m2, std::vector<Rotor> rotors, Vec start_ned_m)
-    : _mass_kg(mass_kg), _inertia_kg_m2(inertia_kg_m2), _rotors(std::move(rotors)),
-      _speeds_rad_s(_rotors.size()), _rest_down_m(start_ned_m[2]) {
+    : rest_down_m(start_ned_m[2]), _mass_kg(mass_kg), _inertia_kg_m2(inertia_kg_m2),
+      _rotors(std::move(rotors)), _speeds_rad_s(_rotors.size()) {
   state.position_ned_m = start_ned_m;
 }
 
@@ -16,7 +16,7 @@ void RigidBody::step(const std::vector<double> &rotor_commands_rad_s, double dt_
     throw std::invalid_argument("one command is needed for each rotor");
   }
   const Rot ned_from_body = state.ned_from_body();
-  const Vec velocity_frd = ned_from_body.inverse() * state.velocity_ned_m_s;
+  const Vec velocity_frd = ned_from_body.inverse() * (state.velocity_ned_m_s - wind_ned_m_s);
   Vec &rate = state.rate_frd_rad_s;
 
   Vec force{}, torque{};
@@ -40,7 +40,7 @@ void RigidBody::step(const std::vector<double> &rotor_commands_rad_s, double dt_
   state.velocity_ned_m_s = before + acceleration * dt_s;
   const Vec travel = (before + state.velocity_ned_m_s) * (dt_s / 2);
 
-  on_floor = state.position_ned_m[2] + travel[2] >= _rest_down_m;
+  on_floor = state.position_ned_m[2] + travel[2] >= rest_down_m;
   if (on_floor) {
     stand_on_floor();
   } else {
@@ -83,7 +83,7 @@ void RigidBody::stand_on_floor() {
   const Vec nose = state.ned_from_body().column(0);
   const double half_yaw = std::atan2(nose[1], nose[0]) / 2;
   state.attitude_wxyz = {std::cos(half_yaw), 0, 0, std::sin(half_yaw)};
-  state.position_ned_m[2] = _rest_down_m;
+  state.position_ned_m[2] = rest_down_m;
   state.velocity_ned_m_s = {};
   state.rate_frd_rad_s = {};
 }

@@ -53,6 +53,8 @@ public:
   BodyState state;
   Vec specific_force_frd_m_s2{{0, 0, -kGravity}};
   Vec outside_force_ned_n{};
+  Vec wind_ned_m_s{}; // it acts through the drag of the rotors, as in Gazebo
+  double rest_down_m; // of the centre, when the body stands on the ground that is under it
   bool on_floor = true;
 
 private:
@@ -62,7 +64,6 @@ private:
   Vec _inertia_kg_m2;
   std::vector<Rotor> _rotors;
   std::vector<double> _speeds_rad_s;
-  double _rest_down_m;
 };
 
 } // namespace sim

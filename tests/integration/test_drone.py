@@ -4,6 +4,7 @@ import asyncio
 
 import numpy as np
 import pytest
+from cbfgate.rigs.model.rig import ModelRig
 from mavsdk.asyncio.plugins import param, telemetry
 
 from cbfgate.config.options import Options
@@ -12,7 +13,6 @@ from cbfgate.link.monitor import Mode
 from cbfgate.record import storage
 from cbfgate.rigs.model import endpoint
 from cbfgate.rigs.model.autopilot import Autopilot
-from cbfgate.rigs.model.rig import ModelRig
 from cbfgate.scenario.pilots import velocity
 from cbfgate.sensing import faults
 from cbfgate.verdict.explain import explain

@@ -136,9 +136,9 @@ def test_obstacles_are_spawned_moved_and_removed(simulator, tmp_path):
 def test_a_camera_that_shows_nothing_is_not_trusted(simulator, tmp_path, monkeypatch):
     def without_floor(world, vehicle, path, gui):
         world_file.write_world(world, vehicle, path, gui)
-        path.write_text(
-            path.read_text().replace("<include>", "<include><pose>0 0 -1 0 0 0</pose>", 1)
-        )
+        root = etree.parse(path)
+        root.find(".//visual/pose").text = "0 0 -1 0 0 0"
+        root.write(path)
 
     monkeypatch.setattr("cbfgate.rigs.gazebo.server.write_world", without_floor)
     result = fly(tmp_path, into_the_wall, options=IN_GAZEBO)

@@ -120,7 +120,7 @@ def header_of(
             axis_frd=sensor.mount_frd.rotation[:, 0].tolist(),
             rate_hz=sensor.rate_hz,
             max_range_m=sensor.max_range_m,
-            noise_m=options.settings.camera.noise_m,
+            noise_m=sensor.worst_error_m(options.settings.camera.noise_m),
         ),
         feed=options.settings.feed.model_dump(),
         expects=plan.expects,

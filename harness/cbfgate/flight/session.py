@@ -77,7 +77,7 @@ class Session:
         self.disturbances = Disturbances(setup.vehicle, setup.seed)
         self._floor, self.floor_down_m = setup.world.floor()
         self.obstacles = [
-            Obstacle(solid, "floor" if solid is self._floor else "solid")
+            Obstacle(solid, "floor" if solid in setup.world.ground else "solid")
             for solid in setup.world.solids
         ] + [
             Obstacle(visual, "visual")

@@ -18,6 +18,7 @@ from cbfgate.base.files import read_text
 from cbfgate.config import options
 from cbfgate.config.options import REHEARSALS
 from cbfgate.flight.plan import make_plan
+from cbfgate.gate import markers
 from cbfgate.gate.conductor import conduct
 from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.gather import gather
@@ -99,6 +100,7 @@ class PytestRun:
                 getattr(item, "obj", None)
             ):
                 raise InputError(f"{item.nodeid} must be an `async def` that takes `drone`")
+            markers.refuse_idle_markers(item)
             name, world = item.stash[_NAME], _file_or_name(item, "world")
             if world is None:
                 raise InputError(f'{item.nodeid} needs a world, as in @pytest.mark.world("wall")')
@@ -111,9 +113,10 @@ class PytestRun:
                 expects=_expectation(item),
                 stress=bool(item.get_closest_marker("stress")),
                 vehicle=_file_or_name(item, "vehicle"),
-                params=_keywords(item, "params"),
-                feed=_keywords(item, "feed"),
-                camera=_keywords(item, "camera"),
+                params=markers.keywords(item, "params"),
+                feed=markers.keywords(item, "feed"),
+                camera=markers.keywords(item, "camera"),
+                start=markers.start(item),
             )
             plan.setup.folder.mkdir(parents=True, exist_ok=True)
             is_long = _expected_seconds(item) > _LONG_S
@@ -132,7 +135,8 @@ class PytestRun:
             async def flown_by(vehicle: Drone) -> None:
                 if item.get_closest_marker("needs_firmware") and self._options.rig in REHEARSALS:
                     raise NeedsFirmware("it flies PX4's own modes")
-                await scenario(**fixtures | {"drone": vehicle} if "drone" in fixtures else fixtures)
+                given = fixtures | {"drone": vehicle} if "drone" in fixtures else fixtures
+                await markers.watched(vehicle, scenario(**given))
 
             with self._refusing(item):
                 if "drone" in fixtures and len(fixtures.keys() - _parameters_of(item)) == 1:
@@ -204,9 +208,3 @@ def _expectation(item: pytest.Item) -> Expectation:
     if item.get_closest_marker("control"):
         return "breach"
     return "nothing" if item.get_closest_marker("free_flight") else "intervention"
-
-
-def _keywords(item: pytest.Item, marker: str) -> dict[str, Any]:
-    """The marker nearest to the test wins."""
-    markers = reversed(list(item.iter_markers(marker)))
-    return {key: value for mark in markers for key, value in mark.kwargs.items()}

@@ -19,7 +19,7 @@ from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.source import describe_build
 from cbfgate.flight.plan import make_plan
-from cbfgate.gate import accept
+from cbfgate.gate import accept, equipment
 from cbfgate.gate.conductor import conduct
 from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.progress import showing_progress
@@ -82,9 +82,11 @@ def unflown_verdict(options: Options) -> RunVerdict:
     tuning = make_plan(options, "settings", Path(), "empty").setup.parameters
     build = None if options.rig in REHEARSALS else Build.at(options.px4)
     unflown = RunVerdict.unflown(options, describe_build(build) if build else None)
+    flown = {"equipment": equipment.digests(options.settings)}
     left_out = sorted({*options.left_out, *options.params} - tuning.keys())
     coverage = Coverage.of(build) if build else None
-    return unflown.model_copy(update={"tuning": tuning, "left_out": left_out, "coverage": coverage})
+    found = {"tuning": tuning, "left_out": left_out, "coverage": coverage}
+    return unflown.model_copy(update=found | flown)
 
 
 def run_scenarios(

@@ -89,7 +89,7 @@ class Header(Section):
     parameters: dict[str, float]
     limits: Limits
     camera: Camera | None  # a log has none
-    feed: dict[str, float | bool | None]
+    feed: dict[str, float | bool | str | None]
     expects: Expectation
     stress: bool = False
     not_judged: dict[str, str] = Field(default_factory=dict)  # by check, with the reason

@@ -96,7 +96,7 @@ def reasons(run: RunVerdict) -> list[str]:
         if f.reason and f.verdict == "pass" and f.expects != "breach"
     ]
     notes += [f"not flown: {name}: {why}" for name, why in run.not_flown.items()]
-    return misses + gaps + notes + run.regressions + run.problems
+    return misses + list(dict.fromkeys(gaps)) + notes + run.regressions + run.problems
 
 
 def caption(run: RunVerdict) -> str:

@@ -14,6 +14,7 @@ from cbfgate.config.settings import FeedSettings, validated
 from cbfgate.flight import phases
 from cbfgate.flight.disturbances import Disturbance
 from cbfgate.flight.session import MAX_FLIGHT_S
+from cbfgate.flight.start import require_room
 from cbfgate.link.monitor import Task
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.scenario import mission
@@ -36,6 +37,8 @@ class Drone(Controls):
         `heading` degrees. Obstacles are sent, and the floor counts, from then on."""
         if not (0.5 <= height <= 100 and math.isfinite(heading)):
             raise InputError("take off to between 0.5 and 100 m, at a finite heading")
+        if self._session.airborne_s is None:
+            require_room(self.plan.setup, height, heading)
         await self.connect()
         session = self._session
         if session.is_aloft:

@@ -38,6 +38,7 @@ class RunVerdict(BaseModel):
     tuning: dict[str, float] = {}  # every parameter that was set, before a scenario's own
     left_out: list[str] = []  # of the parameter file: hardware, or not in this autopilot
     settings: Settings
+    equipment: dict[str, str] = {}  # digests of the vehicle, its sensors and the selector
     firmware: dict[str, Any] | None = None
     scope: Scope | None = None
     selected: list[str] = []  # every flight of the run, over all its shards
