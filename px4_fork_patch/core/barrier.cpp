@@ -5,14 +5,14 @@ namespace {
 
 // exp(x) for x <= 0, to float precision. The floor keeps products of two results out of the
 // denormal range, where arithmetic is slow.
-inline Lanes exp_negative(Lanes x) {
+CBF_INLINE Lanes exp_negative(Lanes x) {
   x = select(x > all(-30.f), x, all(-30.f));
-  const IntLanes n = __builtin_convertvector(x * 1.44269504f - 0.5f, IntLanes);
-  const Lanes r = x - __builtin_convertvector(n, Lanes) * 0.69314718f;
+  const IntLanes n = truncated(x * 1.44269504f - 0.5f);
+  const Lanes r = x - to_float(n) * 0.69314718f;
   const Lanes r2 = r * r;
   const Lanes tail = (1.f / 24 + r * (1.f / 120)) + r2 * (1.f / 720 + r * (1.f / 5040));
   const Lanes series = (1.f + r) + r2 * ((0.5f + r * (1.f / 6)) + r2 * tail);
-  return series * (Lanes)((n + 127) << 23);
+  return series * from_bits((n + 127) << 23);
 }
 
 struct Saturation {
@@ -20,7 +20,7 @@ struct Saturation {
   Lanes slope; // its derivative
 };
 
-inline Saturation saturate(Lanes x) {
+CBF_INLINE Saturation saturate(Lanes x) {
   const IntLanes negative = x < all(0.f);
   const Lanes e = exp_negative(select(negative, x, -x) * 2.f);
   const Lanes scale = 1.f / (1.f + e);
@@ -45,16 +45,18 @@ Barrier composite_barrier(const PointBlock *blocks, int block_count, const Vec3 
     const Lanes nu = nu_over_gamma(blocks[i]);
     lowest = select(blocks[i].alive() & (nu < lowest), nu, lowest);
   }
-  const float least = lesser(lesser(lowest[0], lowest[1]), lesser(lowest[2], lowest[3]));
-  if (least >= INFINITY) {
+  if (least(lowest) >= INFINITY) {
     return {parameters.gamma, 0.f, {}};
   }
 
   // Measured from the worst point, no exponent is positive and the sum is at least 1.
-  const float worst = saturate(all(least)).value[0];
+  const float worst = get(saturate(all(least(lowest))).value, 0);
   Lanes total{}, weight{}, x{}, y{}, z{};
   for (int i = 0; i < block_count; ++i) {
     const PointBlock &block = blocks[i];
+    if (!any(block.alive())) {
+      continue;
+    }
     const Saturation s = saturate(nu_over_gamma(block));
     const Lanes exponent = select(block.alive(), (worst - s.value) * parameters.kappa, all(0.f));
     const Lanes term = select(block.alive(), exp_negative(exponent), all(0.f));

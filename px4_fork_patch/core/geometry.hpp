@@ -3,18 +3,29 @@
 
 #include <math.h>
 
+// PX4 compiles for size, which would make a call of each small function, and would merge the
+// frames of large ones that never run at the same time.
+#define CBF_INLINE inline __attribute__((always_inline))
+#define CBF_OWN_FRAME __attribute__((noinline))
+
 namespace cbf {
 
 template <typename T> struct Vector {
   T v[3];
 
-  T &operator[](int axis) { return v[axis]; }
-  T operator[](int axis) const { return v[axis]; }
-  Vector operator+(const Vector &o) const { return {{v[0] + o[0], v[1] + o[1], v[2] + o[2]}}; }
-  Vector operator-(const Vector &o) const { return {{v[0] - o[0], v[1] - o[1], v[2] - o[2]}}; }
-  Vector operator*(T k) const { return {{v[0] * k, v[1] * k, v[2] * k}}; }
-  Vector times(const Vector &o) const { return {{v[0] * o[0], v[1] * o[1], v[2] * o[2]}}; }
-  T dot(const Vector &o) const { return v[0] * o[0] + v[1] * o[1] + v[2] * o[2]; }
+  CBF_INLINE T &operator[](int axis) { return v[axis]; }
+  CBF_INLINE T operator[](int axis) const { return v[axis]; }
+  CBF_INLINE Vector operator+(const Vector &o) const {
+    return {{v[0] + o[0], v[1] + o[1], v[2] + o[2]}};
+  }
+  CBF_INLINE Vector operator-(const Vector &o) const {
+    return {{v[0] - o[0], v[1] - o[1], v[2] - o[2]}};
+  }
+  CBF_INLINE Vector operator*(T k) const { return {{v[0] * k, v[1] * k, v[2] * k}}; }
+  CBF_INLINE Vector times(const Vector &o) const {
+    return {{v[0] * o[0], v[1] * o[1], v[2] * o[2]}};
+  }
+  CBF_INLINE T dot(const Vector &o) const { return v[0] * o[0] + v[1] * o[1] + v[2] * o[2]; }
   Vector cross(const Vector &o) const {
     return {{v[1] * o[2] - v[2] * o[1], v[2] * o[0] - v[0] * o[2], v[0] * o[1] - v[1] * o[0]}};
   }
@@ -47,11 +58,11 @@ template <typename T> struct Rotation {
 using Vec3 = Vector<float>;
 using Rot3 = Rotation<float>;
 
-template <typename T> T lesser(T a, T b) { return a < b ? a : b; }
-template <typename T> T greater(T a, T b) { return a > b ? a : b; }
+template <typename T> CBF_INLINE T lesser(T a, T b) { return a < b ? a : b; }
+template <typename T> CBF_INLINE T greater(T a, T b) { return a > b ? a : b; }
 template <typename T> T clamped(T x, T low, T high) { return lesser(greater(x, low), high); }
 
-inline bool is_finite(float x) { return __builtin_isfinite(x); }
+CBF_INLINE bool is_finite(float x) { return __builtin_isfinite(x); }
 inline bool is_finite(const Vec3 &p) {
   return is_finite(p[0]) && is_finite(p[1]) && is_finite(p[2]);
 }

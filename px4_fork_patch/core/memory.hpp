@@ -13,8 +13,10 @@ constexpr int kMemoryColumns = 64;
 class Memory {
 public:
   static constexpr int kBlocks = blocks_for(kMemoryColumns);
+  static constexpr int kLeastWork = 12, kMostWork = kLeastWork + 2 * kMemoryColumns;
 
-  void remember(const Vec3 &point_ned, float life_s);
+  // Returns the work that it took, in columns looked at, with 12 for the point itself.
+  int remember(const Vec3 &point_ned, float life_s);
   void advance(const Vec3 &travel_ned, float dt_s);
   // Call it as each frame begins.
   void doubt(const Rot3 &body_from_ned);
@@ -26,9 +28,11 @@ private:
   // NED from the vehicle, in metres. A lane holds a column while its life is positive.
   struct Columns {
     Lanes north, east, top, bottom, life_s;
+    Lanes remoteness = all(INFINITY); // which it is for a lane that is free
 
     PointBlock nearest_ned() const;
     PointBlock nearest_frd(const Rot3 &body_from_ned) const;
+    void rank();
     void begin(int lane, const Vec3 &point_ned, float life_s);
     void extend(int lane, const Vec3 &point_ned, float life_s);
   };

@@ -17,7 +17,7 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
     if (was_empty) {
       drop_from(0);
     }
-    _memory.doubt(_ned_from_body.inverse());
+    doubt_memory();
     _chunks_seen = 0;
     return true;
   }
@@ -28,6 +28,7 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
     return false;
   }
   note_frame(chunk);
+  _memory_s = memory_s;
 
   bool any_valid = false;
   for (int i = 0; i < count; ++i) {
@@ -36,8 +37,9 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
     if (point.dot(point) < kMaxRangeM * kMaxRangeM) {
       put_point(frame(), first + i, point, kPointLifeS);
       any_valid = true;
-      if (memory_s > 0.f) {
-        _memory.remember(_ned_from_body * point, memory_s);
+      _is_waiting[first + i] = memory_s > 0.f && _work_left <= 0;
+      if (memory_s > 0.f && _work_left > 0) {
+        _work_left -= _memory.remember(_ned_from_body * point, memory_s);
       }
     }
   }
@@ -55,13 +57,16 @@ void Obstacles::advance(const Motion &motion, const Rot3 &ned_from_body, const V
   _ned_from_body = ned_from_body;
   _memory.advance(travel_ned, dt_s);
   for (int i = Memory::kBlocks; i < block_count(); ++i) {
-    const PointBlock before = _blocks[i];
-    const IntLanes alive = before.life_s > all(dt_s);
-    const auto moved = [&](int axis) {
-      return select(alive, before.dot(motion.turn.row[axis]) - motion.shift_m[axis], all(0.f));
+    PointBlock &block = _blocks[i];
+    const IntLanes alive = block.life_s > all(dt_s);
+    const auto moved = [&](int axis) __attribute__((always_inline)) {
+      return select(alive, block.dot(motion.turn.row[axis]) - motion.shift_m[axis], all(0.f));
     };
-    _blocks[i] = {moved(0), moved(1), moved(2), select(alive, before.life_s - dt_s, all(0.f))};
+    block = {moved(0), moved(1), moved(2), select(alive, block.life_s - dt_s, all(0.f))};
   }
+  _may_doubt = true;
+  _work_left = kWorkPerStep;
+  remember_waiting();
   _frame_age_s += dt_s;
   if (_frame_age_s > kLongestFrameS) {
     _chunks_seen = 0;
@@ -79,7 +84,7 @@ const PointBlock *Obstacles::blocks() {
 void Obstacles::clear() {
   _memory.clear();
   for (PointBlock &block : _blocks) {
-    block = PointBlock{};
+    block.life_s = all(0.f);
   }
   _frame_blocks = 0;
   _chunks_seen = 0;
@@ -90,7 +95,7 @@ void Obstacles::note_frame(const Chunk &chunk) {
   const uint32_t bit = 1u << chunk.chunk_id;
   if (_chunks_seen == 0 || (_chunks_seen & bit) || chunk.num_points_total != _frame_total) {
     _since_frame = Motion::none();
-    _memory.doubt(_ned_from_body.inverse());
+    doubt_memory();
     _frame_age_s = 0.f;
     _frame_total = chunk.num_points_total;
     _chunks_seen = 0;
@@ -101,9 +106,32 @@ void Obstacles::note_frame(const Chunk &chunk) {
   }
 }
 
+void Obstacles::doubt_memory() {
+  if (_may_doubt) {
+    _memory.doubt(_ned_from_body.inverse());
+  }
+  _may_doubt = false;
+}
+
+// It goes on where it left off, so that no part of the view is always last.
+void Obstacles::remember_waiting() {
+  int i = _next_in_turn;
+  for (int looked_at = 0; looked_at < kMaxPoints && _work_left > 0; ++looked_at) {
+    const PointBlock &block = frame()[i / kLanes];
+    const int lane = i % kLanes;
+    if (_is_waiting[i] && get(block.life_s, lane) > 0.f && _memory_s > 0.f) {
+      const Vec3 point{{get(block.x, lane), get(block.y, lane), get(block.z, lane)}};
+      _work_left -= _memory.remember(_ned_from_body * point, _memory_s);
+    }
+    _is_waiting[i] = false;
+    i = i + 1 < kMaxPoints ? i + 1 : 0;
+  }
+  _next_in_turn = i;
+}
+
 void Obstacles::drop_from(int first_point) {
-  for (int i = first_point; i < _frame_blocks * kLanes; ++i) {
-    put_point(frame(), i, {}, 0.f);
+  for (int i = first_point, end = _frame_blocks * kLanes; i < end; ++i) {
+    set(frame()[i / kLanes].life_s, i % kLanes, 0.f);
   }
   _frame_blocks = lesser(_frame_blocks, blocks_for(first_point));
 }

@@ -13,7 +13,9 @@ struct Motion {
   Vec3 shift_m;
 
   static Motion none() { return {Rot3::identity(), {}}; }
-  Vec3 operator()(const Vec3 &point) const { return turn * point - shift_m; }
+  CBF_INLINE Vec3 operator()(const Vec3 &point) const {
+    return Vec3{{turn.row[0].dot(point), turn.row[1].dot(point), turn.row[2].dot(point)}} - shift_m;
+  }
 };
 
 class Obstacles {
@@ -28,6 +30,8 @@ public:
 
 private:
   void note_frame(const Chunk &chunk);
+  void doubt_memory();
+  void remember_waiting();
   void drop_from(int first_point);
   PointBlock *frame() { return _blocks + Memory::kBlocks; }
 
@@ -36,6 +40,14 @@ private:
   PointBlock _blocks[Memory::kBlocks + blocks_for(kMaxPoints)]{};
   int _frame_blocks = 0;
   bool _last_was_empty = false;
+
+  // The memory does a bounded amount of work in one step. After a burst, points wait their turn.
+  static constexpr int kWorkPerStep = kChunkPoints * Memory::kMostWork;
+  int _work_left = kWorkPerStep;
+  bool _may_doubt = true;
+  float _memory_s = 0.f;
+  bool _is_waiting[kMaxPoints]{};
+  int _next_in_turn = 0;
 
   // All chunks of a frame were measured at the moment of its first.
   Motion _since_frame = Motion::none();

@@ -9,17 +9,15 @@ constexpr int kRows = 3;             // the obstacle, then the two field-of-view
 constexpr float kNegligible = 1e-15f; // the square of a shorter normal would underflow
 constexpr float kDependent = 1e-5f;  // sine of the angle below which planes count as parallel
 constexpr float kTolerance = 2e-6f;  // on the optimality conditions, relative to the answer
+constexpr float kRounding = 2e-7f;   // likewise: a constraint that is broken by less is met
 
 // A row is met with room to spare, met exactly, or broken at the full slack cost.
 enum RowState : uint8_t { Free, Tight, Paid };
 
-// Likeliest first, since the search stops at the optimum.
-constexpr RowState kRowStates[18][kRows] = {
-    {Free, Free, Free},   {Tight, Free, Free}, {Tight, Tight, Tight}, {Tight, Tight, Free},
-    {Tight, Free, Tight}, {Free, Tight, Free}, {Free, Free, Tight},   {Free, Tight, Tight},
-    {Tight, Paid, Paid},  {Tight, Paid, Free}, {Tight, Free, Paid},   {Tight, Paid, Tight},
-    {Tight, Tight, Paid}, {Free, Paid, Paid},  {Free, Paid, Free},    {Free, Free, Paid},
-    {Free, Paid, Tight},  {Free, Tight, Paid}};
+struct ActiveSet {
+  RowState states[kRows];
+  Vec3 side; // each axis is free (0) or held at a limit (-1, 1)
+};
 
 // The problem in coordinates where the cost is half the squared distance and normals are unit.
 struct Scaled {
@@ -43,9 +41,15 @@ void scale_row(Scaled &scaled, int index, const HalfSpace &row, const Vec3 &per_
   }
 }
 
-// The minimum with the given rows tight, and each axis free (0) or held at a limit (-1, 1).
-Candidate try_active_set(const Scaled &problem, const RowState *states, const Vec3 &side) {
+// The minimum with just those constraints active.
+CBF_OWN_FRAME Candidate try_active_set(const Scaled &problem, const ActiveSet &set) {
   const Candidate impossible{{}, INFINITY};
+  const RowState *states = set.states;
+  const Vec3 &side = set.side;
+  const int tight_rows = (states[0] == Tight) + (states[1] == Tight) + (states[2] == Tight);
+  if (side.dot(side) + static_cast<float>(tight_rows) > 3.5f) {
+    return impossible;
+  }
   Vec3 pulled = problem.nominal;
   for (int r = 0; r < kRows; ++r) {
     if (states[r] != Free && !(problem.max_push[r] > 0.f)) {
@@ -121,25 +125,81 @@ Candidate try_active_set(const Scaled &problem, const RowState *states, const Ve
   return is_finite(point) ? Candidate{point, error} : impossible;
 }
 
-Candidate search(const Scaled &problem) {
-  static constexpr float kSides[3] = {0.f, -1.f, 1.f};
-  Candidate best{{}, INFINITY};
-  for (int face = 0; face < 27; ++face) {
-    const Vec3 side{{kSides[face % 3], kSides[face / 3 % 3], kSides[face / 9]}};
-    for (const auto &states : kRowStates) {
-      const Candidate candidate = try_active_set(problem, states, side);
-      if (candidate.error < best.error) {
-        best = candidate;
-        if (best.error <= kTolerance * (1.f + norm(best.point))) {
-          return best;
-        }
+// If the minimum under the earlier constraints breaks the next one, the minimum under both has
+// that one active, and the earlier ones are gone through again. So an axis has two cases, the
+// obstacle two and a soft row three: 144 in all, of which 109 hold no more than three planes.
+class Search {
+public:
+  explicit Search(const Scaled &problem) : _problem(problem) {}
+
+  Candidate run() {
+    Candidate best = try_active_set(_problem, _set);
+    _point = best.point;
+    int next = 0; // the three axes, then the rows
+    while (next < 3 + kRows && best.error > kTolerance * (1.f + norm(best.point))) {
+      if (!(next < 3 ? hold_axis(next) : activate_row(next - 3))) {
+        ++next;
+        continue;
+      }
+      release_before(next);
+      const Candidate candidate = try_active_set(_problem, _set);
+      if (is_finite(candidate.error)) { // or else its planes do not meet, and the point stands
+        best = candidate.error < best.error ? candidate : best;
+        _point = candidate.point;
+        next = 0;
+      }
+    }
+    return best;
+  }
+
+private:
+  float rounding() const {
+    return kRounding * (fabsf(_point[0]) + fabsf(_point[1]) + fabsf(_point[2]));
+  }
+
+  bool hold_axis(int axis) {
+    if (fabsf(_set.side[axis]) > 0.f || fabsf(_point[axis]) <= _problem.limit[axis] + rounding()) {
+      return false;
+    }
+    _set.side[axis] = _point[axis] > 0.f ? 1.f : -1.f;
+    return true;
+  }
+
+  bool activate_row(int r) {
+    const float shortfall = _problem.row[r].bound - _problem.row[r].normal.dot(_point);
+    RowState &state = _set.states[r];
+    if (state == Free && shortfall > rounding()) {
+      state = Tight;
+      return true;
+    }
+    if (state == Tight && r > 0) {
+      _when_tight[r - 1] = _point;
+      state = Paid;
+      return true;
+    }
+    if (state == Paid && shortfall < -rounding()) { // it would pay for a row that is met
+      _point = _when_tight[r - 1];
+    }
+    return false;
+  }
+
+  void release_before(int constraint) {
+    for (int earlier = 0; earlier < constraint; ++earlier) {
+      if (earlier < 3) {
+        _set.side[earlier] = 0.f;
+      } else {
+        _set.states[earlier - 3] = Free;
       }
     }
   }
-  return best;
-}
 
-bool is_valid(const Problem &problem) {
+  const Scaled &_problem;
+  ActiveSet _set{};
+  Vec3 _point{};
+  Vec3 _when_tight[kRows - 1]{}; // of the soft rows
+};
+
+CBF_OWN_FRAME bool is_valid(const Problem &problem) {
   bool valid = is_finite(problem.nominal) && is_finite(problem.weight) &&
                is_finite(problem.slack_cost) && problem.slack_cost >= 0.f;
   const HalfSpace *rows[kRows] = {&problem.obstacle, &problem.fov[0], &problem.fov[1]};
@@ -150,43 +210,53 @@ bool is_valid(const Problem &problem) {
   return valid;
 }
 
-} // namespace
-
-Solution solve_qp(const Problem &problem) {
-  const Solution invalid{Status::Invalid, {}, {}};
-  if (!is_valid(problem)) {
-    return invalid;
+// The largest bound of the obstacle row that the limits allow.
+float reach(const Problem &problem) {
+  float bound = 0.f;
+  for (int axis = 0; axis < 3; ++axis) {
+    const float leverage = fabsf(problem.obstacle.normal[axis]);
+    bound += leverage > 0.f ? leverage * problem.limit[axis] : 0.f;
   }
+  return bound;
+}
 
+CBF_OWN_FRAME Scaled scale(const Problem &problem) {
   Vec3 root, per_root;
-  float reach = 0.f;
   for (int axis = 0; axis < 3; ++axis) {
     root[axis] = sqrtf(problem.weight[axis]);
     per_root[axis] = 1.f / root[axis];
-    const float leverage = fabsf(problem.obstacle.normal[axis]);
-    reach += leverage > 0.f ? leverage * problem.limit[axis] : 0.f;
   }
-
   Scaled scaled{problem.nominal.times(root), problem.limit.times(root), {}, {}};
-  const HalfSpace reachable{problem.obstacle.normal, lesser(problem.obstacle.bound, reach)};
-  scale_row(scaled, 0, reachable, per_root, INFINITY);
+  const HalfSpace &wanted = problem.obstacle;
+  scale_row(scaled, 0, {wanted.normal, lesser(wanted.bound, reach(problem))}, per_root, INFINITY);
   scale_row(scaled, 1, problem.fov[0], per_root, problem.slack_cost);
   scale_row(scaled, 2, problem.fov[1], per_root, problem.slack_cost);
-  const Candidate best = search(scaled);
-  if (!is_finite(best.error)) {
-    return invalid;
-  }
+  return scaled;
+}
 
-  Solution solution{problem.obstacle.bound > reach ? Status::Infeasible : Status::Optimal, {}, {}};
+CBF_OWN_FRAME Solution unscale(const Problem &problem, const Vec3 &point) {
+  const bool is_feasible = problem.obstacle.bound <= reach(problem);
+  Solution solution{is_feasible ? Status::Optimal : Status::Infeasible, {}, {}};
   for (int axis = 0; axis < 3; ++axis) {
-    const float limit = problem.limit[axis];
-    solution.acceleration[axis] = clamped(best.point[axis] * per_root[axis], -limit, limit);
+    const float limit = problem.limit[axis], per_root = 1.f / sqrtf(problem.weight[axis]);
+    solution.acceleration[axis] = clamped(point[axis] * per_root, -limit, limit);
   }
   for (int j = 0; j < 2; ++j) {
     const HalfSpace &row = problem.fov[j];
     solution.slack[j] = greater(0.f, row.bound - row.normal.dot(solution.acceleration));
   }
   return solution;
+}
+
+} // namespace
+
+Solution solve_qp(const Problem &problem) {
+  if (!is_valid(problem)) {
+    return {Status::Invalid, {}, {}};
+  }
+  const Scaled scaled = scale(problem);
+  const Candidate best = Search(scaled).run();
+  return is_finite(best.error) ? unscale(problem, best.point) : Solution{Status::Invalid, {}, {}};
 }
 
 Vec3 solve_closed_form(const Vec3 &nominal, const HalfSpace &obstacle) {

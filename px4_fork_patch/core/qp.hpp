@@ -36,7 +36,7 @@ struct Solution {
   float slack[2];
 };
 
-// Exact: tries active sets until one meets the optimality conditions. There are at most 486.
+// Exact: tries active sets until one meets the optimality conditions. There are at most 109.
 Solution solve_qp(const Problem &problem);
 
 // The paper's closed form, for equal weights and the obstacle row alone.

@@ -84,11 +84,12 @@ Vec3 SafetyFilter::filter(const Vec3 &nominal_ned) {
     return nominal_ned;
   }
 
-  const Rot3 body_from_ned = _state.ned_from_body.inverse();
-  _input_ned = _engaged ? low_pass(_input_ned, nominal_ned, _parameters.lp_gain_in) : nominal_ned;
-  const Vec3 wanted_ned = camera_is_dead() ? brake_and_hold(_input_ned) : _input_ned;
-  const Solution solution = solve_qp(pose_problem(body_from_ned * wanted_ned, body_from_ned));
+  pose_problem(nominal_ned);
+  return follow(solve_qp(_problem), nominal_ned);
+}
 
+Vec3 SafetyFilter::follow(const Solution &solution, const Vec3 &nominal_ned) {
+  const Rot3 body_from_ned = _state.ned_from_body.inverse();
   _debug.qp_fail = solution.status == Status::Invalid;
   const Vec3 safe_ned =
       _debug.qp_fail ? brake_and_hold(nominal_ned) : _state.ned_from_body * solution.acceleration;
@@ -121,8 +122,12 @@ Vec3 SafetyFilter::brake_and_hold(const Vec3 &nominal_ned) const {
   return {{brake[0], brake[1], nominal_ned[2]}};
 }
 
-Problem SafetyFilter::pose_problem(const Vec3 &nominal_frd, const Rot3 &body_from_ned) {
+void SafetyFilter::pose_problem(const Vec3 &nominal_ned) {
   const Parameters &p = _parameters;
+  const Rot3 body_from_ned = _state.ned_from_body.inverse();
+  _input_ned = _engaged ? low_pass(_input_ned, nominal_ned, p.lp_gain_in) : nominal_ned;
+  _problem.nominal = body_from_ned * (camera_is_dead() ? brake_and_hold(_input_ned) : _input_ned);
+
   const Vec3 velocity_frd = body_from_ned * _state.velocity_ned;
   const Barrier barrier =
       composite_barrier(_obstacles.blocks(), _obstacles.block_count(), velocity_frd, p);
@@ -139,12 +144,12 @@ Problem SafetyFilter::pose_problem(const Vec3 &nominal_frd, const Rot3 &body_fro
   const float needed = -barrier.lf - class_k(barrier.h, p.alpha);
   // A blind vehicle has no view to stay in, and must be free to hold its place.
   const bool keep_in_view = use_fov && !camera_is_dead();
-  return {nominal_frd,
-          p.qp_gain,
-          {barrier.lg, lesser(reach_along(barrier.lg, limit), needed)},
-          {view_row(planes.narrowed[0]), view_row(planes.narrowed[1])},
-          keep_in_view ? p.fov_slack : 0.f,
-          limit};
+  _problem.weight = p.qp_gain;
+  _problem.obstacle = {barrier.lg, lesser(reach_along(barrier.lg, limit), needed)};
+  _problem.fov[0] = view_row(planes.narrowed[0]);
+  _problem.fov[1] = view_row(planes.narrowed[1]);
+  _problem.slack_cost = keep_in_view ? p.fov_slack : 0.f;
+  _problem.limit = limit;
 }
 
 } // namespace cbf

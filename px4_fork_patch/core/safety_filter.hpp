@@ -32,7 +32,8 @@ public:
 
 private:
   Vec3 brake_and_hold(const Vec3 &nominal_ned) const;
-  Problem pose_problem(const Vec3 &nominal_frd, const Rot3 &body_from_ned);
+  CBF_OWN_FRAME void pose_problem(const Vec3 &nominal_ned);
+  CBF_OWN_FRAME Vec3 follow(const Solution &solution, const Vec3 &nominal_ned);
   bool camera_is_dead() const;
 
   Parameters _parameters;
@@ -46,6 +47,7 @@ private:
   bool _engaged = false;
   Vec3 _input_ned{};
   Vec3 _output_ned{};
+  Problem _problem{}; // here, because the work queue's stack is small
   Debug _debug{};
   Obstacles _obstacles;
 };

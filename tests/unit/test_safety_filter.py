@@ -177,3 +177,14 @@ def test_both_low_passes_act(gain):
     stepper = Stepper(**{gain: 0.25})
     stepper.step(EMPTY)
     assert [stepper.step(EMPTY, (1, 0, 0))[0] for _ in range(2)] == pytest.approx([0.25, 0.4375])
+
+
+def test_a_burst_is_remembered_whole_over_the_next_steps():
+    points = np.random.default_rng(0).uniform((3, -3, -1), (4, 3, 1), (200, 3))
+    points[-1] = 0, 1.5, 0  # out of view, and the last to have its turn
+    stepper = Stepper(CBF_CAM_TIMEOUT=0.0)
+    stepper.step(Chunk.split(points))
+    for _ in range(10):
+        stepper.step()
+    stepper.step(EMPTY)
+    assert stepper.h(EMPTY) == reference_h(points[-1:])
