@@ -21,10 +21,25 @@ void CBFSafetyFilter::apply_parameters() {
   _edited = false;
 }
 
+void CBFSafetyFilter::read_state() {
+  vehicle_attitude_s attitude;
+  if (_attitude_sub.update(&attitude)) {
+    const float *q = attitude.q;
+    _state.ned_from_body = cbf::Rot3::from_quaternion(q[0], q[1], q[2], q[3]);
+  }
+  vehicle_land_detected_s land;
+  if (_landed_sub.update(&land)) {
+    _state.landed = land.landed;
+  }
+  vehicle_local_position_s local;
+  const bool is_located = _position_sub.update(&local) && local.xy_valid && local.z_valid;
+  _state.position_ned = is_located ? cbf::Vec3{{local.x, local.y, local.z}} : cbf::kNowhere;
+}
+
 void CBFSafetyFilter::read_chunks() {
-  tof_obstacles_chunk_s message;
+  tof_obstacles_chunk_s &message = _message;
+  cbf::Chunk &chunk = _chunk;
   for (int i = 0; i < tof_obstacles_chunk_s::ORB_QUEUE_LENGTH && _chunk_sub.update(&message); ++i) {
-    cbf::Chunk chunk;
     static_assert(sizeof(chunk.x) == sizeof(message.points_x), "a chunk holds 20 points");
     chunk.chunk_id = message.chunk_id;
     chunk.num_chunks = message.num_chunks;
@@ -48,18 +63,7 @@ void CBFSafetyFilter::filter(matrix::Vector3f &acceleration_ned,
     apply_parameters();
   }
 
-  vehicle_attitude_s attitude;
-  if (_attitude_sub.update(&attitude)) {
-    const float *q = attitude.q;
-    _state.ned_from_body = cbf::Rot3::from_quaternion(q[0], q[1], q[2], q[3]);
-  }
-  vehicle_land_detected_s land;
-  if (_landed_sub.update(&land)) {
-    _state.landed = land.landed;
-  }
-  vehicle_local_position_s local;
-  const bool is_located = _position_sub.update(&local) && local.xy_valid && local.z_valid;
-  _state.position_ned = is_located ? cbf::Vec3{{local.x, local.y, local.z}} : cbf::kNowhere;
+  read_state();
   _state.velocity_ned = {{velocity_ned(0), velocity_ned(1), velocity_ned(2)}};
 
   _filter.observe(_state);

@@ -40,8 +40,9 @@ private:
     _edited = true;
     return _parameters;
   }
-  void apply_parameters();
-  void read_chunks();
+  CBF_OWN_FRAME void apply_parameters();
+  CBF_OWN_FRAME void read_state();
+  CBF_OWN_FRAME void read_chunks();
 
   uORB::Subscription _attitude_sub{ORB_ID(vehicle_attitude)};
   uORB::Subscription _landed_sub{ORB_ID(vehicle_land_detected)};
@@ -54,4 +55,8 @@ private:
   cbf::VehicleState _state{0, cbf::Rot3::identity(), {}, true};
   uint32_t _duration_us = 0;
   cbf::SafetyFilter _filter;
+
+  // Here, because the work queue's stack is small.
+  tof_obstacles_chunk_s _message{};
+  cbf::Chunk _chunk{};
 };

@@ -1,9 +1,10 @@
-// In SITL, replaces cbf_duration with the thread CPU time of the whole filter call.
-// On any other board the three macros are empty.
+// In SITL, replaces cbf_duration with the thread CPU time of the whole filter call, and watches
+// the heap. On any other board the three macros are empty.
 #pragma once
 
 #if defined(CONFIG_ARCH_BOARD_PX4_SITL)
 
+#include "heap_watch.hpp"
 #include "thread_cpu_time.hpp"
 
 namespace cbf {
@@ -13,10 +14,18 @@ inline uint32_t &last_duration_us() {
   return duration_us;
 }
 
+inline HeapWatch &heap_watch() {
+  static HeapWatch watch;
+  return watch;
+}
+
 } // namespace cbf
 
-#define CBFGATE_START_TIMING() const cbf::CpuStopwatch cbfgate_stopwatch
-#define CBFGATE_STOP_TIMING() cbf::last_duration_us() = cbfgate_stopwatch.elapsed_us()
+#define CBFGATE_START_TIMING()    \
+  cbf::heap_watch().begin_call(); \
+  const cbf::CpuStopwatch cbfgate_stopwatch
+#define CBFGATE_STOP_TIMING() \
+  cbf::last_duration_us() = cbf::heap_watch().end_call(cbfgate_stopwatch.elapsed_us())
 #define CBFGATE_REPORT_TIMING(message) (message).cbf_duration = cbf::last_duration_us()
 
 #else

@@ -1,12 +1,14 @@
-"""The CPU time of every filter call, and solver failures."""
+"""The CPU time of every filter call, solver failures, and leaks."""
 
 import numpy as np
 
+from cbfgate.base.arrays import Table
 from cbfgate.checks.barrier import NEVER_RAN
-from cbfgate.checks.result import CheckResult, bounded, combine, finding
+from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config.settings import Limits
 from cbfgate.record.data import Record
 
+_LEAK_BIT = 2**31  # of cbf_duration; see heap_watch.hpp
 _HOST_CLOCK = "thread CPU time on this host, which is not time on a flight controller"
 _UNTIMED = (
     "every cbf_duration is 0, because PX4's clock is simulated: "
@@ -14,11 +16,19 @@ _UNTIMED = (
 )
 
 
+def timed_calls(debug: Table) -> Table:
+    """Without the samples whose duration reports a leak instead."""
+    timed: Table = debug[debug["duration_s"] * 1e6 < _LEAK_BIT - 0.5]
+    return timed
+
+
 def check_budget(record: Record, limits: Limits) -> CheckResult:
-    debug = record.live_debug
+    debug = timed_calls(record.live_debug)
     flown = record.debug[record.debug["time_s"] >= record.airborne_s]
     failed_s = flown["time_s"][flown["qp_fail"]]
     failures = [finding("fail", f"the QP failed in {len(failed_s)} calls", t) for t in failed_s[:1]]
+    failures += _leaks(record.debug)
+    flown = timed_calls(flown)
     durations_s = debug["duration_s"]
     if not durations_s.any():
         return combine([*failures, finding("inconclusive", _UNTIMED if len(debug) else NEVER_RAN)])
@@ -37,3 +47,12 @@ def check_budget(record: Record, limits: Limits) -> CheckResult:
         max_s=float(flown["duration_s"].max()),
         clock=_HOST_CLOCK if calibration_s else "as logged by the firmware",
     )
+
+
+def _leaks(debug: Table) -> list[Measure]:
+    reports = debug[debug["duration_s"] * 1e6 > _LEAK_BIT - 0.5]
+    if not len(reports):
+        return []
+    lost_bytes = round(float(reports["duration_s"].max()) * 1e6) - _LEAK_BIT
+    label = f"the filter leaks: the heap that it holds keeps growing, to {lost_bytes:,} bytes"
+    return [finding("fail", label, float(reports["time_s"][0]))]

@@ -15,7 +15,7 @@ _LIBRARY = f"{_MODULE}/PositionControl"
 OUR_FOLDER = f"{_LIBRARY}/cbfgate"
 _MANIFEST = f"{OUR_FOLDER}/checksums.txt"
 _CHUNK, _RECEIVER = "msg/TofObstaclesChunk.msg", "src/modules/mavlink/mavlink_receiver.cpp"
-_TIMING_FILES = ("px4/timing.hpp", "px4/thread_cpu_time.hpp")
+_TIMING_FILES = ("px4/timing.hpp", "px4/thread_cpu_time.hpp", "px4/heap_watch.hpp")
 
 _TIMING = (
     Edit(
