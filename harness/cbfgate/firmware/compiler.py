@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from cbfgate.base import cache
@@ -14,9 +15,10 @@ from cbfgate.base.cache import Show
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import last_lines, write_atomically
 from cbfgate.base.processes import run_logged
-from cbfgate.firmware import source
+from cbfgate.firmware import cross, source
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.staging import DESCRIPTION_FILE, Staged
+from cbfgate.firmware.target import NUTTX
 from cbfgate.firmware.toolchain import Toolchain
 
 _TARGET = "px4_sitl_default"
@@ -32,14 +34,32 @@ _CMAKE_FLAGS = (
 _LAST_FLAGS = "-w -g0"
 # CMake finds these by pattern, and does not notice when one comes or goes.
 _FOUND_BY_PATTERN = re.compile(r"(params\w*\.c|\.msg|\.yaml|\.px4board|Kconfig|\.cmake)$|^ROMFS/")
-_ERROR = re.compile(r"\berror\b:|undefined reference|CMake Error|^Error:|^\w+Error: ")
+_ERROR = re.compile(r"\berror\b:|undefined reference|CMake Error|^Error:|^\w+Error: |overflowed by")
 _GIB_PER_JOB = 1.0
+
+
+class CompileError(InputError):
+    """The source is at fault, and not the tools."""
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    cmake_flags: tuple[str, ...] = _CMAKE_FLAGS
+    launcher: str = f'exec ccache "$@" {_LAST_FLAGS}'  # shell lines that run a compiler
+    path: tuple[str, ...] = ()
+    env: dict[str, str] = field(default_factory=dict)
 
 
 def compile_firmware(staged: Staged, name: str, show: Show) -> Path:
     """Returns a folder that never changes again. Builds of one `name` share their work."""
     toolchain = Toolchain.named("compiler")
-    how = (toolchain.conda, _CMAKE_FLAGS, _LAST_FLAGS)
+    how: tuple[object, ...] = (toolchain.conda, _CMAKE_FLAGS, _LAST_FLAGS)
+    recipe, publish = _Recipe(), _publish_sitl
+    if board := staged.description.get("board"):
+        compiler, version = cross.find_compiler()
+        flags = (f"-DCONFIG={board['name']}",)
+        recipe = _Recipe(flags, cross.LAUNCHER, (str(compiler.parent),), cross.environment())
+        how, publish = (toolchain.conda, flags, cross.LAUNCHER, compiler, version), cross.publish
     digests = {path: hashlib.sha256(staged.read(path) or b"").hexdigest() for path in staged.files}
     finished = cache.entry("builds", digests, staged.description, how)
     with cache.working_on(finished, show):
@@ -47,8 +67,12 @@ def compile_firmware(staged: Staged, name: str, show: Show) -> Path:
             work = cache.entry("work", name, staged.description["patch"], how)
             with cache.working_on(work, show):
                 _mirror(staged, digests, work)
-                _compile(work, toolchain.ensure(show), show)
-                _publish(work / "build", staged, finished)
+                _compile(work, toolchain.ensure(show), recipe, show)
+                draft = finished.with_suffix(".draft")
+                shutil.rmtree(draft, ignore_errors=True)
+                publish(work / "build", draft)
+                (draft / DESCRIPTION_FILE).write_text(json.dumps(staged.description, indent=1))
+                draft.rename(finished)
     return finished
 
 
@@ -87,19 +111,25 @@ def _mirror(staged: Staged, digests: dict[str, str], work: Path) -> None:
 def _give_history(tree: Path, version: str) -> None:
     """PX4's build asks git for a version, and wants a .git in each submodule that it uses."""
     tag = re.match(r"v\d+\.\d+\.\d+", version)
-    marker = tree / ".git" / f"cbfgate-{tag[0] if tag else version}"
+    _tag(tree, tag[0] if tag else version)
+    if (tree / NUTTX).is_dir():
+        _tag(tree / NUTTX, "nuttx-0.0.0")  # only `ver` shows it
+    listing = tree / ".gitmodules"
+    text = listing.read_text(errors="replace") if listing.exists() else ""
+    for path in re.findall(r"^\s*path\s*=\s*((?:src|platforms)/\S+)", text, re.M):
+        if (tree / path).is_dir() and not (tree / path / ".git").exists():
+            (tree / path / ".git").write_text(f"gitdir: {tree / '.git'}\n")
+
+
+def _tag(tree: Path, tag: str) -> None:
+    marker = tree / ".git" / f"cbfgate-{tag}"
     if not marker.exists():
         shutil.rmtree(tree / ".git", ignore_errors=True)
         who = ("-c", "user.name=cbfgate", "-c", "user.email=cbfgate@localhost")
         commit = ("commit", "-q", "--allow-empty", "-m", "copy")
-        for command in (("init", "-q"), (*who, *commit), ("tag", marker.name.partition("-")[2])):
+        for command in (("init", "-q"), (*who, *commit), ("tag", tag)):
             subprocess.run(["git", *command], cwd=tree, env=_bare_environment(), check=True)
         marker.touch()
-    listing = tree / ".gitmodules"
-    text = listing.read_text(errors="replace") if listing.exists() else ""
-    for path in re.findall(r"^\s*path\s*=\s*(src/\S+)", text, re.M):
-        if (tree / path).is_dir() and not (tree / path / ".git").exists():
-            (tree / path / ".git").write_text(f"gitdir: {tree / '.git'}\n")
 
 
 def _bare_environment() -> dict[str, str]:
@@ -109,14 +139,14 @@ def _bare_environment() -> dict[str, str]:
     return git | {"PATH": os.pathsep.join(folders), "LC_ALL": "C.UTF-8"}
 
 
-def _compile(work: Path, prefix: Path, show: Show) -> None:
+def _compile(work: Path, prefix: Path, recipe: _Recipe, show: Show) -> None:
     tree, build, log, tools = work / "source", work / "build", work / "build.log", prefix / "bin"
     launcher = work / "compile"
-    launcher.write_text(f'#!/bin/sh\nexec {tools}/ccache "$@" {_LAST_FLAGS}\n')
+    launcher.write_text(f"#!/bin/sh\n{recipe.launcher}\n")
     launcher.chmod(0o755)
-    env = _bare_environment()
+    env = _bare_environment() | recipe.env
     env |= {
-        "PATH": f"{tools}{os.pathsep}{env['PATH']}",
+        "PATH": os.pathsep.join([str(tools), *recipe.path, env["PATH"]]),
         "HOME": str(work),
         "CC": str(tools / "gcc"),
         "CXX": str(tools / "g++"),
@@ -140,8 +170,8 @@ def _compile(work: Path, prefix: Path, show: Show) -> None:
     show(f"compiling; the log is {log}")
     log.unlink(missing_ok=True)
     configured = build / "cbfgate-configured"
-    configure = [str(tools / "cmake"), "-S", str(tree), "-B", str(build), "-GNinja", *_CMAKE_FLAGS]
-    configure += [f"-DPYTHON_EXECUTABLE={tools}/python", "-DCCACHE=OFF"]
+    configure = [str(tools / "cmake"), "-S", str(tree), "-B", str(build), "-GNinja"]
+    configure += [*recipe.cmake_flags, f"-DPYTHON_EXECUTABLE={tools}/python", "-DCCACHE=OFF"]
     configure += [f"-DCMAKE_{language}_COMPILER_LAUNCHER={launcher}" for language in ("C", "CXX")]
     if not configured.exists():
         shutil.rmtree(build, ignore_errors=True)
@@ -157,22 +187,18 @@ def _jobs() -> int:
     return max(1, min(len(os.sched_getaffinity(0)), int(memory_gib / _GIB_PER_JOB)))
 
 
-def _failure(log: Path, tree: Path) -> InputError:
+def _failure(log: Path, tree: Path) -> CompileError:
     text = re.sub(r"\x1b\[[0-9;]*[mK]", "", log.read_text(errors="replace"))
     lines = re.sub(rf"({re.escape(str(tree))}|\.\./source)/", "", text).splitlines()
     first = next((i for i, line in enumerate(lines) if _ERROR.search(line)), None)
     quoted = (
         last_lines(log) if first is None else "\n".join(f"  | {x[:300]}" for x in lines[first:][:3])
     )
-    return InputError(f"the firmware does not compile:\n{quoted}\nThe whole log is {log}")
+    return CompileError(f"the firmware does not compile:\n{quoted}\nThe whole log is {log}")
 
 
-def _publish(build: Path, staged: Staged, finished: Path) -> None:
-    draft = finished.with_suffix(".draft")
-    shutil.rmtree(draft, ignore_errors=True)
+def _publish_sitl(build: Path, draft: Path) -> None:
     shutil.copytree(build / "bin", draft / "bin", symlinks=True)
     shutil.copytree(build / "etc", draft / "etc")
     shutil.copy(build / "parameters.json", draft)
     Build.at(draft)
-    (draft / DESCRIPTION_FILE).write_text(json.dumps(staged.description, indent=1))
-    draft.rename(finished)

@@ -6,9 +6,9 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,10 @@ from cbfgate.config.settings import BuildSettings, SubmodulePin, load_settings
 from cbfgate.firmware import dialect, origin, patch, sitl, source
 from cbfgate.firmware.origin import Origin
 from cbfgate.firmware.source import git
+from cbfgate.firmware.target import Target
 
 Files = dict[str, Path | bytes]
+Needs = Callable[[str], bool]  # whether a build needs the submodule at that path
 DESCRIPTION_FILE = "firmware.json"
 
 
@@ -48,12 +50,22 @@ class Staged:
 
 
 def stage(
-    named: Origin, filter_name: FilterName | None, settings: BuildSettings, show: Show
+    named: Origin,
+    filter_name: FilterName | None,
+    settings: BuildSettings,
+    show: Show,
+    board: str | None = None,
 ) -> Staged:
+    """For SITL, or for the board of that name."""
     tree = named.checkout(show)
     source.require_checkout(tree)
     settings = repairs_for(tree, settings)
+    target = target_of(tree, board, settings) if board else None
+    if target:
+        target.require_buildable()
+    needs = target.needs_submodule if target else sitl.needs_submodule
     pins = {_submodule_named(tree, key): pin for key, pin in settings.submodules.items()}
+    pins = {name: pin for name, pin in pins.items() if needs(name)}
     filter_name = filter_name or patch.applied(tree) or "fork"
     if not settings.patches:  # which could bring the filter
         patch.changes(tree, filter_name)
@@ -62,23 +74,38 @@ def stage(
             origin.fetch_submodules(tree, "", show, tuple(pins))
 
     replaced = {name: _pinned_checkout(tree, name, pin, show) for name, pin in pins.items()}
-    staged = Staged(listed_files(tree, replaced))
-    _require_submodules(tree, replaced)
+    fetched = _board_submodules(tree, "", replaced, needs, show) if not named.tree else {}
+    staged = Staged(listed_files(tree, replaced | fetched, needs=needs))
+    _require_submodules(tree, replaced | fetched, needs)
     stock_board = staged.read(sitl.BOARD_FILE)
-    patches = [_apply(staged, Path(path)) for path in settings.patches]
+    patches = [_apply(staged, Path(path), _left_out(tree, needs)) for path in settings.patches]
     with _on_disk(staged, filter(patch.may_read, staged.files)) as copy:
         patch.write(copy, patch.changes(copy, filter_name, shown_as=tree))
 
-    if (board := staged.read(sitl.BOARD_FILE)) is None:
+    if (own := staged.read(sitl.BOARD_FILE)) is None:
         raise InputError(f"{tree} has no {sitl.BOARD_FILE}: cbfgate builds PX4 v1.14 and later")
-    config = sitl.board_config(*(b.decode(errors="replace") for b in (board, stock_board or b"")))
-    staged.files[sitl.BOARD_FILE] = config.encode()
+    if target:
+        config = "\n".join(f'CONFIG_{name}="{value}"' for name, value in target.options.items())
+    else:
+        config = sitl.board_config(*(b.decode(errors="replace") for b in (own, stock_board or b"")))
+        staged.files[sitl.BOARD_FILE] = config.encode()
     staged.description = source.describe_tree(tree, filter_name, must_take_patch=False) | {
         "patches": patches,
         "submodules": {n: git("-C", p, "rev-parse", "HEAD").strip() for n, p in replaced.items()},
         "added_messages": _settle_dialect(staged, config, named, show),
     }
+    if target:
+        staged.description["board"] = asdict(target)
     return staged
+
+
+def target_of(tree: Path, board: str, settings: BuildSettings) -> Target:
+    """As the user's repairs leave it."""
+    paths = {path.relative_to(tree).as_posix(): path for path in tree.glob("boards/**/*")}
+    staged = Staged({name: path for name, path in paths.items() if name.endswith(Target.FILES)})
+    for path in repairs_for(tree, settings).patches:
+        _apply(staged, Path(path), [f"--include=boards/*{end}" for end in Target.FILES])
+    return Target.named(board, staged.files, staged.read)
 
 
 def repairs_for(tree: Path, settings: BuildSettings) -> BuildSettings:
@@ -87,23 +114,47 @@ def repairs_for(tree: Path, settings: BuildSettings) -> BuildSettings:
     return load_settings(own).build if settings == BuildSettings() and own.is_file() else settings
 
 
-def listed_files(tree: Path, replaced: dict[str, Path] | None = None, place: str = "") -> Files:
-    """Tracked files and new ones that are not ignored, with the submodules that SITL needs."""
+def listed_files(
+    tree: Path,
+    replaced: dict[str, Path] | None = None,
+    place: str = "",
+    needs: Needs = sitl.needs_submodule,
+) -> Files:
+    """Tracked files and new ones that are not ignored, with the submodules that are needed."""
     files: Files = {}
     for name in sorted(source.listed(tree)):
         path = (replaced or {}).get(place + name, tree / name)
         if path.is_symlink() or path.is_file():
             files[place + name] = path
-        elif (path / ".git").exists() and sitl.needs_submodule(place + name):
-            files |= listed_files(path, replaced, f"{place}{name}/")
+        elif (path / ".git").exists() and needs(place + name):
+            files |= listed_files(path, replaced, f"{place}{name}/", needs)
     return files
 
 
-def _require_submodules(tree: Path, replaced: dict[str, Path]) -> None:
+def _board_submodules(
+    folder: Path, place: str, replaced: dict[str, Path], needs: Needs, show: Show
+) -> dict[str, Path]:
+    """Fetches those that SITL does without, each into a folder of its own."""
+    found = {}
+    for name, commit in source.pinned_submodules(folder).items():
+        if needs(inner := place + name) and not sitl.needs_submodule(inner):
+            found[inner] = replaced.get(inner) or origin.fetch(
+                origin.submodule_url(folder, name), commit, "", show
+            )
+            found |= _board_submodules(found[inner], f"{inner}/", replaced, needs, show)
+    return found
+
+
+def _left_out(tree: Path, needs: Needs) -> list[str]:
+    """Flags for git apply: one patch may repair both the SITL build and a board's."""
+    return [f"--exclude={name}/*" for name in source.pinned_submodules(tree) if not needs(name)]
+
+
+def _require_submodules(tree: Path, replaced: dict[str, Path], needs: Needs) -> None:
     def absent(folder: Path, place: str) -> Iterator[str]:
         for name in source.pinned_submodules(folder):
             path = replaced.get(place + name, folder / name)
-            if not sitl.needs_submodule(place + name):
+            if not needs(place + name):
                 continue
             if (path / ".git").exists() and len(list(path.iterdir())) > 1:
                 yield from absent(path, f"{place}{name}/")
@@ -122,8 +173,8 @@ def _submodule_named(tree: Path, key: str) -> str:
     known = {name.lower(): name for name in source.pinned_submodules(tree)}
     if (name := known.get(key.strip("/").lower())) is None:
         raise InputError(f"build.submodules: {tree} has no {key}." + suggestion(key, known))
-    if not sitl.needs_submodule(name):
-        raise InputError(f"build.submodules: {name} is not part of a SITL build")
+    if not name.startswith(("src/", "platforms/")):
+        raise InputError(f"build.submodules: {name} is not part of a SITL build, or of a board's")
     return name
 
 
@@ -134,16 +185,16 @@ def _pinned_checkout(tree: Path, name: str, pin: SubmodulePin, show: Show) -> Pa
     return origin.fetch(pin.url or origin.submodule_url(tree, name), pin.commit, name, show)
 
 
-def _apply(staged: Staged, path: Path) -> dict[str, Any]:
+def _apply(staged: Staged, path: Path, chosen: Sequence[str]) -> dict[str, Any]:
     digest = hashlib.sha256(read_bytes(path)).hexdigest()
     try:
         touched = set()
         for direction in ((), ("--reverse",)):  # a renamed file has two names
-            listed = git("-C", "/", "apply", *direction, "--numstat", "-z", path.resolve())
+            listed = git("-C", "/", "apply", *direction, *chosen, "--numstat", "-z", path.resolve())
             touched |= set(re.findall(r"[\d-]+\t[\d-]+\t([^\0]+)", listed))
         with _on_disk(staged, touched) as copy:
             git("init", "-q", copy)  # or git would skip what lies outside a surrounding repository
-            git("-C", copy, "apply", "--whitespace=nowarn", path.resolve())
+            git("-C", copy, "apply", "--whitespace=nowarn", *chosen, path.resolve())
     except InputError as error:
         raise InputError(f"the patch {path} does not apply to this firmware: {error}") from None
     return {"file": path.name, "sha256": digest, "touches": sorted(touched)}
