@@ -1,7 +1,7 @@
-"""Cross-compiles the filter for a Cortex-M7, and reports its flash, stack and RAM.
+"""Cross-compiles the filter for a Cortex-M7, and gives it the board check, with no firmware.
 
-Usage: cortex_m7.py [CORE_FOLDER]. Fails if the filter links an allocator, or has no bound on its
-stack.
+Usage: cortex_m7.py [CORE_FOLDER [RUN_DIR]]. It also fails if the filter links an allocator, has no
+bound on its stack, or leaves too little room. RUN_DIR has flights of the hardened filter.
 """
 
 import re
@@ -11,6 +11,17 @@ import sys
 import tempfile
 from pathlib import Path
 
+from emulated_core import EmulatedCore
+
+from cbfgate.board.elf import Elf
+from cbfgate.board.flights import Flight
+from cbfgate.board.trial import measure
+from cbfgate.config.parameters import HARDENED_DEFAULTS, PAPER_TUNING
+from cbfgate.config.settings import Limits
+from cbfgate.record import storage
+from cbfgate.verdict.board import BoardResult, describe_board
+
+MOST_INSTRUCTIONS, SPARE_STACK_BYTES = 200_000, 500
 PATCH = Path(__file__).resolve().parents[1] / "px4_fork_patch"
 FLAGS = (
     *("-mcpu=cortex-m7", "-mthumb", "-mfpu=fpv5-d16", "-mfloat-abi=hard", "-Os", "-std=c++14"),
@@ -46,16 +57,38 @@ def deepest_stack_bytes(graphs: str) -> int:
     return depth("control_step", ())
 
 
-def main(core: Path) -> None:
+def check_emulated(image: Path, flights: list[Flight]) -> None:
+    controller = EmulatedCore(Elf(image), "cortex-m7")
+    figures = measure(controller, PAPER_TUNING | HARDENED_DEFAULTS, flights)
+    result = BoardResult(
+        name="like mro_pixracerpro",
+        processor="cortex-m7",
+        clock_hz=480e6,
+        queue="wq:nav_and_controllers",
+        queue_stack_bytes=2240,
+        compares_answers=bool(flights),
+        figures=figures,
+    ).judged(Limits())
+    print(describe_board(result))
+    if result.verdict != "pass":
+        sys.exit(1)
+    if figures.worst.instructions >= MOST_INSTRUCTIONS:
+        sys.exit(f"the filter must stay under {MOST_INSTRUCTIONS:,} instructions")
+    if result.queue_stack_bytes - figures.stack.used_bytes < SPARE_STACK_BYTES:
+        sys.exit(f"the filter must leave {SPARE_STACK_BYTES} bytes of stack")
+
+
+def main(core: Path, run: Path | None = None) -> None:
     if not shutil.which("arm-none-eabi-g++"):
         sys.exit("install gcc-arm-none-eabi and libnewlib-arm-none-eabi")
     with tempfile.TemporaryDirectory() as name:
         work = Path(name)
-        sources = [*core.glob("*.cpp"), PATCH / "test" / "link_check.cpp"]
+        sources = [*core.glob("*.cpp"), PATCH / "test" / "control_step.cpp"]
         tool("g++", *FLAGS, "-fcallgraph-info=su", f"-I{core}", "-c", *sources, cwd=work)
         objects = sorted(work.glob("*.o"))
         # Unresolved names are let through, so that an allocator is reported as one.
-        link = "-Wl,--gc-sections,-e,control_step,-u,filter_storage,--warn-unresolved-symbols"
+        link = "-Wl,--gc-sections,-e,control_step,-u,start,-u,filter_storage"
+        link += ",--warn-unresolved-symbols"
         tool("gcc", *FLAGS[:4], "-nostartfiles", link, *objects, "-lm", "-o", "image", cwd=work)
         names = tool("nm", "--just-symbols", "image", *objects, cwd=work).split()
         if found := sorted({name for name in names if ALLOCATOR.fullmatch(name)}):
@@ -64,10 +97,12 @@ def main(core: Path) -> None:
             sys.exit(f"the filter needs more than the C library:\n{missing}")
         text, data, bss = map(int, tool("size", "image", cwd=work).splitlines()[1].split()[:3])
         stack = deepest_stack_bytes("".join(path.read_text() for path in work.glob("*.ci")))
-    print(f"flash {text + data} bytes, with the maths library")
-    print(f"stack {stack} bytes at the deepest, without the maths library")
-    print(f"RAM   {data + bss} bytes; no allocator")
+        print(f"flash {text + data} bytes, with the maths library")
+        print(f"stack {stack} bytes at the deepest, without the maths library")
+        print(f"RAM   {data + bss} bytes; no allocator")
+        folders = sorted(run.glob("flights/*")) if run else []
+        check_emulated(work / "image", [Flight(storage.load(folder)) for folder in folders])
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve() if sys.argv[1:] else PATCH / "core")
+    main(*(Path(argument).resolve() for argument in sys.argv[1:] or [str(PATCH / "core")]))

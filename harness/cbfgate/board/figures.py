@@ -1,0 +1,58 @@
+"""What was measured in the emulator. It is stored, so that other limits can judge it again."""
+
+from pydantic import BaseModel
+
+# NuttX saves all 53 registers on the stack of the thread that is interrupted, and aligns them.
+INTERRUPT_FRAME = ("an interrupt's frame", 216)
+
+
+class Timing(BaseModel):
+    """Each figure is the highest of some calls."""
+
+    instructions: int = 0
+    low_cycles: float = 0
+    high_cycles: float = 0
+    where: str = ""
+    busiest: str = ""  # the function with the most instructions of its own
+
+
+class Stack(BaseModel):
+    chain: list[tuple[str, int]] = []  # with the bytes of each frame, outermost first
+    where: str = ""
+
+    @property
+    def used_bytes(self) -> int:
+        return sum(size for _, size in self.chain)
+
+
+class Heap(BaseModel):
+    allocations: int = 0  # in one call
+    peak_bytes: int = 0  # of what the filter allocates in its calls
+    leak_bytes_per_call: float = 0
+    where: str = ""
+
+
+class Difference(BaseModel):
+    """The largest that held throughout some calls in a row."""
+
+    size_m_s2: float = 0
+    where: str = ""
+
+
+class Answers(BaseModel):
+    calls: int = 0
+    other_h_calls: int = 0
+    compared_calls: int = 0  # with the same h and input as in the flight
+    lasting: Difference = Difference()
+    brief: Difference = Difference()
+
+
+class Figures(BaseModel):
+    calls: int = 0
+    crash: str = ""
+    stack: Stack = Stack()
+    heap: Heap = Heap()
+    worst: Timing = Timing()
+    probes: dict[str, Timing] = {}
+    typical_instructions: int = 0  # the median in flight, with points
+    answers: dict[str, Answers] = {}  # by flight

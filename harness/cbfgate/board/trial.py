@@ -1,0 +1,173 @@
+"""Puts an emulated filter through probes and flights, and keeps the worst of each figure."""
+
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import zip_longest
+
+import numpy as np
+
+from cbfgate.base.arrays import Table
+from cbfgate.board import answers, probes
+from cbfgate.board.figures import INTERRUPT_FRAME, Figures, Stack, Timing
+from cbfgate.board.flights import Flight
+from cbfgate.board.machine import HEAP_BYTES, Crash
+from cbfgate.board.meter import Cost
+from cbfgate.board.steps import Controller, Step
+
+# Work is counted in blocks of instructions and not in seconds, so every host does the same.
+_CALL_BLOCKS = 8_000  # what a call costs the host besides
+_STRETCH_BLOCKS, _REPLAY_BLOCKS, _SOAK_BLOCKS = 30e6, 90e6, 60e6
+_SOAK_PASSES = 8
+_SPELL_CALLS, _RISES_OF_A_LEAK = 100, 6  # as heap_watch.hpp has them
+
+
+def measure(
+    controller: Controller,
+    parameters: Mapping[str, float],
+    flights: Sequence[Flight],
+    compares_answers: bool = True,
+) -> Figures:
+    trial = _Trial(controller)
+    try:
+        for name, steps in probes.probes().items():
+            trial.probe(name, steps, {**parameters, "CBF_ENABLED": 1})
+        trial.soak(list(probes.scattered()))
+        flights = [flight for flight in flights if flight.is_live.any()]
+        flights.sort(key=lambda flight: flight.danger(), reverse=True)
+        trial.replay_costliest(flights)
+        trial.replay_whole(flights)
+    except Crash as crash:
+        trial.figures.crash = f"{crash}, on {trial.where}"
+        if len(crash.blocks):
+            trial.note(crash.blocks)
+    except _HeapIsFull:
+        pass
+    if not compares_answers:
+        trial.figures.answers = {}
+    return trial.figures
+
+
+class _HeapIsFull(Exception):
+    """Nothing that follows would mean anything."""
+
+
+class _Trial:
+    def __init__(self, controller: Controller) -> None:
+        self.figures, self.where = Figures(), ""
+        self._controller, self._meter = controller, controller.meter
+        self._deepest_bytes = self._heap_at_start = self._calls_at_start = self._blocks = 0
+        self._kept_bytes = 0  # by the filter, since the start
+        self._in_flight: list[int] = []
+
+    def probe(self, name: str, steps: list[Step], parameters: Mapping[str, float]) -> None:
+        self._start(name, parameters, steps[0].time_s)
+        costs = self._run(steps)[len(steps) // 2 :]  # by then a whole frame is stored
+        self.figures.probes[name] = Timing(
+            instructions=max(cost.instructions for cost in costs),
+            low_cycles=max(cost.low_cycles for cost in costs),
+            high_cycles=max(cost.high_cycles for cost in costs),
+        )
+
+    def soak(self, steps: list[Step]) -> None:
+        """Repeats the last probe until the heap stops growing."""
+        period_s = (steps[1].time_s - steps[0].time_s) * len(steps)
+        self._blocks = 0
+        if self._held_bytes() <= 0:
+            return
+        for repeat in range(1, _SOAK_PASSES + 1):
+            before = self._held_bytes()
+            self._run(replace(step, time_s=step.time_s + repeat * period_s) for step in steps)
+            if (growth := self._held_bytes() - before) <= 0:
+                return
+            if repeat > 1 and self._blocks > _SOAK_BLOCKS:
+                break
+        self._note_leak(growth / len(steps))
+
+    def replay_costliest(self, flights: Sequence[Flight]) -> None:
+        self._blocks = 0
+        for stretches in zip_longest(*(flight.costliest() for flight in flights)):
+            for flight, calls in zip(flights, stretches, strict=True):
+                if calls and self._blocks < _STRETCH_BLOCKS:
+                    self._start(flight.name, flight.parameters, flight.samples["time_s"][calls[0]])
+                    self._in_flight.append(self._run(flight.steps(calls))[-1].instructions)
+        self.figures.typical_instructions = int(statistics.median(self._in_flight or [0]))
+
+    def replay_whole(self, flights: Sequence[Flight]) -> None:
+        """From their start, since the filter may remember."""
+        self._blocks = 0
+        for flight in flights:
+            if self._blocks < _REPLAY_BLOCKS:
+                self._replay(flight)
+
+    def note(self, blocks: Table) -> Cost:
+        cost, figures = self._meter.cost(blocks), self.figures
+        if cost.stack_bytes > self._deepest_bytes:
+            self._deepest_bytes = cost.stack_bytes
+            chain = [*self._controller.callers, *self._meter.deepest_chain(blocks), INTERRUPT_FRAME]
+            figures.stack = Stack(chain=chain, where=self.where)
+        worst = figures.worst
+        if cost.low_cycles > worst.low_cycles:
+            worst.low_cycles, worst.where = cost.low_cycles, self.where
+            worst.busiest = "{1:,} in {0}".format(*self._meter.busiest_function(blocks))
+        worst.instructions = max(worst.instructions, cost.instructions)
+        worst.high_cycles = max(worst.high_cycles, cost.high_cycles)
+        figures.heap.allocations = max(figures.heap.allocations, cost.allocations)
+        return cost
+
+    def _start(self, where: str, parameters: Mapping[str, float], time_s: float) -> None:
+        self.where = where
+        self._controller.start(parameters, time_s)
+        self._heap_at_start = self._controller.heap_bytes()
+        self._calls_at_start, self._kept_bytes = self.figures.calls, 0
+
+    def _run(self, steps: Iterable[Step]) -> list[Cost]:
+        costs, heap = [], self.figures.heap
+        for step in steps:
+            blocks = self._controller.step(step).blocks
+            self._count(blocks)
+            costs.append(cost := self.note(blocks))
+            heap.peak_bytes = max(heap.peak_bytes, self._kept_bytes + cost.heap_rise_bytes)
+            self._kept_bytes += cost.heap_kept_bytes
+            if cost.heap_kept_bytes > 0:
+                self._held_bytes()
+        return costs
+
+    def _replay(self, flight: Flight) -> None:
+        self._start(flight.name, flight.parameters, flight.samples["time_s"][0])
+        given, held, most_code, lowest_sp = [], [], 0, 2**32
+        for call, (answer, tries) in enumerate(flight.replay(self._controller)):
+            given.append(answer[:3])
+            self._count(answer.blocks, tries)
+            code, sp = int(answer.blocks["size"].sum()), int(answer.blocks["sp"].min())
+            if code > most_code or sp < lowest_sp:  # to measure each would double the work
+                most_code, lowest_sp = max(code, most_code), min(sp, lowest_sp)
+                self.note(answer.blocks)
+            if call % (_SPELL_CALLS // 4) == 0:
+                held.append(self._held_bytes())
+            if self._blocks > _REPLAY_BLOCKS * (1 if self.figures.answers else 2):
+                break
+        floors = np.maximum.accumulate([min(held[i : i + 4]) for i in range(0, len(held), 4)])
+        if (np.diff(floors) > 0).sum() >= _RISES_OF_A_LEAK:
+            self._note_leak(float(floors[-1] - floors[0]) / (_SPELL_CALLS * (len(floors) - 1)))
+        samples, is_live = flight.samples[: len(given)], flight.is_live[: len(given)]
+        gain = flight.parameters.get("CBF_LP_GAIN_OUT", 1.0)
+        compared = answers.compare(samples, np.array(given, answers.GIVEN), is_live, gain)
+        self.figures.answers[flight.name] = compared
+
+    def _count(self, blocks: Table, tries: int = 1) -> None:
+        self.figures.calls += 1
+        self._blocks += (len(blocks) + _CALL_BLOCKS) * tries
+
+    def _held_bytes(self) -> int:
+        """By the whole controller. Ends the trial before the emulated heap runs out."""
+        held_bytes = self._controller.heap_bytes() - self._heap_at_start
+        if held_bytes > HEAP_BYTES / 2:
+            self._note_leak(held_bytes / (self.figures.calls - self._calls_at_start))
+            raise _HeapIsFull
+        return held_bytes
+
+    def _note_leak(self, bytes_per_call: float) -> None:
+        heap = self.figures.heap
+        if bytes_per_call > heap.leak_bytes_per_call:
+            heap.leak_bytes_per_call, heap.where = bytes_per_call, self.where
