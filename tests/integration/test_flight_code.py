@@ -56,7 +56,7 @@ def test_random_streams_under_the_sanitizers(tmp_path):
         ),
         (
             "if (_debug.h < 1.f) { _output_ned[0] -= 0.02f; }",
-            "fail answers: they differ by 0.0[23]",
+            "fail answers: they differ by 0.0[123]",
         ),
         ("_debug.h += 0.1f;", "fail answers: the board's h is not the simulation's"),
         ("*static_cast<volatile int *>(nullptr) = 1;", "fail the controller crashed.*follow"),

@@ -9,6 +9,7 @@ from cbfgate.board.figures import Answers, Difference
 # The record has the estimate of every second call, so single answers differ by more.
 _BRIEF_CALLS, _LASTING_CALLS = 2, 16
 _SAME_H, _MEAN_H_MISS, _SAME_INPUT_M_S2 = 0.005, 0.0003, 0.002
+_OTHER_POINTS_M_S2 = 0.015
 GIVEN = np.dtype([("h", "f8"), ("input_frd_m_s2", "f8", 3), ("output_frd_m_s2", "f8", 3)])
 
 
@@ -20,13 +21,18 @@ def compare(samples: Table, given: Table, is_live: Table, gain: float) -> Answer
     # A filter that remembers can come to hold other points, which only a close look at h shows.
     misses = np.pad(np.abs(np.nan_to_num(h - samples["h"])), _LASTING_CALLS // 2, "edge")
     is_same_state = sliding_window_view(misses, _LASTING_CALLS + 1).mean(axis=1) < _MEAN_H_MISS
-    is_compared = is_live & is_same_h & is_same_input & is_same_state
+    is_compared = is_live & is_same_h & is_same_input
     recorded = samples["output_frd_m_s2"]
     gaps = np.where(np.isnan(outputs) & np.isnan(recorded), 0, outputs - recorded)
     # A gap that only lingers in the low-pass belongs to an earlier call.
     fresh = (gaps - (1 - gain) * np.vstack([gaps[:1], gaps[:-1]])) / (gain or 1.0)
     differences = np.nan_to_num(np.minimum(norms(gaps), norms(fresh)), nan=1e3, posinf=1e3)
-    unexplained = differences * is_compared
+    # Other points with the same h turn the correction, and hardly change its length.
+    correction = recorded - samples["input_frd_m_s2"]
+    along = np.minimum(*(np.abs((gap * correction).sum(axis=1)) for gap in (gaps, fresh)))
+    along = np.nan_to_num(along / (norms(correction) + 1e-9), nan=1e3, posinf=1e3)
+    allowed = np.maximum(along - _OTHER_POINTS_M_S2, 0)
+    unexplained = np.where(is_same_state, differences, allowed) * is_compared
 
     def largest(calls: int) -> Difference:
         if len(samples) < calls:
