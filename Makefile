@@ -49,13 +49,13 @@ image: $(INSTALLED) ## Build the Docker image of the gate
 check-install: ## Build the wheel, install it elsewhere and fly it; ARGS=git for a git URL
 	PYTHON=$(PYTHON) sh ci/check-install.sh $(ARGS)
 
-cortex-m7: ## Cross-compile the filter; report flash and stack use
-	$(PYTHON) ci/cortex_m7.py
+cortex-m7: $(INSTALLED) ## Cross-compile the filter, and give it the board check
+	$(BIN)/python ci/cortex_m7.py
 
 clean: ## Remove the environment and build files
 	rm -rf .venv build
 
-$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard harness/native/* px4_fork_patch/core/* px4_fork_patch/px4/thread*)
+$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard harness/native/* px4_fork_patch/core/* px4_fork_patch/px4/*.hpp)
 	@echo "Setting up .venv; the first time takes a few minutes."
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'

@@ -15,6 +15,8 @@ inputs:
     description: A PX4 parameter file.
   baseline:
     description: A file from `cbfgate baseline`, to catch regressions and list known failures.
+  board:
+    description: A PX4 target, such as px4_fmu-v6x, to judge time and memory on. It needs NuttX's submodules.
   suite:
     description: core, stress or all; or none, to build the image only.
     default: core
@@ -71,6 +73,10 @@ runs:
       with:
         path: ${{ runner.temp }}/cbfgate-image.tar
         key: ${{ steps.name.outputs.image }}
+    - name: Install the cross compiler
+      if: inputs.board != '' && inputs.suite != 'none'
+      shell: bash
+      run: sudo apt-get update -q && sudo apt-get install -qy gcc-arm-none-eabi
     - name: Fly
       if: inputs.suite != 'none'
       shell: bash
@@ -80,6 +86,12 @@ runs:
         SHARD: ${{ inputs.shard }}
         PARAMS: ${{ inputs.params }}
         BASELINE: ${{ inputs.baseline }}
+        BOARD: ${{ inputs.board }}
+        # The board's firmware is built outside the image.
+        PX4_DIR: ${{ inputs.board && inputs.px4-dir }}
+        PX4_REPO: ${{ inputs.board && inputs.px4-repo }}
+        PX4_REF: ${{ inputs.board && inputs.px4-ref }}
+        FILTER: ${{ inputs.board && inputs.filter }}
       run: sh "$GITHUB_ACTION_PATH/ci/action.sh" fly
     - if: always() && inputs.suite != 'none'
       uses: actions/upload-artifact@v7

@@ -1,4 +1,6 @@
-"""Measures cbfgate against its targets. Usage: run.py [rigs|release|filter|scaling|search|rare]...
+"""Measures cbfgate against its targets.
+
+Usage: run.py [rigs|release|filter|board|scaling|search|rare]...
 
 The px4 and gazebo rigs are measured if CBFGATE_PX4 names a build. With CBFGATE_PX4_HARDENED as
 well, the two filters are compared. `release` needs the git history. Exits 1 if a target is missed.
@@ -10,6 +12,7 @@ from collections.abc import Callable, Iterator
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import board
 import campaigns
 import flying
 import release
@@ -20,6 +23,7 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Figure]]] = {
     "rigs": flying.rigs,
     "release": release.speed_ups,
     "filter": flying.filters,
+    "board": board.estimates,
     "scaling": scaling.growth,
     "search": campaigns.throughput,
     "rare": campaigns.rare_faults,

@@ -30,7 +30,8 @@ case $1 in
     ;;
   fly)
     summarised run --rig gazebo -n auto "--suite=$SUITE" "--shard=$SHARD" \
-      ${PARAMS:+"--params=$PARAMS"} ${BASELINE:+"--baseline=$BASELINE"}
+      ${PARAMS:+"--params=$PARAMS"} ${BASELINE:+"--baseline=$BASELINE"} \
+      ${BOARD:+"--board=$BOARD"} ${FILTER:+"--filter=$FILTER"}
     ;;
   merge)
     shift

@@ -102,6 +102,7 @@ Vec Controller::run_filter(uint64_t time_us, const Vec &nominal_ned, const BodyS
                                   cast<float>(state.velocity_ned_m_s), landed,
                                   cast<float>(state.position_ned_m)};
   const cbf::Vec3 nominal = cast<float>(nominal_ned);
+  _heap.begin_call();
   const cbf::CpuStopwatch stopwatch;
   cbf::Vec3 safe;
   if (_hardened) {
@@ -115,7 +116,7 @@ Vec Controller::run_filter(uint64_t time_us, const Vec &nominal_ned, const BodyS
     safe = _fork.filter(nominal, vehicle, _chunks.empty() ? nullptr : &_chunks.back());
   }
   if (_hardened || _fork.has_points()) {
-    _report.duration_us = stopwatch.elapsed_us();
+    _report.duration_us = _heap.end_call(stopwatch.elapsed_us());
   }
   _chunks.clear();
   _report.time_us = time_us;

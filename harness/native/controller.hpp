@@ -6,6 +6,7 @@
 #include "cascade.hpp"
 #include "estimator.hpp"
 #include "fork_model.hpp"
+#include "heap_watch.hpp"
 
 namespace sim {
 
@@ -52,6 +53,7 @@ private:
   cbf::SafetyFilter _filter;
   ForkModel _fork;
   std::vector<cbf::Chunk> _chunks;
+  cbf::HeapWatch _heap;
   FilterReport _report{};
   bool _report_is_new = false;
 };

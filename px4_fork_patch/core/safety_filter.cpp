@@ -13,6 +13,7 @@ constexpr float kPositionJumpM = 0.05f; // in one step, beyond what the velocity
 constexpr float kHoldVelocityGain = 3.f; // 1/s
 constexpr float kHoldPositionGain = 2.f; // 1/s^2
 constexpr float kHoldBelowMS = 0.3f;
+constexpr float kTouchdownS = 0.6f; // in the air, it would long since be sinking
 
 // The largest bound that can be met by accelerating straight along the normal. Meeting a larger
 // one would put every axis at its limit, however little that axis helps.
@@ -61,6 +62,7 @@ void SafetyFilter::observe(const VehicleState &state) {
   }
 
   _silence_s += dt_s;
+  _pressed_s += dt_s;
   const Vec3 level_velocity = state.velocity_ned.times({{1.f, 1.f, 0.f}});
   const bool holding = _engaged && camera_is_dead() && norm(level_velocity) < kHoldBelowMS;
   _hold_error_ned = holding ? _hold_error_ned + travel_ned : Vec3{};
@@ -77,9 +79,15 @@ void SafetyFilter::add(const Chunk &chunk) {
 }
 
 Vec3 SafetyFilter::filter(const Vec3 &nominal_ned) {
+  // On the ground the clamp would hold the thrust too high for PX4 to see that it has landed.
+  const bool is_pressed = nominal_ned[2] > _parameters.clamp_z &&
+                          _output_ned[2] > 0.9f * _parameters.clamp_z &&
+                          fabsf(_state.velocity_ned[2]) < kHoldBelowMS;
+  _pressed_s = is_pressed ? _pressed_s : 0.f;
+
   // Without a valid state or command PX4 is already in its own failsafe, which must get through.
   if (!_parameters.enabled || !_state_valid || !is_finite(nominal_ned) || _state.landed ||
-      nominal_ned[2] > kZeroThrustMS2) {
+      nominal_ned[2] > kZeroThrustMS2 || _pressed_s > kTouchdownS) {
     _engaged = false;
     return nominal_ned;
   }

@@ -43,6 +43,7 @@ private:
   bool _state_valid = false;
   float _silence_s = INFINITY; // since the last usable chunk
   Vec3 _hold_error_ned{};
+  float _pressed_s = 0.f; // for how long it has pushed down in full without sinking
 
   bool _engaged = false;
   Vec3 _input_ned{};

@@ -50,6 +50,15 @@ Gui = Annotated[bool, Option("--gui", help="Open Gazebo's window, and fly at rea
 NoDocker = Annotated[
     bool, Option("--no-docker", help="Build and fly on this machine, even with a Docker engine.")
 ]
+Board = Annotated[
+    str | None, Option(metavar="NAME", help="A PX4 target, such as mro_pixracerpro or px4_fmu-v6x.")
+]
+ElfFile = Annotated[
+    Path | None, Option("--elf", metavar="FILE", help="The board's firmware. [default: build it]")
+]
+BoardLog = Annotated[
+    Path | None, Option(metavar="LOG.ulg", help="From the board, to calibrate its time.")
+]
 RESULTS = Path("results")
 
 

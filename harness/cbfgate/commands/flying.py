@@ -1,5 +1,6 @@
 """Commands that fly."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,10 @@ from typer import Argument, Option
 
 from cbfgate.commands.flags import (
     RESULTS,
+    Board,
+    BoardLog,
     Config,
+    ElfFile,
     Filter,
     Gui,
     NoDocker,
@@ -47,6 +51,9 @@ def run(
     ] = None,
     fail_fast: Annotated[bool, Option("-x", help="Stop at the first miss.")] = False,
     no_docker: NoDocker = False,
+    board: Board = None,
+    elf: ElfFile = None,
+    board_log: BoardLog = None,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
     from cbfgate.gate import runner
@@ -56,6 +63,7 @@ def run(
     request = Request(
         *choices, params, param or (), seed, config, strict, gui, out, baseline, not no_docker
     )
+    request = replace(request, board=board, elf=elf, board_log=board_log)
     selection = runner.Selection(
         paths or (), suite and suite.value, keyword, shard, workers, fail_fast
     )
@@ -85,6 +93,9 @@ def fly(
     gui: Gui = False,
     out: Out = RESULTS,
     no_docker: NoDocker = False,
+    board: Board = None,
+    elf: ElfFile = None,
+    board_log: BoardLog = None,
 ) -> None:
     """Fly north at one speed from 2 m up, and judge the flight."""
     from cbfgate.gate import runner
@@ -95,6 +106,7 @@ def fly(
     request = Request(
         *choices, params, param or (), seed, config, strict, gui, out, None, not no_docker
     )
+    request = replace(request, board=board, elf=elf, board_log=board_log)
     flight = StraightFlight(world, speed, heading, seconds)
     code = launch(
         request,

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from cbfgate.base.errors import InputError
 from cbfgate.commands.flags import (
+    Board,
     Config,
     Filter,
     FilterChoice,
@@ -52,10 +53,12 @@ def build(
     filter_name: Filter = None,
     config: Config = None,
     staged: Annotated[bool, Option("--staged", hidden=True)] = False,
+    board: Board = None,
 ) -> None:
-    """Build firmware for simulation, and print the build's folder. The source is only read."""
+    """Build firmware for simulation or a board, and print its folder. The source is only read."""
     from cbfgate.base.cache import to_stderr
     from cbfgate.config.settings import load_settings
+    from cbfgate.firmware.compiler import compile_firmware
     from cbfgate.firmware.origin import Origin
     from cbfgate.firmware.probes import compile_with_probes
     from cbfgate.firmware.staging import Staged, stage
@@ -64,8 +67,8 @@ def build(
     if staged and px4_dir:  # by the host, for the image
         files = Staged.load(px4_dir)
     else:
-        files = stage(origin, name_of(filter_name), load_settings(config).build, to_stderr)
-    print(compile_with_probes(files, origin.lineage, to_stderr))
+        files = stage(origin, name_of(filter_name), load_settings(config).build, to_stderr, board)
+    print((compile_firmware if board else compile_with_probes)(files, origin.lineage, to_stderr))
 
 
 def toolchain(

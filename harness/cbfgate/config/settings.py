@@ -115,6 +115,7 @@ class BuildSettings(Section):
 
 class Settings(Section):
     vehicle: str = "x500_flexx2"
+    board: str = ""  # a PX4 target, for the board check
     limits: Limits = Limits()
     camera: CameraSettings = CameraSettings()
     feed: FeedSettings = FeedSettings()

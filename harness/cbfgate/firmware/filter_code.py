@@ -18,7 +18,7 @@ _CALLERS = (
     "src/modules/mavlink/mavlink_receiver.cpp",
 )
 _NOT_THE_FILTER = re.compile(
-    r"PositionControl|ControlMath|Takeoff|Goto|Test$|timing|thread_cpu_time"
+    r"PositionControl|ControlMath|Takeoff|Goto|Test$|timing|thread_cpu_time|heap_watch"
 )
 _MENTION = re.compile(rb"(?i)cbf(?!gate)|tof_obstacles")
 _IS_ALL_ABOUT_IT = re.compile(rb"(?i)cbf\w*(\(\))?\.filter\(|::handle_message_tof_obstacles")

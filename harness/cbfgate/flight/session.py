@@ -112,7 +112,7 @@ class Session:
             self.airborne_s, self._lost_before_flight = self.time_s, self._rig.lost_steps
         else:
             self.grounded_s[-1] = self.grounded_s[-1][0], self.time_s
-            self.obstacles.append(Obstacle(self._floor, "floor", self.time_s))
+            self.obstacles += [Obstacle(s, "floor", self.time_s) for s in self.setup.world.ground]
         self.is_aloft = True
 
     def mark_landing(self) -> None:

@@ -9,6 +9,7 @@ from cbfgate.checks.result import FlightResult
 from cbfgate.gate.folder import RunFolder
 from cbfgate.record.data import Record
 from cbfgate.verdict.baseline import AcceptedFlight, Baseline, Span, measures_of, relative_cost
+from cbfgate.verdict.board import AcceptedBoard
 from cbfgate.verdict.outline import outline
 from cbfgate.verdict.run import RunVerdict
 
@@ -41,6 +42,7 @@ def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -
         probes=probes,
         firmware=runs[0].firmware,
         flights=flights,
+        board=AcceptedBoard.of(runs[0].board),
     )
 
 

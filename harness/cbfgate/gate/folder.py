@@ -26,6 +26,7 @@ from cbfgate.verdict.compare import compare, untested
 from cbfgate.verdict.run import RunVerdict
 
 RESULT_FILE = "result.json"
+IN_IMAGE = "CBFGATE_IN_IMAGE"  # set for a run whose host will judge the board
 _REPORTS = (verdict.FILE_NAME, "junit.xml", "summary.md", "report.html")
 
 

@@ -21,6 +21,7 @@ def gather(
     strict: bool = False,
     gui: bool = False,
     baseline: Path | None = None,
+    board: str | None = None,
 ) -> Options:
     """Options from what the user typed."""
     given = {"px4": px4, "filter": filter_name, "params": params_file, "config": config}
@@ -38,6 +39,7 @@ def gather(
         filter_name = Build.at(px4).filter
 
     settings, assignments = load_settings(config, strict), list(assignments)
+    settings = settings if board is None else settings.model_copy(update={"board": board})
     choice = wanted_parameters(settings, params_file, assignments)
 
     named = {"rig": rig, **given, "baseline": baseline}

@@ -13,7 +13,7 @@ from cbfgate.config.settings import BuildSettings
 from cbfgate.container import engine, image
 from cbfgate.container.run import run
 from cbfgate.firmware.origin import Origin, require_source
-from cbfgate.gate.folder import RunFolder
+from cbfgate.gate.folder import IN_IMAGE, RunFolder
 from cbfgate.gate.inputs import files_read
 from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
 from cbfgate.world.sdf_xml import RESOURCE_VARIABLES, fuel_cache
@@ -61,7 +61,7 @@ def run_in_image(
             ["cbfgate", *arguments, *options.flags, "--out", str(out)],
             readable=_mountable(named),
             writable=out,
-            environment=variables | {"PYTHONUNBUFFERED": "1"},
+            environment=variables | {"PYTHONUNBUFFERED": "1", IN_IMAGE: "1"},
             write=lambda data: (sys.stdout.buffer.write(data), sys.stdout.buffer.flush()),
         )
     # The exit code alone could come from a crash, or from an image that never ran the gate.

@@ -16,10 +16,10 @@ from cbfgate.firmware.origin import Origin, require_source
 from cbfgate.firmware.probes import compile_with_probes
 from cbfgate.firmware.source import describe_build
 from cbfgate.firmware.staging import stage
-from cbfgate.gate.folder import RunFolder
+from cbfgate.gate.folder import IN_IMAGE, RunFolder
 from cbfgate.gate.gather import gather
 from cbfgate.report import terminal
-from cbfgate.verdict.run import EXIT_CODES, RunVerdict
+from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,9 @@ class Request:
     out: Path
     baseline: Path | None = None
     may_use_docker: bool = True
+    board: str | None = None
+    elf: Path | None = None
+    board_log: Path | None = None
 
 
 def launch(
@@ -50,9 +53,11 @@ def launch(
     console = terminal.make_console()
     origin, px4 = Origin.from_environment(), named_build(request.px4)
     rig, why_rehearsed = _choose_rig(request, origin, px4)
-    shared = {k: v for k, v in vars(request).items() if k not in ("out", "may_use_docker")}
+    own = ("out", "may_use_docker", "elf", "board_log")
+    shared = {k: v for k, v in vars(request).items() if k not in own}
     shared["rig"] = rig
     chosen = gather(**shared).model_copy(update={"why_rehearsed": why_rehearsed})
+    judge_board = _prepare_board(request, chosen, origin)
 
     if chosen.rig not in REHEARSALS and not (px4 and not origin.is_named):
         # Whatever stops the build, no earlier pass is left standing.
@@ -70,12 +75,36 @@ def launch(
             config = request.config or find_settings()
             files = [path for path in (config, request.params_file, request.baseline) if path]
             flags = ["--config", str(config)] if config and not request.config else []
-            return run_in_image(
+            flags += [] if request.board is None else [f"--board={request.board}"]
+            code = run_in_image(
                 chosen, request.filter_name, [*arguments, *flags], [*inputs, *files], request.out
             )
+            if not judge_board or code == BAD_INPUT:
+                return code
+            return _shown(console, judge_board(), request.out)
     verdict = fly_here(chosen, console)
-    terminal.show_verdict(console, verdict, request.out)
+    return _shown(console, judge_board() if judge_board else verdict, request.out)
+
+
+def _shown(console: Console, verdict: RunVerdict, out: Path) -> int:
+    terminal.show_verdict(console, verdict, out)
     return EXIT_CODES[verdict.verdict]
+
+
+def _prepare_board(
+    request: Request, chosen: Options, origin: Origin
+) -> Callable[[], RunVerdict] | None:
+    """What is to be called once the flights have ended."""
+    if os.environ.get(IN_IMAGE) or not (chosen.settings.board or request.elf or request.board_log):
+        return None
+    from cbfgate.gate import board_run  # the emulator is slow to load
+
+    with RunFolder(request.out).withdrawn(RunVerdict.unflown(chosen, None), request.baseline):
+        named_filter = (
+            chosen.filter if chosen.px4 or chosen.rig in REHEARSALS else request.filter_name
+        )
+        prepared = board_run.prepare(chosen, named_filter, request.elf, request.board_log, origin)
+    return lambda: board_run.conclude(prepared, request.out)
 
 
 def _choose_rig(request: Request, origin: Origin, px4: Path | None) -> tuple[str | None, str]:

@@ -27,6 +27,7 @@ from cbfgate.report import terminal
 from cbfgate.rigs.gazebo import install
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.straight import StraightFlight
+from cbfgate.verdict.board import BoardResult
 from cbfgate.verdict.compare import check_rig
 from cbfgate.verdict.coverage import Coverage
 from cbfgate.verdict.run import RunVerdict, Scope
@@ -128,6 +129,7 @@ def _into_folder(
     scope: Scope | None = None,
 ) -> RunVerdict:
     unflown = unflown_verdict(options).model_copy(update={"scope": scope})
+    unflown.board = BoardResult.awaited(options.settings)
     if options.baseline and folder.holds(options.baseline):
         raise InputError(f"--out {folder.path} would overwrite the baseline")
     baseline = accept.read(options.baseline) if options.baseline else None

@@ -20,6 +20,8 @@ from cbfgate.gate.cleared import Cleared
 from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.rejudge import rejudge
 from cbfgate.link.aircraft import Aircraft, read_aircraft
+from cbfgate.report import margins
+from cbfgate.verdict.board import describe_board
 from cbfgate.verdict.run import RunVerdict
 
 CLEARED_FILE = "cleared.params"
@@ -161,6 +163,8 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
         yield "the run flew other scenarios than this cbfgate ships"
     yield from (f"the run is not complete: {problem}" for problem in run.problems)
     yield from run.regressions
+    if run.board and run.board.judged(run.settings.limits).verdict != "pass":
+        yield describe_board(run.board.judged(run.settings.limits))
     if missing := set(run.selected) - {flight.name for flight in run.flights}:
         yield f"{len(missing)} flights are in other shards; use `cbfgate merge`"
     if not run.flights:
@@ -191,7 +195,9 @@ def caveats(run: RunVerdict) -> list[str]:
     firmware = run.firmware or {}
     repairs = [*_repairs(firmware)]
     repairs += ["cbfgate's MAVLink definitions"] * firmware.get("added_messages", False)
-    return [f"It was flown with {repair}, which the tree lacks." for repair in repairs]
+    lacked = [f"It was flown with {repair}, which the tree lacks." for repair in repairs]
+    gaps = [f"Not tested: {gap}" for gap in run.coverage.gaps] if run.coverage else []
+    return [*lacked, *margins.notes(run)[1:], *gaps, describe_board(run.board)]
 
 
 def _difference(flown: Mapping[str, object], now: Mapping[str, object]) -> str:

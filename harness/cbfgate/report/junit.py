@@ -4,6 +4,7 @@ import re
 from xml.etree import ElementTree
 
 from cbfgate.config.options import REHEARSALS
+from cbfgate.verdict.board import describe_board
 from cbfgate.verdict.explain import explain
 from cbfgate.verdict.run import RunVerdict
 
@@ -29,6 +30,11 @@ def to_junit(run: RunVerdict) -> str:
         add_case(flight.name, flight.wall_seconds, outcome, explain(flight))
     for flight_name, why in run.not_flown.items():
         add_case(flight_name, 0.0, "skipped", f"not flown: {why}")
+    if run.board:
+        outcome = {"fail": "failure", "inconclusive": "error"}.get(run.board.verdict)
+        add_case(
+            "the board", 0.0, outcome if run.board.check else "skipped", describe_board(run.board)
+        )
     if run.regressions:
         add_case("the filter's speed", 0.0, "failure", "\n".join(run.regressions))
     if run.problems:

@@ -5,6 +5,7 @@ from collections import Counter
 
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.options import REHEARSALS
+from cbfgate.verdict.board import describe_board
 from cbfgate.verdict.explain import explain, status
 from cbfgate.verdict.run import RunVerdict
 
@@ -82,6 +83,7 @@ def last_line(run: RunVerdict) -> str:
     tally += f", {counts['known']} known to fail" * bool(counts["known"])
     tally += f", {len(run.not_flown)} not flown" * bool(run.not_flown)
     tally += ", and a slower filter" * bool(run.regressions)
+    tally += f"; board: {run.board.verdict}" if run.board and run.board.check else ""
     flown = "a log" if run.rig == "log" else f"{run.rig} rig"
     where = rehearsal(run.rig, run.why_rehearsed) or f"{flown}, {run.filter} filter"
     return f"{run.verdict.upper()}: {tally} ({where})"
@@ -96,6 +98,7 @@ def reasons(run: RunVerdict) -> list[str]:
         if f.reason and f.verdict == "pass" and f.expects != "breach"
     ]
     notes += [f"not flown: {name}: {why}" for name, why in run.not_flown.items()]
+    notes += [describe_board(run.board)] if run.flights and run.rig != "log" else []
     return misses + list(dict.fromkeys(gaps)) + notes + run.regressions + run.problems
 
 

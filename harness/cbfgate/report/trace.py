@@ -8,6 +8,7 @@ import numpy as np
 
 from cbfgate.barrier.replay import POINT_LIFE_S, Store
 from cbfgate.base.arrays import Floats, Table
+from cbfgate.checks.budget import timed_calls
 from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.record.data import Record
 from cbfgate.verdict.outline import Series, least_in_bins, outline, to_series
@@ -30,7 +31,7 @@ def plot_data(record: Record) -> dict[str, Any] | None:
     def least(values: Floats) -> Series:
         return to_series(least_in_bins(times_s, debug["time_s"], values))
 
-    counts, edges_us = np.histogram(debug["duration_s"] * 1e6, bins=40)
+    counts, edges_us = np.histogram(timed_calls(debug)["duration_s"] * 1e6, bins=40)
     return whole.model_dump() | {
         "h1": least(debug["h1_m_s"]),
         "h2": least(debug["h2_m_s"]),

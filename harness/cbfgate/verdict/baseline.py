@@ -9,6 +9,7 @@ from pydantic import Field
 from cbfgate.base.files import write_atomically
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.settings import Section, read_model
+from cbfgate.verdict.board import AcceptedBoard
 from cbfgate.verdict.outline import Outline
 
 
@@ -33,6 +34,7 @@ class Baseline(Section):
     probes: list[str] | None = None  # the keys of all that the firmware had, taken or not
     firmware: dict[str, Any] | None
     flights: dict[str, AcceptedFlight]
+    board: AcceptedBoard | None = None
 
     @classmethod
     def load(cls, path: Path) -> "Baseline":

@@ -4,6 +4,7 @@ import statistics
 
 from cbfgate.base.errors import InputError
 from cbfgate.checks.result import FlightResult, Measure
+from cbfgate.verdict import board
 from cbfgate.verdict.baseline import AcceptedFlight, Baseline, Span, measures_of, relative_cost
 from cbfgate.verdict.explain import describe, quantity
 from cbfgate.verdict.run import RunVerdict
@@ -42,7 +43,8 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
         flights.append(flight.model_copy(update=marks))
         if accepted and accepted.relative_cost and (cost := relative_cost(flight)):
             slowdowns.append(cost / accepted.relative_cost)
-    regressions, problems = [], list(run.problems)
+    regressions = board.regressions(baseline.board, run.board)
+    problems = run.problems + board.mismatch(baseline.board, run.board)
     if slowdowns and (factor := statistics.median(slowdowns)) > _SLOWER:
         regressions.append(
             f"the filter takes {factor:.1f} times as long as in the baseline, relative to the "

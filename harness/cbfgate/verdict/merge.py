@@ -4,6 +4,7 @@ from pathlib import Path
 
 from cbfgate.base.errors import InputError
 from cbfgate.checks.result import FlightResult
+from cbfgate.verdict import board
 from cbfgate.verdict.run import FILE_NAME, RunVerdict
 
 _MUST_AGREE = ("rig", "filter", "seed", "params", "settings", "firmware", "scope")
@@ -51,7 +52,8 @@ def merge_shards(folders: list[Path]) -> RunVerdict:
     whole = {
         "not_flown": not_flown,
         "selected": selected,
-        "regressions": [r for s in shards for r in s.regressions],
+        "regressions": list(dict.fromkeys(r for s in shards for r in s.regressions)),
+        "board": board.merged([shard.board for shard in shards], first.settings.limits),
     }
     if covered := [shard.coverage for shard in shards if shard.coverage]:
         first.coverage = covered[0].with_taken({slot for part in covered for slot in part.taken})

@@ -10,6 +10,7 @@ from cbfgate.checks.result import FlightResult, Verdict, worst
 from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.config.settings import Settings, read_model
 from cbfgate.verdict.coverage import Coverage
+from cbfgate.verdict.board import BoardResult
 
 FILE_NAME = "verdict.json"
 EXIT_CODES: dict[Verdict, int] = {"pass": 0, "fail": 1, "inconclusive": 3}
@@ -48,6 +49,7 @@ class RunVerdict(BaseModel):
     envelope: Extent = {}  # the conditions under which the filter was seen at work
     coverage: Coverage | None = None
     flights: list[FlightResult] = []
+    board: BoardResult | None = None
 
     @classmethod
     def unflown(cls, options: Options, firmware: dict[str, Any] | None) -> "RunVerdict":
@@ -70,6 +72,8 @@ class RunVerdict(BaseModel):
         if not flights and not problems:
             problems = ["no scenario was flown"]
         verdicts: list[Verdict] = [flight.counts_as for flight in flights]
+        if self.board:
+            verdicts.append(self.board.verdict)
         if self.regressions:
             verdicts.append("fail")
         if problems:
