@@ -9,8 +9,8 @@ from cbfgate.checks.envelope import Extent, joined
 from cbfgate.checks.result import FlightResult, Verdict, worst
 from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.config.settings import Settings, read_model
-from cbfgate.verdict.coverage import Coverage
 from cbfgate.verdict.board import BoardResult
+from cbfgate.verdict.coverage import Coverage
 
 FILE_NAME = "verdict.json"
 EXIT_CODES: dict[Verdict, int] = {"pass": 0, "fail": 1, "inconclusive": 3}
