@@ -51,7 +51,7 @@ def test_random_streams_under_the_sanitizers(tmp_path):
             r"fail stack.*overflow.*control_step.* 1,\d+  cbf::SafetyFilter::follow.*interrupt",
         ),
         (
-            "static int calls; for (volatile int i = 0; calls == 20 && i < 333333; ++i) {} ++calls;",
+            "static int n; for (volatile int i = 0; n == 20 && i < 333333; ++i) {} ++n;",
             r"fail time: up to 2,.*even by the low estimate.*in cbf::SafetyFilter::follow",
         ),
         (
