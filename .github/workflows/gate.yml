@@ -13,6 +13,9 @@ on:
       px4-ref:
         type: string
         default: ""
+      board:
+        type: string
+        default: ""
       baseline:
         type: string
         default: ""
@@ -52,6 +55,7 @@ jobs:
       - uses: ./
         with:
           image: ${{ needs.image.outputs.tag }}
+          board: ${{ inputs.board }}
           baseline: ${{ inputs.baseline }}
           suite: ${{ inputs.suite }}
           shard: ${{ matrix.shard }}/3

@@ -8,7 +8,7 @@
 namespace sim {
 namespace {
 
-constexpr uint64_t kPositionPeriodUs = 8000; // as in SITL
+constexpr uint64_t kPositionPeriodUs = 10000;
 constexpr double kZeroThrustMS2 = 100;
 
 template <typename To, typename From> cbf::Vector<To> cast(const cbf::Vector<From> &v) {

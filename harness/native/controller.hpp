@@ -28,7 +28,7 @@ public:
   void set_gps_lag(double lag_s) { _estimator.gps_lag_s = lag_s; }
   void receive(const cbf::Chunk &chunk) { _chunks.push_back(chunk); }
 
-  // The attitude loop runs on every call, the position loop and the filter at 125 Hz.
+  // The attitude loop runs on every call, the position loop and the filter at 100 Hz.
   // While disarmed only the estimate is updated, and there are no outputs.
   std::vector<double> step(uint64_t time_us, const RigidBody &body, bool armed);
 

@@ -140,25 +140,19 @@ def test_a_full_disk_leaves_no_pass_and_readable_flights(tmp_path):
     assert not list(tmp_path.rglob("*.tmp"))
 
 
-def test_without_an_engine_auto_rehearses_and_a_forced_rig_does_not(tmp_path):
-    nowhere = {"DOCKER_HOST": f"unix://{tmp_path}/none.sock", "cwd": tmp_path}
-    done = cbfgate(*WALL, "--rig", "auto", **nowhere)
-    assert done.returncode == 0
-    assert "no Docker engine answers" in done.stdout
-    forced = cbfgate(*WALL, "--rig", "gazebo", **nowhere)
-    assert (forced.returncode, "no Docker engine" in forced.stdout) == (3, True)
+def test_with_no_firmware_in_reach_a_forced_rig_does_not_rehearse(tmp_path):
+    forced = cbfgate(*WALL, "--rig", "gazebo", cwd=tmp_path, GIT_ALLOW_PROTOCOL="")
+    assert (forced.returncode, "no firmware to fly" in forced.stdout) == (3, True)
     assert verdict_of(tmp_path / "results")["verdict"] == "inconclusive"
 
 
 def test_doctor_names_what_each_rig_lacks(tmp_path):
     bare = {"DOCKER_HOST": f"unix://{tmp_path}/none.sock", "PATH": tmp_path}
-    done = cbfgate("doctor", "--rig", "gazebo", CBFGATE_GZ_PYTHON=sys.executable, **bare)
+    done = cbfgate("doctor", "--rig", "gazebo", CBFGATE_CACHE=tmp_path, **bare)
     assert done.returncode == 3
     for advice in (
         "model: ready",
-        "px4_sitl_default",
-        "gz-harmonic",
-        "python3-gz-msgs10",
-        "Docker",
+        "PX4_DIR",
+        "cbfgate toolchain",
     ):
         assert advice in done.stdout

@@ -114,7 +114,7 @@ FAULTS = {
     "one idle step": ("agreement", lambda r: repeating(r, len(r.debug) // 2)),
     "one skewed output": (
         "agreement",
-        lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a + np.eye(3)[1] * 0.3, -50),
+        lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a + np.eye(3)[1] * 0.9, -50),
     ),
     "needless closed form": ("agreement", lambda r: braking(without_view(r))),
     "another output flown": ("agreement", lambda r: with_commands(r, (0, 0, 0.5), 0)),

@@ -61,7 +61,9 @@ class Origin:
         try:
             git("ls-remote", "--", self.repository, "HEAD", timeout_s=_PROBE_S)
         except InputError as error:
-            return str(error).splitlines()[0].rpartition(": ")[2]
+            return re.sub(
+                r"^git: (fatal: )?(unable to access \S+ )?", "", str(error).splitlines()[0]
+            )
         return None
 
     def checkout(self, show: Show) -> Path:

@@ -8,7 +8,7 @@ from pathlib import Path
 from rich.console import Console
 
 from cbfgate.base.cache import to_stderr
-from cbfgate.base.errors import InputError
+from cbfgate.base.errors import InputError, RigError
 from cbfgate.config.options import REHEARSALS, FilterName, Options, named_build
 from cbfgate.config.settings import find_settings
 from cbfgate.firmware.build import Build
@@ -64,6 +64,8 @@ def launch(
         with RunFolder(request.out).withdrawn(RunVerdict.unflown(chosen, None), request.baseline):
             if px4:
                 require_source(describe_build(Build.at(px4)), origin, f"the build {px4}")
+            elif cause := _lack_of_firmware(origin):
+                raise RigError(f"there is no firmware to fly, because {cause}")
             elif not _goes_to_docker(request):
                 staged = stage(origin, request.filter_name, chosen.settings.build, to_stderr)
                 px4 = compile_with_probes(staged, origin.lineage, to_stderr)
@@ -116,11 +118,14 @@ def _choose_rig(request: Request, origin: Origin, px4: Path | None) -> tuple[str
         )
     if request.rig != "auto":
         return request.rig or ("gazebo" if origin.is_named and not px4 else None), ""
-    if px4 or origin.is_named or os.environ.get("CBFGATE_IMAGE"):
-        return "gazebo", ""
-    if cause := origin.why_unreachable():
-        return "model", f"none is named and {origin.repository} cannot be reached: {cause}"
-    return "gazebo", ""
+    cause = "" if px4 else _lack_of_firmware(origin)
+    return "model" if cause else "gazebo", cause
+
+
+def _lack_of_firmware(origin: Origin) -> str:
+    if origin.is_named or os.environ.get("CBFGATE_IMAGE") or not (why := origin.why_unreachable()):
+        return ""
+    return f"none is named and {origin.repository} cannot be reached: {why}"
 
 
 def _goes_to_docker(request: Request) -> bool:

@@ -16,6 +16,7 @@ from cbfgate.world.solids import Solid
 
 
 class Pair:
+    system_id: int
     simulator: Callable[[Setup, ExitStack], Simulator]
     autopilot: Callable[[Setup, _native.RigidBody, ExitStack], FlightController]
 
@@ -25,7 +26,7 @@ class Pair:
         self._simulator = type(self).simulator(setup, cleanup)
         self._autopilot = type(self).autopilot(setup, self._simulator.body, cleanup)
         self._outputs: Sequence[float] = ()
-        self.system_id = self._autopilot.system_id
+        self.system_id = getattr(self, "system_id", self._autopilot.system_id)
         while not self._autopilot.has_booted():  # PX4 needs time to pass meanwhile
             self.step()
 
@@ -57,6 +58,7 @@ class Pair:
 
 class ModelRig(Pair):
     simulator, autopilot = Simulation, ModelController
+    system_id = ModelController.system_id
 
 
 class ModelGazeboRig(Pair):

@@ -25,6 +25,7 @@ from rich.text import Text
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text, write_atomically
 from cbfgate.config.options import Options
+from cbfgate.config.settings import Settings
 from cbfgate.gate.runner import unflown_verdict
 from cbfgate.report import terminal
 
@@ -65,9 +66,13 @@ def with_parameters(options: Options, parameters: Mapping[str, float]) -> Option
 def as_begun(options: Options, out: Path) -> Options:
     """A campaign that began under a former default goes on with it."""
     try:
-        tuning = dict(json.loads((out / "campaign.json").read_bytes())["tuning"])
+        begun = json.loads((out / "campaign.json").read_bytes())
+        tuning, min_h = dict(begun["tuning"]), begun["settings"]["limits"]["min_h"]
     except (OSError, ValueError, KeyError, TypeError):
         return options  # a new campaign, or one whose damage `Campaign` reports
+    if min_h == (limits := options.settings.limits.for_a_log()).min_h:  # once every flight's
+        settings = options.settings.model_copy(update={"limits": limits})
+        options = options.model_copy(update={"settings": settings})
     former = {name: value for name, value in _FORMER_DEFAULTS if tuning.get(name) == value}
     return with_parameters(options, {k: v for k, v in former.items() if k not in options.params})
 
@@ -131,6 +136,8 @@ class Campaign:
             write_atomically(path, json.dumps(purpose | {"lanes": workers}, indent=1))
         try:
             begun = json.loads(read_text(path))
+            # Settings that did not exist then stand at their defaults.
+            begun["settings"] = Settings.model_validate(begun["settings"]).model_dump(mode="json")
             differing, lanes = (
                 [k for k in purpose if begun.get(k) != purpose[k]],
                 int(begun["lanes"]),

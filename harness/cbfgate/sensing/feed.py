@@ -13,6 +13,8 @@ from cbfgate.sensing.cloud import Cloud
 from cbfgate.sensing.faults import Fault, refuse_if_inert
 from cbfgate.world.sensor import Sensor
 
+_UNDER_A_STEP_S = 0.0039  # making up for more would put two chunks into one control step
+
 
 class Feed:
     def __init__(
@@ -79,7 +81,7 @@ class Feed:
         while self._sending and time_s >= self._next_send_s - 1e-6:
             chunks.append(self._sending.popleft())
             # Keeps the mean pace on a rig whose step does not divide the interval.
-            is_on_time = time_s - self._next_send_s < interval_s / 2
+            is_on_time = time_s - self._next_send_s < min(interval_s / 2, _UNDER_A_STEP_S)
             self._next_send_s = (self._next_send_s if is_on_time else time_s) + interval_s
         next_frame_s = self._waiting[0][0] if self._waiting else math.inf
         self.idle_until_s = self._next_send_s - 1e-6 if self._sending else next_frame_s
