@@ -13,9 +13,6 @@ on:
       px4-ref:
         type: string
         default: ""
-      board:
-        type: string
-        default: ""
       baseline:
         type: string
         default: ""
@@ -55,7 +52,6 @@ jobs:
       - uses: ./
         with:
           image: ${{ needs.image.outputs.tag }}
-          board: ${{ inputs.board }}
           baseline: ${{ inputs.baseline }}
           suite: ${{ inputs.suite }}
           shard: ${{ matrix.shard }}/3
