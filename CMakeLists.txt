@@ -18,6 +18,10 @@ target_compile_options(_native PRIVATE -fno-math-errno -fno-trapping-math)
 target_link_libraries(_native PRIVATE filter)
 install(TARGETS _native LIBRARY DESTINATION cbfgate)
 
+add_executable(px4-command harness/native/px4_command/main.cpp)
+target_link_options(px4-command PRIVATE -Wl,--as-needed)
+install(TARGETS px4-command RUNTIME DESTINATION cbfgate)
+
 # An editable install reads these from the checkout.
 if(NOT SKBUILD_STATE STREQUAL "editable")
   install(DIRECTORY docker models px4_fork_patch worlds DESTINATION cbfgate/data)

@@ -55,7 +55,7 @@ cortex-m7: $(INSTALLED) ## Cross-compile the filter, and give it the board check
 clean: ## Remove the environment and build files
 	rm -rf .venv build
 
-$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard harness/native/* px4_fork_patch/core/* px4_fork_patch/px4/*.hpp)
+$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard harness/native/* harness/native/*/* px4_fork_patch/core/* px4_fork_patch/px4/*.hpp)
 	@echo "Setting up .venv; the first time takes a few minutes."
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'

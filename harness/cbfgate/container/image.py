@@ -52,7 +52,11 @@ def gate_recipe(filter_name: FilterName | None, repairs: BuildSettings | None = 
     for name, origin in (origins | {"harness/cbfgate": assets.PACKAGE}).items():
         for path in origin.rglob("*") if origin.is_dir() else [origin]:
             inner = path.relative_to(origin)
-            is_built = path.suffix in (".pyc", ".so") or inner.parts[:1] == ("data",)
+            is_built = (
+                path.suffix in (".pyc", ".so")
+                or path.name == "px4-command"
+                or inner.parts[:1] == ("data",)
+            )
             if path.is_file() and not is_built:
                 files[str(Path("cbfgate", name, inner))] = path
 

@@ -15,7 +15,7 @@ SUBMODULE = "src/modules/mavlink/mavlink"
 _FOLDER = f"{SUBMODULE}/message_definitions/v1.0"
 _DEFINITIONS = Path(__file__).with_name("messages.xml")
 CURE = (
-    f"Check out a commit of {SUBMODULE} that has them (for v1.15, 873bc852 of "
+    f"Check out a commit of {SUBMODULE} that has them (such as 873bc852 of "
     "ntnu-arl/mavlink-gbp-release), or name one under [build.submodules] in cbfgate.toml, or add "
     f"them from {_DEFINITIONS} with a patch named under [build]"
 )

@@ -17,7 +17,7 @@ from cbfgate.world.frames import from_quaternion
 PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
 _ROUNDS_IN_FLIGHT = 7
-_MOST_LOOSE_ROWS = 4000
+_MOST_LOOSE_ROWS = 12_000
 _CALLS_FOR_A_STALL, _SAME_POINT_S = 20_000, 1.0
 
 

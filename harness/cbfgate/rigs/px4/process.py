@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from cbfgate import _native
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import last_lines
 from cbfgate.base.processes import Child
@@ -24,6 +25,7 @@ from cbfgate.rigs.px4.link import Px4Link
 
 # People count their instances from 0. The system id, one more, must stay below MAVSDK's 245.
 _INSTANCES = range(100, 240)
+_COMMAND = Path(_native.__file__).with_name("px4-command")
 _MOST_REPEATS = 30
 _PX4_LOCK = "/tmp/px4_lock-{}"  # PX4 has these two paths built in
 _PX4_SOCKET = "/tmp/px4-sock-{}"
@@ -60,7 +62,11 @@ class Px4Process:
         (work / "bin").mkdir()
         for program in build.binary.parent.iterdir():
             stand_in = shutil.which("true") if program.name in boot.NEVER_STARTED else None
-            (work / "bin" / program.name).symlink_to(stand_in or program)
+            is_command = program.name.startswith("px4-") and program.samefile(build.binary)
+            target = stand_in or (
+                _COMMAND if is_command and os.access(_COMMAND, os.X_OK) else program
+            )
+            (work / "bin" / program.name).symlink_to(target)
         wanted = {**boot.vehicle_parameters(setup.vehicle), **rig_parameters, **setup.parameters}
         parameters = {
             name: type(build.parameters[name])(value)
