@@ -111,6 +111,12 @@ FAULTS = {
     ),
     "no clamp": ("agreement", lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a - 4)),
     "one wrong h": ("agreement", lambda r: spoiled(r, "debug", "h", lambda h: h + 0.5, -50)),
+    "slightly flattering h": ("agreement", lambda r: spoiled(r, "debug", "h", lambda h: h + 0.1)),
+    "slight lasting skew": (
+        "agreement",
+        lambda r: spoiled(r, "debug", "output_frd_m_s2", lambda a: a + np.eye(3)[1] * 0.1),
+    ),
+    "made-up slack": ("agreement", lambda r: spoiled(r, "debug", "slack", lambda s: s + 1)),
     "one idle step": ("agreement", lambda r: repeating(r, len(r.debug) // 2)),
     "one skewed output": (
         "agreement",

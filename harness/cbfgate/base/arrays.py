@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
@@ -27,3 +28,9 @@ def longest_run_s(times_s: Floats, mask: Mask) -> float:
     """Duration of the longest unbroken stretch in which `mask` holds."""
     edges = np.flatnonzero(np.diff(np.concatenate([[0], mask, [0]])))
     return float(np.max(times_s[edges[1::2] - 1] - times_s[edges[::2]], initial=0.0))
+
+
+def lasting(values: Floats, count: int) -> Floats:
+    """The least of each and those after it, `count` in all, which a brief spike cannot raise."""
+    padded = np.pad(values, (0, count - 1), mode="symmetric")
+    return np.asarray(sliding_window_view(padded, count).min(axis=1))

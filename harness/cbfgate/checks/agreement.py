@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cbfgate.barrier.replay import POINT_LIFE_S
-from cbfgate.base.arrays import Floats, Table, norms
+from cbfgate.base.arrays import Floats, Table, lasting, norms
 from cbfgate.checks.barrier import NEVER_RAN
 from cbfgate.checks.continuity import departures_m_s2, lapses
 from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference, Remembered
@@ -24,6 +24,7 @@ _BATCH = 256
 _OUTLIER_SHARE, _LAX_STRIDE = 0.01, 3
 _RESET_S, _PICKUP_S = 0.1, 1.1  # PX4 reads changed parameters once a second
 _GOOD_FIT_M_S = 0.0005
+_LASTING_SAMPLES, _LASTING_SHARE = 8, 0.15
 _HALF_ANGLES_RAD = np.radians(np.arange(0.0, 90.1, 0.5))
 _LABELS = {
     "h": "mismatch between reported and recomputed h",
@@ -32,6 +33,7 @@ _LABELS = {
     "needless": "needless correction",
     "excess": "excess of the output over its clamp",
     "solution": "distance of the output from the QP's solution",
+    "slack": "mismatch in the reported slack",
     "flown": "distance of what the controller flew from the output",
 }
 
@@ -44,6 +46,7 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         return combine([finding("inconclusive", "the autopilot sent no velocity estimate")])
 
     is_strict = record.header.estimator_resets_s is not None
+    is_fork = record.header.filter == "fork"
     # Not only live samples: a filter that stays idle when it has points is at fault.
     reference, times_s, sent_s = Reference(record), record.debug["time_s"], record.chunks["time_s"]
     sent = np.searchsorted(sent_s, times_s)
@@ -57,9 +60,13 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         rows = rows[:: 1 if is_strict else _LAX_STRIDE]
         is_judged[rows] = True
         commands = Commands.recover(tuned, reference, rows, age_s[rows])
-        found = _misfits(
-            tuned, reference.retuned(tuned.header.parameters), commands, half_angle_rad
-        )
+        may_be_linear = is_fork and is_strict and not commands.has_view_rows
+        retuned = reference.retuned(tuned.header.parameters)
+        fits = [
+            _misfits(tuned, retuned, form, half_angle_rad)
+            for form in (commands, *[replace(commands, is_linear=True)] * may_be_linear)
+        ]
+        found = min(fits, key=lambda fit: np.nansum(fit["solution"]))
         for name, values in found.items():
             misfits[name][rows] = values
     compared = ~np.isnan(misfits["h"])
@@ -76,11 +83,26 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         kept = np.flatnonzero(compared & ~np.isnan(values))
         if not is_strict:
             kept = kept[np.argsort(values[kept])][: len(kept) - int(_OUTLIER_SHARE * len(kept))]
-        if len(kept) and (is_strict or name != "solution"):
+        if len(kept) and (is_strict or name not in ("solution", "slack")):
             is_speed = name in ("h", "view")
             bound = (limits.agreement_m_s, "m/s") if is_speed else (limits.agreement_m_s2, "m/s^2")
             measures.append(bounded(label, values[kept], times_s[kept], *bound, at_least=False))
+    if is_strict and is_fork:
+        measures += _lasting_misfits(misfits, times_s, limits)
     return combine(measures, samples=int(compared.sum()))
+
+
+def _lasting_misfits(
+    misfits: dict[str, Floats], times_s: Floats, limits: Limits
+) -> Iterator[Measure]:
+    """The limits leave room for a sample that is mistimed. An error that stays is in the code."""
+    for label, names, limit, unit in (
+        ("lasting mismatch in h, h1 or h2", ("h", "view"), limits.agreement_m_s, "m/s"),
+        ("lasting error of the output", ("solution", "flown"), limits.agreement_m_s2, "m/s^2"),
+    ):
+        values = np.fmax(*(misfits[name] for name in names))
+        values = lasting(np.where(np.isnan(values + misfits["h"]), 0, values), _LASTING_SAMPLES)
+        yield bounded(label, values, times_s, _LASTING_SHARE * limit, unit, at_least=False)
 
 
 def _tunings(record: Record) -> Iterator[tuple[Record, tuple[float, float]]]:
@@ -111,7 +133,8 @@ def _misfits(
 ) -> dict[str, Floats]:
     """With or without the latest chunk, whichever fits better."""
     samples, parameters = commands.samples, record.header.parameters
-    h, shortfall, needless, *solutions = found = np.full((5, len(samples)), np.nan)
+    h, shortfall, needless = found = np.full((3, len(samples)), np.nan)
+    solutions, slacks = np.full((2, 2, len(samples)), np.nan)
     normals_frd, view_m_s = _view(samples, reference, half_angle_rad)
     gains = np.array([parameters.get(f"CBF_QP_GAIN_{axis}", 1.0) for axis in "XYZ"])
     view_alpha, slack_cost = (parameters.get(f"CBF_FOV_{key}", 0.0) for key in ("ALPHA", "SLACK"))
@@ -121,14 +144,15 @@ def _misfits(
         remembered = reference.remembered(samples[part])
         expected = _best_fit(reference, times_s, reported, remembered)
         h[part] = _mismatch_m_s(reported, expected)
-        found[1:3, part] = commands.misfit_m_s2(part, expected)
+        found[1:, part] = commands.misfit_m_s2(part, expected)
         if record.header.filter == "fork" and (gains > 0).all():
             problem = Problem(normals_frd[part], view_alpha, gains, slack_cost)
-            found[3:, part] = commands.error_m_s2(part, expected, problem)
+            solutions[:, part] = commands.error_m_s2(part, expected, problem)
+            slacks[:, part] = commands.slack_error_m_s2(part, problem)
         elif (steered := memory_may_steer(reported, expected)).any():
             answers = commands.answer_m_s2[part]
             margins = reference.margins_m_s2(samples[part], remembered, answers, commands.alpha)
-            found[1:3, part][:, steered] = commands.misfit_by_memory_m_s2(part, margins)[:, steered]
+            found[1:, part][:, steered] = commands.misfit_by_memory_m_s2(part, margins)[:, steered]
     return {
         "h": h,
         "view": view_m_s if commands.has_view_rows else np.full(len(samples), np.nan),
@@ -136,6 +160,7 @@ def _misfits(
         "needless": needless,
         "excess": commands.excess_m_s2(),
         "solution": min(solutions, key=np.nansum),
+        "slack": min(slacks, key=np.nansum),
     }
 
 

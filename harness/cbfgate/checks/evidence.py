@@ -3,9 +3,8 @@
 from functools import partial
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cbfgate.base.arrays import Floats, Mask, interpolate, longest_run_s, norms
+from cbfgate.base.arrays import Floats, Mask, interpolate, lasting, longest_run_s, norms
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config.settings import Limits
 from cbfgate.record.data import Camera, Record
@@ -18,7 +17,7 @@ _INTERVENTION_S = 0.1
 _ON_SURFACE_M = 0.1
 _BAD_PICTURE_SHARE = 0.2
 _STRAY_M, _STRAY_DEG = 0.5, 10.0
-_LASTING_SAMPLES = 5
+_LASTING_SAMPLES = 5  # so that a reset of the estimator does not count
 _BEFORE_CONTACT_S = 0.05
 
 
@@ -70,21 +69,15 @@ def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
         "nij,nij->n", from_quaternion(estimate["attitude_wxyz"]), record.ned_from_body(times_s)
     )
     errors = {
-        "velocity": (norms(speed), limits.estimate_m_s, "m/s"),
-        "position": (norms(offset_m - offset_m[0]), _STRAY_M, "m"),
-        "attitude": (np.degrees(np.arccos(np.clip((traces - 1) / 2, -1, 1))), _STRAY_DEG, "deg"),
+        "velocity": (norms(speed), (limits.estimate_m_s, "m/s")),
+        "position": (norms(offset_m - offset_m[0]), (_STRAY_M, "m")),
+        "attitude": (np.degrees(np.arccos(np.clip((traces - 1) / 2, -1, 1))), (_STRAY_DEG, "deg")),
     }
     stray = partial(bounded, at_least=False, otherwise="inconclusive")
     return [
-        stray(f"error of the estimated {name}", _lasting(values), times_s, limit, unit)
-        for name, (values, limit, unit) in errors.items()
+        stray(f"error of the estimated {name}", lasting(values, _LASTING_SAMPLES), times_s, *limit)
+        for name, (values, limit) in errors.items()
     ]
-
-
-def _lasting(errors: Floats) -> Floats:
-    """The least of each and the next few, so that a reset of the estimator does not count."""
-    padded = np.pad(errors, (0, _LASTING_SAMPLES - 1), mode="symmetric")
-    return np.asarray(sliding_window_view(padded, _LASTING_SAMPLES).min(axis=1))
 
 
 def _intervention(record: Record) -> Measure:

@@ -37,6 +37,7 @@ class Commands:
     clamps_m_s2: Floats  # (3,)
     alpha: float
     has_view_rows: bool = True
+    is_linear: bool = False  # alpha(h) stays alpha * h below 0, as in the authors' closed form
 
     @classmethod
     def recover(
@@ -73,8 +74,7 @@ class Commands:
         """(2, n): by how much the answer falls short of Lf h + Lg h . a >= -alpha(h), and by how
         much it was pushed beyond that for no other reason. NaN where the clamp decides."""
         samples, answer, lg = self.samples[part], self.answer_m_s2[part], expected.lg_frd
-        with np.errstate(invalid="ignore", divide="ignore"):
-            needed = -expected.lf - class_k(samples["h"], np.float64(self.alpha))
+        needed = self._needed(part, expected)
         room = (np.einsum("ni,ni->n", lg, answer) - needed) / (norms(lg) + SLOPE_FLOOR)
 
         correction = answer - self.nominal_m_s2[part]
@@ -99,8 +99,7 @@ class Commands:
         """(2, n): the distance of the answer from the solution of the paper's QP. The rows of the
         view may bind the correction, as the authors' do, or the whole acceleration."""
         samples, nominal, lg = self.samples[part], self.nominal_m_s2[part], expected.lg_frd
-        with np.errstate(invalid="ignore", divide="ignore"):
-            needed = -expected.lf - class_k(samples["h"], np.float64(self.alpha))
+        needed = self._needed(part, expected)
         rows = np.concatenate([lg[:, None], problem.view_normals_frd], axis=1)
         view = -problem.view_alpha * np.column_stack([samples["h1_m_s"], samples["h2_m_s"]])
         bounds = np.column_stack([needed, view if self.has_view_rows else view - np.inf])
@@ -113,8 +112,26 @@ class Commands:
             # Rows that push hard against each other magnify any error in their directions.
             doubt = _DIRECTION_RAD * norms(pushes).sum(axis=1)
             errors.append(np.maximum(norms(self.answer_m_s2[part] - wanted) - doubt, 0))
-        is_told = (samples["input_frd_m_s2"] != samples["output_frd_m_s2"]).any(axis=1)
-        return np.where(is_told, errors, np.nan)  # otherwise the report holds no nominal of its own
+        return np.where(_tells_the_nominal(samples), errors, np.nan)
+
+    def slack_error_m_s2(self, part: slice, problem: Problem) -> Floats:
+        """(2, n): how far the reported slack is from what the answer leaves unmet of the view's
+        rows, for the same two ways in which they may bind. NaN where the clamp decides."""
+        samples, answer = self.samples[part], self.answer_m_s2[part]
+        view = -problem.view_alpha * np.column_stack([samples["h1_m_s"], samples["h2_m_s"]])
+        unmet = [
+            np.maximum(view - np.einsum("nij,nj->ni", problem.view_normals_frd, bound), 0)
+            for bound in (answer - self.nominal_m_s2[part], answer)
+        ]
+        is_free = (np.abs(answer) < _AT_CLAMP * self.clamps_m_s2).all(axis=1)
+        errors = np.abs(np.array(unmet) - samples["slack"]).max(axis=-1)
+        return np.where(is_free & _tells_the_nominal(samples) & self.has_view_rows, errors, np.nan)
+
+    def _needed(self, part: slice, expected: Expected) -> Floats:
+        """The least Lg h . a."""
+        h, alpha = self.samples["h"][part], np.float64(self.alpha)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.asarray(-expected.lf - (alpha * h if self.is_linear else class_k(h, alpha)))
 
     def _is_unhindered(self, part: slice) -> Table:
         """Where neither the view nor a dead camera can be the reason for a correction."""
@@ -123,6 +140,10 @@ class Commands:
         return np.asarray(
             (in_view | (not self.has_view_rows)) & (self.point_age_s[part] < _FRESH_S)
         )
+
+
+def _tells_the_nominal(samples: Table) -> Table:
+    return np.asarray((samples["input_frd_m_s2"] != samples["output_frd_m_s2"]).any(axis=1))
 
 
 def memory_may_steer(h: Floats, expected: Expected) -> Table:
