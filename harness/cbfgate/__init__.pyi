@@ -42,6 +42,7 @@ from .sensing.faults import NonFinitePoints as NonFinitePoints
 from .sensing.faults import Outliers as Outliers
 from .sensing.faults import OversizedChunks as OversizedChunks
 from .sensing.faults import ReorderedChunks as ReorderedChunks
+from .sensing.faults import Scatter as Scatter
 from .sensing.faults import WrongMount as WrongMount
 from .verdict.run import RunVerdict as RunVerdict
 from .world.solids import Solid as Solid

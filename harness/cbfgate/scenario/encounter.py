@@ -56,7 +56,7 @@ class Encounter:
             pose = Pose(drone.situation().position_ned_m + _BESIDE_M * facing[:, 0], facing)
             drone.spawn(Solid(WALL, "box", pose, _HALF_SIZE_M * (1, 1, 10)))
             await drone.fly(pilot, 120, is_ready)
-            await _clear_the_way(drone)
+            await clear_the_way(drone)
         await drone.fly(pilot, 120, is_ready)
 
     async def fly(self, drone: Drone, label: str, held_s: float = _HELD_S) -> None:
@@ -77,10 +77,10 @@ class Encounter:
         else:
             flight = await drone.fly(run.command, longest_s, run.is_over)
         flight.require(f"least gap to {label}", run.least_gap_m, at_most=2.5, unit="m")
-        await _clear_the_way(drone)
+        await clear_the_way(drone)
 
 
-async def _clear_the_way(drone: Drone) -> None:
+async def clear_the_way(drone: Drone) -> None:
     """Waits until the filter has forgotten the wall, and the vehicle is at rest."""
     drone.remove(WALL)
     start = drone.situation()

@@ -4,7 +4,7 @@ docs/envelope.md states them for people, with the reason for each edge.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.encounter import Encounter
+from cbfgate.scenario.extremes import fly_extremes
 from cbfgate.scenario.pairwise import Levels, cover
 from cbfgate.scenario.pilots import Setpoint, Situation
 
@@ -70,7 +71,7 @@ def is_inside(case: Mapping[str, str]) -> bool:
         *((mode, side) for mode in ("mission", "return") for side in ("left", "right")),
         *(("creeping", level) for level in ("up", "down", "position")),
         ("one", "position"),
-        *((mode, boot.name) for boot in BOOTS[:-1] for mode in boot.other_modes),
+        *((mode, boot.name) for boot in _PAIRED for mode in boot.other_modes),
     ]
     return not any(a in levels and b in levels for a, b in apart)
 
@@ -78,7 +79,7 @@ def is_inside(case: Mapping[str, str]) -> bool:
 @cache
 def cases(seed: int) -> list[Levels]:
     conditions: dict[str, Sequence[str]] = {name: list(levels) for name, levels in RANGES.items()}
-    conditions |= {"mode": (*_BY_HAND, *_BY_PX4), "boot": [boot.name for boot in BOOTS[:-1]]}
+    conditions |= {"mode": (*_BY_HAND, *_BY_PX4), "boot": [boot.name for boot in _PAIRED]}
     conditions |= {"appears": ("far", "sudden"), "tuning": ("kept", "changed")}
     return cover(conditions, is_inside, np.random.default_rng([seed, 4]))
 
@@ -93,6 +94,7 @@ class Boot:
     far_towards_deg: float | None = None
     needs_firmware: bool = True
     expected_s: float = 250.0
+    routine: Callable[[Drone, np.random.Generator], Awaitable[None]] | None = None  # not pairs
 
     @property
     def other_modes(self) -> Sequence[str]:
@@ -101,15 +103,15 @@ class Boot:
     async def fly(self, drone: Drone) -> None:
         drone.recorder.is_drawn = True
         rng = np.random.default_rng([*drone.plan.setup.seed, 5])
+        if self.routine:
+            await self.routine(drone, rng)
+            return
         for _ in range(self.earlier_flights):
             await drone.take_off(height=1.6)
             await drone.land()
         await drone.take_off(height=2.0)
         if self.far_towards_deg is not None:
             await _transit(drone, self.far_towards_deg + rng.uniform(-20, 20), rng.uniform(*_FAR_M))
-        if self is BOOTS[-1]:
-            await _endure(drone, rng)
-            return
         mine = [case for case in cases(drone.plan.setup.options.seed) if case["boot"] == self.name]
         drawn = sorted((_draw(case, rng) for case in mine), key=lambda e: e.height_m)
         for number, encounter in enumerate(drawn, start=1):
@@ -117,12 +119,11 @@ class Boot:
         await replace(drawn[-1], height_m=drawn[-1].height_m - 8).line_up(drone)  # a fast descent
 
 
-BOOTS = (
+_PAIRED = (
     Boot("first_at_home", needs_firmware=False, expected_s=150),
     Boot("first_far_and_late", _WRAP_S - 100, 0, 45),
     Boot("second_at_home_and_late", _WRAP_S - 60, 1),
     Boot("third_far", 0, 2, 225),
-    Boot("enduring", expected_s=600),
 )
 
 
@@ -176,9 +177,17 @@ async def _transit(drone: Drone, towards_deg: float, distance_m: float) -> None:
 
 async def _endure(drone: Drone, rng: np.random.Generator) -> None:
     """Waits at one wall after another, until a 16-bit count of the filter's calls has wrapped."""
+    await drone.take_off(height=2.0)
     walls, wait_s = 8, _ENDURING_CALLS / 125 / 8
     for number in range(walls):
         encounter = Encounter("offboard", 3, 360 * number / walls, rng.uniform(0.7, 1.1), points=20)
         await encounter.line_up(drone)
         drone.set_feed(max_points=encounter.points)
         await encounter.fly(drone, f"wall {number + 1}", wait_s)
+
+
+BOOTS = (
+    *_PAIRED,
+    Boot("extremes", needs_firmware=False, expected_s=100, routine=fly_extremes),
+    Boot("enduring", expected_s=600, routine=_endure),
+)

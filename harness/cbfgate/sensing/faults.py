@@ -138,3 +138,19 @@ class NonFinitePoints(Fault):
     def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
         broken = rng.random((len(points_frd_m), 1)) < self.share
         return np.where(broken, rng.choice([np.nan, np.inf, -np.inf], broken.shape), points_frd_m)
+
+
+@dataclass
+class Scatter(Fault):
+    """In place of each frame, 1 to 200 points in any direction, as from an all-round sensor. They
+    are `near_m` away or more, and up to `ahead_m` farther still towards the nose."""
+
+    near_m: float
+    ahead_m: float = 0.0
+
+    def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
+        count = rng.integers(1, 201 if rng.random() < 0.5 else 9)  # among few, each one counts
+        directions = rng.standard_normal((count, 3))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        ranges_m = self.near_m * rng.uniform(1, 2) * rng.uniform(1, 1.5, (count, 1))
+        return np.asarray(directions * (ranges_m + self.ahead_m * directions[:, :1].clip(min=0)))
