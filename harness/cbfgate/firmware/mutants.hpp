@@ -26,15 +26,21 @@ inline bool is_on(int mutant, bool changes_anything = true) {
 template <class T> using IfNumber = std::enable_if_t<std::is_arithmetic<T>::value, T>;
 template <class T> using IfObject = std::enable_if_t<std::is_class<T>::value, T>;
 
-template <class T> IfNumber<T> times(int mutant, int factor, T value, int) {
+template <class F, class T> IfNumber<T> times(int mutant, F factor, T value, int) {
   return is_on(mutant, value != 0) ? T(value * factor) : value;
 }
 
-template <class T> auto times(int mutant, int factor, T value, int) -> decltype(IfObject<T>(value * 1.f)) {
+template <class T> auto times(int mutant, double factor, T value, int) -> decltype(IfObject<T>(value * 1.f)) {
   return is_on(mutant) ? T(value * float(factor)) : value;
 }
 
-template <class T> T times(int, int, T value, long) { return value; }
+template <class T> T times(int, double, T value, long) { return value; }
+
+template <class T> auto one_less(int mutant, T value, int) -> std::enable_if_t<std::is_integral<T>::value, T> {
+  return is_on(mutant, value > 0) && value > 0 ? T(value - 1) : value;
+}
+
+template <class T> T one_less(int, T value, long) { return value; }
 
 // Called as the filter is entered. mutants.py fills in the conditions.
 inline void observe() {

@@ -21,6 +21,8 @@ CONDITIONS = {
     "in a go-to": "status.nav_state == status.NAVIGATION_STATE_AUTO_LOITER",
     "in a return": "status.nav_state == status.NAVIGATION_STATE_AUTO_RTL",
     "above 50 m": "place.z < -50.f",
+    "below 1 m": "place.z > -0.8f",
+    "above 6 m/s": "hypotf(place.vx, place.vy) > 6.f",
     "above 3 m/s": "hypotf(place.vx, place.vy) > 3.05f",
     "in a climb of over 1 m/s": "place.vz < -1.f",
     "in a descent of over 1 m/s": "place.vz > 1.f",
@@ -28,12 +30,14 @@ CONDITIONS = {
     "100 m from the start": "hypotf(place.x, place.y) > 100.f",
     "with over 128 points": "chunk.num_points_total > 128",
     "within 0.9 m of a point": "chunk.num_points_total > 0 && range_m < 0.9f",
+    "with a point behind": "chunk.num_points_total > 0 && chunk.points_x[0] < 0.f",
     "after 2^32 microseconds": "hrt_absolute_time() >> 32 != 0",
     "after 2^16 calls": "calls >> 16 != 0",
     "in every 500th call": "calls % 500 == 0",
     "from the second flight on": "armings > 1",
 }
 SKIPS_THE_FILTER = "the filter returns at once"
+_REAL = rb"float|double|(\w+::)*Vec(tor)?\df?"
 _FIRST_NUMBER, _MOST_REPAIRS = 16, 20
 
 
@@ -113,7 +117,11 @@ def _changes(code: CodeFile, function: Node) -> Iterator[tuple[Node, str, str, s
             yield test, f"{_quoted(test)} is negated", "(cbfgate::is_on(#) != bool(", "))"
         operator, right = node.child_by_field_name("operator"), node.child_by_field_name("right")
         sign = operator.type if operator else ""
-        if right and sign in ("+", "-", "+=", "-="):
+        if value := _real_initial_value(node):
+            yield value, f"{quoted} is 10% too large", "cbfgate::times(#, 1.1f, ", ", 0)"
+        elif right and sign == "<" and node.parent and node.parent.type == "for_statement":
+            yield right, f"the loop on {quoted} ends one short", "cbfgate::one_less(#, ", ", 0)"
+        elif right and sign in ("+", "-", "+=", "-="):
             yield right, f"{_quoted(right)} changes its sign", "cbfgate::times(#, -1, ", ", 0)"
         elif node.type == "unary_expression" and sign == "-":
             yield node, f"{quoted} changes its sign", "cbfgate::times(#, -1, ", ", 0)"
@@ -121,6 +129,16 @@ def _changes(code: CodeFile, function: Node) -> Iterator[tuple[Node, str, str, s
             yield right, f"{_quoted(right)} is doubled", "cbfgate::times(#, 2, ", ", 0)"
         elif node.type == "number_literal" and re.search(r"[1-9].*\.|\..*[1-9]", quoted):
             yield node, f"{quoted} is doubled", "cbfgate::times(#, 2, ", ", 0)"
+
+
+def _real_initial_value(node: Node) -> Node | None:
+    """Of a float or a vector of them, if it is given with an equals sign."""
+    kind = node.parent.child_by_field_name("type") if node.parent else None
+    if node.type != "init_declarator" or not (kind and re.fullmatch(_REAL, text_of(kind))):
+        return None
+    name, value = (node.child_by_field_name(part) for part in ("declarator", "value"))
+    is_plain = name and name.type == "identifier" and value and not value.type.endswith("_list")
+    return value if value and is_plain and not re.fullmatch(rb"[0.]+f?", text_of(value)) else None
 
 
 def _quoted(node: Node) -> str:

@@ -21,7 +21,10 @@ from cbfgate.verdict.run import BAD_INPUT, RunVerdict
 TARGET = 0.95
 # Parts of the core suite, with those first that catch the most for their time.
 _QUICK = "(head_on and 3.0) or keeps_to_the_view or corner"
-_PARTS = (_QUICK, "boot and not enduring", f"not boot and not ({_QUICK})", "enduring")
+_PAIRS = "boot and not enduring and not extremes"
+_REST = f"not boot and not ({_QUICK})"
+_PARTS = (_QUICK, "extremes", _PAIRS, _REST, "enduring")
+_PARTS_IF_CONDITIONAL = ("extremes", _PAIRS, "enduring", _QUICK, _REST)
 
 
 @dataclass(frozen=True)
@@ -97,8 +100,7 @@ class Mutation:
     def _fate(self, mutant: Mutant, effective: set[int]) -> Fate:
         if mutant.number not in effective:
             return Fate(mutant, has_effect=False)
-        parts = (_PARTS[1], *_PARTS[::2], _PARTS[3]) if mutant.condition else _PARTS
-        for part in reversed(parts) if "calls" in mutant.condition else parts:
+        for part in _PARTS_IF_CONDITIONAL if mutant.condition else _PARTS:
             with tempfile.TemporaryDirectory(prefix="cbfgate-mutant-") as folder:
                 run = self._fly(["-x", "-k", part], mutant.switch, Path(folder, "results"))
             for flight in (flight for flight in run.flights if flight.verdict != "pass"):
