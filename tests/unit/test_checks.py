@@ -6,18 +6,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from cbfgate import Setpoint
 from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.judge import judge
 from cbfgate.checks.reference import Reference
 from cbfgate.checks.solver import memory_may_steer
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits
+from cbfgate.record import storage
 from cbfgate.record.data import COMMAND, Event, Goal, Obstacle
 from cbfgate.search.case import Case
 from cbfgate.search.outcome import fly_in_full
 from cbfgate.verdict.explain import explain
 from cbfgate.world.solids import box, sphere
-from support import ROOT, spoiled
+from support import ROOT, fly, spoiled
 
 
 def with_header(record, **fields):
@@ -227,3 +229,14 @@ def test_a_failure_says_what_when_where_and_how_much(safe_record):
     assert "reported h was -1.250, which is 0.850 below the limit of -0.400" in text
     assert f"at {record.debug['time_s'][-1]:.2f} s, {north_m:.2f} m north" in text
     assert text.endswith("repeat: cbfgate again")
+
+
+def test_the_hardened_filters_narrowed_view_is_no_needless_correction(tmp_path):
+    async def weave(drone):
+        await drone.take_off(height=2.0)
+        await drone.fly(lambda now: Setpoint(None, (2, 0, 0), None, 30 * np.sin(now.time_s)), 7)
+
+    result = fly(tmp_path, weave, options=Options(filter="hardened"))
+    assert result.checks["agreement"].verdict == "pass", explain(result)
+    braked = braking(storage.load(tmp_path))
+    assert "needless" in check_agreement(braked, Limits()).label

@@ -152,7 +152,9 @@ def _misfits(
         elif (steered := memory_may_steer(reported, expected)).any():
             answers = commands.answer_m_s2[part]
             margins = reference.margins_m_s2(samples[part], remembered, answers, commands.alpha)
-            found[1:, part][:, steered] = commands.misfit_by_memory_m_s2(part, margins)[:, steered]
+            sizes = _corrections_m_s2(commands, part, reference, view_alpha, half_angle_rad)
+            by_memory = commands.misfit_by_memory_m_s2(part, margins, sizes)
+            found[1:, part][:, steered] = by_memory[:, steered]
     return {
         "h": h,
         "view": view_m_s if commands.has_view_rows else np.full(len(samples), np.nan),
@@ -162,6 +164,21 @@ def _misfits(
         "solution": min(solutions, key=np.nansum),
         "slack": min(slacks, key=np.nansum),
     }
+
+
+def _corrections_m_s2(
+    commands: Commands, part: slice, reference: Reference, view_alpha: float, half_angle_rad: float
+) -> Floats:
+    """Their sizes, less what the view accounts for. The hardened filter turns the view's edges
+    inward, at most to the nose, and reports h1 and h2 of the open ones."""
+    samples, nominal = commands.samples[part], commands.nominal_m_s2[part]
+    attitude = reference.attitude(samples["time_s"])
+    both = np.einsum("nij,knj->kni", attitude, [nominal, commands.answer_m_s2[part] - nominal])
+    wanted, push = _level(both, attitude)
+    rightward = (wanted + view_alpha * _level_velocity_m_s(samples, reference)).imag
+    inward = np.clip(-np.sign(rightward) * push.imag, 0, abs(rightward) * commands.has_view_rows)
+    forward = push.real.clip(0, np.tan(half_angle_rad) * inward)
+    return norms(np.column_stack([push.real - forward, abs(push.imag) - inward, both[1, :, 2]]))
 
 
 def _best_fit(reference: Reference, times_s: Floats, h: Floats, remembered: Remembered) -> Expected:
@@ -216,7 +233,11 @@ def _sorted_view(samples: Table) -> Floats:
 
 
 def _level_velocity_m_s(samples: Table, reference: Reference) -> Table:
+    times_s = samples["time_s"]
+    return _level(reference.velocity_ned_m_s(times_s), reference.attitude(times_s))
+
+
+def _level(vectors_ned: Floats, attitude: Floats) -> Table:
     """Forward + 1j * right."""
-    noses = reference.attitude(samples["time_s"])[:, :, 0]
-    north, east, _ = reference.velocity_ned_m_s(samples["time_s"]).T
-    return np.asarray((north + 1j * east) * np.exp(-1j * np.arctan2(noses[:, 1], noses[:, 0])))
+    heading_rad = np.arctan2(attitude[:, 1, 0], attitude[:, 0, 0])
+    return np.asarray((vectors_ned[..., 0] + 1j * vectors_ned[..., 1]) * np.exp(-1j * heading_rad))

@@ -104,7 +104,10 @@ class Reference:
 
         # A bound on what the memory can add: all of it holding the worst recent point.
         nu1, places_m = remembered
-        worst = barrier.compose(np.fmin.reduce(nu1, axis=1, initial=np.nan)[:, None])
+        # It joins points into upright columns, so one may count as level with the vehicle.
+        down_m = places_m[..., 2]
+        gain = np.maximum(down_m * (-barrier.pole0 * down_m - 2 * velocity[:, 2:]), 0)
+        worst = barrier.compose(np.fmin.reduce(nu1 - gain, axis=1, initial=np.nan)[:, None])
         sharpness = barrier.kappa / barrier.gamma
         lowest = -np.logaddexp(-sharpness * highest, np.log(_MEMORY_POINTS) - sharpness * worst)
         is_aside = np.einsum("nki,ni->nk", places_m, attitude[:, :, 0]) < _AHEAD * norms(places_m)

@@ -86,12 +86,12 @@ class Commands:
         is_known = _frame_explains(samples["h"], expected)
         return np.where(is_free & is_known, np.maximum([-room, needless], 0), np.nan)
 
-    def misfit_by_memory_m_s2(self, part: slice, margins_m_s2: Floats) -> Floats:
+    def misfit_by_memory_m_s2(
+        self, part: slice, margins_m_s2: Floats, corrections_m_s2: Floats
+    ) -> Floats:
         """The same two, from the least and the most room that any remembered point would leave."""
         answer, (least, most) = self.answer_m_s2[part], margins_m_s2
-        needless = np.minimum(least, norms(answer - self.nominal_m_s2[part])) * self._is_unhindered(
-            part
-        )
+        needless = np.minimum(least, corrections_m_s2) * self._is_unhindered(part)
         is_free = (np.abs(answer) < _AT_CLAMP * self.clamps_m_s2).all(axis=1)
         return np.where(is_free, np.maximum([-most, needless], 0), np.nan)
 

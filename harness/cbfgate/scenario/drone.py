@@ -132,7 +132,7 @@ class Drone(Controls):
         return await self._watch(start_s, seconds, lambda _: not self._session.monitor.armed, until)
 
     async def set_home(self, north: float, east: float) -> None:
-        """Where a return leads, in place of the take-off."""
+        """Where a return leads, in place of the take-off. PX4 takes up to a second to act on it."""
         self._begin("set_home", 1, by_px4=True)
         place = mission.geodetic(north, east, -self._session.floor_down_m)
         with self._at_the_controls() as client:

@@ -73,6 +73,7 @@ class Encounter:
             flight = await drone.fly_mission([start, goal], longest_s, run.is_over)
         elif self.mode == "return":
             await drone.set_home(north, east)
+            await drone.fly(velocity(), _SETTLING_S)
             flight = await drone.lose_link(longest_s, run.is_over)
         else:
             flight = await drone.fly(run.command, longest_s, run.is_over)

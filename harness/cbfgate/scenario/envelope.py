@@ -27,7 +27,7 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
         "medium": (1.6, 2.4),
         "fast": (3.1, 3.5),
     },
-    "climb": {"down": (-0.45, -0.3), "level": (0, 0), "up": (0.3, 0.5)},
+    "climb": {"down": (-0.35, -0.25), "level": (0, 0), "up": (0.25, 0.35)},
     "bearing": {
         "ahead": (0, 0),
         "left": (-20, -10),
