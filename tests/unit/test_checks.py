@@ -8,6 +8,7 @@ import pytest
 
 from cbfgate import Setpoint
 from cbfgate.checks.agreement import check_agreement
+from cbfgate.checks.envelope import extent_of
 from cbfgate.checks.judge import judge
 from cbfgate.checks.reference import Reference
 from cbfgate.checks.solver import memory_may_steer
@@ -47,6 +48,14 @@ def test_a_safe_flight_passes_all_six(safe_record):
     nearest_m = 8 - safe_record.truth["position_ned_m"][:, 0].max()
     assert checks["clearance"].value == pytest.approx(nearest_m, abs=1e-6)
     assert 0 < checks["barrier"].details["negative_share"] < 1
+
+
+def test_speed_past_an_obstacle_does_not_widen_the_envelope(safe_record):
+    top_m_s = safe_record.truth["velocity_ned_m_s"][:, 0].max()
+    assert extent_of(safe_record)["speed_m_s"][1] == pytest.approx(top_m_s, abs=0.1)
+    sliding = spoiled(safe_record, "truth", "velocity_ned_m_s", (0, 11, 0), slice(-200, None))
+    assert extent_of(sliding)["speed_m_s"] == extent_of(safe_record)["speed_m_s"]
+    assert extent_of(replace(safe_record, obstacles=[]))["speed_m_s"] == [0, 0]
 
 
 UNMET = Goal(label="speed", value=1.0, limit=2.0, at_least=True, time_s=5.0)

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cbfgate.base.arrays import interpolate, norms
+from cbfgate.base.arrays import Floats, interpolate, norms
 from cbfgate.record.data import Record
+from cbfgate.world.frames import Pose
+from cbfgate.world.rays import cast
 
 Extent = dict[str, list[float] | list[str]]  # [low, high], or names
 _COMPASS = ("north", "east", "south", "west")
+_STILL_M_S = 0.1
 
 
 def extent_of(record: Record) -> Extent:
@@ -28,7 +31,7 @@ def extent_of(record: Record) -> Extent:
     totals = record.chunks["total"]
     ranges: dict[str, Any] = {
         "height_m": -position_m[:, 2],
-        "speed_m_s": norms(velocity[:, :2]),
+        "speed_m_s": np.array([0, _fastest_approach_m_s(record, times_s, position_m, velocity)]),
         "climb_m_s": -velocity[:, 2],
         "north_m": position_m[:, 0],
         "east_m": position_m[:, 1],
@@ -51,6 +54,22 @@ def extent_of(record: Record) -> Extent:
         **{k: [round(float(v.min()), 2), round(float(v.max()), 2)] for k, v in ranges.items()},
         "changed_in_flight": sorted(set(changed)),
     }
+
+
+def _fastest_approach_m_s(
+    record: Record, times_s: Floats, position_m: Floats, velocity_m_s: Floats
+) -> float:
+    """On course for a solid in range. To pass over a floor or by a wall shows no stop."""
+    range_m = record.header.camera.max_range_m if record.header.camera else 0.0
+    solids = [obstacle for obstacle in record.obstacles if obstacle.role == "solid"]
+    speeds_m_s = norms(velocity_m_s[:, :2])
+    for row in np.argsort(-speeds_m_s)[: np.count_nonzero(speeds_m_s > _STILL_M_S)]:
+        time_s, course = times_s[row], velocity_m_s[row] / norms(velocity_m_s[row])
+        there = (o.solid_at(time_s) for o in solids if o.from_s <= time_s < o.until_s)
+        ray = course.astype(np.float32).reshape(3, 1)
+        if np.isfinite(cast(there, Pose(position_m[row]), ray, range_m)[0]):
+            return float(speeds_m_s[row])
+    return 0.0
 
 
 def joined(extents: Iterable[Extent]) -> Extent:
