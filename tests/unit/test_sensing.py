@@ -130,6 +130,16 @@ def test_faults_of_a_frame():
     assert faults.WrongMount(yaw_deg=90).frame(points, 0, rng)[0] == pytest.approx((0, 3, 0))
 
 
+def test_scattered_points_come_from_all_round_and_keep_their_distance():
+    rng = np.random.default_rng(0)
+    frames = [faults.Scatter(2.0).frame(np.empty((0, 3)), 0, rng) for _ in range(200)]
+    points = np.concatenate(frames)
+    assert min(map(len, frames)) == 1
+    assert 150 < max(map(len, frames)) <= 200
+    assert np.linalg.norm(points, axis=1).min() >= 2.0
+    assert len(np.unique(points > 0, axis=0)) == 8
+
+
 def test_the_wire_format_of_a_chunk():
     chunk = Chunk.split(np.arange(63).reshape(21, 3))[1]
     data = Codec(1, 1).pack_payload(messages.CHUNK_ID, 10, chunk.payload()).data

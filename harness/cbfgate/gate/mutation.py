@@ -107,7 +107,8 @@ class Mutation:
                 missed = [
                     name for name, check in flight.checks.items() if check.verdict == flight.verdict
                 ]
-                return Fate(mutant, f"{flight.name} is {flight.verdict}: {', '.join(missed)}")
+                why = ", ".join(missed) or flight.reason.partition("\n")[0]
+                return Fate(mutant, f"{flight.name} is {flight.verdict}: {why}")
         return Fate(mutant)
 
     def _fly(self, arguments: list[str], switch: str, out: Path) -> RunVerdict:
