@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 from cbfgate import Setpoint
+from cbfgate.barrier.equations import closed_form
 from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.envelope import extent_of
 from cbfgate.checks.judge import judge
 from cbfgate.checks.reference import Reference
-from cbfgate.checks.solver import memory_may_steer
+from cbfgate.checks.solver import Commands, memory_may_steer
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits
 from cbfgate.record import storage
@@ -94,6 +95,28 @@ def with_commands(record, push_m_s2, lean):
 def test_a_controller_that_flies_the_output_agrees(safe_record):
     measures = judge(with_commands(safe_record, 0, 0)).checks["agreement"].measures
     assert [m.verdict for m in measures if "controller flew" in m.label] == ["pass"]
+
+
+def as_closed_form(record, share=1.0):
+    """The outputs of the authors' later filter, which is linear in h and has no gains."""
+    tuning, debug, reference = record.header.parameters, record.debug.copy(), Reference(record)
+    rows = np.flatnonzero(record.has_changed)
+    nominals = Commands.recover(record, reference, rows, np.zeros(len(rows))).nominal_m_s2
+    clamps = np.array([tuning[f"CBF_CLAMP_{axes}"] for axes in ("XY", "XY", "Z")])
+    times_s = debug["time_s"][rows]
+    found = reference.answer(times_s, 0, reference.remembered(debug[rows]))
+    for row, nominal, lf, lg in zip(rows, nominals, found.lf, found.lg_frd, strict=True):
+        wanted = closed_form(nominal, lg, -lf - tuning["CBF_ALPHA"] * debug["h"][row])
+        answer = np.nan_to_num(nominal + share * (wanted - nominal)).clip(-clamps, clamps)
+        last = debug["output_frd_m_s2"][row - 1]
+        debug["output_frd_m_s2"][row] = last + tuning["CBF_LP_GAIN_OUT"] * (answer - last)
+    unused = {"CBF_QP_GAIN_X": 10.0, "CBF_QP_GAIN_Z": 0.1}
+    return with_header(without_view(replace(record, debug=debug)), parameters=tuning | unused)
+
+
+@pytest.mark.parametrize(("share", "verdict"), [(1.0, "pass"), (0.9, "fail"), (1.1, "fail")])
+def test_the_closed_form_is_held_to_its_own_equation(safe_record, share, verdict):
+    assert check_agreement(as_closed_form(safe_record, share), Limits()).verdict == verdict
 
 
 FAULTS = {

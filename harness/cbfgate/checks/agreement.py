@@ -60,12 +60,9 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         rows = rows[:: 1 if is_strict else _LAX_STRIDE]
         is_judged[rows] = True
         commands = Commands.recover(tuned, reference, rows, age_s[rows])
-        may_be_linear = is_fork and is_strict and not commands.has_view_rows
+        forms = [commands, *(commands.closed_forms() if is_fork and is_strict else ())]
         retuned = reference.retuned(tuned.header.parameters)
-        fits = [
-            _misfits(tuned, retuned, form, half_angle_rad)
-            for form in (commands, *[replace(commands, is_linear=True)] * may_be_linear)
-        ]
+        fits = [_misfits(tuned, retuned, form, half_angle_rad) for form in forms]
         found = min(fits, key=lambda fit: np.nansum(fit["solution"]))
         for name, values in found.items():
             misfits[name][rows] = values

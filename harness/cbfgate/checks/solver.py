@@ -1,6 +1,6 @@
 """What went into the filter's solver and what came out, held against the barrier condition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,7 @@ class Commands:
     alpha: float
     has_view_rows: bool = True
     is_linear: bool = False  # alpha(h) stays alpha * h below 0, as in the authors' closed form
+    is_weighted: bool = True  # by CBF_QP_GAIN_*, which that form has no use for
 
     @classmethod
     def recover(
@@ -66,6 +67,11 @@ class Commands:
         )
         has_view_rows = bool(debug["h1_m_s"].any() or debug["h2_m_s"].any())
         return cls(now, nominal, answer, age_s, clamps, parameters["CBF_ALPHA"], has_view_rows)
+
+    def closed_forms(self) -> list["Commands"]:
+        """What else a filter without the view's rows may rightly be."""
+        forms = () if self.has_view_rows else ((True, False), (False, False), (True, True))
+        return [replace(self, is_linear=linear, is_weighted=weighted) for linear, weighted in forms]
 
     def excess_m_s2(self) -> Floats:
         return np.asarray(np.maximum(np.abs(self.answer_m_s2) - self.clamps_m_s2, 0).max(axis=1))
@@ -104,10 +110,10 @@ class Commands:
         view = -problem.view_alpha * np.column_stack([samples["h1_m_s"], samples["h2_m_s"]])
         bounds = np.column_stack([needed, view if self.has_view_rows else view - np.inf])
         used = np.nan_to_num(np.einsum("nij,nj->ni", rows, nominal))
-        errors = []
+        errors, gains = [], problem.gains if self.is_weighted else np.ones(3)
         for binds_all in (False, True):
             left = np.nan_to_num(bounds - used * (True, binds_all, binds_all))
-            pushes = pushes_m_s2(rows, left, problem.gains, problem.slack_cost)
+            pushes = pushes_m_s2(rows, left, gains, problem.slack_cost)
             wanted = (nominal + pushes.sum(axis=1)).clip(-self.clamps_m_s2, self.clamps_m_s2)
             # Rows that push hard against each other magnify any error in their directions.
             doubt = _DIRECTION_RAD * norms(pushes).sum(axis=1)
