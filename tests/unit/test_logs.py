@@ -98,6 +98,7 @@ WENT_WRONG = {
         "messages": [(9, said(9, "[load_mon] mavlink_if0 low on stack! (80 bytes left)"))]
     },
     "Kill-switch engaged": {"messages": [(9, said(9, "[commander] Kill-switch engaged"))]},
+    "QP failed": {"messages": [(9, said(9, "[mc_pos_control] QP failed: returned 37"))]},
     "terminated": flag("actuator_armed", "force_failsafe"),
     "killed in the air": flag("actuator_armed", "manual_lockdown"),
     "flight termination": flag("vehicle_status", "nav_state", 13, 14),
@@ -109,6 +110,7 @@ WENT_WRONG = {
 }
 PROVES_NOTHING = {
     "failsafe": flag("vehicle_status", "failsafe"),
+    "blind land": {"messages": [(9, said(9, "[mc_pos_control] Failsafe: blind land"))]},
     "stops in the air": {"messages": [ON_A_BOARD]},
     "CBF_ENABLED was changed to 0": {"messages": [(9, parameter("CBF_ENABLED", 0))]},
     "MPC_XY_P was changed to 2": {"messages": [(9, parameter("MPC_XY_P", 2.0))]},

@@ -16,6 +16,8 @@ FILES = {
     " 9/99 parameters used.\n",
     "session.txt": "nsh> param set CBF_EPSILON 0.85\n  CBF_EPSILON: curr: 0.5000 -> new: 0.8500\n"
     "nsh> param set CBF_ENABLED 1\n",
+    "adb.txt": "voxl2:/$ px4-param show CBF_EPSILON\nINFO  [param] x + CBF_EPSILON [1,2] : 0.8500\n"
+    "root@m0054:~# px4-param set CBF_ENABLED 1\n",
     "4100_hall": "#!/bin/sh\n. ${R}etc/init.d/rc.mc_defaults\nGAP=0.85\n"
     "param set CBF_EPSILON $GAP\n"
     "param set-default CBF_EPSILON 0.5\nparam set-default CBF_ENABLED 0\n"

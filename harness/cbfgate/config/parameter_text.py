@@ -20,13 +20,16 @@ _EXPORT = re.compile(
 )
 _SHOWN = re.compile(rf"[x+*l\s]*?\b(?P<name>{_NAME})\s+\[-?\d+,\s*-?\d+\]\s*:\s*(?P<value>\S+)")
 _PAIR = re.compile(rf"""["']?(?P<name>{_NAME})["']?\s*(?P<gap>[=,;:|\s])\s*(?P<rest>.*)""")
-_PROMPT = re.compile(r"\A(?:(?:nsh|pxh)>\s*)+")
+# Of PX4's shells or Linux's, and what PX4 puts before its answer.
+_PROMPT = re.compile(r"\A(?:(?:(?:nsh|pxh)>|(?:[\w.@-]+:\S*)?\$\s|INFO\s+\[\w+\])\s*)+")
 _COMMAND = re.compile(
     r"(?:\S*px4-)?param\s+(?P<verb>set-default|set|reset)\s+(?:-\w\s+)*(?P<name>\S+)"
     r"(?:\s+(?P<value>.+?))?(?:\s+fail)?(?:\s*\d?>.*)?",
     re.I,
 )
-_IS_SCRIPT = re.compile(r"\A#!|^[^#\n]*\bparam\s+(set|show)|^\s*(nsh|pxh)>", re.I | re.M)
+_IS_SCRIPT = re.compile(
+    r"\A#!|^[^#\n]*\bparam\s+(set|show)|^\s*((nsh|pxh)>|INFO\s+\[)", re.I | re.M
+)
 _VARIABLE = re.compile(r"(?:export\s+)?(\w+)=(\S*)|set\s+(\w+)\s+(\S+)")
 _SETS_NOTHING = re.compile(
     r"(echo|if|elif|printf)\b.*|(\S*px4-)?param\s+(show|compare|greater|touch|find)\b.*"
@@ -56,6 +59,7 @@ class Entry:
 
 def read_entries(path: Path, depth: int = 0) -> list[Entry]:
     text = re.sub(r"\x1b\[[0-9;]*[A-Za-z]", "", read_text(path)).replace("\xa0", " ")
+    text = re.sub(r"(?m)^([\w.@-]+:)?[~/][^\s#]* ?# (?=\S*param )", "$ ", text)  # root's prompt
     if path.suffix.lower() in (".yaml", ".yml", ".json") or re.match(r"\s*(\{|---)", text):
         return list(_from_yaml(path, text))
     lines = [

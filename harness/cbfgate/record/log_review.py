@@ -20,9 +20,12 @@ TOPICS = [
     *("task_stack_info", "vehicle_acceleration", "sensor_combined", "vehicle_angular_velocity"),
 ]
 _ALARMING = re.compile(
-    r"terminat|kill[ -](switch )?engaged|(attitude|motor|critical|esc) failure|parachute deploy",
+    r"terminat|kill[ -](switch )?engaged|(attitude|motor|critical|esc) failure|parachute deploy"
+    r"|\bQP (failed|could not)|alloc\w* fail|out of memory",
     re.I,
 )
+# The position controller has failsafes of its own, which no flag shows.
+_FAILSAFE = re.compile(r"failsafe(:| activated| enabled)|invalid setpoints", re.I)
 _CRITICAL_LEVEL, _ERROR_LEVEL = ord("2"), ord("3")
 _LOW_STACK_BYTES = 100
 _FULL_LOAD = 0.95
@@ -96,7 +99,7 @@ class Review:
             is_grave = _ALARMING.search(words) or message.log_level <= _CRITICAL_LEVEL
             if re.search(r"low on stack|stack overflow", words, re.I) or (flying and is_grave):
                 kind = "firmware"
-            elif flying and re.search(r"failsafe (activated|enabled)", words, re.I):
+            elif flying and _FAILSAFE.search(words):
                 kind = "log"
             elif flying and message.log_level <= _ERROR_LEVEL:
                 kind = "note"
