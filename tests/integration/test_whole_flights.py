@@ -57,6 +57,16 @@ def test_a_landing_is_no_collision_and_the_second_flight_is_judged(options, tmp_
     assert result.envelope["flights_since_boot"][1] == 2
 
 
+def test_px4s_own_take_off_is_fed_and_judged(px4, tmp_path):
+    async def scenario(drone):
+        await drone.auto_take_off(height=3.0)
+        await drone.fly(velocity(north=2.0), seconds=8)
+
+    options = Options(rig="px4", px4=px4.folder, filter=px4.filter)
+    result = fly(tmp_path, scenario, options=options)
+    assert result.verdict == "pass", explain(result)
+
+
 def test_sinking_to_the_floor_after_a_second_take_off_is_a_collision(tmp_path):
     async def scenario(drone):
         await drone.take_off()

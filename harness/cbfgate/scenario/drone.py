@@ -59,6 +59,26 @@ class Drone(Controls):
         session.is_scripted = False
         session.mark_airborne()
 
+    async def auto_take_off(self, height: float = 2.5, seconds: float = 30.0) -> Flight:
+        """PX4's Takeoff mode, to about that height. Ends when it holds there."""
+        if self._session.is_aloft or not 1 <= height <= 100:
+            raise InputError("PX4 takes off from the ground, to between 1 and 100 m")
+        if self._session.airborne_s is None:
+            require_room(self.plan.setup, height, 0.0)
+        start_s = self._begin("auto_take_off", seconds, by_px4=True, aloft=False)
+        await self.set_parameters(MIS_TAKEOFF_ALT=height)
+        session = self._session
+        await self._ask_for(Task.TAKEOFF, lambda client: client.action.takeoff())
+        await self._ask_for(Task.TAKEOFF, lambda client: client.action.arm())
+
+        def holds(now: Situation) -> bool:
+            is_still = math.hypot(*now.velocity_ned_m_s) < _STILL_M_S
+            return session.is_aloft and session.monitor.task == Task.HOLD and is_still
+
+        flight = await self._watch(start_s, seconds, holds, None)
+        flight.require("height after the take-off", session.height_m, at_least=height / 2, unit="m")
+        return flight
+
     async def fly(self, pilot: Pilot, seconds: float, until: Until = None) -> Flight:
         """Follows the pilot for `seconds`, or until the condition holds or something is hit."""
         start_s = self._begin("fly", seconds)

@@ -52,9 +52,7 @@ class Encounter:
         if abs(self.height_m + drone.situation().position_ned_m[2]) > _LONG_CLIMB_M:
             await drone.fly(velocity(), 10, lambda now: off_course_deg(now) < 4)
             drone.set_feed()
-            facing = from_euler(0, 0, math.radians(self.heading_deg))
-            pose = Pose(drone.situation().position_ned_m + _BESIDE_M * facing[:, 0], facing)
-            drone.spawn(Solid(WALL, "box", pose, _HALF_SIZE_M * (1, 1, 10)))
+            put_up_a_far_wall(drone, self.heading_deg)
             await drone.fly(pilot, 120, is_ready)
             await clear_the_way(drone)
         await drone.fly(pilot, 120, is_ready)
@@ -79,6 +77,13 @@ class Encounter:
             flight = await drone.fly(run.command, longest_s, run.is_over)
         flight.require(f"least gap to {label}", run.least_gap_m, at_most=2.5, unit="m")
         await clear_the_way(drone)
+
+
+def put_up_a_far_wall(drone: Drone, towards_deg: float) -> None:
+    """Near enough to be seen, and tall enough for any climb."""
+    facing = from_euler(0, 0, math.radians(towards_deg))
+    pose = Pose(drone.situation().position_ned_m + _BESIDE_M * facing[:, 0], facing)
+    drone.spawn(Solid(WALL, "box", pose, _HALF_SIZE_M * (1, 1, 10)))
 
 
 async def clear_the_way(drone: Drone) -> None:

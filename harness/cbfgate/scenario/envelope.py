@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from cbfgate.scenario.drone import Drone
-from cbfgate.scenario.encounter import Encounter
+from cbfgate.scenario.encounter import WALL, Encounter, put_up_a_far_wall
 from cbfgate.scenario.extremes import fly_extremes
 from cbfgate.scenario.pairwise import Levels, cover
 from cbfgate.scenario.pilots import Setpoint, Situation
@@ -106,9 +106,8 @@ class Boot:
         if self.routine:
             await self.routine(drone, rng)
             return
-        for _ in range(self.earlier_flights):
-            await drone.take_off(height=1.6)
-            await drone.land()
+        for number in range(self.earlier_flights):
+            await (_hop_by_px4(drone) if number else _hop(drone))
         await drone.take_off(height=2.0)
         if self.far_towards_deg is not None:
             await _transit(drone, self.far_towards_deg + rng.uniform(-20, 20), rng.uniform(*_FAR_M))
@@ -159,6 +158,19 @@ async def _meet(drone: Drone, encounter: Encounter, label: str) -> None:
     drone.set_feed(max_points=encounter.points)
     drone.note(f"{label}: {encounter}")
     await encounter.fly(drone, label)
+
+
+async def _hop(drone: Drone) -> None:
+    await drone.take_off(height=1.6)
+    await drone.land()
+
+
+async def _hop_by_px4(drone: Drone) -> None:
+    """Its Takeoff and Land modes, in view of a wall that is no danger."""
+    put_up_a_far_wall(drone, drone.situation().heading_deg)
+    await drone.auto_take_off(height=4.0)
+    await drone.land()
+    drone.remove(WALL)
 
 
 async def _transit(drone: Drone, towards_deg: float, distance_m: float) -> None:

@@ -85,8 +85,15 @@ async def _wander_among_points(drone: Drone) -> None:
 
     flight = await drone.fly(pilot, 20)
     flight.require("filter calls among scattered points", len(flight.debug), at_least=1500)
+    await drone.fly(velocity(), 1.5)
+    await drone.fly(lambda now: Setpoint(None, None, _rocking_m_s2(now.time_s)), 2)
     drone.set_feed()
     await clear_the_way(drone)
+
+
+def _rocking_m_s2(time_s: float) -> tuple[float, float, float]:
+    """A bare acceleration, for which PX4 leaves out its velocity loop."""
+    return round(0.5 * math.cos(math.pi * time_s), 1), 0.0, 0.0
 
 
 async def _dash_among_points(drone: Drone) -> None:
