@@ -193,7 +193,7 @@ def test_mavsdks_own_take_off_and_landing_are_fed_and_judged(px4, tmp_path):
         await action.arm()
         await action.takeoff()
         await wait(8)
-        await action.goto_location(*mission.geodetic(12, 0, 2.5), 0)
+        await action.goto_location(*mission.geodetic(7.8, 0, 2.5), 0)
         await wait(10)
         await action.land()
         await wait(8)
@@ -201,3 +201,27 @@ def test_mavsdks_own_take_off_and_landing_are_fed_and_judged(px4, tmp_path):
     result = fly(tmp_path, scenario, options=options_for(px4), params=SLOW)
     assert result.verdict == "pass", explain(result)
     assert storage.load(tmp_path).truth["position_ned_m"][-1, 2] > -0.3
+
+
+def test_a_landing_that_px4_never_flies_is_a_failure(px4, tmp_path):
+    """Held back from a go-to, the vehicle lags PX4's trajectory, which then stands still."""
+
+    async def scenario(drone):
+        await drone.take_off()
+        await drone.go_to(12, 0, 2, seconds=15)
+        await drone.land()
+
+    result = fly(tmp_path, scenario, options=options_for(px4), params=SLOW)
+    assert (result.verdict, "had not landed" in explain(result)) == ("fail", True)
+
+
+@pytest.mark.parametrize("is_silent", [False, True])
+def test_a_joystick_is_lost_only_when_the_scenario_says_so(px4, tmp_path, is_silent):
+    async def scenario(drone):
+        await into_the_wall(drone)
+        await drone.fly(joystick(), seconds=2)
+        await (drone.lose_link(3) if is_silent else drone.land())
+
+    result = fly(tmp_path, scenario, options=options_for(px4))
+    assert result.verdict == "pass", explain(result)
+    assert ("Failsafe activated" in (tmp_path / "autopilot.log").read_text()) == is_silent

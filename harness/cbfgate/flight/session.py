@@ -18,6 +18,7 @@ from cbfgate.base.arrays import Vector, norms
 from cbfgate.base.errors import FirmwareError, InputError, RigError
 from cbfgate.flight import phases
 from cbfgate.flight.disturbances import Disturbance, Disturbances
+from cbfgate.flight.joystick import RestingJoystick
 from cbfgate.link import messages
 from cbfgate.link.messages import Chunk, Codec, Frame
 from cbfgate.link.monitor import Mode, Monitor
@@ -95,6 +96,7 @@ class Session:
     def attach(self, rig: Rig, cleanup: ExitStack) -> None:
         self._rig = rig
         self._codec = Codec(rig.system_id, mavlink.MAV_COMP_ID_OBSTACLE_AVOIDANCE)
+        self._joystick = RestingJoystick(rig.system_id)
         self.relay = Endpoint()
         cleanup.callback(self.relay.close)
 
@@ -196,7 +198,10 @@ class Session:
             self.monitor.from_mavsdk(frame)
         while self.monitor.parameters_set:
             self.parameter_changes.append((self.time_s, *self.monitor.parameters_set.pop(0)))
-        self._exchange(frames)
+        resting = (
+            [] if self.is_link_cut else self._joystick.frames(frames, self.monitor, self.time_s)
+        )
+        self._exchange(frames + resting)
         heartbeat, status = self.monitor.heartbeat, (self.monitor.mode, self.monitor.armed)
         is_due = status != self._relayed[0] or time.monotonic() > self._relayed[1] + _HEARTBEAT_S
         if heartbeat and is_due:
