@@ -90,16 +90,16 @@ async def clear_the_way(drone: Drone) -> None:
     """Waits until the filter has forgotten the wall, and the vehicle is at rest."""
     drone.remove(WALL)
     start = drone.situation()
-    height_m, nose_rad = (
-        max(-start.position_ned_m[2], _OVER_THE_FLOOR_M),
-        math.radians(start.heading_deg),
-    )
+    nose_rad = math.radians(start.heading_deg)
     first_m_s = max(0.8, math.hypot(*start.velocity_ned_m_s[:2]))
 
     def pilot(now: Situation) -> Setpoint:
-        # The velocity loop has wound itself up, and a sudden stop would jerk the vehicle backward.
-        ahead_m_s = round(first_m_s * max(0.0, 1 - now.time_s / _STOPPING_S), 1)
-        down_m_s = round(float(np.clip(-2 * (height_m + now.position_ned_m[2]), -1, 1)), 1)
+        # A sudden stop would jerk the vehicle backward, as the velocity loop has wound itself up,
+        # or up into the part of the wall that a filter still remembers.
+        left = max(0.0, 1 - now.time_s / _STOPPING_S)
+        ahead_m_s = round(first_m_s * left, 1)
+        rise_m_s = np.clip(2 * (_OVER_THE_FLOOR_M + now.position_ned_m[2]), 0, 1)
+        down_m_s = round(float(start.velocity_ned_m_s[2] * left - rise_m_s), 1)
         return Setpoint(
             None, (ahead_m_s * math.cos(nose_rad), ahead_m_s * math.sin(nose_rad), down_m_s)
         )
