@@ -9,6 +9,7 @@ import pytest
 from cbfgate import Setpoint
 from cbfgate.barrier.equations import closed_form
 from cbfgate.checks.agreement import check_agreement
+from cbfgate.checks.continuity import departures_m_s2
 from cbfgate.checks.envelope import extent_of
 from cbfgate.checks.judge import judge
 from cbfgate.checks.reference import Reference
@@ -95,6 +96,20 @@ def with_commands(record, push_m_s2, lean):
 def test_a_controller_that_flies_the_output_agrees(safe_record):
     measures = judge(with_commands(safe_record, 0, 0)).checks["agreement"].measures
     assert [m.verdict for m in measures if "controller flew" in m.label] == ["pass"]
+
+
+@pytest.mark.parametrize(
+    ("up_m_s2", "steeper", "agrees"), [(4, 1.1, True), (4, 1.6, False), (0, 1.1, False)]
+)
+def test_only_full_thrust_excuses_a_steeper_tilt(safe_record, up_m_s2, steeper, agrees):
+    reference, debug = Reference(safe_record), safe_record.debug[-5:].copy()
+    output = np.array([2.5, 0, -up_m_s2])
+    debug["output_frd_m_s2"] = output @ reference.attitude(debug["time_s"])
+    commands = np.zeros(len(debug), COMMAND)
+    commands["time_s"], commands["acceleration_ned_m_s2"] = debug["time_s"], output
+    commands["down_ned"] = (-2.5 * steeper / 9.81, 0, 1)
+    departures = departures_m_s2(replace(safe_record, commands=commands), reference, debug)
+    assert (departures.max() < 0.01) == agrees
 
 
 def as_closed_form(record, share=1.0):

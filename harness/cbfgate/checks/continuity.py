@@ -9,6 +9,7 @@ from cbfgate.record.data import Record
 from cbfgate.world.vehicle import GRAVITY_M_S2
 
 _UNLIMITED_TILT = 0.2  # as a tangent; beyond it, PX4's limits on tilt and thrust may cut in
+_UNLIMITED_CLIMB_G = 0.1
 _STILL_M_S = 1e-3
 
 
@@ -40,6 +41,10 @@ def departures_m_s2(record: Record, reference: Reference, samples: Table) -> Flo
     off_tilt = np.minimum(*(norms(slope * lift - wanted) for lift in lifts))
     shortened = slope * (norms(wanted) / np.maximum(norms(slope), 1e-6))[:, None]
     is_cut = (norms(slope) > _UNLIMITED_TILT) & (norms(slope) * GRAVITY_M_S2 < norms(wanted))
+    # At full thrust it keeps a horizontal margin and gives up lift, at most what exceeds a hover.
+    steeper = norms(slope) * GRAVITY_M_S2 / np.maximum(norms(wanted), 1e-6)
+    climb_g = -output[:, 2] / GRAVITY_M_S2
+    is_cut |= (climb_g > _UNLIMITED_CLIMB_G) & (steeper > 1) & (steeper < 1 + climb_g)
     off_tilt = np.where(is_cut, norms(shortened - wanted), off_tilt)
     return np.where(
         np.abs(commands["time_s"] - times_s) < 1e-3, np.fmax(departure, off_tilt), np.nan
