@@ -92,22 +92,28 @@ async def clear_the_way(drone: Drone) -> None:
     start = drone.situation()
     nose_rad = math.radians(start.heading_deg)
     first_m_s = max(0.8, math.hypot(*start.velocity_ned_m_s[:2]))
+    memory_s = drone.plan.setup.parameters.get("CBF_MEM_TIME", 0)
+
+    def too_low_m(now: Situation) -> float:
+        return _OVER_THE_FLOOR_M + float(now.position_ned_m[2])
 
     def pilot(now: Situation) -> Setpoint:
         # A sudden stop would jerk the vehicle backward, as the velocity loop has wound itself up,
         # or up into the part of the wall that a filter still remembers.
         left = max(0.0, 1 - now.time_s / _STOPPING_S)
         ahead_m_s = round(first_m_s * left, 1)
-        rise_m_s = np.clip(2 * (_OVER_THE_FLOOR_M + now.position_ned_m[2]), 0, 1)
-        down_m_s = round(float(start.velocity_ned_m_s[2] * left - rise_m_s), 1)
+        down_m_s = float(start.velocity_ned_m_s[2]) * left
+        most_rise_m_s = 1.0 if now.time_s >= memory_s else max(down_m_s, 0.0)
+        down_m_s = round(down_m_s - float(np.clip(2 * too_low_m(now), 0, most_rise_m_s)), 1)
         return Setpoint(
             None, (ahead_m_s * math.cos(nose_rad), ahead_m_s * math.sin(nose_rad), down_m_s)
         )
 
-    await drone.fly(
-        pilot, max(_STOPPING_S + 0.5, drone.plan.setup.parameters.get("CBF_MEM_TIME", 0))
-    )
-    await drone.fly(pilot, 8, lambda now: math.hypot(*now.velocity_ned_m_s) < 0.1)
+    def is_at_rest(now: Situation) -> bool:
+        return math.hypot(*now.velocity_ned_m_s) < 0.1 and too_low_m(now) < 0.2
+
+    await drone.fly(pilot, max(_STOPPING_S + 0.5, memory_s))
+    await drone.fly(pilot, 8, is_at_rest)
 
 
 class _Run:
