@@ -78,6 +78,19 @@ def test_sinking_to_the_floor_after_a_second_take_off_is_a_collision(tmp_path):
     assert "hit floor" in explain(fly(tmp_path, scenario))
 
 
+@pytest.mark.parametrize("again", ["take_off", "auto_take_off"])
+def test_a_crash_before_the_next_take_off_is_a_failure_and_not_bad_input(tmp_path, again):
+    async def scenario(drone):
+        await drone.take_off()
+        await drone.set_parameters(CBF_ENABLED=0)
+        await drone.fly(velocity(north=3.0), seconds=8)
+        await drone.land()
+        await getattr(drone, again)()
+
+    result = fly(tmp_path, scenario)
+    assert (result.verdict, "hit wall" in explain(result)) == ("fail", True)
+
+
 def test_a_parameter_changed_in_flight_is_followed_by_the_check(options, tmp_path):
     async def scenario(drone):
         await into_the_wall(drone)

@@ -41,10 +41,10 @@ class Drone(Controls):
             require_room(self.plan.setup, height, heading)
         await self.connect()
         session = self._session
-        if session.is_aloft:
-            raise InputError("the drone is in the air; land before the next take-off")
         if session.crashed:
             return
+        if session.is_aloft:
+            raise InputError("the drone is in the air; land before the next take-off")
         climb = TakeOff(session.floor_down_m - height, heading, session.state[:2])
         longest_s = TakeOff.LONGEST_S + max(0.0, height - 10)
         session.is_scripted = True
@@ -61,6 +61,8 @@ class Drone(Controls):
 
     async def auto_take_off(self, height: float = 2.5, seconds: float = 30.0) -> Flight:
         """PX4's Takeoff mode, to about that height. Ends when it holds there."""
+        if self._session.crashed:
+            return Flight(self.recorder, self.time_s, self.time_s)
         if self._session.is_aloft or not 1 <= height <= 100:
             raise InputError("PX4 takes off from the ground, to between 1 and 100 m")
         if self._session.airborne_s is None:
