@@ -45,4 +45,5 @@ def test_examples_and_links(page, tmp_path):
         assert load_settings(tmp_path / "cbfgate.toml") == Settings()
     for file, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", text):
         headings = re.findall(rb"^#+ (.*)", (page.parent / file).read_bytes(), re.M)
-        assert anchor.encode() in [b"", *(h.lower().replace(b" ", b"-") for h in headings)]
+        slugs = (re.sub(rb"[^\w -]", b"", h.lower()).replace(b" ", b"-") for h in headings)
+        assert anchor.encode() in [b"", *slugs]
