@@ -238,3 +238,16 @@ def test_a_joystick_is_lost_only_when_the_scenario_says_so(px4, tmp_path, is_sil
     result = fly(tmp_path, scenario, options=options_for(px4))
     assert result.verdict == "pass", explain(result)
     assert ("Failsafe activated" in (tmp_path / "autopilot.log").read_text()) == is_silent
+
+
+def test_mavsdk_may_first_be_used_in_the_middle_of_a_flight(px4, tmp_path):
+    async def scenario(drone):
+        await into_the_wall(drone)
+        await ActionAsync(drone.mavsdk).land()
+        end_s = drone.time_s + 8
+        while drone.time_s < end_s:
+            await asyncio.sleep(0.005)
+
+    result = fly(tmp_path, scenario, options=options_for(px4))
+    assert result.verdict == "pass", explain(result)
+    assert storage.load(tmp_path).truth["position_ned_m"][-1, 2] > -0.3

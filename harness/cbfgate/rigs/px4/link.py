@@ -20,6 +20,8 @@ _MUST_ARRIVE = {
 }
 _PING, _PINGED = mavlink.MAVLink_ping_message, struct.Struct("<QIxx")  # time, number
 _RECEIPT_WAIT_S = 1.0
+_COMMAND, _ACKNOWLEDGED = struct.Struct("<28xH"), struct.Struct("<H")
+_MOST_HELD_EXCHANGES = 50
 
 
 class Px4Link:
@@ -29,18 +31,28 @@ class Px4Link:
         self._codec = Codec(254, mavlink.MAV_COMP_ID_ONBOARD_COMPUTER)
         self._inbox: list[Frame] = []
         self._pings = 0
+        self._held_for = 0
 
     def exchange(self, frames: list[Frame]) -> list[Frame]:
         ping = 0
         if frames:
-            if not _MUST_ARRIVE.isdisjoint([frame.message_id for frame in frames]):
+            # PX4's reader sleeps in simulated time over a change of rate, and can answer no ping.
+            if _names_a_change_of_rate(frames, mavlink.MAVLINK_MSG_ID_COMMAND_LONG, _COMMAND):
+                self._held_for = _MOST_HELD_EXCHANGES
+            if not (self._held_for or _MUST_ARRIVE.isdisjoint([f.message_id for f in frames])):
                 # One thread reads the link in order, so the answer proves that the rest was read.
                 self._pings = ping = self._pings + 1
                 payload = _PINGED.pack(0, ping)
                 frames = [*frames, self._codec.pack_payload(_PING.id, _PING.crc_extra, payload)]
             self._endpoint.send(frames)
         earlier, self._inbox = self._inbox, []
-        return earlier + as_frames(self.compiled.collect(ping, _RECEIPT_WAIT_S))
+        answers = as_frames(self.compiled.collect(ping, _RECEIPT_WAIT_S))
+        if self._held_for:
+            done = _names_a_change_of_rate(
+                answers, mavlink.MAVLINK_MSG_ID_COMMAND_ACK, _ACKNOWLEDGED
+            )
+            self._held_for = 0 if done else self._held_for - 1
+        return earlier + answers
 
     def deliver(self, frames: list[Frame]) -> None:
         """For the rig's own messages. What comes back meanwhile waits for the next exchange."""
@@ -49,3 +61,11 @@ class Px4Link:
     def catch_up(self, time_us: int, step_us: int) -> None:
         """Waits for the debug sample that the next step would overwrite, if one is due."""
         self.compiled.catch_up(time_us, step_us)
+
+
+def _names_a_change_of_rate(frames: list[Frame], message_id: int, layout: struct.Struct) -> bool:
+    return any(
+        layout.unpack(frame.payload(layout.size))[0] == mavlink.MAV_CMD_SET_MESSAGE_INTERVAL
+        for frame in frames
+        if frame.message_id == message_id
+    )
