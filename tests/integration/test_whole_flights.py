@@ -29,6 +29,12 @@ def options(request):
     return Options() if request.param == "model" else options_for(request.getfixturevalue("px4"))
 
 
+async def wait(drone, seconds):
+    end_s = drone.time_s + seconds
+    while drone.time_s < end_s:
+        await asyncio.sleep(0.005)
+
+
 def write_plan(path, *items, **more):
     """Each item is a command, metres north of a home near the equator, and a height."""
     listed = [
@@ -197,19 +203,14 @@ def test_it_goes_there_and_returns_home(px4, tmp_path):
 
 def test_mavsdks_own_take_off_and_landing_are_fed_and_judged(px4, tmp_path):
     async def scenario(drone):
-        async def wait(seconds):
-            end_s = drone.time_s + seconds
-            while drone.time_s < end_s:
-                await asyncio.sleep(0.005)
-
         action = ActionAsync(drone.mavsdk)
         await action.arm()
         await action.takeoff()
-        await wait(8)
+        await wait(drone, 8)
         await action.goto_location(*mission.geodetic(7.8, 0, 2.5), 0)
-        await wait(10)
+        await wait(drone, 10)
         await action.land()
-        await wait(8)
+        await wait(drone, 8)
 
     result = fly(tmp_path, scenario, options=options_for(px4), params=SLOW)
     assert result.verdict == "pass", explain(result)
@@ -244,9 +245,7 @@ def test_mavsdk_may_first_be_used_in_the_middle_of_a_flight(px4, tmp_path):
     async def scenario(drone):
         await into_the_wall(drone)
         await ActionAsync(drone.mavsdk).land()
-        end_s = drone.time_s + 8
-        while drone.time_s < end_s:
-            await asyncio.sleep(0.005)
+        await wait(drone, 8)
 
     result = fly(tmp_path, scenario, options=options_for(px4))
     assert result.verdict == "pass", explain(result)

@@ -20,7 +20,6 @@ _MUST_ARRIVE = {
 }
 _PING, _PINGED = mavlink.MAVLink_ping_message, struct.Struct("<QIxx")  # time, number
 _RECEIPT_WAIT_S = 1.0
-_COMMAND, _ACKNOWLEDGED = struct.Struct("<28xH"), struct.Struct("<H")
 _MOST_HELD_EXCHANGES = 50
 
 
@@ -37,7 +36,7 @@ class Px4Link:
         ping = 0
         if frames:
             # PX4's reader sleeps in simulated time over a change of rate, and can answer no ping.
-            if _names_a_change_of_rate(frames, mavlink.MAVLINK_MSG_ID_COMMAND_LONG, _COMMAND):
+            if self._names_a_change_of_rate(frames, mavlink.MAVLINK_MSG_ID_COMMAND_LONG):
                 self._held_for = _MOST_HELD_EXCHANGES
             if not (self._held_for or _MUST_ARRIVE.isdisjoint([f.message_id for f in frames])):
                 # One thread reads the link in order, so the answer proves that the rest was read.
@@ -48,9 +47,7 @@ class Px4Link:
         earlier, self._inbox = self._inbox, []
         answers = as_frames(self.compiled.collect(ping, _RECEIPT_WAIT_S))
         if self._held_for:
-            done = _names_a_change_of_rate(
-                answers, mavlink.MAVLINK_MSG_ID_COMMAND_ACK, _ACKNOWLEDGED
-            )
+            done = self._names_a_change_of_rate(answers, mavlink.MAVLINK_MSG_ID_COMMAND_ACK)
             self._held_for = 0 if done else self._held_for - 1
         return earlier + answers
 
@@ -62,10 +59,6 @@ class Px4Link:
         """Waits for the debug sample that the next step would overwrite, if one is due."""
         self.compiled.catch_up(time_us, step_us)
 
-
-def _names_a_change_of_rate(frames: list[Frame], message_id: int, layout: struct.Struct) -> bool:
-    return any(
-        layout.unpack(frame.payload(layout.size))[0] == mavlink.MAV_CMD_SET_MESSAGE_INTERVAL
-        for frame in frames
-        if frame.message_id == message_id
-    )
+    def _names_a_change_of_rate(self, frames: list[Frame], message_id: int) -> bool:
+        messages = (self._codec.decode(f) for f in frames if f.message_id == message_id)
+        return any(m and m.command == mavlink.MAV_CMD_SET_MESSAGE_INTERVAL for m in messages)
