@@ -6,7 +6,6 @@ import json
 import os
 import re
 import shutil
-import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -17,8 +16,8 @@ from cbfgate.base.files import last_lines, write_atomically
 from cbfgate.base.processes import run_logged
 from cbfgate.firmware import cross, source
 from cbfgate.firmware.build import Build
+from cbfgate.firmware.history import bare_environment, give_history
 from cbfgate.firmware.staging import DESCRIPTION_FILE, Staged
-from cbfgate.firmware.target import NUTTX
 from cbfgate.firmware.toolchain import Toolchain
 
 _TARGET = "px4_sitl_default"
@@ -36,6 +35,7 @@ _LAST_FLAGS = "-w -g0"
 _FOUND_BY_PATTERN = re.compile(r"(params\w*\.c|\.msg|\.yaml|\.px4board|Kconfig|\.cmake)$|^ROMFS/")
 _ERROR = re.compile(r"\berror\b:|undefined reference|CMake Error|^Error:|^\w+Error: |overflowed by")
 _GIB_PER_JOB = 1.0
+_FORMAT = 2
 
 
 class CompileError(InputError):
@@ -61,17 +61,24 @@ def compile_firmware(staged: Staged, name: str, show: Show) -> Path:
         recipe = _Recipe(flags, cross.LAUNCHER, (str(compiler.parent),), cross.environment())
         how, publish = (toolchain.conda, flags, cross.LAUNCHER, compiler, version), cross.publish
     digests = {path: hashlib.sha256(staged.read(path) or b"").hexdigest() for path in staged.files}
-    finished = cache.entry("builds", digests, staged.description, how)
+    finished = cache.entry("builds", digests, staged.description, how, _FORMAT)
     with cache.working_on(finished, show):
         if not finished.exists():
             work = cache.entry("work", name, staged.description["patch"], how)
             with cache.working_on(work, show):
                 _mirror(staged, digests, work)
+                content = hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()
+                commit = give_history(work / "source", staged.description["version"], content)
                 _compile(work, toolchain.ensure(show), recipe, show)
                 draft = finished.with_suffix(".draft")
                 shutil.rmtree(draft, ignore_errors=True)
                 publish(work / "build", draft)
-                (draft / DESCRIPTION_FILE).write_text(json.dumps(staged.description, indent=1))
+                description = staged.description | {
+                    "built_commit": commit,
+                    "compiler": version if board else source.compiler_of(draft / "bin" / "px4"),
+                    "toolchain": toolchain.digest,
+                }
+                (draft / DESCRIPTION_FILE).write_text(json.dumps(description, indent=1))
                 draft.rename(finished)
     return finished
 
@@ -105,38 +112,6 @@ def _mirror(staged: Staged, digests: dict[str, str], work: Path) -> None:
             path.write_bytes(content)
             path.chmod(0o755 if content.startswith(b"#!") else 0o644)
     write_atomically(listing, json.dumps(sorted(digests)))
-    _give_history(tree, staged.description["version"])
-
-
-def _give_history(tree: Path, version: str) -> None:
-    """PX4's build asks git for a version, and wants a .git in each submodule that it uses."""
-    tag = re.match(r"v\d+\.\d+\.\d+", version)
-    _tag(tree, tag[0] if tag else version)
-    if (tree / NUTTX).is_dir():
-        _tag(tree / NUTTX, "nuttx-0.0.0")  # only `ver` shows it
-    listing = tree / ".gitmodules"
-    text = listing.read_text(errors="replace") if listing.exists() else ""
-    for path in re.findall(r"^\s*path\s*=\s*((?:src|platforms)/\S+)", text, re.M):
-        if (tree / path).is_dir() and not (tree / path / ".git").exists():
-            (tree / path / ".git").write_text(f"gitdir: {tree / '.git'}\n")
-
-
-def _tag(tree: Path, tag: str) -> None:
-    marker = tree / ".git" / f"cbfgate-{tag}"
-    if not marker.exists():
-        shutil.rmtree(tree / ".git", ignore_errors=True)
-        who = ("-c", "user.name=cbfgate", "-c", "user.email=cbfgate@localhost")
-        commit = ("commit", "-q", "--allow-empty", "-m", "copy")
-        for command in (("init", "-q"), (*who, *commit), ("tag", tag)):
-            subprocess.run(["git", *command], cwd=tree, env=_bare_environment(), check=True)
-        marker.touch()
-
-
-def _bare_environment() -> dict[str, str]:
-    """Nothing of the user's shell or git settings may change what is compiled."""
-    git = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1", "GIT_ALLOW_PROTOCOL": ""}
-    folders = [os.defpath, str(Path(shutil.which("git") or "/usr/bin/git").parent)]
-    return git | {"PATH": os.pathsep.join(folders), "LC_ALL": "C.UTF-8"}
 
 
 def _compile(work: Path, prefix: Path, recipe: _Recipe, show: Show) -> None:
@@ -144,7 +119,7 @@ def _compile(work: Path, prefix: Path, recipe: _Recipe, show: Show) -> None:
     launcher = work / "compile"
     launcher.write_text(f"#!/bin/sh\n{recipe.launcher}\n")
     launcher.chmod(0o755)
-    env = _bare_environment() | recipe.env
+    env = bare_environment() | recipe.env
     env |= {
         "PATH": os.pathsep.join([str(tools), *recipe.path, env["PATH"]]),
         "HOME": str(work),

@@ -136,8 +136,25 @@ def describe_build(build: Build) -> dict[str, Any]:
     except (InputError, ValueError) as error:
         description = {"source_unknown": str(error)}
     description.pop("coverage", None)  # the verdict holds it apart
+    if "compiler" not in description and (compiler := compiler_of(build.binary)):
+        description["compiler"] = compiler
     binary = hashlib.sha256(build.binary.read_bytes()).hexdigest()
     return {**description, "binary_sha256": binary}
+
+
+def compiler_of(binary: Path) -> str | None:
+    """As an ELF file names it. The C library's start-up code comes first, and names its own."""
+    from elftools.common.exceptions import ELFError
+    from elftools.elf.elffile import ELFFile
+
+    try:
+        with binary.open("rb") as file:
+            section = ELFFile(file).get_section_by_name(".comment")
+            notes = section.data().decode(errors="replace").split("\0") if section else []
+    except (OSError, ELFError):
+        return None
+    named = [note for note in notes if "clang" in note] or [n for n in notes if "GCC" in n]
+    return " ".join(named[-1].split()) if named else None
 
 
 def _source_of(build: Build) -> dict[str, Any]:

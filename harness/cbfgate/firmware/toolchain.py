@@ -33,6 +33,10 @@ class Toolchain:
         return cache.entry("toolchains", self.conda, self.pip)
 
     @property
+    def digest(self) -> str:
+        return self.prefix.name
+
+    @property
     def is_installed(self) -> bool:
         return (self.prefix / _COMPLETE).exists()
 

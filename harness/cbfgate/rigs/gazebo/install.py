@@ -28,6 +28,7 @@ class Gazebo:
     python: str
     is_ours: bool
     stepper: Path | None = None
+    version: str = ""  # of gz-sim, as in 8.10.0
 
     def environment(self) -> dict[str, str]:
         # A flight has one core, so more threads would only take turns on it.
@@ -65,7 +66,8 @@ def ensure(show: Show = to_stderr) -> Gazebo:
 def _installed(show: Show) -> Gazebo | None:
     if not (version := _installed_version()):
         return None
-    gazebo = Gazebo(Path(shutil.which("gz") or "").resolve().parents[1], system_python(), False)
+    prefix = Path(shutil.which("gz") or "").resolve().parents[1]
+    gazebo = Gazebo(prefix, system_python(), False, version=version)
     if "CBFGATE_GZ_PYTHON" not in os.environ:
         try:
             return _with_stepper(gazebo, version, show)
@@ -79,7 +81,9 @@ def _installed(show: Show) -> Gazebo | None:
 
 def _ours(show: Show) -> Gazebo:
     prefix = Toolchain.named("gazebo").ensure(show)
-    return _with_stepper(Gazebo(prefix, str(prefix / "bin" / "python"), True), "", show)
+    record = next(prefix.glob(f"conda-meta/gz-sim{SIM_VERSION}-{SIM_VERSION}.*.json"))
+    gazebo = Gazebo(prefix, str(prefix / "bin" / "python"), True, version=record.name.split("-")[2])
+    return _with_stepper(gazebo, "", show)
 
 
 def _with_stepper(gazebo: Gazebo, version: str, show: Show) -> Gazebo:
