@@ -59,6 +59,7 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         stress=header.stress,
         not_judged=header.not_judged,
         is_drawn=header.is_drawn,
+        unrepeatable=header.unrepeatable,
         envelope=extent_of(record) if header.expects != "breach" and verdict == "pass" else {},
     )
 

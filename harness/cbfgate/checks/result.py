@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from cbfgate.base.arrays import Floats
+from cbfgate.record.data import NOT_KNOWN_TO_REPEAT
 
 Verdict = Literal["pass", "inconclusive", "fail"]
 _SEVERITY: list[Verdict] = ["pass", "inconclusive", "fail"]
@@ -53,6 +54,7 @@ class FlightResult(BaseModel):
     not_judged: dict[str, str] = {}  # checks that a log cannot support, with the reason
     not_flown: str = ""  # why a rehearsal had to leave it out
     is_drawn: bool = False  # the seed decides what is flown
+    unrepeatable: str = NOT_KNOWN_TO_REPEAT  # empty if a second flight would give its record
     envelope: dict[str, list[float] | list[str]] = {}
     known_failure: str = ""  # the baseline's reason for accepting that it fails
     regressions: list[str] = []  # against the baseline

@@ -81,6 +81,7 @@ class Recorder:
             "uptime_s": float(session.setup.uptime_s),
             "host_stalls_s": self._stalls_s(),
             "is_drawn": self.is_drawn,
+            "unrepeatable": session.unrepeatable,
         }
         times_s, accelerations_m_s2, attitudes = session.monitor.targets()
         commands = np.empty(len(times_s), record.COMMAND)

@@ -66,6 +66,7 @@ class Session:
         self.modes: list[tuple[float, str]] = []
         self.parameter_changes: list[tuple[float, str, float]] = []
         self.crashed = False
+        self.unrepeatable = "" if setup.options.rig == "model" else "PX4's threads ran freely"
         self.estimate_trusted_until_s = MAX_FLIGHT_S
         self.relay_everything = False  # MAVSDK decodes all that it gets, wanted or not
         self.events: list[Event] = []

@@ -52,6 +52,7 @@ TABLES = {"truth": STATE, "estimate": STATE, "debug": DEBUG, "chunks": CHUNK, "p
 # An "intervention" must be seen, a "breach" must happen, and "nothing" demands neither.
 Expectation = Literal["intervention", "nothing", "breach"]
 EventKind = Literal["contact", "firmware", "rig", "scenario", "assertion", "mode", "log", "note"]
+NOT_KNOWN_TO_REPEAT = "nothing says that it repeats exactly"
 
 
 class Event(Section):
@@ -105,6 +106,7 @@ class Header(Section):
     host_stalls_s: list[float] = Field(default_factory=list)  # slow calls that did not repeat
     uptime_s: float = 0.0  # the autopilot's clock when ours read 0
     is_drawn: bool = False  # the seed decides what is flown, and not only the noise
+    unrepeatable: str = NOT_KNOWN_TO_REPEAT  # empty if a second flight would give this record
     wall_seconds: float
     calibration_s: float | None = None  # CPU time of a fixed workload, on the same machine
     events: list[Event]

@@ -58,6 +58,7 @@ class Controls:
         assert self._client, "the drone connects when the scenario starts"
         if self._idler is None:
             self._session.relay_everything = True
+            self._session.unrepeatable = "the scenario uses MAVSDK itself, in wall-clock time"
             if not self._busy:  # the scenario may now change modes itself
                 self._session.planned_mode = None
             self._idler = asyncio.ensure_future(self._idle())
