@@ -57,14 +57,16 @@ def spoiled(record, table, column, change, rows=slice(None), **others):
     return replace(record, **{table: copy}, **others)
 
 
-def store_run(path, record, problems=(), selected=None, **fields):
-    """A run folder around one record."""
+def store_run(path, record, problems=(), selected=None, log=None, **fields):
+    """A run folder around one record, and the bytes of its log."""
     folder, name = RunFolder(path), record.header.name
     unflown = RunVerdict.unflown(Options(), None).model_copy(update=fields)
     with folder.claimed(unflown):
         folder.set_plan([name], selected or [name])
         folder.flight(name).mkdir(parents=True)
         storage.save(record, folder.flight(name))
+        if log:
+            (folder.flight(name) / "flight.ulg").write_bytes(log)
         (folder.flight(name) / RESULT_FILE).write_text(judge(record).model_dump_json())
         folder.conclude(unflown, list(problems))
     return path

@@ -1,10 +1,15 @@
 """`cbfgate verify`, and the record of which source was flown."""
 
+import json
 import os
+import shutil
+from dataclasses import replace
+from functools import partial
 
 import pytest
 
 from cbfgate.base.errors import InputError
+from cbfgate.config import derived
 from cbfgate.config.parameter_file import read_parameter_file
 from cbfgate.config.parameters import PAPER_TUNING
 from cbfgate.config.settings import Limits, Settings
@@ -16,9 +21,10 @@ from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.runner import Selection
 from cbfgate.gate.verify import objections, verify_run
 from cbfgate.record import storage
-from checkout import LIBRARY, git, make_checkout
+from checkout import LIBRARY, MAVLINK, git, make_buildable, make_checkout
+from flown import DEFAULTS, HELD, built_for, judged_board, px4_file, store_flown
 from scenes import camera, write_vehicle
-from support import cbfgate, spoiled, store_run
+from support import cbfgate, spoiled
 
 SOURCE = f"{LIBRARY}/CBFSafetyFilter.hpp"
 
@@ -31,10 +37,7 @@ def tree(tmp_path):
 @pytest.fixture
 def store(safe_record, tree):
     """As the image leaves it: flown with the timing patch, which the tree does not have."""
-    flown = {"firmware": describe_tree(tree, "fork"), "scope": Selection().scope(), "rig": "px4"}
-    return lambda record=safe_record, **changes: store_run(
-        tree / "results", record, **flown | changes
-    )
+    return partial(store_flown, tree / "results", safe_record, tree)
 
 
 def test_the_flown_source_is_verified_until_it_is_edited(store, tree):
@@ -66,14 +69,15 @@ def test_each_refusal_has_its_reason(store, tree, changes, reason):
 
 
 def test_tighter_limits_and_the_same_parameters_are_accepted(store, tree):
-    run = store(settings=Settings(limits=Limits(clearance_m=0.7)), params={"CBF_KAPPA": 60})
-    assert not objections(run, tree, {"CBF_KAPPA": 60, "CBF_ENABLED": 1})
-    assert objections(run, tree, {"CBF_KAPPA": 60, "MPC_XY_P": 2})
+    run = store(settings=Settings(limits=Limits(clearance_m=0.7)), params={"MC_YAW_P": 2})
+    assert not objections(run, tree, {"MC_YAW_P": 2, "CBF_ENABLED": 1})
+    assert objections(run, tree, {"MC_YAW_P": 2, "MPC_XY_P": 2})
 
 
-def test_the_records_overrule_the_verdict_file(store, tree, safe_record):
+def test_the_records_overrule_the_verdict_file(store, tree):
     run = store()
-    storage.save(spoiled(safe_record, "debug", "h", -5, -9), RunFolder(run).flight("flight"))
+    flight = RunFolder(run).flight("flight")
+    storage.save(spoiled(storage.load(flight), "debug", "h", -5, -9), flight)
     assert objections(run, tree, {}) == ["judged again from its record, flight is fail"]
 
 
@@ -115,7 +119,7 @@ def test_the_cleared_file_is_written_accepted_and_withdrawn(store, tree):
     written = run / "cleared.params"
     assert "1\t1\tCBF_ENABLED\t1\t6\n" in written.read_text()
     limits = {"MPC_XY_VEL_MAX": 2, "MPC_Z_VEL_MAX_UP": 3, "MPC_Z_VEL_MAX_DN": 1.5}
-    assert read_parameter_file(written).values == PAPER_TUNING | limits
+    assert read_parameter_file(written).values.items() >= (PAPER_TUNING | limits).items()
     assert not verify_run(run, tree, written).objections
     assert verify_run(run, tree, None, ["CBF_KAPPA=1"]).objections
     assert not written.exists()
@@ -135,6 +139,13 @@ def test_the_cleared_file_is_written_accepted_and_withdrawn(store, tree):
         ({"MPC_Z_VEL_MAX_UP": 6}, "MPC_Z_VEL_MAX_UP lets"),
         ({"SYS_VEHICLE_RESP": 0.9}, "through SYS_VEHICLE_RESP"),
         ({"MC_ROLLRATE_P": 0.3}, "MC_ROLLRATE_P was flown at 0.15"),
+        ({"CA_R0_SLEW": 0}, ""),
+        ({"CA_R0_SLEW": 5}, "CA_R0_SLEW was flown at 0, and is to be flashed at 5"),
+        ({"EKF2_TAU_VEL": 1}, "EKF2_TAU_VEL was flown at 0.25"),
+        ({"EKF2_TAU_VEL": "fast"}, "a value that is not one number"),
+        ({"OUR_BOOST": 1}, "OUR_BOOST is not in the flown firmware"),
+        ({"EKF2_OF_OLD_NAME": 1, "EKF2_RETIRED": 1, "MPC_XY_VEL_P": 0.1}, ""),
+        ({"CAL_ACC0_XOFF": 0.1, "SER_TEL1_BAUD": 57600, "EKF2_GPS_DELAY": 150}, ""),
     ],
 )
 def test_a_file_is_all_that_the_aircraft_gets(store, tree, tmp_path, changes, reason):
@@ -145,12 +156,146 @@ def test_a_file_is_all_that_the_aircraft_gets(store, tree, tmp_path, changes, re
     assert (bool(found), reason in found) == (bool(reason), True), found
 
 
-def test_defaults_are_those_of_the_source(safe_record, tree, tmp_path):
-    (tree / "src/own_params.c").write_text("PARAM_DEFINE_FLOAT(MPC_XY_P, 1.5f);\n")
-    flown = {"firmware": describe_tree(tree, "fork"), "scope": Selection().scope(), "rig": "px4"}
-    run = store_run(tmp_path / "results", safe_record, **flown)
-    assert not objections(run, tree, {"MPC_XY_P": 1.5})
+def test_what_a_start_up_script_set_counts_as_flown(store, tree):
+    run = store(held={"MPC_XY_P": 1.5})
     assert objections(run, tree, {"MPC_XY_P": 0.95})
+    assert not verify_run(run, tree).objections
+    assert read_parameter_file(run / "cleared.params").values["MPC_XY_P"] == 1.5
+
+
+def test_the_cleared_file_undoes_the_sliders_one_parameter_at_a_time(store, tree):
+    run = store()
+    assert not verify_run(run, tree).objections
+    sliders = {"MPC_XY_VEL_ALL": 10.0, "MPC_Z_VEL_ALL": 6.0, "SYS_VEHICLE_RESP": 0.9}
+    aircraft = derived.settled(DEFAULTS | sliders)
+    for name, value in read_parameter_file(run / "cleared.params").values.items():
+        aircraft = derived.settled(aircraft | {name: value})
+    expected = derived.settled(DEFAULTS | PAPER_TUNING | {"MPC_XY_VEL_MAX": 2})
+    assert {name: aircraft[name] for name in expected} == pytest.approx(expected)
+
+
+def test_only_what_the_gate_cannot_fly_may_be_accepted(store, tree, tmp_path):
+    def verified(*accepted, **changes):
+        values = HELD | {"MPC_XY_VEL_MAX": 2} | changes
+        (path := tmp_path / "aircraft.json").write_text(json.dumps(values))
+        return verify_run(tree / "results", tree, path, accepted=accepted)
+
+    store()
+    outcome = verified("our_boost", OUR_BOOST=1, EKF2_GPS_DELAY=150)
+    assert not outcome.objections
+    assert "Accepted by you: OUR_BOOST" in "".join(outcome.remarks)
+    assert "not as flown: EKF2_GPS_DELAY=150" in "".join(outcome.remarks)
+    assert verified("CA_R0_SLEW", CA_R0_SLEW=5).objections
+    with pytest.raises(InputError, match="no repair or parameter nothing"):
+        verified("nothing")
+
+
+def test_a_script_that_cannot_be_read_is_not_cleared(store, tree):
+    run = store()
+    assert not verify_run(run, tree).objections
+    values = read_parameter_file(run / "cleared.params").values
+    lines = [f"param set {name} {value}\n" for name, value in values.items()]
+    (script := run / "airframe").write_text("".join(lines) + ". /etc/more\n")
+    assert "runs the script more" in verify_run(run, tree, script).objections[0]
+
+
+@pytest.mark.parametrize("file", ["record.npz", "flight.ulg"])
+@pytest.mark.parametrize("mishap", ["lost", "emptied", "cut", "of another run"])
+def test_a_flight_needs_its_own_files(store, tree, safe_record, tmp_path, file, mishap):
+    run = store()
+    assert not verify_run(run, tree).objections
+    path = run / "flights/flight" / file
+    if mishap == "lost":
+        path.unlink()
+    elif mishap == "of another run":
+        other = store_flown(tmp_path / "other", safe_record, tree, params={"MC_YAW_P": 2})
+        shutil.copy(other / "flights/flight" / file, path)
+    else:
+        path.write_bytes(path.read_bytes()[: -20 if mishap == "cut" else 0])
+    assert file in "".join(verify_run(run, tree).objections)
+    assert not (run / "cleared.params").exists()
+
+
+@pytest.mark.parametrize(
+    "change", [{"name": "other"}, {"rig": "model"}, {"seed": 5}, {"wall_seconds": 1e3}]
+)
+def test_a_foreign_record_is_told_in_a_verdict_without_digests(store, tree, change):
+    run = store()
+    verdict = json.loads((run / "verdict.json").read_text())
+    (run / "verdict.json").write_text(json.dumps(verdict | {"files": {}}))
+    assert not objections(run, tree, {})
+    record = storage.load(flight := run / "flights/flight")
+    storage.save(replace(record, header=record.header.model_copy(update=change)), flight)
+    assert "the record of another flight" in objections(run, tree, {})[0]
+
+
+def test_a_merged_run_is_verified(store, tree, tmp_path):
+    assert cbfgate("merge", store(), "--out", tmp_path / "whole").returncode == 0
+    assert not objections(tmp_path / "whole", tree, {})
+    assert json.loads((tmp_path / "whole/verdict.json").read_text())["files"]["flight"]
+
+
+def repaired(tree, *paths):
+    patches = [{"file": "fix.patch", "sha256": "1", "touches": paths}]
+    return describe_tree(tree, "fork") | {"patches": patches}
+
+
+@pytest.mark.parametrize(
+    ("path", "is_harmless", "is_on_a_microcontroller"),
+    [
+        ("src/modules/mavlink/mavlink_receiver.cpp", False, False),
+        ("src/modules/ekf2/EKF2.cpp", False, False),
+        (f"{LIBRARY}/CMakeLists.txt", False, False),
+        ("a/folder/that/is/new.txt", False, False),
+        ("src/modules/simulation/gz_bridge/Kconfig", False, False),
+        ("platforms/posix/src/px4/common/cpuload.cpp", False, False),
+        ("platforms/posix/src/px4/common/main.cpp", False, True),
+        ("boards/px4/sitl/default.px4board", True, True),
+        ("ROMFS/px4fmu_common/init.d-posix/rcS", True, True),
+    ],
+)
+def test_a_repair_is_harmless_or_accepted(store, tree, path, is_harmless, is_on_a_microcontroller):
+    firmware = repaired(tree, "README.md", path)
+    found = objections(run := store(firmware=firmware), tree, {})
+    assert [path in text for text in found] == [True] * (not is_harmless)
+    accepted = verify_run(run, tree, accepted=["fix.patch"])
+    assert (accepted.objections, "fix.patch" in "".join(accepted.remarks)) == ([], True)
+    found = objections(store(firmware=firmware, board=judged_board()), tree, {})
+    assert bool(found) != is_on_a_microcontroller
+
+
+def test_a_submodule_or_a_dialect_that_the_tree_lacks_is_a_repair(safe_record, tmp_path):
+    tree = make_buildable(tmp_path / "px4", "")
+
+    def found(**repairs):
+        firmware = describe_tree(tree, "fork") | repairs
+        run = store_flown(tmp_path / "run", safe_record, tree, firmware=firmware)
+        return "".join(objections(run, tree, {}))
+
+    assert not found(submodules={MAVLINK: git(tree / MAVLINK, "rev-parse", "HEAD")})
+    assert f"--accept {MAVLINK}" in found(submodules={MAVLINK: "ab" * 20})
+    assert "--accept mavlink" in found(added_messages=True)
+
+
+def test_a_px4_file_with_the_flown_repairs_needs_no_accepting(store, tree, tmp_path):
+    flown = repaired(tree, "src/modules/ekf2/EKF2.cpp")
+    run = store(firmware=flown)
+
+    def found(built):
+        return "".join(verify_run(run, tree, firmware=px4_file(tmp_path, built)).objections)
+
+    assert not found(built_for(flown))
+    assert "other source or repairs" in found(built_for(flown | {"patches": []}))
+    store(firmware=flown, board=judged_board(built_for(flown)))
+    assert not found(built_for(flown))
+    assert "the run judged acme_one" in found(built_for(flown, "acme_two"))
+    path = px4_file(tmp_path, built_for(flown) | {"built_commit": "ef" * 20})
+    (tmp_path / "firmware.json").unlink()
+    with pytest.raises(InputError, match="knows no build"):
+        verify_run(run, tree, firmware=path)
+    path.write_text(path.read_text()[:-9])
+    with pytest.raises(InputError, match="not a whole"):
+        verify_run(run, tree, firmware=path)
 
 
 def test_the_vehicle_the_camera_and_the_feed_are_compared(store, tree, tmp_path):
@@ -165,5 +310,6 @@ def test_the_vehicle_the_camera_and_the_feed_are_compared(store, tree, tmp_path)
     assert not found("")
     assert "feed.max_points was flown at 100" in found("[feed]\nmax_points = 20")
     assert "camera.noise_m was flown" in found("[camera]\nnoise_m = 0.1")
+    assert "board acme_one, and the run judged none" in found('board = "acme_one"')
     write_vehicle(tmp_path / "moved.sdf", camera(near=1))
     assert "camera or lidar is not as it was flown" in found("")

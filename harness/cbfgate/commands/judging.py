@@ -117,11 +117,24 @@ def verify(
             metavar="FILE", help="For the cleared parameters. [default: RUN_DIR/cleared.params]"
         ),
     ] = None,
+    system: Annotated[
+        int | None, Option(metavar="ID", min=1, max=255, help="Of several aircraft on the link.")
+    ] = None,
+    firmware: Annotated[
+        Path | None,
+        Option(metavar="FILE.px4", help="Flash this, from `cbfgate build --board`, not the tree."),
+    ] = None,
+    accept: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A repair or parameter that a refusal offers to accept."),
+    ] = None,
 ) -> None:
     """Exit 0 only if the core suite passed on exactly this source and these parameters."""
     from cbfgate.gate.verify import verify_run
 
-    outcome = verify_run(run_dir, px4_dir, params, param or (), config, aircraft, out)
+    outcome = verify_run(
+        run_dir, px4_dir, params, param or (), config, aircraft, out, system, firmware, accept or ()
+    )
     if outcome.objections:
         print(f"REFUSED: do not {'fly' if aircraft else 'flash'}.", *outcome.objections, sep="\n  ")
     print(*outcome.remarks, sep="\n", end="\n" * bool(outcome.remarks))

@@ -51,4 +51,5 @@ def wanted_parameters(
         standing | file.values | typed_in,
         {name: file.origins[name] for name in file.values if name not in typed_in},
         [name for name in file.left_out if name not in typed_in],
+        file.unapplied,
     )

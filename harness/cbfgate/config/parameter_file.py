@@ -1,6 +1,7 @@
 """Parameter files as people have them: QGroundControl's, lists, start-up scripts and ULogs."""
 
 import difflib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,6 +25,8 @@ class Choice:
     values: dict[str, float] = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)  # file and line, for error messages
     left_out: list[str] = field(default_factory=list)
+    # The values of the autopilot's parameters among those. NaN where the file leaves one unclear.
+    unapplied: dict[str, float] = field(default_factory=dict)
 
 
 def read_parameter_file(path: Path) -> Choice:
@@ -44,6 +47,10 @@ def read_parameter_file(path: Path) -> Choice:
             if name not in flown and (meant := _misspelt(name, flown)):
                 raise InputError(f"{entry.origin}: there is no {name}. Did you mean {meant}?")
             left_out.add(entry.name if ":" in name else name)
+            if ":" not in name:
+                value = _number(entry)
+                is_settled = choice.unapplied.get(name, value) == value
+                choice.unapplied[name] = value if is_settled else math.nan
         elif entry.rank >= ranks.get(name, 0) or not entry.rank:
             value = parse_assignment(f"{name}={entry.value}", entry.origin)[1]
             if not entry.rank and (earlier := choice.values.get(name, value)) != value:
@@ -51,6 +58,13 @@ def read_parameter_file(path: Path) -> Choice:
             choice.values[name], choice.origins[name], ranks[name] = value, entry.origin, entry.rank
     choice.left_out = sorted(left_out)
     return choice
+
+
+def _number(entry: Entry) -> float:
+    try:
+        return parse_assignment(f"N={entry.value}", entry.origin)[1]
+    except InputError:
+        return math.nan
 
 
 def _misspelt(name: str, flown: list[str]) -> str | None:

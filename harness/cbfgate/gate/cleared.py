@@ -1,86 +1,116 @@
 """The parameters that a run clears: those that were flown, with speeds held to what was flown."""
 
 import math
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from cbfgate.base.arrays import norms
 from cbfgate.config import derived
+from cbfgate.config.aircraft_parameters import is_compared, is_hardware, is_setup
 from cbfgate.config.parameters import (
-    FIRMWARE_DEFAULTS,
     HARDENED_DEFAULTS,
     PAPER_TUNING,
     is_applied,
     is_of_another_release,
 )
+from cbfgate.gate.flown import Flown, read_flown
 from cbfgate.gate.folder import RunFolder
-from cbfgate.rigs.model import defaults as model
 from cbfgate.verdict.run import RunVerdict
 
-_DEFINITION = re.compile(rb"^PARAM_DEFINE_(FLOAT|INT32)\(\s*(\w+)\s*,\s*([^)\s]+?)[fF]?\s*\)", re.M)
 _LEVEL, _UP, _DOWN = "MPC_XY_VEL_MAX", "MPC_Z_VEL_MAX_UP", "MPC_Z_VEL_MAX_DN"
 # A lower value of one of these only keeps the aircraft to a part of what was flown.
 _SPEEDS = {_LEVEL, _UP, _DOWN, "MPC_XY_CRUISE", "MPC_VEL_MANUAL", "MPC_Z_V_AUTO_UP"}
 _SPEEDS |= {"MPC_Z_V_AUTO_DN", "MPC_VEL_MAN_BACK", "MPC_VEL_MAN_SIDE"}
-_SPEED_DEFAULTS = {"MPC_XY_CRUISE": 5.0, "MPC_VEL_MAN_BACK": -1.0, "MPC_VEL_MAN_SIDE": -1.0}
 _SPEED_STEP_M_S, _TRACKING = 0.5, 1.05
 _CONSOLE_ROUNDING = 5.1e-5  # `param show` prints four decimals
+_UNKNOWN = "the flights do not show which parameters they held"
 
 
 class Cleared:
-    def __init__(self, run: RunVerdict, run_dir: Path, tree: Path) -> None:
-        self._run = run
-        self._in_source = _defaults_in(tree)
-        self._defaults = (
-            _SPEED_DEFAULTS | model.parameters(run.filter) | FIRMWARE_DEFAULTS | self._in_source
-        )
+    """`accepted` names parameters that the flights do not cover, and that the user answers for."""
+
+    def __init__(
+        self,
+        run: RunVerdict,
+        run_dir: Path,
+        tree: Path,
+        flown: Flown | None = None,
+        accepted: Collection[str] = (),
+    ) -> None:
+        flown = flown or read_flown(run, run_dir)
+        self._run, self._accepted = flown.run, {name.upper() for name in accepted}
+        self._in_use = flown.parameters
+        self._defaults = run.defaults | flown.defaults
         self._base = PAPER_TUNING | (HARDENED_DEFAULTS if run.filter == "hardened" else {})
-        self._set = run.tuning or self._base | run.params
-        self._flown = derived.settled(self._defaults | self._set)
-        self._reached_m_s = _reached_m_s(run, run_dir)
+        self._flown = derived.settled(self._defaults | self._in_use)
+        self._set = {
+            k: self._flown[k] for k in run.tuning or self._base | run.params if k in self._flown
+        }
+        self._reached_m_s = _reached_m_s(flown.run, run_dir) if self._in_use else {}
         self._limits_m_s = {name: _as_a_limit(v) for name, v in self._reached_m_s.items()}
-        for name in (_UP, _DOWN):  # see `caveats`
+        for name in self._limits_m_s.keys() & {_UP, _DOWN}:  # see `caveats`
             self._limits_m_s[name] = max(self._limits_m_s[name], self._defaults[name])
+        self.waived: list[str] = []  # what the comparisons so far have let through, in words
+
+    @property
+    def required(self) -> list[str]:
+        """Those that an aircraft must tell."""
+        return sorted(filter(is_compared, self._in_use))
 
     def parameters(self, wanted: Mapping[str, float]) -> dict[str, float]:
-        """What the aircraft must be given, in the firmware's types."""
-        values = {name: value for name, value in self._set.items() if is_applied(name)}
+        """What the aircraft must be given, in the firmware's types and in the order of loading."""
+        values = {
+            name: value
+            for name, value in self._flown.items()
+            if is_compared(name) and (name in self._set or not _same(value, self._defaults[name]))
+        }
         given = derived.settled({**self._flown, **wanted})
-        values |= {name: given[name] for name in _SPEEDS if name in wanted and name in given}
+        values |= {name: given[name] for name in _SPEEDS if name in wanted and name in self._flown}
         values |= {name: min(given[name], limit) for name, limit in self._limits_m_s.items()}
-        for master in ("MPC_XY_VEL_ALL", "MPC_Z_VEL_ALL"):  # it would overwrite the limits
-            led = derived.set_by(master, self._flown)
-            values = led | values | ({master: -abs(self._flown[master]) or -1.0} if led else {})
+        # One that is on would overwrite the limits, and has left its values in others.
+        for master in self._flown.keys() & derived.MASTERS:
+            led = derived.set_by(master, {master: 1.0}).keys() & self._flown.keys()
+            values = {name: self._flown[name] for name in (master, *led)} | values
+            if master != "SYS_VEHICLE_RESP":
+                values[master] = -abs(self._flown[master]) or -1.0
         held = derived.settled(self._defaults | values)
         return {
-            name: (int if isinstance(self._defaults.get(name), int) else float)(held[name])
-            for name in sorted(values)
+            name: (int if isinstance(self._defaults[name], int) else float)(held[name])
+            for name in sorted(values, key=lambda name: (name not in derived.MASTERS, name))
         }
 
-    def objections(self, wanted: Mapping[str, float], is_all: bool) -> list[str]:
-        """With `is_all`, the aircraft has the firmware's defaults for whatever is not wanted.
-        Without, it is given the cleared file for those that the user did not choose."""
-        base = {k: v for k, v in self._base.items() if k in self._set}
-        base |= {k: min(v, self._defaults[k]) for k, v in self._limits_m_s.items()}
-        given = {name: value for name, value in wanted.items() if not self._is_absent(name)}
+    def objections(
+        self, wanted: Mapping[str, float], is_all: bool, others: Mapping[str, float] | None = None
+    ) -> list[str]:
+        """With `is_all`, the aircraft has the firmware's defaults for whatever is not wanted, or
+        among a file's `others`. Without, it is given the cleared file for those not chosen."""
+        if not self._in_use:
+            return [_UNKNOWN]
         if is_all:  # a sensor's parameter may have been set for the simulated one alone
-            base = {name: value for name, value in self._set.items() if not is_applied(name)}
-        return list(self._compare(base | given, "is to be flashed at", wanted))
+            base = {name: value for name, value in self._flown.items() if not is_compared(name)}
+        else:
+            base = {k: v for k, v in self._flown.items() if k not in self._set}
+            base |= {k: v for k, v in self._base.items() if k in self._set}
+            base |= {k: min(v, self._defaults[k]) for k, v in self._limits_m_s.items()}
+        given = self._compared(others or {}) | dict(wanted)
+        if absent := sorted(name for name in given if self._is_absent(name, name not in wanted)):
+            self.waived.append(f"Left out, as this firmware lacks them: {' '.join(absent)}")
+        given = {name: value for name, value in given.items() if name not in absent}
+        return list(self._compare(base | given, "is to be flashed at", given))
 
     def objections_to_aircraft(self, held: Mapping[str, float]) -> Iterator[str]:
-        """PX4 lists only the parameters that a running module uses."""
-        for name in sorted(self._set.keys() - held.keys()):
-            if name.startswith("CBF_"):
-                yield f"{name} was flown, and the aircraft has no such parameter"
-        for name in sorted(held.keys() - self._flown.keys()):
-            if name.startswith("CBF_"):
-                yield f"the aircraft has {name}, and the flown firmware has no such parameter"
-        known = {k: v for k, v in held.items() if is_applied(k) and k in self._flown}
-        yield from self._compare(self._set | known, "the aircraft has", held)
+        if not self._in_use:
+            yield _UNKNOWN
+            return
+        for name in self.required:
+            if name not in held:
+                text = (
+                    f"{name} was flown at {self._flown[name]:g}, and the aircraft does not tell it"
+                )
+                yield from self._unless_accepted(name, text)
+        yield from self._compare(self._flown | self._compared(held), "the aircraft has", held)
 
     def caveats(self) -> list[str]:
         found = [
@@ -88,16 +118,46 @@ class Cleared:
             for name, allowed in self.parameters({}).items()
             if name in (_UP, _DOWN) and allowed > _TRACKING * self._reached_m_s[name]
         ]
-        if hardware := [f"{k}={v:g}" for k, v in self._set.items() if not is_applied(k)]:
+        if hardware := [f"{k}={v:g}" for k, v in self._set.items() if not is_compared(k)]:
             found.append(f"Flown, but of the hardware and so not written: {' '.join(hardware)}")
-        return found
+        return found + list(dict.fromkeys(self.waived))
 
-    def _is_absent(self, name: str) -> bool:
+    def _compared(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Without those that are the aircraft's own."""
+        own = {
+            name
+            for name in values
+            if (is_hardware(name) or is_setup(name))
+            and not (is_applied(name) and name in self._flown)
+        }
+        untested = [
+            f"{name}={values[name]:g}"
+            for name in sorted(filter(is_setup, own & self._in_use.keys()))
+            if not any(_same(values[name], v[name]) for v in (self._flown, self._defaults))
+        ]
+        if own:
+            self.waived.append(f"{len(own)} parameters are the aircraft's own, and not compared.")
+        if untested:
+            self.waived.append(f"Of the aircraft's own, not as flown: {' '.join(untested)}")
+        return {name: value for name, value in values.items() if name not in own}
+
+    def _is_absent(self, name: str, is_exported: bool) -> bool:
         """From this firmware, so that neither it nor the aircraft would take it."""
         if name in self._flown:
             return False
-        is_retired = bool(self._in_source) and is_applied(name) and is_of_another_release(name)
-        return name in self._run.left_out or is_retired
+        if is_applied(name):
+            return name in self._run.left_out or is_of_another_release(name)
+        # Its module was flown, and would have had it.
+        family = name.partition("_")[0] + "_"
+        return is_exported and any(other.startswith(family) for other in self._in_use)
+
+    def _unless_accepted(self, name: str, objection: str) -> Iterator[str]:
+        if name.startswith("CBF_") or (name in self._flown and is_applied(name)):
+            yield objection
+        elif name in self._accepted:
+            self.waived.append(f"Accepted by you: {objection}.")
+        else:
+            yield f"{objection}. If that is safe, pass --accept {name}"
 
     def _compare(
         self, given: Mapping[str, float], verb: str, named: Mapping[str, float]
@@ -112,6 +172,8 @@ class Cleared:
         def stated(name: str) -> str:
             if name not in now:
                 return "its default"
+            if math.isnan(now[name]):
+                return "a value that is not one number"
             if name in leaders:
                 return f"{now[name]:g}, through {leaders[name]}"
             return f"{now[name]:g}" + ", the firmware's default" * (name not in {*named, *given})
@@ -124,23 +186,19 @@ class Cleared:
                     f"{self._limits_m_s[name]:g} m/s is cleared, and {verb} {stated(name)}"
                 ).replace("and is to", "and it is to")
             elif not (
-                math.isclose(was, value, rel_tol=1e-6, abs_tol=_CONSOLE_ROUNDING)
+                _same(was, value)
                 or (name in _SPEEDS and value > 0 and (value < was or was < 0))
                 or name in ("MPC_XY_VEL_ALL", "MPC_Z_VEL_ALL")  # judged by what they set
                 or (name in derived.MASTERS and not (was >= 0 or value >= 0))
             ):
-                before = f"{was:g}" if name in then else "its default"
-                yield f"{name} was flown at {before}, and {verb} {stated(name)}"
+                before = f"was flown at {was:g}" if name in then else "is not in the flown firmware"
+                yield from self._unless_accepted(
+                    name, f"{name} {before}, and {verb} {stated(name)}"
+                )
 
 
-def _defaults_in(tree: Path) -> dict[str, float]:
-    found: dict[str, float] = {}
-    for path in sorted((tree / "src").rglob("*param*.c")):
-        with suppress(OSError):
-            for kind, name, value in _DEFINITION.findall(path.read_bytes()):
-                with suppress(ValueError):
-                    found[name.decode()] = int(value) if kind == b"INT32" else float(value)
-    return {name: value for name, value in found.items() if is_applied(name)}
+def _same(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=1e-6, abs_tol=_CONSOLE_ROUNDING)
 
 
 def _as_a_limit(reached_m_s: float) -> float:

@@ -44,6 +44,11 @@ def differences(run: RunVerdict, settings: Settings) -> Iterator[str]:
                 yield f"the {part} is not as it was flown" + names * part.startswith("vehicle")
     elif flown.vehicle != settings.vehicle:
         yield f"the vehicle {flown.vehicle} was flown, and the settings name {settings.vehicle}"
+    judged = run.board.name if run.board else "none"
+    if settings.board and settings.board.removesuffix("_default") != judged.removesuffix(
+        "_default"
+    ):
+        yield f"the settings name the board {settings.board}, and the run judged {judged}"
     for table in ("camera", "feed"):
         for key, was in getattr(flown, table):
             value = getattr(getattr(settings, table), key)

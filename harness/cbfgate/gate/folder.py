@@ -1,5 +1,6 @@
 """The folder of a run. Workers, the terminal and containers all meet through its files."""
 
+import hashlib
 import itertools
 import json
 import re
@@ -26,6 +27,7 @@ from cbfgate.verdict.compare import compare, untested
 from cbfgate.verdict.run import RunVerdict
 
 RESULT_FILE = "result.json"
+LOG_FILE = "flight.ulg"
 IN_IMAGE = "CBFGATE_IN_IMAGE"  # set for a run whose host will judge the board
 _REPORTS = (verdict.FILE_NAME, "junit.xml", "summary.md", "report.html")
 
@@ -110,6 +112,11 @@ class RunFolder:
         folder = self.flight(name)
         return storage.load(folder) if (folder / storage.FILE_NAME).exists() else None
 
+    def digests(self, name: str) -> dict[str, str]:
+        """Of a flight's record and log, which ties them to the verdict."""
+        paths = [self.flight(name) / file for file in (storage.FILE_NAME, LOG_FILE)]
+        return {p.name: hashlib.sha256(p.read_bytes()).hexdigest() for p in paths if p.is_file()}
+
     def publish(self, run: RunVerdict) -> None:
         """A pass is written last, so that it stands only beside complete reports."""
         document = run.model_dump_json(indent=1) + "\n"
@@ -167,6 +174,7 @@ class RunFolder:
         ]
         run = unflown.with_flights(flights, problems)
         run.selected = self.planned("selected")
+        run.files = {flight.name: self.digests(flight.name) for flight in run.flights}
         if run.coverage:
             taken = {slot for name in self.planned() for slot in marks.read(self.flight(name))}
             run.coverage = run.coverage.with_taken(taken) if taken else None

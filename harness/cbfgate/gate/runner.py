@@ -15,6 +15,7 @@ from cbfgate.base import assets
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import last_lines, read_text
 from cbfgate.base.processes import Child
+from cbfgate.config.aircraft_parameters import is_compared
 from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.source import describe_build
@@ -87,6 +88,9 @@ def unflown_verdict(options: Options) -> RunVerdict:
     left_out = sorted({*options.left_out, *options.params} - tuning.keys())
     coverage = Coverage.of(build) if build else None
     found = {"tuning": tuning, "left_out": left_out, "coverage": coverage}
+    unflown.defaults = (
+        {k: v for k, v in build.parameters.items() if is_compared(k)} if build else {}
+    )
     return unflown.model_copy(update=found | flown)
 
 
@@ -139,7 +143,7 @@ def _into_folder(
         terminal.show_banner(console, options, unflown.left_out)
         try:
             if options.rig in IN_GAZEBO:
-                install.ensure()
+                unflown.gazebo = install.ensure().version
             with showing_progress(console, folder):
                 problems = fly()
         except KeyboardInterrupt:

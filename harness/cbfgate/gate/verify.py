@@ -1,24 +1,22 @@
 """Whether a run clears exactly this source, with these parameters, for flashing."""
 
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cbfgate.base import assets
-from cbfgate.base.errors import InputError
+from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import write_atomically
-from cbfgate.base.ulog_file import open_log
+from cbfgate.config.aircraft_parameters import is_compared
 from cbfgate.config.options import REHEARSALS, wanted_parameters
-from cbfgate.config.parameter_file import to_qgroundcontrol
-from cbfgate.config.parameters import is_applied
+from cbfgate.config.parameter_file import Choice, to_qgroundcontrol
 from cbfgate.config.settings import Limits, load_settings
 from cbfgate.firmware.source import describe_tree
-from cbfgate.gate import equipment
+from cbfgate.gate import equipment, flashed
 from cbfgate.gate.cleared import Cleared
-from cbfgate.gate.folder import RunFolder
-from cbfgate.gate.rejudge import rejudge
+from cbfgate.gate.flown import Flown, read_flown
+from cbfgate.gate.repairs import repairs_of
 from cbfgate.link.aircraft import Aircraft, read_aircraft
 from cbfgate.report import margins
 from cbfgate.verdict.board import describe_board
@@ -26,9 +24,6 @@ from cbfgate.verdict.run import RunVerdict
 
 CLEARED_FILE = "cleared.params"
 _CLEARED_MARK = "# Cleared by cbfgate"
-_FLIGHT_CODE = re.compile(
-    r"src/(modules/mc_pos_control|lib/qpoases)/(?!.*CMakeLists)|msg/(Tof|Cbf)"
-)
 
 
 @dataclass(frozen=True)
@@ -45,110 +40,158 @@ def verify_run(
     config: Path | None = None,
     url: str | None = None,
     out: Path | None = None,
+    system: int | None = None,
+    firmware: Path | None = None,
+    accepted: Sequence[str] = (),
 ) -> Outcome:
     """Writes the cleared parameters if there is no objection, and else withdraws them."""
-    run, settings, out = (
-        RunVerdict.load(run_dir),
-        load_settings(config),
-        out or run_dir / CLEARED_FILE,
-    )
+    if system and not url:
+        raise InputError("--system chooses among the aircraft on a link, so it needs --aircraft")
+    settings, out = load_settings(config), out or run_dir / CLEARED_FILE
     if params_file:  # the aircraft is given the file, and not the gate's [params]
-        hardware = {k: v for k, v in settings.params.items() if not is_applied(k.upper())}
+        hardware = {k: v for k, v in settings.params.items() if not is_compared(k.upper())}
         settings = settings.model_copy(update={"params": hardware})
-    wanted = wanted_parameters(settings, params_file, assignments).values
+    wanted = wanted_parameters(settings, params_file, assignments)
     is_input = params_file is not None and out.resolve() == params_file.resolve()
     if out.exists() and not (out.is_file() and out.read_bytes().startswith(_CLEARED_MARK.encode())):
         raise InputError(f"{out} is not a file of cleared parameters; pass another --out")
 
-    found = [*_about_the_flights(run, run_dir, tree), *equipment.differences(run, settings)]
-    cleared = Cleared(run, run_dir, tree)
-    is_run_sound = not found
-    if params_file:
-        found += cleared.objections(wanted, is_all=True)
-    elif not url or assignments:
-        found += cleared.objections(wanted, is_all=False)
-    if url:
-        aircraft = read_aircraft(url)
-        found += _about_the_aircraft(aircraft, tree, cleared, _flown_commit(run, run_dir))
+    def withdraw() -> None:
+        if not is_input:
+            out.unlink(missing_ok=True)
+
+    try:
+        run = RunVerdict.load(run_dir)
+    except InputError:
+        withdraw()
+        raise
+    source, flown = describe_tree(tree), read_flown(run, run_dir)
+    found = [*_about_the_flights(run, flown, tree, source), *equipment.differences(run, settings)]
+    if not (is_run_sound := not found):  # before the link, which may raise
+        withdraw()
+    cleared = Cleared(run, run_dir, tree, flown, accepted)
+    aircraft = read_aircraft(url, system, cleared.required) if url else None
+    built = flashed.read_px4_file(firmware, run) if firmware else None
+    if aircraft and not built:
+        built = flashed.build_on(aircraft, run)
+    found += flashed.differences(built, run) if built else _about_the_repairs(run, tree, accepted)
+    is_run_sound = not found or (is_run_sound and bool(built) and not firmware)
+    if flown.parameters and (params_file or assignments or not url):
+        found += _about_the_choice(wanted, cleared, params_file)
+    if aircraft:
+        found += flashed.about_the_aircraft(aircraft, flown, tree, source, built)
+        found += _about_its_parameters(aircraft, cleared) if flown.parameters else ()
+    named = [flashed.describe(aircraft, url, tree)] if aircraft and url else []
 
     if found:
-        if not is_input and not (url and is_run_sound):
-            out.unlink(missing_ok=True)
+        if not (url and is_run_sound):
+            withdraw()
         hint = "Without --params, `verify` writes a file that would be cleared."
-        return Outcome(found, [hint] * (is_run_sound and params_file is not None))
-    values = cleared.parameters(wanted)
+        return Outcome(found, named + [hint] * (is_run_sound and params_file is not None))
+    known = [*flown.defaults, *wanted.unapplied, *wanted.values]
+    _refuse_unknown(accepted, run, tree, [*known, *(aircraft.parameters if aircraft else ())])
+    values = cleared.parameters(wanted.values)
     if not is_input:
-        source = (run.firmware or {}).get("source_sha256")
-        try:
-            write_atomically(
-                out, f"{_CLEARED_MARK} for source {source}\n{to_qgroundcontrol(values)}"
-            )
-        except OSError as error:
-            raise InputError(f"cannot write {out}: {error.strerror}; pass another --out") from None
-    remarks = [f"VERIFIED: {tree} passed the core suite on the {run.rig} rig."]
-    if url:
-        remarks.append(f"The aircraft at {url} has that version and the cleared parameters.")
-        if describe_tree(tree)["uncommitted_changes"]:
+        _write(out, values, source["source_sha256"])
+    remarks = [f"VERIFIED: {firmware or tree} passed the core suite on the {run.rig} rig.", *named]
+    if aircraft:
+        remarks.append("It has that version and the cleared parameters.")
+        if source["uncommitted_changes"] and not built:
             remarks.append(
                 "It cannot say whether it was built with the tree's uncommitted changes."
             )
     remarks.append("The aircraft must have: " + " ".join(f"{k}={v:g}" for k, v in values.items()))
     if not (params_file or url):
         remarks.append("The firmware's own defaults are not cleared: under them the filter is off.")
+        remarks.append("The controllers' other parameters must be at their defaults.")
     remarks.append(f"QGroundControl loads them from {out}.")
-    return Outcome([], [*remarks, *cleared.caveats(), *caveats(run)])
+    lacked = [] if built else [repair.remark() for repair in repairs_of(run, tree)]
+    return Outcome([], [*remarks, *cleared.caveats(), *lacked, *_untested(run)])
 
 
 def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[str]:
     """None at all means yes. `params` are changes to the paper's tuning."""
     run = RunVerdict.load(run_dir)
-    found = _about_the_flights(run, run_dir, tree)
-    return found + Cleared(run, run_dir, tree).objections(params, is_all=False)
+    flown = read_flown(run, run_dir)
+    found = _about_the_flights(run, flown, tree, describe_tree(tree))
+    found += _about_the_repairs(run, tree, ())
+    if flown.parameters:
+        found += Cleared(run, run_dir, tree, flown).objections(params, is_all=False)
+    return found
 
 
-def _about_the_aircraft(
-    aircraft: Aircraft, tree: Path, cleared: Cleared, flown: str
-) -> Iterator[str]:
-    commit = describe_tree(tree)["commit"]
-    if aircraft.commit not in (commit[:10], flown[:10]):
-        yield f"the aircraft runs commit {aircraft.commit}, and {tree} is at {commit[:10]}"
+def caveats(run: RunVerdict) -> list[str]:
+    """What a verified run does not show."""
+    return [*(repair.remark() for repair in repairs_of(run, None)), *_untested(run)]
+
+
+def _untested(run: RunVerdict) -> list[str]:
+    gaps = [f"Not tested: {gap}" for gap in run.coverage.gaps] if run.coverage else []
+    return [*margins.notes(run)[1:], *gaps, describe_board(run.board)]
+
+
+def _write(out: Path, values: Mapping[str, float], source_sha256: str) -> None:
+    try:
+        text = f"{_CLEARED_MARK} for source {source_sha256}\n{to_qgroundcontrol(values)}"
+        write_atomically(out, text)
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}; pass another --out") from None
+
+
+def _refuse_unknown(
+    accepted: Sequence[str], run: RunVerdict, tree: Path, parameters: list[str]
+) -> None:
+    repairs = [repair.name for repair in repairs_of(run, tree)]
+    for name in accepted:
+        if name not in repairs and name.upper() not in parameters:
+            hint = suggestion(name, [*repairs, *parameters])
+            raise InputError(f"--accept: there is no repair or parameter {name}.{hint}")
+
+
+def _about_the_choice(wanted: Choice, cleared: Cleared, file: Path | None) -> Iterator[str]:
+    for name in wanted.left_out:
+        if name.startswith("script:"):
+            yield f"{file} runs the {name.replace(':', ' ', 1)}, which is not beside it to be read"
+    yield from cleared.objections(wanted.values, file is not None, wanted.unapplied)
+
+
+def _about_its_parameters(aircraft: Aircraft, cleared: Cleared) -> Iterator[str]:
     if "CBF_ENABLED" not in aircraft.parameters:
         yield "the aircraft has no CBF_ENABLED: its firmware lacks the filter"
         return
+    for name in filter(is_compared, aircraft.unsteady):
+        yield (
+            f"{name} came with two values: it was changed just now, or two aircraft answer as "
+            f"system {aircraft.system}"
+        )
     yield from cleared.objections_to_aircraft(aircraft.parameters)
 
 
-def _flown_commit(run: RunVerdict, run_dir: Path) -> str:
-    """As the flown SITL tells it. One that cbfgate built from a copy has a commit of its own."""
-    for flight in run.flights:
-        if (path := RunFolder(run_dir).flight(flight.name) / "flight.ulg").exists():
-            return str(open_log(path, [])[0].msg_info_dict.get("ver_sw", ""))
-    return ""
-
-
-def _about_the_flights(run: RunVerdict, run_dir: Path, tree: Path) -> list[str]:
-    source = describe_tree(tree)
+def _about_the_flights(
+    run: RunVerdict, flown: Flown, tree: Path, source: Mapping[str, Any]
+) -> list[str]:
     found = [
         *_about_the_run(run),
         *(f"limits.{name} was loosened" for name in run.settings.limits.looser_than(Limits())),
     ]
     firmware = run.firmware or {}
-    if run.firmware_flown and "source_sha256" not in firmware:
+    if run.rig not in REHEARSALS and "source_sha256" not in firmware:
         found.append(
             f"the flown source is unknown: {firmware.get('source_unknown', 'not recorded')}"
         )
-    elif run.firmware_flown and firmware["source_sha256"] != source["source_sha256"]:
+    elif run.rig not in REHEARSALS and firmware["source_sha256"] != source["source_sha256"]:
         found.append(f"{tree} is not the source that was flown: {_difference(firmware, source)}")
-    found += _about_the_repairs(firmware)
-    if not found:  # the records decide, and not a file that anyone can edit
-        found += [
-            f"judged again from its record, {flight.name} is {flight.verdict}"
-            for flight, stored in zip(
-                rejudge(run_dir, None, False).flights, run.flights, strict=False
-            )
-            if flight.verdict != stored.verdict
-        ]
-    return found
+    if flown.commit and firmware.get("built_commit", flown.commit) != flown.commit:
+        found.append("the flights' logs are of another build than the verdict names")
+    return found + flown.flaws
+
+
+def _about_the_repairs(run: RunVerdict, tree: Path, accepted: Sequence[str]) -> list[str]:
+    return [
+        repair.objection()
+        for repair in repairs_of(run, tree)
+        if repair.flashed and repair.name not in accepted
+    ]
 
 
 def _about_the_run(run: RunVerdict) -> Iterator[str]:
@@ -175,29 +218,6 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
             yield f"{flight.name}: {verdict}"
     if run.verdict != "pass":
         yield f"the run's verdict is {run.verdict}"
-
-
-def _about_the_repairs(firmware: Mapping[str, Any]) -> Iterator[str]:
-    """The tree is flashed without them, so they may not change what flies."""
-    for repair, names in _repairs(firmware).items():
-        if flown := [name for name in names if _FLIGHT_CODE.match(name)]:
-            yield f"{repair} changed {flown[0]} for the flights only; make that change in the tree"
-
-
-def _repairs(firmware: Mapping[str, Any]) -> dict[str, list[str]]:
-    patches = {f"the patch {p['file']}": p["touches"] for p in firmware.get("patches", ())}
-    pins = firmware.get("submodules", {}).items()
-    return patches | {f"commit {commit[:12]} of {name}": [name] for name, commit in pins}
-
-
-def caveats(run: RunVerdict) -> list[str]:
-    """What a verified run does not show."""
-    firmware = run.firmware or {}
-    repairs = [*_repairs(firmware)]
-    repairs += ["cbfgate's MAVLink definitions"] * firmware.get("added_messages", False)
-    lacked = [f"It was flown with {repair}, which the tree lacks." for repair in repairs]
-    gaps = [f"Not tested: {gap}" for gap in run.coverage.gaps] if run.coverage else []
-    return [*lacked, *margins.notes(run)[1:], *gaps, describe_board(run.board)]
 
 
 def _difference(flown: Mapping[str, object], now: Mapping[str, object]) -> str:

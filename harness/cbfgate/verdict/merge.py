@@ -7,7 +7,7 @@ from cbfgate.checks.result import FlightResult
 from cbfgate.verdict import board
 from cbfgate.verdict.run import FILE_NAME, RunVerdict
 
-_MUST_AGREE = ("rig", "filter", "seed", "params", "settings", "firmware", "scope")
+_MUST_AGREE = ("rig", "filter", "seed", "params", "settings", "firmware", "scope", "equipment")
 
 
 def find_shards(paths: list[Path]) -> list[Path]:
@@ -36,6 +36,8 @@ def merge_shards(folders: list[Path]) -> RunVerdict:
         differing = [key for key in _MUST_AGREE if getattr(shard, key) != getattr(first, key)]
         if shard.selected not in ([], selected):
             differing.append("scenarios")
+        if shard.flights and shard.gazebo != first.gazebo:
+            differing.append(f"Gazebo, {shard.gazebo} against {first.gazebo}")
         if differing:
             raise InputError(
                 f"{folder} is not a shard of the same run: it differs in {differing[0]}"
@@ -52,6 +54,7 @@ def merge_shards(folders: list[Path]) -> RunVerdict:
     whole = {
         "not_flown": not_flown,
         "selected": selected,
+        "files": {name: files for shard in shards for name, files in shard.files.items()},
         "regressions": list(dict.fromkeys(r for s in shards for r in s.regressions)),
         "board": board.merged([shard.board for shard in shards], first.settings.limits),
     }

@@ -37,10 +37,12 @@ class RunVerdict(BaseModel):
     seed: int
     params: dict[str, float]  # the user's changes
     tuning: dict[str, float] = {}  # every parameter that was set, before a scenario's own
+    defaults: dict[str, float] = {}  # the build's, of the parameters that `verify` compares
     left_out: list[str] = []  # of the parameter file: hardware, or not in this autopilot
     settings: Settings
     equipment: dict[str, str] = {}  # digests of the vehicle, its sensors and the selector
     firmware: dict[str, Any] | None = None
+    gazebo: str = ""  # its version, on a rig that has it
     scope: Scope | None = None
     selected: list[str] = []  # every flight of the run, over all its shards
     problems: list[str] = []  # of the run as a whole
@@ -50,6 +52,7 @@ class RunVerdict(BaseModel):
     coverage: Coverage | None = None
     flights: list[FlightResult] = []
     board: BoardResult | None = None
+    files: dict[str, dict[str, str]] = {}  # by flight, the SHA-256 of its record and log
 
     @classmethod
     def unflown(cls, options: Options, firmware: dict[str, Any] | None) -> "RunVerdict":
