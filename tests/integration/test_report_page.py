@@ -12,7 +12,7 @@ from selenium.webdriver.support.ui import WebDriverWait
 from cbfgate.gate import accept
 from cbfgate.gate.folder import RunFolder
 from cbfgate.verdict.run import RunVerdict
-from support import store_run
+from support import cbfgate, spoiled, store_run
 
 NAME = '</script><img src=x onerror="document.title=1">'
 FLAGS = (
@@ -60,4 +60,23 @@ def test_the_report_draws_replays_and_keeps_names_as_text(browser, safe_record, 
     assert traces(0)["points held"]["x"] == pytest.approx([8] * 100, abs=0.1)
     assert browser.title == "cbfgate: pass"
     assert not browser.execute_script("return performance.getEntriesByType('resource')")
+    assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
+
+
+def test_the_report_opens_on_both_flights_where_they_part(browser, safe_record, tmp_path):
+    late = safe_record.truth["time_s"] >= 10
+    moved = spoiled(safe_record, "truth", "position_ned_m", lambda p: p - [0.2, 0, 0], late)
+    before, after = store_run(tmp_path / "a", safe_record), store_run(tmp_path / "b", moved)
+    assert cbfgate("compare", before, after, "--out", tmp_path / "both").returncode == 0
+    browser.get(f"file://{tmp_path}/both/report.html")
+    WebDriverWait(browser, 60).until(lambda b: b.find_element("css selector", ".replay input"))
+    script = "return [...document.querySelectorAll('.js-plotly-plot')].map((plot) => plot.data)"
+    plots = [
+        {trace.get("name"): trace for trace in data} for data in browser.execute_script(script)
+    ]
+    assert {"path", "baseline", "first difference"} <= plots[0].keys()
+    (apart,) = (plot for plot in plots if "distance" in plot)
+    assert apart["first difference"]["x"] == pytest.approx([10], abs=0.01)
+    assert [apart["distance"]["y"][i] for i in (5, -5)] == pytest.approx([0, 0.2], abs=0.005)
+    assert "Parts from the baseline, at 10.0" in browser.find_element("class name", "flight").text
     assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]

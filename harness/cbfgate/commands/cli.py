@@ -9,6 +9,9 @@ import typer
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.commands import campaigns, flying, judging, mutating, setup
 
+_USAGE, _INCONCLUSIVE = 2, 3
+_BISECT_SKIP, _BISECT_ABORT = 125, 128  # to git, 2 and 3 would mean a bad commit
+
 app = typer.Typer(
     help="Tells whether PX4 firmware with the CBF safety filter is safe to flash.\n\n"
     "Exit codes: 0 pass, 1 fail, 2 bad input or usage, 3 inconclusive.",
@@ -33,15 +36,20 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.pop("PYTEST_ADDOPTS", None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # From the words themselves, since a line that cannot be parsed must end the bisection too.
+    is_bisecting = any(word.lower().startswith(("--bis", "-bis")) for word in sys.argv[1:])
     try:
         app()
+    except SystemExit as ending:
+        sys.exit(_BISECT_ABORT if is_bisecting and ending.code == _USAGE else ending.code)
     except InputError as error:
         print(f"cbfgate: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(_BISECT_ABORT if is_bisecting else _USAGE)
     except (RigError, OSError) as error:
         print(f"cbfgate: inconclusive: {error}", file=sys.stderr)
-        sys.exit(3)
+        code = _BISECT_SKIP if isinstance(error, RigError) else _BISECT_ABORT
+        sys.exit(code if is_bisecting else _INCONCLUSIVE)
     except Exception:
         # Python's own exit code for a crash is 1, which would blame the firmware.
         sys.excepthook(*sys.exc_info())
-        sys.exit(3)
+        sys.exit(_BISECT_ABORT if is_bisecting else _INCONCLUSIVE)

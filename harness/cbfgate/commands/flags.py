@@ -59,6 +59,14 @@ ElfFile = Annotated[
 BoardLog = Annotated[
     Path | None, Option(metavar="LOG.ulg", help="From the board, to calibrate its time.")
 ]
+Bisect = Annotated[
+    bool,
+    Option(
+        "--bisect",
+        help="For `git bisect run`: exit 125 for a commit that cannot be built or judged, and 128 "
+        "for bad input.",
+    ),
+]
 RESULTS = Path("results")
 
 

@@ -1,14 +1,17 @@
 """Commands that fly."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 from typer import Argument, Option
 
 from cbfgate.commands.flags import (
     RESULTS,
+    Bisect,
     Board,
     BoardLog,
     Config,
@@ -26,6 +29,9 @@ from cbfgate.commands.flags import (
     SuiteChoice,
     name_of,
 )
+
+if TYPE_CHECKING:
+    from cbfgate.gate.launch import Request
 
 
 def run(
@@ -54,6 +60,7 @@ def run(
     board: Board = None,
     elf: ElfFile = None,
     board_log: BoardLog = None,
+    bisect: Bisect = False,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
     from cbfgate.gate import runner
@@ -68,13 +75,13 @@ def run(
         paths or (), suite and suite.value, keyword, shard, workers, fail_fast
     )
     flags = ["-k", keyword, "-n", workers, "--shard", shard, *["-x"] * fail_fast]
-    code = launch(
-        request,
-        lambda chosen, console: runner.run_scenarios(chosen, selection, out, console),
-        ["run", *selection.paths, *flags, *(["--suite", suite.value] if suite else [])],
-        selection.files(),
+    start = partial(
+        launch,
+        fly_here=lambda chosen, console: runner.run_scenarios(chosen, selection, out, console),
+        arguments=["run", *selection.paths, *flags, *(["--suite", suite.value] if suite else [])],
+        inputs=selection.files(),
     )
-    raise typer.Exit(code)
+    _finish(request, start, bisect)
 
 
 def fly(
@@ -96,6 +103,7 @@ def fly(
     board: Board = None,
     elf: ElfFile = None,
     board_log: BoardLog = None,
+    bisect: Bisect = False,
 ) -> None:
     """Fly north at one speed from 2 m up, and judge the flight."""
     from cbfgate.gate import runner
@@ -108,10 +116,18 @@ def fly(
     )
     request = replace(request, board=board, elf=elf, board_log=board_log)
     flight = StraightFlight(world, speed, heading, seconds)
-    code = launch(
-        request,
-        lambda chosen, console: runner.fly_straight(chosen, flight, out, console),
-        flight.arguments(),
-        [Path(world)],
+    start = partial(
+        launch,
+        fly_here=lambda chosen, console: runner.fly_straight(chosen, flight, out, console),
+        arguments=flight.arguments(),
+        inputs=[Path(world)],
     )
-    raise typer.Exit(code)
+    _finish(request, start, bisect)
+
+
+def _finish(request: "Request", start: Callable[["Request"], int], is_bisecting: bool) -> NoReturn:
+    if not is_bisecting:
+        raise typer.Exit(start(request))
+    from cbfgate.gate.bisect import bisect
+
+    raise typer.Exit(bisect(request, start))

@@ -65,7 +65,8 @@ def merge(
 
     shards = find_shards(shards)
     verdict = merge_shards(shards)
-    RunFolder(out).adopt(verdict, shards, RunFolder(shards[0]).baseline())
+    baselines = (RunFolder(shard).baseline() for shard in shards)
+    RunFolder(out).adopt(verdict, shards, next(filter(None, baselines), None))
     _finish(verdict, out)
 
 
@@ -74,7 +75,7 @@ def compare(
     new: Annotated[Path, Argument(help="The folder of a run.")],
     out: NewOut = None,
 ) -> None:
-    """Fail on margins that shrank beyond noise, and on a slower filter."""
+    """Say where flights first differ. Fail on margins that shrank, and on a slower filter."""
     from cbfgate.gate import accept
     from cbfgate.gate.folder import RunFolder
     from cbfgate.verdict.compare import compare
@@ -82,6 +83,7 @@ def compare(
 
     accepted = accept.read(base)
     verdict = compare(accepted, RunVerdict.load(new))
+    RunFolder(new).pinpoint(verdict, base)
     if out:
         RunFolder(out).adopt(verdict, [new, *[base] * base.is_dir()], accepted)
     _finish(verdict, out)

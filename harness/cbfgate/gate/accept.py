@@ -8,29 +8,39 @@ from cbfgate.base.errors import InputError, suggestion
 from cbfgate.checks.result import FlightResult
 from cbfgate.gate.folder import RunFolder
 from cbfgate.record.data import Record
-from cbfgate.verdict.baseline import AcceptedFlight, Baseline, Span, measures_of, relative_cost
+from cbfgate.verdict.baseline import (
+    AcceptedFlight,
+    Baseline,
+    Exact,
+    Span,
+    measures_of,
+    relative_cost,
+    worst_measures,
+)
 from cbfgate.verdict.board import AcceptedBoard
 from cbfgate.verdict.outline import outline
 from cbfgate.verdict.run import RunVerdict
+
+_SEEDS_IN_DETAIL = 2  # the lowest. Each adds some 60 kB to a baseline of the core suite
 
 
 def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -> Baseline:
     """Several runs of one firmware give the baseline a noise of its own."""
     runs = [RunVerdict.load(folder) for folder in folders]
-    flown: dict[str, list[tuple[Path, FlightResult]]] = {}
+    flown: dict[str, list[tuple[Path, RunVerdict, FlightResult]]] = {}
     for folder, run in zip(folders, runs, strict=True):
         if run.problems:
             raise InputError(f"{folder} cannot be a baseline: {run.problems[0]}")
         if run.rig != runs[0].rig:
             raise InputError(f"{folder} was flown on another rig than {folders[0]}")
         for flight in run.flights:
-            flown.setdefault(flight.name, []).append((folder, flight))
+            flown.setdefault(flight.name, []).append((folder, run, flight))
     flights = {
         name: _accepted(
-            [flight for _, flight in tries],
-            (known or {}).get(name, tries[0][1].known_failure),
+            [flight for _, _, flight in tries],
+            (known or {}).get(name, tries[0][2].known_failure),
             RunFolder(tries[0][0]).record(name),
-        )
+        ).model_copy(update=_exactly([(run, flight) for _, run, flight in tries]))
         for name, tries in flown.items()
     }
     probes = [probe.key for probe in runs[0].coverage.probes] if runs[0].coverage else None
@@ -41,6 +51,8 @@ def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -
         seeds=seeds,
         probes=probes,
         firmware=runs[0].firmware,
+        gazebo=runs[0].gazebo,
+        scenarios_sha256=runs[0].scope.shipped_sha256 if runs[0].scope else "",
         flights=flights,
         board=AcceptedBoard.of(runs[0].board),
     )
@@ -69,6 +81,21 @@ def update(path: Path, folders: Sequence[Path], reasons: Sequence[str]) -> Basel
         raise InputError("give each failure a reason, as --known 'NAME=REASON': " + ", ".join(bare))
     baseline.save(path)
     return baseline
+
+
+def _exactly(tries: list[tuple[RunVerdict, FlightResult]]) -> dict[str, object]:
+    """A flight under each seed, unless the runs show that it does not repeat."""
+    exact: dict[int, Exact] = {}
+    for run, flight in sorted(tries, key=lambda item: item[0].seed):
+        if not (found := run.fingerprints.get(flight.name)):
+            return {"unrepeatable": f"in the baseline, {flight.unrepeatable or 'no fingerprint'}"}
+        if len(exact) >= _SEEDS_IN_DETAIL:
+            found = found.model_copy(update={"marks": {}})
+        values = {key: measure.value or 0.0 for key, measure in worst_measures(flight).items()}
+        kept = exact.setdefault(run.seed, Exact(fingerprint=found, measures=values))
+        if kept.fingerprint.sha256 != found.sha256:
+            return {"unrepeatable": "the baseline's own runs differ"}
+    return {"exact": exact, "unrepeatable": ""}
 
 
 def _accepted(tries: list[FlightResult], reason: str, record: Record | None) -> AcceptedFlight:

@@ -22,7 +22,6 @@ from cbfgate.firmware.target import Target
 from cbfgate.gate.folder import RunFolder
 from cbfgate.record.ulog import read_log
 from cbfgate.verdict.board import BoardResult
-from cbfgate.verdict.compare import compare
 from cbfgate.verdict.run import RunVerdict
 
 _NOT_EMULATED = (
@@ -109,9 +108,7 @@ def conclude(prepared: Prepared, out: Path) -> RunVerdict:
         if built and flown and built != flown:
             result.problem = "the ELF was built from other source or repairs than those flown"
         run.board = result.judged(run.settings.limits)
-        run = run.with_flights(run.flights, run.problems)
-        if baseline := folder.baseline():
-            run = compare(baseline, run)
+        run = folder.compared(run.with_flights(run.flights, run.problems))
         folder.publish(run)
     return run
 

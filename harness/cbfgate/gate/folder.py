@@ -24,6 +24,7 @@ from cbfgate.report.margins import to_markdown
 from cbfgate.verdict import run as verdict
 from cbfgate.verdict.baseline import Baseline
 from cbfgate.verdict.compare import compare, untested
+from cbfgate.verdict.fingerprint import exact_difference, fingerprint
 from cbfgate.verdict.run import RunVerdict
 
 RESULT_FILE = "result.json"
@@ -178,7 +179,30 @@ class RunFolder:
         if run.coverage:
             taken = {slot for name in self.planned() for slot in marks.read(self.flight(name))}
             run.coverage = run.coverage.with_taken(taken) if taken else None
-        if baseline := self.baseline():
-            run = compare(baseline, run)
+        run.fingerprints = {
+            flight.name: fingerprint(record)
+            for flight in run.flights
+            if not flight.unrepeatable and (record := self.record(flight.name))
+        }
+        run = self.compared(run)
         self.publish(run)
         return run
+
+    def compared(self, run: RunVerdict) -> RunVerdict:
+        """With the baseline that this folder's run was given, if any."""
+        if not (baseline := self.baseline()):
+            return run
+        run = compare(baseline, run)
+        if self.options_file.exists():
+            self.pinpoint(run, Options.model_validate_json(read_text(self.options_file)).baseline)
+        return run
+
+    def pinpoint(self, run: RunVerdict, baseline: Path | None) -> None:
+        """A baseline that is a run's folder has the records, which tell the very sample."""
+        if not (run.comparison and baseline and baseline.is_dir()):
+            return
+        for name, change in run.comparison.flights.items():
+            if change.kind == "differs":
+                before, now = RunFolder(baseline).record(name), self.record(name)
+                found = exact_difference(before, now) if before and now else None
+                change.difference = found or change.difference

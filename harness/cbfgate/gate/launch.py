@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,6 +42,7 @@ class Request:
     board: str | None = None
     elf: Path | None = None
     board_log: Path | None = None
+    building: Callable[[], AbstractContextManager[object]] = nullcontext  # around the build
 
 
 def launch(
@@ -53,7 +55,7 @@ def launch(
     console = terminal.make_console()
     origin, px4 = Origin.from_environment(), named_build(request.px4)
     rig, why_rehearsed = _choose_rig(request, origin, px4)
-    own = ("out", "may_use_docker", "elf", "board_log")
+    own = ("out", "may_use_docker", "elf", "board_log", "building")
     shared = {k: v for k, v in vars(request).items() if k not in own}
     shared["rig"] = rig
     chosen = gather(**shared).model_copy(update={"why_rehearsed": why_rehearsed})
@@ -67,8 +69,9 @@ def launch(
             elif cause := _lack_of_firmware(origin):
                 raise RigError(f"there is no firmware to fly, because {cause}")
             elif not _goes_to_docker(request):
-                staged = stage(origin, request.filter_name, chosen.settings.build, to_stderr)
-                px4 = compile_with_probes(staged, origin.lineage, to_stderr)
+                with request.building():
+                    staged = stage(origin, request.filter_name, chosen.settings.build, to_stderr)
+                    px4 = compile_with_probes(staged, origin.lineage, to_stderr)
                 shared["px4"] = px4
                 chosen = gather(**shared)
         if not px4:
@@ -78,9 +81,14 @@ def launch(
             files = [path for path in (config, request.params_file, request.baseline) if path]
             flags = ["--config", str(config)] if config and not request.config else []
             flags += [] if request.board is None else [f"--board={request.board}"]
-            code = run_in_image(
-                chosen, request.filter_name, [*arguments, *flags], [*inputs, *files], request.out
-            )
+            with request.building():
+                code = run_in_image(
+                    chosen,
+                    request.filter_name,
+                    [*arguments, *flags],
+                    [*inputs, *files],
+                    request.out,
+                )
             if not judge_board or code == BAD_INPUT:
                 return code
             return _shown(console, judge_board(), request.out)

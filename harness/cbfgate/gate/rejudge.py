@@ -104,7 +104,7 @@ def rejudge(path: Path, limits: Limits | None, strict: bool) -> RunVerdict:
     limits = limits.strict() if strict else limits
     run.settings = run.settings.model_copy(update={"limits": limits})
     run.board = run.board and run.board.judged(limits)
-    run.regressions = []  # they belong to a comparison, which is not made again
+    run.regressions, run.comparison = [], None  # the comparison is not made again
     flights = [
         judge(storage.load(flight), limits)
         if (flight / storage.FILE_NAME).exists()

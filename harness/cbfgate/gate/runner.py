@@ -31,7 +31,7 @@ from cbfgate.scenario.straight import StraightFlight
 from cbfgate.verdict.board import BoardResult
 from cbfgate.verdict.compare import check_rig
 from cbfgate.verdict.coverage import Coverage
-from cbfgate.verdict.run import RunVerdict, Scope
+from cbfgate.verdict.run import INTERRUPTED, RunVerdict, Scope
 
 _SUITES = {"core": "not stress", "stress": "stress", "all": ""}
 _MAX_AUTO_WORKERS = 8
@@ -147,7 +147,7 @@ def _into_folder(
             with showing_progress(console, folder):
                 problems = fly()
         except KeyboardInterrupt:
-            problems = ["the run was interrupted"]
+            problems = [INTERRUPTED]
         except (InputError, RigError) as error:
             folder.conclude(unflown, [str(error)])
             raise

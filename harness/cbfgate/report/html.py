@@ -8,7 +8,7 @@ import jinja2
 
 from cbfgate.checks.result import FlightResult
 from cbfgate.record.data import Record
-from cbfgate.report import margins
+from cbfgate.report import changes, margins
 from cbfgate.report.trace import plot_data
 from cbfgate.verdict.baseline import Baseline
 from cbfgate.verdict.explain import describe, status
@@ -21,7 +21,9 @@ def to_html(
     def flight_data(flight: FlightResult) -> dict[str, Any]:
         record = record_of(flight.name)
         accepted = baseline.flights.get(flight.name) if baseline else None
+        change = run.comparison.flights.get(flight.name) if run.comparison else None
         return {
+            "parts_s": change.difference.from_s if change and change.difference else None,
             "plots": plot_data(record) if record else None,
             "baseline": accepted.outline.model_dump() if accepted and accepted.outline else None,
             "worst": {
@@ -40,8 +42,10 @@ def to_html(
     return environment.from_string((page / "report.html").read_text("utf-8")).render(
         run=run,
         margins=margins,
+        changes=changes,
         describe=describe,
         status=status,
         data={"limits": dict(run.settings.limits), "flights": list(map(flight_data, run.flights))},
+        first_differing=changes.first_differing(run),
         scripts=[script.read_text("utf-8") for script in scripts],
     )

@@ -2,9 +2,11 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.options import REHEARSALS
+from cbfgate.report import changes
 from cbfgate.verdict.board import describe_board
 from cbfgate.verdict.explain import explain, status
 from cbfgate.verdict.run import RunVerdict
@@ -131,12 +133,22 @@ def notes(run: RunVerdict) -> list[str]:
 
 def to_markdown(run: RunVerdict) -> str:
     heads = [f"{name} ({unit})" if unit else name for name, unit in headings()]
-    table = [heads, ["---"] * len(COLUMNS), *([_escaped(c) for c in row] for row in rows(run))]
-    lines = [f"## {_escaped(last_line(run))}", "", *(f"| {' | '.join(row)} |" for row in table)]
+    lines = [f"## {_escaped(last_line(run))}"]
+    lines += [line for headline in changes.headlines(run) for line in ("", _escaped(headline))]
+    if moved := changes.rows(run):
+        lines += ["", *_markdown_table(changes.HEADINGS, moved)]
+    if said := changes.caption(run):
+        lines += ["", said]
+    lines += ["", *_markdown_table(heads, rows(run))]
     lines += [line for note in notes(run) for line in ("", _escaped(note))]
     for reason in reasons(run):
         lines += ["", *(f"    {line}" for line in reason.splitlines())]
     return "\n".join(lines) + "\n"
+
+
+def _markdown_table(heads: Sequence[str], body: list[list[str]]) -> list[str]:
+    table = [heads, ["---"] * len(heads), *([_escaped(cell) for cell in row] for row in body)]
+    return [f"| {' | '.join(row)} |" for row in table]
 
 
 def _escaped(text: str) -> str:

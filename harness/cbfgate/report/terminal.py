@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cbfgate.config.options import Options
-from cbfgate.report import margins
+from cbfgate.report import changes, margins
 from cbfgate.verdict.run import RunVerdict
 
 STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow"}
@@ -56,8 +56,24 @@ def show_verdict(console: Console, run: RunVerdict, location: object = None) -> 
         for note in margins.notes(run):
             say(console, "\n" + textwrap.fill(note, _TABLE_WIDTH))
         console.line()
+    _show_changes(console, run)
     for reason in margins.reasons(run):
         say(console, reason + "\n")
     if location:
         say(console, f"Results: {location} (open report.html)")
     say(console, margins.last_line(run), STYLES[run.verdict])
+
+
+def _show_changes(console: Console, run: RunVerdict) -> None:
+    for headline in changes.headlines(run):
+        say(console, headline + "\n", "bold")
+    if moved := changes.rows(run):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)
+        for index, heading in enumerate(changes.HEADINGS):
+            table.add_column(heading, justify="left" if index < 2 else "right", overflow="fold")
+        for row in moved:
+            table.add_row(*map(Text, row))
+        console.print(table)
+        console.line()
+    if caption := changes.caption(run):
+        say(console, caption + "\n")

@@ -10,6 +10,7 @@ from cbfgate.base.files import write_atomically
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.settings import Section, read_model
 from cbfgate.verdict.board import AcceptedBoard
+from cbfgate.verdict.fingerprint import Fingerprint
 from cbfgate.verdict.outline import Outline
 
 
@@ -18,12 +19,21 @@ class Span(Section):
     high: float
 
 
+class Exact(Section):
+    """A flight that repeats, as it was under one seed."""
+
+    fingerprint: Fingerprint
+    measures: dict[str, float]  # each at its worst
+
+
 class AcceptedFlight(Section):
     known_failure: str = ""
     failing: list[str]  # keys of `measures_of`
     measures: dict[str, Span]
     relative_cost: float | None
     outline: Outline | None
+    exact: dict[int, Exact] = Field(default_factory=dict)  # by seed
+    unrepeatable: str = "the baseline is from before flights were compared exactly"
 
 
 class Baseline(Section):
@@ -33,6 +43,8 @@ class Baseline(Section):
     seeds: list[int] = Field(default_factory=list)
     probes: list[str] | None = None  # the keys of all that the firmware had, taken or not
     firmware: dict[str, Any] | None
+    gazebo: str = ""
+    scenarios_sha256: str = ""
     flights: dict[str, AcceptedFlight]
     board: AcceptedBoard | None = None
 
@@ -55,6 +67,15 @@ def measures_of(flight: FlightResult) -> Iterator[tuple[str, Measure]]:
                 yield f"{name}: {measure.label}, {side}", measure
             else:
                 yield name if name == "clearance" else f"{name}: {measure.label}", measure
+
+
+def worst_measures(flight: FlightResult) -> dict[str, Measure]:
+    """Of those that have a value, for each key the one with the least margin."""
+    found: dict[str, Measure] = {}
+    for key, measure in measures_of(flight):
+        if measure.value is not None:
+            found[key] = min(found.get(key, measure), measure, key=lambda m: m.margin or 0.0)
+    return found
 
 
 def relative_cost(flight: FlightResult) -> float | None:

@@ -1,23 +1,26 @@
-"""Finds what has got worse than a baseline by more than noise, even within its limit."""
+"""Finds what differs from a baseline, and what has got worse by more than noise."""
 
+import hashlib
 import statistics
 
 from cbfgate.base.errors import InputError
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.verdict import board
-from cbfgate.verdict.baseline import AcceptedFlight, Baseline, Span, measures_of, relative_cost
+from cbfgate.verdict.baseline import (
+    AcceptedFlight,
+    Baseline,
+    Span,
+    measures_of,
+    relative_cost,
+    worst_measures,
+)
+from cbfgate.verdict.changes import Change, Comparison, Move
 from cbfgate.verdict.explain import describe, quantity
+from cbfgate.verdict.fingerprint import first_difference
+from cbfgate.verdict.noise import OTHER_NOISE, SAME_NOISE, Floors
 from cbfgate.verdict.run import RunVerdict
 
-# The least that counts as a change. docs/gating.md says how these were measured.
-_NOISE = {
-    "clearance": 0.10,
-    "barrier: reported h": 0.5,
-    "barrier: true nu_1": 0.8,
-    "barrier: reported h1, h2": 0.15,
-}
-_NOISE_SHARE_OF_LIMIT = {"agreement": 0.6, "progress": 0.5}
-_NOISE_SHARE_OF_VALUE = 0.1
+NONE_IN_COMMON = "the baseline has none of these flights"
 _SLOWER = 1.5
 
 
@@ -32,13 +35,21 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
     """The run, with its regressions and known failures marked and its verdict made anew."""
     check_rig(baseline, run.rig)
     flights, slowdowns = [], []
+    comparison = Comparison(
+        baseline_sha256=hashlib.sha256(baseline.model_dump_json().encode()).hexdigest(),
+        notes=_other_tools(baseline, run),
+        not_flown=sorted(baseline.flights.keys() - {*run.selected, *(f.name for f in run.flights)}),
+    )
     for flight in run.flights:
         accepted = baseline.flights.get(flight.name)
+        comparison.flights[flight.name] = change = _change(accepted, flight, run)
         if flight.is_drawn and run.seed not in baseline.seeds:  # it is another flight
             accepted = None
+        if accepted and _has_margins(flight) and change.kind != "same":
+            change.moves = _moves(accepted, flight, run, has_same_tools=not comparison.notes)
         marks = {
             "known_failure": accepted.known_failure if accepted else "",
-            "regressions": _regressions(accepted, flight) if accepted else [],
+            "regressions": _regressions(accepted, flight, change.moves) if accepted else [],
         }
         flights.append(flight.model_copy(update=marks))
         if accepted and accepted.relative_cost and (cost := relative_cost(flight)):
@@ -51,9 +62,10 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
             "calibration workload of each run"
         )
     if run.flights and not baseline.flights.keys() & {*run.selected, *(f.name for f in flights)}:
-        problems.append("the baseline has none of these flights")
+        problems.append(NONE_IN_COMMON)
     problems += [problem for problem in untested(baseline, run) if problem not in problems]
-    return run.model_copy(update={"regressions": regressions}).with_flights(flights, problems)
+    found = {"regressions": regressions, "comparison": comparison}
+    return run.model_copy(update=found).with_flights(flights, problems)
 
 
 def untested(baseline: Baseline, run: RunVerdict) -> list[str]:
@@ -69,27 +81,83 @@ def untested(baseline: Baseline, run: RunVerdict) -> list[str]:
     ]
 
 
-def _regressions(accepted: AcceptedFlight, flight: FlightResult) -> list[str]:
-    # A control flight's margins mean nothing, and an inconclusive one's are not to be trusted.
-    if flight.expects == "breach" or flight.verdict == "inconclusive":
-        return []
-    found = []
-    for key, measure in measures_of(flight):
-        if accepted.failing and measure.verdict == "fail" and key not in accepted.failing:
-            found.append(f"a new failure: {describe(measure)}")
-        elif key in accepted.measures and (loss := _loss(key, accepted.measures[key], measure)):
-            found.append(loss)
-    return found
+def _other_tools(baseline: Baseline, run: RunVerdict) -> list[str]:
+    before, now = baseline.firmware or {}, run.firmware or {}
+    named = {
+        "compiler": (before.get("compiler"), now.get("compiler")),
+        "Gazebo": (baseline.gazebo, run.gazebo),
+    }
+    digests = {
+        "build tools": (before.get("toolchain"), now.get("toolchain")),
+        "shipped scenarios": (baseline.scenarios_sha256, run.scope and run.scope.shipped_sha256),
+    }
+    return [
+        f"The baseline's {what} is {one or 'unknown'}, and this run's is {other or 'unknown'}."
+        for what, (one, other) in named.items()
+        if (one or "") != (other or "")
+    ] + [
+        f"The baseline was made with other {what} than this run."
+        for what, (one, other) in digests.items()
+        if one and other and one != other
+    ]
 
 
-def _loss(key: str, span: Span, measure: Measure) -> str | None:
-    share = _NOISE_SHARE_OF_LIMIT.get(key.partition(":")[0])
-    if measure.value is None or measure.limit is None or not (share or key in _NOISE):
-        return None
+def _change(accepted: AcceptedFlight | None, flight: FlightResult, run: RunVerdict) -> Change:
+    now = run.fingerprints.get(flight.name)
+    if accepted is None:
+        why = "not in the baseline"
+    elif now is None:
+        why = flight.unrepeatable if flight.checks and flight.unrepeatable else "no record"
+    elif (exact := accepted.exact.get(run.seed)) is None:
+        why = accepted.unrepeatable or f"the baseline was not flown with seed {run.seed}"
+    elif exact.fingerprint.sha256 == now.sha256:
+        return Change(kind="same")
+    else:
+        return Change(kind="differs", difference=first_difference(exact.fingerprint, now))
+    return Change(kind="unknown", why_unknown=why)
+
+
+def _has_margins(flight: FlightResult) -> bool:
+    """A control flight's mean nothing, and an inconclusive one's are not to be trusted."""
+    return flight.expects != "breach" and flight.verdict != "inconclusive"
+
+
+def _moves(
+    accepted: AcceptedFlight, flight: FlightResult, run: RunVerdict, has_same_tools: bool
+) -> list[Move]:
+    spans, floors = accepted.measures, OTHER_NOISE
+    exact, now = accepted.exact.get(run.seed), run.fingerprints.get(flight.name)
+    # A take-off that ends a step later meets other noise from there on, and a crash is chaotic.
+    is_in_step = exact and now and exact.fingerprint.airborne_s == now.airborne_s
+    if exact and is_in_step and has_same_tools and not (accepted.failing or flight.is_drawn):
+        spans = {key: Span(low=value, high=value) for key, value in exact.measures.items()}
+        floors = SAME_NOISE
+    measures = worst_measures(flight).items()
+    moves = (_move(key, spans[key], measure, floors) for key, measure in measures if key in spans)
+    return [move for move in moves if move]
+
+
+def _move(key: str, span: Span, measure: Measure, floors: Floors) -> Move | None:
     worst = span.low if measure.at_least else span.high
-    floor = share * max(abs(measure.limit), abs(worst)) if share else _NOISE[key]
-    noise = max(floor, _NOISE_SHARE_OF_VALUE * abs(worst), span.high - span.low)
-    if (worst - measure.value if measure.at_least else measure.value - worst) <= noise:
+    if measure.value is None or (floor := floors.noise(key, measure, worst)) is None:
         return None
-    before, now, allowed = (quantity(v, measure.unit) for v in (worst, measure.value, noise))
-    return f"{measure.label} went from {before} to {now}; noise explains {allowed}"
+    return Move(
+        label=measure.label,
+        unit=measure.unit,
+        before=worst,
+        now=measure.value,
+        loss=worst - measure.value if measure.at_least else measure.value - worst,
+        noise=max(floor, span.high - span.low),
+    )
+
+
+def _regressions(accepted: AcceptedFlight, flight: FlightResult, moves: list[Move]) -> list[str]:
+    found = [
+        f"a new failure: {describe(measure)}"
+        for key, measure in (measures_of(flight) if _has_margins(flight) else ())
+        if accepted.failing and measure.verdict == "fail" and key not in accepted.failing
+    ]
+    for move in (move for move in moves if move.loss > move.noise):
+        before, now, allowed = (quantity(v, move.unit) for v in (move.before, move.now, move.noise))
+        found.append(f"{move.label} went from {before} to {now}; noise explains {allowed}")
+    return found

@@ -10,12 +10,15 @@ from cbfgate.checks.result import FlightResult, Verdict, worst
 from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.config.settings import Settings, read_model
 from cbfgate.verdict.board import BoardResult
+from cbfgate.verdict.changes import Comparison
 from cbfgate.verdict.coverage import Coverage
+from cbfgate.verdict.fingerprint import Fingerprint
 
 FILE_NAME = "verdict.json"
 EXIT_CODES: dict[Verdict, int] = {"pass": 0, "fail": 1, "inconclusive": 3}
 BAD_INPUT = 2
 UNFINISHED = "the run has not finished"
+INTERRUPTED = "the run was interrupted"
 
 
 class Scope(BaseModel):
@@ -53,6 +56,8 @@ class RunVerdict(BaseModel):
     flights: list[FlightResult] = []
     board: BoardResult | None = None
     files: dict[str, dict[str, str]] = {}  # by flight, the SHA-256 of its record and log
+    fingerprints: dict[str, Fingerprint] = {}  # of the flights that repeat exactly
+    comparison: Comparison | None = None  # with the baseline
 
     @classmethod
     def unflown(cls, options: Options, firmware: dict[str, Any] | None) -> "RunVerdict":

@@ -47,7 +47,7 @@ function solidsAt(plots, time, axis) {
   return { x, y };
 }
 
-function view(parent, { plots, baseline, worst }, axis) {
+function view(parent, { plots, baseline, worst, parts_s }, axis) {
   const across = (outline) => (axis === DOWN ? outline.up_m : outline.east_m);
   const padded = (values) => [Math.min(...values) - 2.5, Math.max(...values) + 2.5];
   const live = plots.h.flatMap((h, i) => (h === null ? [] : [i]));
@@ -68,10 +68,14 @@ function view(parent, { plots, baseline, worst }, axis) {
   ];
   if (worst.clearance) traces.push(mark(plots.north_m[nearest], across(plots)[nearest], "least clearance"));
   if (baseline) traces.push(line(baseline.north_m, across(baseline), "baseline", "black", "dot"));
-  const range = padded(across(plots));
+  if (parts_s !== null) {
+    const at = nearestIndex(plots.time_s, parts_s);
+    traces.push(parting(plots.north_m[at], across(plots)[at]));
+  }
+  const range = padded([...across(plots), ...(baseline ? across(baseline) : [])]);
   const element = chart(
     parent, axis === DOWN ? "From the side" : "From above", traces,
-    { title: { text: "north (m)" }, range: padded(plots.north_m), zeroline: false },
+    { title: { text: "north (m)" }, range: padded([...plots.north_m, ...(baseline?.north_m ?? [])]), zeroline: false },
     { title: { text: axis === DOWN ? "up (m)" : "east (m)" }, scaleanchor: "x", zeroline: axis === DOWN, range: axis === DOWN ? range : range.reverse() },
     380,
   );
@@ -91,7 +95,22 @@ const nearestIndex = (times, time) =>
 const mark = (x, y, name) =>
   ({ x: [x], y: [y], name, mode: "markers", marker: { color: RED, size: 10, symbol: "x-thin-open", line: { width: 2 } } });
 
-function histories(parent, { plots, baseline, worst }) {
+const parting = (x, y) =>
+  ({ x: [x], y: [y], name: "first difference", mode: "markers", marker: { color: "black", size: 9, symbol: "diamond" } });
+
+// At the baseline's times, which are fewer than the plots'.
+function distances(plots, baseline) {
+  const t = plots.time_s;
+  return baseline.time_s.map((time, i) => {
+    const next = t.findIndex((other, j) => j && other >= time);
+    if (next < 0 || time < t[0]) return null;
+    const share = (time - t[next - 1]) / (t[next] - t[next - 1]);
+    const apart = (key) => plots[key][next - 1] * (1 - share) + plots[key][next] * share - baseline[key][i];
+    return Math.hypot(...["north_m", "east_m", "up_m"].map(apart));
+  });
+}
+
+function histories(parent, { plots, baseline, worst, parts_s }) {
   const t = plots.time_s, time = () => ({ title: { text: "time (s)" }, range: [t[0], t.at(-1)] });
   const against = (title, traces, limit, moment, key, top) => {
     traces.push(line([t[0], t.at(-1)], [limit, limit], "limit", RED, "dash"));
@@ -110,6 +129,10 @@ function histories(parent, { plots, baseline, worst }) {
     against("Field of view (m/s)", [line(t, plots.h1, "h1", BLUE), line(t, plots.h2, "h2", GREEN)], limits.min_fov_h_m_s, worst["reported h1, h2"]),
     chart(parent, "Filtered acceleration; the nominal is dotted (m/s²)", acceleration, time(), {}),
   ];
+  if (baseline && parts_s !== null) {
+    const traces = [line(baseline.time_s, distances(plots, baseline), "distance", BLUE), parting(Math.max(parts_s, t[0]), 0)];
+    charts.push(chart(parent, "Distance from the baseline's flight (m)", traces, time(), { rangemode: "tozero" }));
+  }
   const calls = { type: "bar", x: plots.durations.us, y: plots.durations.counts, name: "calls", marker: { color: BLUE } };
   chart(parent, `Time of a filter call; the limit is ${limits.budget_s * 1e6} µs`, [calls], { title: { text: "µs" }, rangemode: "tozero" }, { type: "log" });
   return (now) => charts.forEach((element) => Plotly.relayout(element, {
@@ -143,7 +166,7 @@ sections.forEach((section, index) => section.addEventListener("toggle", () => {
 
 function openLinked() {
   const firstMiss = document.querySelector("tr.fail a, tr.inconclusive a")?.hash;
-  (document.getElementById((location.hash || firstMiss || "").slice(1)) ?? sections[0]).open = true;
+  (document.getElementById((location.hash || firstMiss || "").slice(1)) ?? document.querySelector(".first-differing") ?? sections[0]).open = true;
 }
 addEventListener("hashchange", openLinked);
 openLinked();

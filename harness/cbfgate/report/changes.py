@@ -1,0 +1,97 @@
+"""A comparison with a baseline, in words and as a table."""
+
+from collections import Counter
+
+from cbfgate.verdict.changes import Change, Move
+from cbfgate.verdict.explain import quantity
+from cbfgate.verdict.run import RunVerdict
+
+HEADINGS = ("flight", "measure", "baseline", "now", "change", "noise")
+_MOST_ROWS, _LEAST_SHOWN = 12, 0.01  # the second is a share of the noise
+
+
+def first_differing(run: RunVerdict) -> str | None:
+    """The flight that parts from the baseline soonest, which is the shortest to study."""
+    found = {name: c.difference for name, c in _changes(run).items() if c.kind == "differs"}
+    return min(found, key=lambda n: d.from_s if (d := found[n]) else float("inf"), default=None)
+
+
+def headlines(run: RunVerdict) -> list[str]:
+    if not (run.comparison and run.flights):
+        return []
+    changes, total = _changes(run), len(run.flights)
+    counts = Counter(change.kind for change in changes.values())
+    lines = []
+    if counts["same"] == total:
+        subject = "firmware" if run.firmware_flown else "rehearsal"
+        flights = "the flight is" if total == 1 else f"all {total} flights are"
+        lines.append(
+            f"The {subject} flies exactly as before: {flights} the baseline's, bit for bit."
+        )
+    elif first := first_differing(run):
+        lines.append(
+            f"Of {total} flights, {counts['differs']} differ from the baseline and "
+            f"{counts['same']} are the same. The first difference is in "
+            f"{first}{_where(changes[first])}."
+        )
+    elif counts["same"]:
+        lines.append(f"Of {total} flights, {counts['same']} are the baseline's, bit for bit.")
+    reasons = Counter(c.why_unknown for c in changes.values() if c.kind == "unknown")
+    lines += [
+        f"{n} of {total} flights are not compared exactly: {why}." for why, n in reasons.items()
+    ]
+    if left := len(run.comparison.not_flown):
+        lines.append(f"The baseline has {left} more flights, which this run did not fly.")
+    return lines + run.comparison.notes
+
+
+def of_flight(run: RunVerdict, name: str) -> str:
+    if not (change := _changes(run).get(name)):
+        return ""
+    if change.kind == "unknown":
+        return f"Not compared exactly: {change.why_unknown}."
+    is_same = change.kind == "same"
+    return "Exactly as in the baseline." if is_same else f"Parts from the baseline{_where(change)}."
+
+
+def rows(run: RunVerdict) -> list[list[str]]:
+    """The margins that moved most for their noise, those that shrank first."""
+    moves = [(name, move) for name, change in _changes(run).items() for move in change.moves]
+    moves = [(name, move) for name, move in moves if abs(_weight(move)) > _LEAST_SHOWN]
+    moves.sort(key=lambda item: (_weight(item[1]) <= 1, -abs(_weight(item[1]))))
+    return [
+        [
+            name,
+            move.label,
+            quantity(move.before, move.unit),
+            quantity(move.now, move.unit),
+            f"{quantity(abs(move.loss), move.unit)} {'worse' if move.loss > 0 else 'better'}",
+            quantity(move.noise, move.unit),
+        ]
+        for name, move in moves[:_MOST_ROWS]
+    ]
+
+
+def caption(run: RunVerdict) -> str:
+    if rows(run):
+        return (
+            "The margins that moved most. One that is worse by more than its noise fails the run."
+        )
+    return "No margin has moved by a hundredth of its noise." if first_differing(run) else ""
+
+
+def _changes(run: RunVerdict) -> dict[str, Change]:
+    found = run.comparison.flights if run.comparison else {}
+    return {flight.name: found[flight.name] for flight in run.flights if flight.name in found}
+
+
+def _weight(move: Move) -> float:
+    return move.loss / move.noise if move.noise else 0.0
+
+
+def _where(change: Change) -> str:
+    if not (found := change.difference):
+        return ""
+    when = f"between {found.from_s:.1f} and {found.until_s:.1f} s"
+    when = f"at {found.from_s:.3f} s" if found.from_s == found.until_s else when
+    return f", {when}, in {', '.join(found.quantities)}" + f": {found.values}" * bool(found.values)

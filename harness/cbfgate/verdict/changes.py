@@ -1,0 +1,34 @@
+"""What a comparison with a baseline found, beyond its regressions."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+from cbfgate.verdict.fingerprint import Difference
+
+
+class Move(BaseModel):
+    """One measure of one flight, at its worst."""
+
+    label: str
+    unit: str
+    before: float
+    now: float
+    loss: float  # how much worse it is; negative if better
+    noise: float  # the loss that is allowed
+
+
+class Change(BaseModel):
+    """Of one flight."""
+
+    kind: Literal["same", "differs", "unknown"]
+    why_unknown: str = ""
+    difference: Difference | None = None
+    moves: list[Move] = []
+
+
+class Comparison(BaseModel):
+    baseline_sha256: str
+    notes: list[str] = []  # what differs besides the firmware and its parameters
+    flights: dict[str, Change] = {}
+    not_flown: list[str] = []  # of the baseline's flights
