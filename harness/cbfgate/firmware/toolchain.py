@@ -1,5 +1,6 @@
-"""The programs of toolchain.toml, installed into the user's cache on first use."""
+"""The programs of toolchain.toml, installed into the user's cache as toolchain.lock pins them."""
 
+import platform
 import shutil
 import sys
 from collections.abc import Sequence
@@ -23,18 +24,26 @@ class Toolchain:
     conda: list[str]
     pip: list[str]
     unwanted: Sequence[str] = ()
+    locked: Sequence[str] = ()  # with none for this platform, `conda` is solved anew
+    glibc: str = "0"  # the oldest that it runs on
 
     @classmethod
     def named(cls, name: Literal["compiler", "gazebo"]) -> "Toolchain":
-        return cls(**read_toml(Path(__file__).with_suffix(".toml"))[name])
+        wanted, lock = (read_toml(Path(__file__).with_suffix(s))[name] for s in (".toml", ".lock"))
+        locked = lock.get(f"linux-{platform.machine().replace('x86_64', '64')}", ())
+        return cls(**wanted | {"pip": lock["pip"]}, locked=locked, glibc=lock["glibc"])
 
     @property
     def prefix(self) -> Path:
-        return cache.entry("toolchains", self.conda, self.pip)
+        return cache.entry("toolchains", self.locked or self.conda, self.pip)
 
     @property
     def digest(self) -> str:
-        return self.prefix.name
+        """Equal only for the very same packages. Without a lock, it needs them installed."""
+        if self.locked:
+            return self.prefix.name
+        installed = sorted(path.name for path in self.prefix.glob("conda-meta/*.json"))
+        return f"unlocked-{cache.entry('toolchains', installed, self.pip).name}"
 
     @property
     def is_installed(self) -> bool:
@@ -51,7 +60,14 @@ class Toolchain:
 
     def _install(self, show: Show) -> None:
         prefix, log = self.prefix, self.prefix.with_suffix(".log")
+        library, version = platform.libc_ver()
+        if library == "glibc" and _numbers(version) < _numbers(self.glibc):
+            raise RigError(
+                f"{self.title} cannot run on glibc {version}: use {self.glibc} or later, or Docker"
+            )
         show(f"installing {self.title} into {prefix}, once")
+        if not self.locked:
+            show(f"  there is no lock for {platform.machine()}, so the newest packages are taken")
         shutil.rmtree(prefix, ignore_errors=True)
         log.unlink(missing_ok=True)
 
@@ -59,13 +75,22 @@ class Toolchain:
             if line.startswith("progress: "):
                 show("  " + line.removeprefix("progress: "))
 
-        conda = [sys.executable, "-m", "cbfgate.firmware.conda", str(prefix)]
-        pip = [str(prefix / "bin" / "python"), "-I", "-m", "pip", "install", "--no-deps"]
-        commands = [[*conda, str(cache.root() / "downloads"), *self.conda]]
-        commands += [[*pip, "--ignore-installed", "--no-user", *self.pip]] * bool(self.pip)
-        for command in commands:
+        def run(*command: str | Path) -> None:
             if run_logged(command, log, on_line):
                 raise RigError(f"cannot install {self.title}. {log} ends:\n{last_lines(log, 6)}")
+
+        packages = ["--locked", *self.locked] if self.locked else self.conda
+        installer = (sys.executable, "-m", "cbfgate.firmware.conda")
+        run(*installer, prefix, cache.root() / "downloads", *packages)
+        if self.pip:
+            requirements = prefix / "requirements.txt"  # pip takes hashes from a file only
+            requirements.write_text("\n".join(self.pip))
+            pip = (prefix / "bin" / "python", "-I", "-m", "pip", "install", "--no-deps")
+            run(*pip, "--ignore-installed", "--no-user", "-r", requirements)
         for name in self.unwanted:
             (prefix / name).unlink(missing_ok=True)
         (prefix / _COMPLETE).touch()
+
+
+def _numbers(version: str) -> list[int]:
+    return [int(part) for part in version.split(".")[:2]]
