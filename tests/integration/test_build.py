@@ -6,8 +6,8 @@ import pytest
 
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError
-from cbfgate.config.settings import BuildSettings, load_settings
-from cbfgate.firmware import marks, origin
+from cbfgate.config.settings import BuildSettings, SubmodulePin, load_settings
+from cbfgate.firmware import dialect, marks, origin
 from cbfgate.firmware.mutants import with_mutants
 from cbfgate.firmware.origin import Origin
 from cbfgate.firmware.probes import with_probes
@@ -79,6 +79,55 @@ def test_the_default_firmware_alone_is_given_our_messages(tmp_path):
     assert copy.description["added_messages"]
     assert copy.read(f"{MAVLINK}/{DIALECT}").count(b'"CBF_DEBUG"') == 1
     assert b"cbf_duration" in copy.read(f"{MAVLINK}/{DIALECT}")
+
+
+def test_a_message_that_has_our_id_is_refused_or_for_the_default_firmware_replaced(tmp_path):
+    tree = make_buildable(
+        tmp_path / "px4", f'{OURS}<messages><message id="42502" name="OLD"/></messages>'
+    )
+    with pytest.raises(InputError, match="has the message id 42502 2 times"):
+        staged(tree)
+    git(tree, "remote", "add", "origin", origin.DEFAULT_PX4_REPO)
+    mended = staged(tree).read(f"{MAVLINK}/{DIALECT}")
+    assert (mended.count(b'"42502"'), b"OLD" in mended) == (1, False)
+
+
+@pytest.mark.parametrize("is_default", [True, False])
+def test_stock_mavlink_stands_in_for_the_default_firmwares_lost_pin(
+    tree, tmp_path, monkeypatch, is_default
+):
+    make_buildable(tmp_path / "stock", "")
+    stock = tmp_path / "stock-mavlink"
+    pin = SubmodulePin(url=str(stock), commit=git(stock, "rev-parse", "HEAD"))
+    monkeypatch.setattr(dialect, "STOCK", pin)
+    monkeypatch.setenv("GIT_CONFIG_COUNT", "1")
+    monkeypatch.setenv("GIT_CONFIG_KEY_0", f"url.{tree}.insteadOf")
+    monkeypatch.setenv("GIT_CONFIG_VALUE_0", origin.DEFAULT_PX4_REPO)
+    named = Origin(None, origin.DEFAULT_PX4_REPO if is_default else str(tree), "cbf", True)
+    (tmp_path / "px4-mavlink").rename(tmp_path / "away")
+    if is_default:
+        copy = stage(named, None, BuildSettings(), print)
+        assert copy.description["submodules"] == {MAVLINK: pin.commit}
+        assert copy.description["added_messages"]
+        assert f"cannot fetch the submodule {MAVLINK}" in copy.description["mavlink_fallback"]
+        assert copy.description["source_sha256"] == staged(tree).description["source_sha256"]
+    else:
+        with pytest.raises(InputError, match="cannot fetch the submodule"):
+            stage(named, None, BuildSettings(), print)
+    (tmp_path / "away").rename(tmp_path / "px4-mavlink")
+    assert not stage(named, None, BuildSettings(), print).description["submodules"]
+
+
+def test_an_incomplete_checkout_is_never_served(tree):
+    commit, blob = git(tree, "rev-parse", "HEAD", f"HEAD:{SOURCE}").split()
+    stored = tree / ".git/objects" / blob[:2] / blob[2:]
+    stored.rename(tree / "away")
+    for _ in range(2):
+        with pytest.raises(InputError, match=r"CBFSafetyFilter\.cpp"):
+            origin.fetch(str(tree), commit, "", print)
+    (tree / "away").rename(stored)
+    (origin.fetch(str(tree), commit, "", print) / SOURCE).unlink()
+    assert (origin.fetch(str(tree), commit, "", print) / SOURCE).read_text() == FILTER
 
 
 def test_a_forks_own_patches_and_submodule_commits_are_applied_and_recorded(tmp_path):

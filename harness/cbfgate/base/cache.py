@@ -57,6 +57,7 @@ def working_on(folder: Path, show: Show) -> Iterator[None]:
         with suppress(FileNotFoundError):
             if time.time() - other.stat().st_mtime > _KEPT_S:
                 shutil.rmtree(other.with_suffix(""), ignore_errors=True)
+                other.with_suffix(".log").unlink(missing_ok=True)
                 other.unlink()
 
 

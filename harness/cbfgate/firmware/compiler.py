@@ -1,24 +1,26 @@
-"""Compiles staged firmware in the cache. A copy of the source stays there, so that a build which
-was killed resumes and the next one compiles only what has changed."""
+"""Compiles staged firmware in the cache, so that the result is that of a first build."""
 
 import hashlib
 import json
 import os
 import re
 import shutil
+import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from cbfgate.base import cache
 from cbfgate.base.cache import Show
 from cbfgate.base.errors import InputError
-from cbfgate.base.files import last_lines, write_atomically
+from cbfgate.base.files import last_lines
 from cbfgate.base.processes import run_logged
 from cbfgate.firmware import cross, source
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.history import bare_environment, give_history
+from cbfgate.firmware.object_cache import ObjectCache
 from cbfgate.firmware.staging import DESCRIPTION_FILE, Staged
 from cbfgate.firmware.toolchain import Toolchain
+from cbfgate.firmware.workspace import Workspace
 
 _TARGET = "px4_sitl_default"
 _CMAKE_FLAGS = (
@@ -31,11 +33,9 @@ _CMAKE_FLAGS = (
 )
 # They come last, so they overrule PX4's -Werror and -g. Debug data is a third of the time.
 _LAST_FLAGS = "-w -g0"
-# CMake finds these by pattern, and does not notice when one comes or goes.
-_FOUND_BY_PATTERN = re.compile(r"(params\w*\.c|\.msg|\.yaml|\.px4board|Kconfig|\.cmake)$|^ROMFS/")
 _ERROR = re.compile(r"\berror\b:|undefined reference|CMake Error|^Error:|^\w+Error: |overflowed by")
 _GIB_PER_JOB = 1.0
-_FORMAT = 2
+_FORMAT = 3  # raise it when a build that was made before can no longer be trusted
 
 
 class CompileError(InputError):
@@ -52,109 +52,122 @@ class _Recipe:
 
 def compile_firmware(staged: Staged, name: str, show: Show) -> Path:
     """Returns a folder that never changes again. Builds of one `name` share their work."""
-    toolchain = Toolchain.named("compiler")
-    how: tuple[object, ...] = (toolchain.conda, _CMAKE_FLAGS, _LAST_FLAGS)
-    recipe, publish = _Recipe(), _publish_sitl
+    toolchain, recipe, publish, compiler = Toolchain.named("compiler"), _Recipe(), _publish_sitl, ""
     if board := staged.description.get("board"):
-        compiler, version = cross.find_compiler()
+        program, compiler = cross.find_compiler()
         flags = (f"-DCONFIG={board['name']}",)
-        recipe = _Recipe(flags, cross.LAUNCHER, (str(compiler.parent),), cross.environment())
-        how, publish = (toolchain.conda, flags, cross.LAUNCHER, compiler, version), cross.publish
+        recipe = _Recipe(flags, cross.LAUNCHER, (str(program.parent),), cross.environment())
+        publish = cross.publish
+    tools = toolchain.ensure(show) / "bin"
+    how = (_FORMAT, toolchain.digest, recipe.cmake_flags, recipe.launcher, recipe.path, compiler)
     digests = {path: hashlib.sha256(staged.read(path) or b"").hexdigest() for path in staged.files}
-    finished = cache.entry("builds", digests, staged.description, how, _FORMAT)
+    finished = cache.entry("builds", digests, staged.description, how)
     with cache.working_on(finished, show):
-        if not finished.exists():
-            work = cache.entry("work", name, staged.description["patch"], how)
-            with cache.working_on(work, show):
-                _mirror(staged, digests, work)
-                content = hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()
-                commit = give_history(work / "source", staged.description["version"], content)
-                _compile(work, toolchain.ensure(show), recipe, show)
-                draft = finished.with_suffix(".draft")
-                shutil.rmtree(draft, ignore_errors=True)
-                publish(work / "build", draft)
-                description = staged.description | {
-                    "built_commit": commit,
-                    "compiler": version if board else source.compiler_of(draft / "bin" / "px4"),
-                    "toolchain": toolchain.digest,
-                }
-                (draft / DESCRIPTION_FILE).write_text(json.dumps(description, indent=1))
-                draft.rename(finished)
+        if finished.exists():
+            return finished
+        release = staged.description["version"].split(".")[:2]
+        objects, bench = (cache.entry(kind, release, how) for kind in ("ccache", "work"))
+        own = cache.entry("work", name, staged.description["patch"], release, how)
+        with (
+            cache.working_on(objects, show),
+            cache.working_on(bench, show),
+            cache.working_on(own, show),
+            Workspace.moved(own, bench) as work,
+        ):
+            run = _Run(work, tools, recipe, ObjectCache(objects, digests), show)
+            commit = _build(staged, digests, run)
+            draft = finished.with_suffix(".draft")
+            shutil.rmtree(draft, ignore_errors=True)
+            publish(work.build, draft)
+            made = {"built_commit": commit, "compiler": compiler, "toolchain": toolchain.digest}
+            if not board:
+                made |= source.describe_binary(draft / "bin" / "px4")
+            (draft / DESCRIPTION_FILE).write_text(json.dumps(staged.description | made, indent=1))
+            draft.rename(finished)
     return finished
 
 
-def _mirror(staged: Staged, digests: dict[str, str], work: Path) -> None:
-    """Only a file whose content differs is written, since Ninja goes by modification times."""
-    tree, listing = work / "source", work / "files.json"
-    before = set(json.loads(listing.read_text())) if listing.exists() else set()
-    if any(map(_FOUND_BY_PATTERN.search, before ^ digests.keys())):
-        shutil.rmtree(work / "build", ignore_errors=True)
-    tree.mkdir(parents=True, exist_ok=True)
-    write_atomically(listing, json.dumps(sorted(before | digests.keys())))
-    for name in before - digests.keys():
-        (tree / name).unlink(missing_ok=True)
-    for name, origin in staged.files.items():
-        path = tree / name
-        is_there = path.is_symlink() or path.is_file()
-        if is_there and hashlib.sha256(source.file_bytes(path)).hexdigest() == digests[name]:
-            continue
-        content = staged.read(name) or b""
-        if hashlib.sha256(content).hexdigest() != digests[name]:
-            raise InputError(f"{origin!s} changed while it was being copied; build again")
-        if is_there and name.endswith(".px4board"):
-            shutil.rmtree(work / "build", ignore_errors=True)
-        shutil.rmtree(path, ignore_errors=True)
-        path.unlink(missing_ok=True)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if isinstance(origin, Path) and origin.is_symlink():
-            path.symlink_to(os.fsdecode(content))
-        else:
-            path.write_bytes(content)
-            path.chmod(0o755 if content.startswith(b"#!") else 0o644)
-    write_atomically(listing, json.dumps(sorted(digests)))
+@dataclass(frozen=True)
+class _Run:
+    work: Workspace
+    tools: Path
+    recipe: _Recipe
+    objects: ObjectCache
+    show: Show
 
 
-def _compile(work: Path, prefix: Path, recipe: _Recipe, show: Show) -> None:
-    tree, build, log, tools = work / "source", work / "build", work / "build.log", prefix / "bin"
-    launcher = work / "compile"
-    launcher.write_text(f"#!/bin/sh\n{recipe.launcher}\n")
-    launcher.chmod(0o755)
-    env = bare_environment() | recipe.env
-    env |= {
-        "PATH": os.pathsep.join([str(tools), *recipe.path, env["PATH"]]),
-        "HOME": str(work),
-        "CC": str(tools / "gcc"),
-        "CXX": str(tools / "g++"),
-        "CCACHE_DIR": str(cache.root() / "ccache"),
-        "CCACHE_BASEDIR": str(work),
+def _build(staged: Staged, digests: dict[str, str], run: _Run) -> str:
+    """Returns the commit that the firmware reports."""
+    work, content = run.work, hashlib.sha256(json.dumps(digests, sort_keys=True).encode())
+    work.mirror(staged, digests)
+    commit = give_history(work.tree, staged.description["version"], content.hexdigest())
+    failure = _compile(run)
+    used = _files_used(run)
+    if run.objects.may_have_misled(work.tree, used):
+        run.show("a new file may be included in place of another, so all is compiled anew")
+        work.forget_build()
+        run.objects.empty()
+        return _build(staged, digests, run)
+    if work.configured.exists():
+        work.note_used(used)
+    if failure:
+        raise failure
+    return commit
+
+
+def _environment(run: _Run) -> dict[str, str]:
+    env = bare_environment() | run.recipe.env
+    return env | {
+        "PATH": os.pathsep.join([str(run.tools), *run.recipe.path, env["PATH"]]),
+        "HOME": str(run.work.folder),
+        "CC": str(run.tools / "gcc"),
+        "CXX": str(run.tools / "g++"),
+        "CCACHE_DIR": str(run.objects.folder),
+        "CCACHE_BASEDIR": str(run.work.folder),
         "CCACHE_MAXSIZE": "1G",
         "CCACHE_COMPILERCHECK": "content",
         "CCACHE_DEPEND": "1",
         "GIT_SUBMODULES_ARE_EVIL": "1",  # or the build would update them, or stop to ask
+        # Or MAVLink's generated headers, and the date that `ver` shows, would differ every time.
+        "PYTHONHASHSEED": "0",
+        "SOURCE_DATE_EPOCH": "0",
     }
+
+
+def _compile(run: _Run) -> CompileError | None:
+    work, tools, env = run.work, run.tools, _environment(run)
+    launcher, log = work.folder / "compile", work.log
+    launcher.write_text(f"#!/bin/sh\n{run.recipe.launcher}\n")
+    launcher.chmod(0o755)
     tenth = -1
 
     def on_line(line: str) -> None:
         nonlocal tenth
-        if (step := re.match(r"\[(\d+)/(\d+)\]", line)) and 10 * int(step[1]) // int(
-            step[2]
-        ) > tenth:
-            tenth = 10 * int(step[1]) // int(step[2])
-            show(f"  {step[1]} of {step[2]} steps")
+        step = re.match(r"\[(\d+)/(\d+)\]", line)
+        if step and (reached := 10 * int(step[1]) // int(step[2])) > tenth:
+            tenth = reached
+            run.show(f"  {step[1]} of {step[2]} steps")
 
-    show(f"compiling; the log is {log}")
+    run.show(f"compiling; the log is {log}")
     log.unlink(missing_ok=True)
-    configured = build / "cbfgate-configured"
-    configure = [str(tools / "cmake"), "-S", str(tree), "-B", str(build), "-GNinja"]
-    configure += [*recipe.cmake_flags, f"-DPYTHON_EXECUTABLE={tools}/python", "-DCCACHE=OFF"]
+    configure = [str(tools / "cmake"), "-S", str(work.tree), "-B", str(work.build), "-GNinja"]
+    configure += [*run.recipe.cmake_flags, f"-DPYTHON_EXECUTABLE={tools}/python", "-DCCACHE=OFF"]
     configure += [f"-DCMAKE_{language}_COMPILER_LAUNCHER={launcher}" for language in ("C", "CXX")]
-    if not configured.exists():
-        shutil.rmtree(build, ignore_errors=True)
-        if run_logged(configure, log, on_line, work, env):
-            raise _failure(log, tree)
-        configured.touch()
-    if run_logged([tools / "ninja", "-C", build, f"-j{_jobs()}"], log, on_line, work, env):
-        raise _failure(log, tree)
+    if not work.configured.exists():
+        if run_logged(configure, log, on_line, work.folder, env):
+            return _failure(log, work.tree)
+        work.configured.touch()
+    ninja = [str(tools / "ninja"), "-C", str(work.build), f"-j{_jobs()}"]
+    return _failure(log, work.tree) if run_logged(ninja, log, on_line, work.folder, env) else None
+
+
+def _files_used(run: _Run) -> set[Path]:
+    """By the compiler, as Ninja has recorded them."""
+    if not run.work.configured.exists():
+        return set()
+    listed = subprocess.check_output([run.tools / "ninja", "-t", "deps"], cwd=run.work.build)
+    lines = {line[4:] for line in set(listed.splitlines()) if line.startswith(b"    ")}
+    return {Path(os.path.normpath(run.work.build / os.fsdecode(line))) for line in lines}
 
 
 def _jobs() -> int:

@@ -1,6 +1,7 @@
 """Whether a firmware's MAVLink dialect has our two messages, as cbfgate lays them out."""
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from itertools import takewhile
 from pathlib import Path
@@ -9,11 +10,17 @@ from posixpath import normpath
 from lxml import etree
 
 from cbfgate.base.errors import InputError
+from cbfgate.config.settings import SubmodulePin
 from cbfgate.world.sdf_xml import Element
 
 SUBMODULE = "src/modules/mavlink/mavlink"
 _FOLDER = f"{SUBMODULE}/message_definitions/v1.0"
+_ALWAYS_GENERATED = f"{_FOLDER}/uAvionix.xml"  # by PX4, and it may include common.xml
 _DEFINITIONS = Path(__file__).with_name("messages.xml")
+# What PX4 v1.15 itself pins.
+STOCK = SubmodulePin(
+    url="https://github.com/mavlink/mavlink.git", commit="a3558d6b335d930fc01816fd168d16b3f38ed434"
+)
 CURE = (
     f"Check out a commit of {SUBMODULE} that has them (such as 873bc852 of "
     "ntnu-arl/mavlink-gbp-release), or name one under [build.submodules] in cbfgate.toml, or add "
@@ -29,6 +36,7 @@ class Dialect:
         self.name = named[1] if named else "common"
         self._ours = list(etree.parse(str(_DEFINITIONS)).getroot())
         self._files: dict[str, Element] = {}
+        self._read = read
         self._load(f"{_FOLDER}/{self.name}.xml", read)
 
     def flaws(self) -> list[str]:
@@ -39,22 +47,30 @@ class Dialect:
                 found.append(f"lacks {ours.get('name')}")
             elif _layout(theirs[0]) != _layout(ours):
                 found.append(f"has another layout of {ours.get('name')}")
+        for key, read_key in (("id", _id), ("name", lambda message: message.get("name", ""))):
+            counts = Counter(map(read_key, self._messages()))
+            found += [f"has the message {key} {k} {n} times" for k, n in counts.items() if n > 1]
         return found
 
     def mended(self) -> dict[str, bytes]:
-        """The dialect's files, with our definitions in place of any of the same name."""
+        """The dialect's files, with our definitions in place of any of the same name or id."""
         home = self._files.get(f"{_FOLDER}/common.xml", next(iter(self._files.values())))
+        if self._read(_ALWAYS_GENERATED) is not None:
+            self._load(_ALWAYS_GENERATED, self._read)
         if home.find("messages") is None:
             etree.SubElement(home, "messages")
         for ours in self._ours:
-            for theirs in self._named(ours):
-                next(theirs.iterancestors()).remove(theirs)
+            for theirs in self._messages():
+                if theirs.get("name") == ours.get("name") or _id(theirs) == _id(ours):
+                    next(theirs.iterancestors()).remove(theirs)
             home.findall("messages")[0].append(ours)
         return {name: etree.tostring(root) for name, root in self._files.items()}
 
+    def _messages(self) -> list[Element]:
+        return [m for root in self._files.values() for m in root.findall("messages/message")]
+
     def _named(self, ours: Element) -> list[Element]:
-        path = f"messages/message[@name='{ours.get('name')}']"
-        return [message for root in self._files.values() for message in root.findall(path)]
+        return [message for message in self._messages() if message.get("name") == ours.get("name")]
 
     def _load(self, name: str, read: Callable[[str], bytes | None]) -> None:
         if name in self._files:
@@ -70,6 +86,10 @@ class Dialect:
             self._load(normpath(f"{name}/../{(include.text or '').strip()}"), read)
 
 
+def _id(message: Element) -> str:
+    return message.get("id", "").strip().lstrip("+0") or "0"
+
+
 def _layout(message: Element) -> list[object]:
     """All that decides its checksum: on the wire, fields are sorted by the size of their type."""
 
@@ -79,4 +99,4 @@ def _layout(message: Element) -> list[object]:
 
     fields = [f for f in takewhile(lambda f: f.tag != "extensions", message) if f.tag == "field"]
     fields.sort(key=bits, reverse=True)
-    return [message.get("id"), *((field.get("type"), field.get("name")) for field in fields)]
+    return [_id(message), *((field.get("type"), field.get("name")) for field in fields)]

@@ -13,12 +13,14 @@ from typing import Any
 from cbfgate.base import cache
 from cbfgate.base.cache import Show
 from cbfgate.base.errors import InputError
+from cbfgate.base.files import write_atomically
 from cbfgate.firmware.sitl import needs_submodule
 from cbfgate.firmware.source import describe_tree, git, pinned_submodules
 
 DEFAULT_PX4_REPO = "https://github.com/ntnu-arl/PX4-Autopilot.git"
 DEFAULT_PX4_REF = "338fb51f60f0c9952b65415fb0b5033047ba2ca1"
 _PROBE_S, _FETCH_S = 10, 3600
+_COMPLETE = ".git/cbfgate-complete"
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class Origin:
 
 def require_source(flown: Mapping[str, Any], named: Origin, what: str) -> None:
     """A finished build or image stands in for named firmware only if it was made from it."""
+    if "source_unknown" in flown:
+        raise InputError(f"the source of {what} is unknown: {flown['source_unknown']}")
     if named.tree:
         wanted = describe_tree(named.tree, flown.get("patch"), must_take_patch=False)
         is_same = flown.get("source_sha256") == wanted["source_sha256"]
@@ -110,9 +114,7 @@ def fetch(repository: str, ref: str, place: str, show: Show) -> Path:
     folder = cache.entry("sources", repository, commit)
     with cache.working_on(folder, show):
         if not _is_complete(folder):
-            shutil.rmtree(folder, ignore_errors=True)
-            _fetch_into(folder, repository, commit, show)
-            (folder / ".git" / "cbfgate-complete").touch()
+            _fetch_whole(folder, repository, commit, show)
         if place:
             fetch_submodules(folder, place, show)
     return folder
@@ -122,20 +124,27 @@ def fetch_submodules(folder: Path, place: str, show: Show, skipped: tuple[str, .
     """Those that SITL needs, into a checkout in the cache."""
     for name, commit in pinned_submodules(folder).items():
         inner = f"{place}/{name}".lstrip("/")
-        if needs_submodule(inner) and inner not in skipped:
-            if not _is_complete(folder / name):
-                shutil.rmtree(folder / name, ignore_errors=True)
+        if not needs_submodule(inner):
+            continue
+        if not _is_complete(folder / name):
+            discard(folder / name)  # a kill may have left a part of it
+            if inner not in skipped:
                 try:
-                    _fetch_into(folder / name, submodule_url(folder, name), commit, show)
+                    _fetch_whole(folder / name, submodule_url(folder, name), commit, show)
                 except InputError as error:
-                    (folder / name).mkdir(exist_ok=True)
-                    shutil.rmtree(folder / name / ".git", ignore_errors=True)
                     raise InputError(
                         f"cannot fetch the submodule {inner}: {error}\nName another commit or "
                         "address for it under [build.submodules] in cbfgate.toml"
                     ) from None
-                (folder / name / ".git" / "cbfgate-complete").touch()
+        if inner not in skipped:
             fetch_submodules(folder / name, inner, show)
+
+
+def discard(folder: Path) -> None:
+    """Leaves it empty, as git leaves a submodule that is not checked out."""
+    (folder / _COMPLETE).unlink(missing_ok=True)
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
 
 
 def submodule_url(tree: Path, name: str) -> str:
@@ -149,6 +158,22 @@ def submodule_url(tree: Path, name: str) -> str:
         scheme, separator, rest = (_remote_of(tree) or str(tree)).rpartition("://")
         url = scheme + separator + normpath(f"{rest}/{url}")
     return url
+
+
+def _fetch_whole(folder: Path, url: str, commit: str, show: Show) -> None:
+    discard(folder)
+    try:
+        _fetch_into(folder, url, commit, show)
+        # A checkout can succeed without a file whose content the repository lacks.
+        if missing := git("-C", folder, "ls-files", "--deleted").splitlines():
+            raise InputError(
+                f"{without_secrets(url)} at {commit[:12]} lacks the content of {missing[0]}"
+                + f" and {len(missing) - 1} more" * (len(missing) > 1)
+            )
+        write_atomically(folder / _COMPLETE, _state(folder))
+    except InputError:
+        discard(folder)
+        raise
 
 
 def _fetch_into(folder: Path, url: str, commit: str, show: Show) -> None:
@@ -198,7 +223,16 @@ def _remote_of(tree: Path) -> str:
 
 
 def _is_complete(folder: Path) -> bool:
-    return (folder / ".git" / "cbfgate-complete").exists()
+    """And still as it was fetched."""
+    try:
+        return (folder / _COMPLETE).read_text() == _state(folder)
+    except (OSError, InputError):
+        return False
+
+
+def _state(folder: Path) -> str:
+    """Empty, unless a file's line endings differ from what its attributes ask for."""
+    return git("-C", folder, "status", "--porcelain", "--ignore-submodules=all")
 
 
 def _is_default(url: str) -> bool:

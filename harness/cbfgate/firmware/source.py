@@ -5,7 +5,7 @@ import json
 import os
 import re
 import subprocess
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,8 @@ from typing import Any
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_text
 from cbfgate.config.options import FilterName
-from cbfgate.firmware import patch
+from cbfgate.firmware import freshness, links, patch
 from cbfgate.firmware.build import Build
-
-_COMPILED = ("src", "msg", "platforms/posix", "platforms/common", "boards/px4/sitl")
 
 
 def git(*arguments: str | Path, timeout_s: float = 120) -> str:
@@ -51,42 +49,94 @@ def require_checkout(tree: Path) -> None:
         raise InputError(f"{tree} is not a git checkout of PX4")
 
 
+def entries(tree: Path, follows: Callable[[str], bool] = lambda _: False) -> dict[str, Path]:
+    """What git lists, with each link replaced by the files behind it. A link stays one only if it
+    leads to nothing but listed files, and `follows` does not ask for it."""
+    names = listed(tree)
+    found = {name: tree / name for name in sorted(names)}
+    for name in [name for name, path in found.items() if path.is_symlink()]:
+        if name not in found:
+            continue
+        if found[name].is_dir():  # git still lists the files of a folder that a link has replaced
+            found = {n: path for n, path in found.items() if not n.startswith(f"{name}/")}
+        if (follows(name) and found[name].exists()) or not links.stays_within(tree, name, names):
+            found |= links.followed(name, found.pop(name))
+    return found
+
+
 def working_files(tree: Path) -> list[Path]:
     """In submodules too."""
-    files = []
-    for path in (tree / name for name in sorted(listed(tree))):
-        if path.is_symlink() or path.is_file():
-            files.append(path)
-        elif (path / ".git").exists():
-            files += working_files(path)
-    return files
+    return [path for path in _all_paths(tree) if path.is_symlink() or path.is_file()]
+
+
+def _all_paths(tree: Path) -> list[Path]:
+    """Links, the files behind them, and what git lists though it is gone."""
+    paths = sorted({tree / name for name in listed(tree)} | {*entries(tree).values()})
+    for folder in [path for path in paths if not path.is_symlink() and path.is_dir()]:
+        is_checkout = (folder / ".git").exists()
+        paths += _all_paths(folder) if is_checkout else links.followed("", folder).values()
+    return paths
 
 
 def file_bytes(path: Path) -> bytes:
-    return os.fsencode(path.readlink()) if path.is_symlink() else path.read_bytes()
+    try:
+        return os.fsencode(path.readlink()) if path.is_symlink() else path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _changes(tree: Path) -> list[str]:
-    status = git("-C", tree, "status", "--porcelain", "--untracked-files=normal")
-    return status.splitlines()
+    flags = ("--porcelain", "--untracked-files=normal", "--ignore-submodules=none")
+    return git("-C", tree, "status", *flags).splitlines()
+
+
+def _is_just_its_commit(tree: Path) -> bool:
+    """`git status` sees neither behind a link, nor a file that it was told to take as unchanged."""
+    index = git("-C", tree, "ls-files", "-z", "-v", "--stage")
+    rows = re.findall(r"(?:^|\0)(\S) (\d+) \w+ \d\t([^\0]+)", index)
+    names = {name for _, _, name in rows}
+    for flag, mode, name in (row for row in rows if row[:2] != ("H", "100644")):
+        path = tree / name
+        if flag != "H" and (flag != "S" or path.exists()) and not _is_as_indexed(tree, name):
+            return False
+        if path.is_symlink() and not links.stays_within(tree, name, names):
+            return False
+        if mode == "160000" and path.is_dir():
+            is_checkout = (path / ".git").exists()
+            if not _is_just_its_commit(path) if is_checkout else links.followed(name, path):
+                return False
+    return not _changes(tree)
+
+
+def _is_as_indexed(tree: Path, name: str) -> bool:
+    if not (tree / name).is_file():
+        return False
+    return git("-C", tree, "hash-object", "--", name) == git("-C", tree, "rev-parse", f":{name}")
 
 
 def _contents(tree: Path, overlay: Mapping[str, bytes | None]) -> Iterator[tuple[str, bytes]]:
     """A clean submodule counts as its commit, so that checking one out changes nothing."""
-    pinned = pinned_submodules(tree)
-    for name in sorted(listed(tree) | overlay.keys()):
-        path = tree / name
+    pinned, found = pinned_submodules(tree), entries(tree, _is_patched)
+    for name in sorted(found.keys() | overlay.keys()):
+        path = found.get(name, tree / name)
         if name in overlay:
             content = overlay[name]
         elif path.is_symlink() or path.is_file():
             content = file_bytes(path)
         elif (path / ".git").exists():
             head = git("-C", path, "rev-parse", "HEAD").strip()
-            content = (head + (_digest(path, {}) if _changes(path) else "")).encode()
+            content = (head + ("" if _is_just_its_commit(path) else _digest(path, {}))).encode()
+        elif name in pinned:  # files that were copied into its place are compiled all the same
+            yield from ((n, file_bytes(p)) for n, p in links.followed(name, path).items())
+            content = pinned[name].encode()
         else:
-            content = pinned[name].encode() if name in pinned else None
+            content = None
         if content is not None:
             yield name, content
+
+
+def _is_patched(name: str) -> bool:
+    return patch.may_read(name) or patch.OUR_FOLDER.startswith(f"{name}/")
 
 
 def _digest(tree: Path, overlay: Mapping[str, bytes | None]) -> str:
@@ -130,16 +180,31 @@ def _version(tree: Path) -> str:
 
 def describe_build(build: Build) -> dict[str, Any]:
     """The binary's hash, and the source that it was compiled from, as far as that is known."""
-    recorded = build.folder / "firmware.json"  # by `cbfgate build`
+    recorded, binary = build.folder / "firmware.json", describe_binary(build.binary)
     try:
-        description = json.loads(read_text(recorded)) if recorded.exists() else _source_of(build)
+        description = _recorded(recorded, binary) if recorded.exists() else _source_of(build)
     except (InputError, ValueError) as error:
         description = {"source_unknown": str(error)}
     description.pop("coverage", None)  # the verdict holds it apart
-    if "compiler" not in description and (compiler := compiler_of(build.binary)):
-        description["compiler"] = compiler
-    binary = hashlib.sha256(build.binary.read_bytes()).hexdigest()
-    return {**description, "binary_sha256": binary}
+    return binary | description
+
+
+def describe_binary(binary: Path) -> dict[str, str]:
+    compiler = {"compiler": name} if (name := compiler_of(binary)) else {}
+    return compiler | {"binary_sha256": hashlib.sha256(binary.read_bytes()).hexdigest()}
+
+
+def _recorded(path: Path, binary: Mapping[str, str]) -> dict[str, Any]:
+    """By `cbfgate build`."""
+    description = json.loads(read_text(path))
+    if not isinstance(description, dict) or "built_commit" not in description:
+        raise InputError(
+            f"{path.parent} is from an earlier cbfgate, whose builds could miss a change to the "
+            "source; build again"
+        )
+    if description.setdefault("binary_sha256", binary["binary_sha256"]) != binary["binary_sha256"]:
+        raise InputError(f"the binary in {path.parent} is not the one that was built; build again")
+    return description
 
 
 def compiler_of(binary: Path) -> str | None:
@@ -161,10 +226,7 @@ def _source_of(build: Build) -> dict[str, Any]:
     home = re.search(
         r"^CMAKE_HOME_DIRECTORY:\w+=(.*)", read_text(build.folder / "CMakeCache.txt"), re.M
     )
-    tree, built_ns = Path(home[1] if home else build.folder), build.binary.stat().st_mtime_ns
+    tree = Path(home[1] if home else build.folder).resolve()
     description = describe_tree(tree)
-    for path in working_files(tree):
-        name = path.relative_to(tree).as_posix()
-        if name.startswith(_COMPILED) and path.lstat().st_mtime_ns > built_ns:
-            raise InputError(f"{path} is newer than {build.binary}; delete the binary and rebuild")
+    freshness.require_unchanged(build, tree, _all_paths(tree))
     return description

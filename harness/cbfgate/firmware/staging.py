@@ -26,6 +26,7 @@ from cbfgate.firmware.target import Target
 Files = dict[str, Path | bytes]
 Needs = Callable[[str], bool]  # whether a build needs the submodule at that path
 DESCRIPTION_FILE = "firmware.json"
+_READ_BY_US = ("boards/", "msg/", "src/modules/mavlink/", "src/modules/mc_pos_control/")
 
 
 @dataclass
@@ -69,14 +70,20 @@ def stage(
     filter_name = filter_name or patch.applied(tree) or "fork"
     if not settings.patches:  # which could bring the filter
         patch.changes(tree, filter_name)
-    if not named.tree:
-        with cache.working_on(tree, show):
-            origin.fetch_submodules(tree, "", show, tuple(pins))
+    fallback = "" if named.tree else _fetch_submodules(named, tree, tuple(pins), show)
+    if fallback:
+        pins[dialect.SUBMODULE] = dialect.STOCK
 
     replaced = {name: _pinned_checkout(tree, name, pin, show) for name, pin in pins.items()}
     fetched = _board_submodules(tree, "", replaced, needs, show) if not named.tree else {}
-    staged = Staged(listed_files(tree, replaced | fetched, needs=needs))
+    files = listed_files(tree, replaced | fetched, needs=needs)
     _require_submodules(tree, replaced | fetched, needs)
+    # Read once, so that what is described is what is compiled, whatever is edited meanwhile.
+    stamps = _stamps(files)
+    description = source.describe_tree(tree, filter_name, must_take_patch=False)
+    staged = Staged({name: _content_or_link(file) for name, file in files.items()})
+    if _stamps(files) != stamps:
+        raise InputError(f"{tree} changed while it was being read; build again")
     stock_board = staged.read(sitl.BOARD_FILE)
     patches = [_apply(staged, Path(path), _left_out(tree, needs)) for path in settings.patches]
     with _on_disk(staged, filter(patch.may_read, staged.files)) as copy:
@@ -89,14 +96,40 @@ def stage(
     else:
         config = sitl.board_config(*(b.decode(errors="replace") for b in (own, stock_board or b"")))
         staged.files[sitl.BOARD_FILE] = config.encode()
-    staged.description = source.describe_tree(tree, filter_name, must_take_patch=False) | {
+    staged.description = description | {
         "patches": patches,
-        "submodules": {n: git("-C", p, "rev-parse", "HEAD").strip() for n, p in replaced.items()},
+        "submodules": {name: _head(path) for name, path in replaced.items()},
         "added_messages": _settle_dialect(staged, config, named, show),
     }
+    if fallback:
+        staged.description["mavlink_fallback"] = fallback
     if target:
         staged.description["board"] = asdict(target)
     return staged
+
+
+def _content_or_link(file: Path | bytes) -> Path | bytes:
+    return source.file_bytes(file) if isinstance(file, Path) and not file.is_symlink() else file
+
+
+def _fetch_submodules(named: Origin, tree: Path, skipped: tuple[str, ...], show: Show) -> str:
+    """Returns why stock MAVLink must stand in for the default firmware's own, if it must."""
+    with cache.working_on(tree, show):
+        if not named.is_default or dialect.SUBMODULE in skipped:
+            origin.fetch_submodules(tree, "", show, skipped)
+            return ""
+        origin.fetch_submodules(tree, "", show, (*skipped, dialect.SUBMODULE))
+        try:
+            origin.fetch_submodules(tree, "", show, skipped)
+        except InputError as error:
+            origin.discard(tree / dialect.SUBMODULE)
+            why = (
+                f"stock MAVLink {dialect.STOCK.commit[:12]} with cbfgate's definitions stands in "
+                f"for the firmware's own: {str(error).splitlines()[0]}"
+            )
+            show(why)
+            return why
+    return ""
 
 
 def target_of(tree: Path, board: str, settings: BuildSettings) -> Target:
@@ -122,13 +155,32 @@ def listed_files(
 ) -> Files:
     """Tracked files and new ones that are not ignored, with the submodules that are needed."""
     files: Files = {}
-    for name in sorted(source.listed(tree)):
-        path = (replaced or {}).get(place + name, tree / name)
+    found = source.entries(tree, lambda name: _is_read_by_us(place + name))
+    for name in source.pinned_submodules(tree):
+        if place + name in (replaced or {}):  # a link may stand in its place
+            found = {n: path for n, path in found.items() if not n.startswith(f"{name}/")}
+            found[name] = (replaced or {})[place + name]
+    for name, path in found.items():
         if path.is_symlink() or path.is_file():
             files[place + name] = path
         elif (path / ".git").exists() and needs(place + name):
             files |= listed_files(path, replaced, f"{place}{name}/", needs)
     return files
+
+
+def _is_read_by_us(name: str) -> bool:
+    """Such a file must be there with its content, and not as a link."""
+    path = f"{name}/"
+    return any(path.startswith(place) or place.startswith(path) for place in _READ_BY_US)
+
+
+def _stamps(files: Files) -> list[object]:
+    """They change with every write."""
+    try:
+        found = [path.lstat() for path in files.values() if isinstance(path, Path)]
+    except OSError as error:
+        raise InputError(f"{error.filename} went while it was being read; build again") from None
+    return [(status.st_ino, status.st_size, status.st_ctime_ns) for status in found]
 
 
 def _board_submodules(
@@ -176,6 +228,19 @@ def _submodule_named(tree: Path, key: str) -> str:
     if not name.startswith(("src/", "platforms/")):
         raise InputError(f"build.submodules: {name} is not part of a SITL build, or of a board's")
     return name
+
+
+def moving_pins(tree: Path, settings: BuildSettings, show: Show) -> dict[str, str]:
+    """Where each submodule that is pinned to a branch or a tag stands now."""
+    return {
+        key: _head(_pinned_checkout(tree, _submodule_named(tree, key), pin, show))
+        for key, pin in settings.submodules.items()
+        if not re.fullmatch(r"[0-9a-f]{40}", pin.commit)
+    }
+
+
+def _head(checkout: Path) -> str:
+    return git("-C", checkout, "rev-parse", "HEAD").strip()
 
 
 def _pinned_checkout(tree: Path, name: str, pin: SubmodulePin, show: Show) -> Path:
@@ -226,4 +291,6 @@ def _settle_dialect(staged: Staged, board_config: str, named: Origin, show: Show
         raise InputError(f"the MAVLink dialect {found.name} of {named} {flaws}. {dialect.CURE}")
     show(f"the default firmware's MAVLink pin {flaws}: adding cbfgate's definitions to the copy")
     staged.files |= found.mended()
+    if flaws := " and ".join(dialect.Dialect(board_config, staged.read).flaws()):
+        raise InputError(f"the MAVLink dialect {found.name} of {named} {flaws}. {dialect.CURE}")
     return True

@@ -77,7 +77,10 @@ def _firmware_of(tag: str, out: Path) -> dict[str, Any]:
         code = run(
             client, tag, command, readable=[], writable=out, environment={}, write=output.append
         )
-    return {} if code else dict(json.loads(b"".join(output)))
+    described = {} if code else dict(json.loads(b"".join(output)))
+    if described and "built_commit" not in described:
+        return {"source_unknown": "it is from an earlier cbfgate; build it again"}
+    return described
 
 
 def _mountable(paths: Iterable[Path]) -> set[Path]:
