@@ -50,11 +50,16 @@ runs:
         FILTER: ${{ inputs.filter }}
         CBFGATE_IMAGE: ${{ inputs.image }}
       run: sh "$GITHUB_ACTION_PATH/ci/action.sh" name
+    - id: tools
+      uses: actions/cache/restore@v5
+      with:
+        path: ${{ runner.temp }}/cbfgate-tools.tar.zst
+        key: ${{ steps.name.outputs.tools }}
     # An older image is of use too: it carries the compiler cache.
     - id: cache
       uses: actions/cache/restore@v5
       with:
-        path: ${{ runner.temp }}/cbfgate-image.tar
+        path: ${{ runner.temp }}/cbfgate-image
         key: ${{ steps.name.outputs.image }}
         restore-keys: "cbfgate:"
         fail-on-cache-miss: ${{ inputs.image != '' }}
@@ -68,10 +73,15 @@ runs:
         CBFGATE_IMAGE: ${{ inputs.image }}
         TAG: ${{ steps.name.outputs.image }}
       run: sh "$GITHUB_ACTION_PATH/ci/action.sh" image
+    - if: steps.tools.outputs.cache-hit != 'true'
+      uses: actions/cache/save@v5
+      with:
+        path: ${{ runner.temp }}/cbfgate-tools.tar.zst
+        key: ${{ steps.name.outputs.tools }}
     - if: steps.cache.outputs.cache-hit != 'true'
       uses: actions/cache/save@v5
       with:
-        path: ${{ runner.temp }}/cbfgate-image.tar
+        path: ${{ runner.temp }}/cbfgate-image
         key: ${{ steps.name.outputs.image }}
     - name: Install the cross compiler
       if: inputs.board != '' && inputs.suite != 'none'

@@ -1,28 +1,29 @@
-# The gate's image: cbfgate, its toolchain, and a SITL build of the firmware under test.
+# The gate's image: the tools, this very cbfgate, and a SITL build of the firmware under test.
 # `cbfgate image` assembles the context: cbfgate/, and firmware/ as it is to be compiled.
+# ci/action.sh stores what this file adds, and reads its ENV, USER and CMD lines.
 
-# An earlier image, whose compiler cache is carried over. The default has an empty one.
-ARG CACHE_IMAGE=harness
+# The image of tools.Dockerfile, and an earlier gate whose compiler cache is carried over.
+ARG TOOLS_IMAGE
+ARG CACHE_IMAGE=${TOOLS_IMAGE}
 
-FROM debian:bookworm-slim AS harness
-RUN apt-get update \
- && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-      ca-certificates g++ git make python3-dev python3-venv \
- && rm -rf /var/lib/apt/lists/*
-ENV PATH=/opt/cbfgate/bin:$PATH CBFGATE_CACHE=/opt/cbfgate-cache
+FROM ${TOOLS_IMAGE} AS harness
+ENV PATH=/opt/cbfgate/bin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
+ENV CBFGATE_CACHE=/opt/cbfgate-cache
 COPY cbfgate /opt/cbfgate-source
-RUN python3 -m venv /opt/cbfgate \
- && pip install --no-cache-dir /opt/cbfgate-source \
- && cbfgate toolchain \
- && rm -rf /opt/cbfgate-source $CBFGATE_CACHE/downloads \
- && mkdir $CBFGATE_CACHE/ccache
+RUN if ! cmp -s /opt/cbfgate-source/version /opt/cbfgate-version; then \
+      pip install --no-cache-dir --no-deps --force-reinstall /opt/cbfgate-source; \
+    fi \
+ && mv /opt/cbfgate-source/version /opt/cbfgate-version \
+ && rm -rf /opt/cbfgate-source
 
 FROM ${CACHE_IMAGE} AS previous
 
 FROM harness AS firmware
 COPY --from=previous /opt/cbfgate-cache/ccache /opt/cbfgate-cache/ccache
 COPY firmware /firmware
-RUN built=$(cbfgate build --staged /firmware) && mv "$built" /opt/px4-build
+RUN built=$(cbfgate build --staged /firmware) \
+ && mv "$built" /opt/px4-build \
+ && rm -rf $CBFGATE_CACHE/work
 
 FROM harness AS gate
 COPY --from=firmware /opt/cbfgate-cache/ccache /opt/cbfgate-cache/ccache

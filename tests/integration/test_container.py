@@ -16,10 +16,15 @@ from cbfgate.base.errors import InputError, RigError
 from cbfgate.container import engine, image
 from cbfgate.container.run import run
 from cbfgate.gate.inputs import files_read
-from checkout import contents, git, make_checkout
+from checkout import MAVLINK, contents, git, make_buildable, make_checkout
 from support import cbfgate, model, verdict_of, wait_for, write_world
 
 PROGRAMS = ("/bin/sh", "/bin/sleep", "/bin/cat")
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("CBFGATE_CACHE", str(tmp_path_factory.mktemp("cache")))
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +75,18 @@ def test_a_branch_is_pinned_to_its_commit(tmp_path, monkeypatch):
     monkeypatch.setenv("PX4_REF", "typo")
     with pytest.raises(InputError, match="no branch or tag typo"):
         image.gate_recipe(None)
+
+
+def test_an_images_tag_follows_a_submodule_that_is_pinned_to_a_branch(tmp_path, monkeypatch):
+    tree, library = make_buildable(tmp_path / "px4", ""), tmp_path / "px4-mavlink"
+    git(library, "checkout", "-b", "moving")
+    (tree / "cbfgate.toml").write_text(
+        f'[build.submodules]\n"{MAVLINK}" = {{ url = "{library}", commit = "moving" }}\n'
+    )
+    monkeypatch.setenv("PX4_DIR", str(tree))
+    before = image.gate_recipe(None).tag()
+    git(library, "commit", "--allow-empty", "-m", "on")
+    assert image.gate_recipe(None).tag() != before
 
 
 def test_every_file_that_a_world_is_read_from_is_mounted(tmp_path, monkeypatch):

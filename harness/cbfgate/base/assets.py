@@ -1,6 +1,7 @@
 """Where the shipped worlds, models, scenarios and patch are: in the wheel, or in the checkout."""
 
 import hashlib
+import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1]
@@ -12,11 +13,35 @@ SCENARIOS = ROOT / "tests" / "scenarios"
 PATCH = ROOT / "px4_fork_patch"
 DOCKER = ROOT / "docker"
 
+# What neither sets up a flight nor takes part in one. The firmware has a hash of its own.
+_DECIDES_NO_FLIGHT = re.compile(
+    r"""README\.md | LICENSE | pyproject\.toml | docker/.*
+    | harness/cbfgate/( (barrier|board|checks|container|firmware|report|verdict)/.*
+      | gate/(accept|board_run|cleared|doctor|rejudge|verify)\.py | link/aircraft\.py )""",
+    re.VERBOSE,
+)
+_PROJECT = ("pyproject.toml", "CMakeLists.txt", "README.md", "LICENSE", "harness/native")
+_DATA = ("docker", "models", "worlds", "px4_fork_patch", "tests/scenarios")
+# Compiled, installed a second time, or left by a tool.
+_NOT_SOURCE = re.compile(r"data/.*|(.*/)?(\..*|__pycache__/.*|px4-command)|.*(\.so|~)")
+
+
+def source_files() -> dict[str, Path]:
+    """All of cbfgate, by its path in a checkout. An installed wheel gives the same."""
+    places = {name: ROOT / name for name in (*_PROJECT, *_DATA)} | {"harness/cbfgate": PACKAGE}
+    files = {name: place for name, place in places.items() if place.is_file()}
+    for name, place in places.items():
+        for path in place.rglob("*") if place.is_dir() else ():
+            inner = path.relative_to(place).as_posix()
+            if path.is_file() and not _NOT_SOURCE.fullmatch(inner):
+                files[f"{name}/{inner}"] = path
+    return files
+
 
 def scenarios_sha256() -> str:
-    """Tells one release's scenarios, with their worlds and models, from another's."""
-    files = [*SCENARIOS.glob("*.py"), *WORLDS.glob("*.sdf"), *MODELS.glob("*/*.sdf")]
-    files += PACKAGE.glob("scenario/en*.py")  # the envelope and its encounters
-    return hashlib.sha256(
-        b"".join(path.read_bytes() for path in sorted(files, key=lambda path: path.parts[-2:]))
-    ).hexdigest()
+    """Of all that decides what is flown: scenarios, worlds, vehicles, and the code that flies."""
+    digest = hashlib.sha256()
+    for name, path in sorted(source_files().items()):
+        if not _DECIDES_NO_FLIGHT.fullmatch(name):
+            digest.update(name.encode() + b"\0" + hashlib.sha256(path.read_bytes()).digest())
+    return digest.hexdigest()

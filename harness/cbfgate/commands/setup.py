@@ -88,13 +88,23 @@ def toolchain(
 def image(
     filter_name: Filter = None,
     name: Annotated[bool, Option("--name", help="Print its tag, and build nothing.")] = False,
+    tools: Annotated[
+        bool, Option("--tools", help="Only the toolchain's image, which the gate's is built on.")
+    ] = False,
 ) -> None:
     """Build the gate's Docker image, from PX4_DIR, or from PX4_REPO at PX4_REF."""
-    from cbfgate.container.image import gate_recipe
+    from cbfgate.container import engine
+    from cbfgate.container.image import build, gate_recipe, tools_recipe
     from cbfgate.gate.in_image import ensure_image
 
     chosen = name_of(filter_name)
-    print(gate_recipe(chosen).tag() if name else ensure_image(chosen))
+    if name:
+        print((tools_recipe() if tools else gate_recipe(chosen)).tag())
+    elif tools:
+        with engine.session() as client:
+            print(build(client, tools_recipe(), lambda line: print(line, flush=True)))
+    else:
+        print(ensure_image(chosen))
 
 
 def doctor(

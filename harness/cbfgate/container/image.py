@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import os
+import re
 import tarfile
 import tempfile
 from collections.abc import Callable, Mapping
@@ -13,21 +14,24 @@ from pathlib import Path
 from typing import IO, Any
 
 from cbfgate.base import assets
-from cbfgate.base.cache import Show
-from cbfgate.base.errors import RigError
-from cbfgate.base.files import read_bytes
+from cbfgate.base.cache import Show, to_stderr
+from cbfgate.base.errors import InputError, RigError
 from cbfgate.config.options import FilterName
 from cbfgate.config.settings import BuildSettings, load_settings
 from cbfgate.firmware import patch, source
 from cbfgate.firmware.origin import DEFAULT_PX4_REF as DEFAULT_PX4_REF
 from cbfgate.firmware.origin import DEFAULT_PX4_REPO as DEFAULT_PX4_REPO
 from cbfgate.firmware.origin import Origin, resolve, without_secrets
-from cbfgate.firmware.staging import Files, Staged, listed_files, repairs_for, stage
+from cbfgate.firmware.staging import Files, Staged, listed_files, moving_pins, repairs_for, stage
 
 REPOSITORY = "cbfgate"
 _OR_WITHOUT = "\nIf the firmware is not at fault, --no-docker builds on this machine instead."
-_PROJECT = ("pyproject.toml", "CMakeLists.txt", "README.md", "LICENSE", "harness/native")
-_DATA = ("docker", "models", "worlds", "px4_fork_patch", "tests/scenarios")
+# What the image of the tools holds follows from these alone.
+_DECIDES_THE_TOOLS = re.compile(
+    r"""Dockerfile | cbfgate/pyproject\.toml | cbfgate/harness/cbfgate/( base/cache\.py
+    | firmware/(conda|toolchain)\.\w+ | rigs/gazebo/(install\.py|stepper\.cpp) )""",
+    re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
@@ -36,30 +40,40 @@ class Recipe:
     arguments: Mapping[str, str]
     # Called only if the image must be built, since it may fetch. It replaces firmware/.
     firmware: Callable[[Show], Staged] | None = None
+    tools: "Recipe | None" = None  # of the image that this one is built on
 
     def tag(self) -> str:
-        digest = hashlib.sha256(json.dumps(dict(self.arguments), sort_keys=True).encode())
-        for name, content in sorted(self.files.items()):
-            content = source.file_bytes(content) if isinstance(content, Path) else content
-            digest.update(os.fsencode(name) + b"\0" + hashlib.sha256(content).digest())
-        return f"{REPOSITORY}:{digest.hexdigest()[:16]}"
+        return f"{REPOSITORY}:{_digest(self.files, self.arguments)}"
+
+
+class _ToolsRecipe(Recipe):
+    def tag(self) -> str:
+        deciding = {k: v for k, v in self.files.items() if _DECIDES_THE_TOOLS.fullmatch(k)}
+        return f"{REPOSITORY}-tools:{_digest(deciding, self.arguments)}"
+
+
+def _digest(files: Mapping[str, Path | bytes], arguments: Mapping[str, str]) -> str:
+    digest = hashlib.sha256(json.dumps(dict(arguments), sort_keys=True).encode())
+    for name, content in sorted(files.items()):
+        content = source.file_bytes(content) if isinstance(content, Path) else content
+        digest.update(os.fsencode(name) + b"\0" + hashlib.sha256(content).digest())
+    return digest.hexdigest()[:16]
+
+
+def _context(dockerfile: str) -> Files:
+    files: Files = {f"cbfgate/{name}": path for name, path in assets.source_files().items()}
+    version = _digest(files, {}).encode()
+    return files | {"cbfgate/version": version, "Dockerfile": assets.DOCKER / dockerfile}
+
+
+def tools_recipe() -> Recipe:
+    """The toolchain, which outlasts any change to the firmware and most to cbfgate."""
+    return _ToolsRecipe(_context("tools.Dockerfile"), {})
 
 
 def gate_recipe(filter_name: FilterName | None, repairs: BuildSettings | None = None) -> Recipe:
     """For the working tree PX4_DIR, or else for PX4_REPO at PX4_REF."""
-    files: Files = {"Dockerfile": assets.DOCKER / "Dockerfile"}
-    origins = {name: assets.ROOT / name for name in (*_PROJECT, *_DATA)}
-    for name, origin in (origins | {"harness/cbfgate": assets.PACKAGE}).items():
-        for path in origin.rglob("*") if origin.is_dir() else [origin]:
-            inner = path.relative_to(origin)
-            is_built = (
-                path.suffix in (".pyc", ".so")
-                or path.name == "px4-command"
-                or inner.parts[:1] == ("data",)
-            )
-            if path.is_file() and not is_built:
-                files[str(Path("cbfgate", name, inner))] = path
-
+    files = _context("Dockerfile")
     arguments: dict[str, str] = {"FILTER": filter_name or ""}
     named, repairs = Origin.from_environment(), repairs or load_settings().build
     description = {}
@@ -67,14 +81,17 @@ def gate_recipe(filter_name: FilterName | None, repairs: BuildSettings | None = 
         wanted = filter_name or patch.applied(tree) or "fork"
         description = source.describe_tree(tree, wanted, must_take_patch=False)
         files |= {f"firmware/{name}": path for name, path in listed_files(tree).items()}
-        repairs = repairs_for(tree, repairs)
     else:
         named = replace(named, ref=resolve(named.repository, named.ref))
         arguments |= {"PX4_REPO": without_secrets(named.repository), "PX4_REF": named.ref}
-    files |= {f"repairs/{i}": read_bytes(Path(name)) for i, name in enumerate(repairs.patches)}
+    if named.is_named or repairs.submodules:  # a repair may name a branch, and a branch moves
+        tree = named.checkout(to_stderr)
+        repairs = repairs_for(tree, repairs)
+        arguments |= moving_pins(tree, repairs, to_stderr)
+    files |= {f"repairs/{i}": Path(name).resolve() for i, name in enumerate(repairs.patches)}
     files["repairs/submodules"] = repairs.model_dump_json(include={"submodules"}).encode()
     files["firmware.json"] = json.dumps(description).encode()
-    return Recipe(files, arguments, partial(stage, named, filter_name, repairs))
+    return Recipe(files, arguments, partial(stage, named, filter_name, repairs), tools_recipe())
 
 
 def build(client: Any, recipe: Recipe, show: Callable[[str], None]) -> str:
@@ -82,12 +99,14 @@ def build(client: Any, recipe: Recipe, show: Callable[[str], None]) -> str:
     tag = recipe.tag()
     if client.images(tag, quiet=True):
         return tag
-    earlier = max(client.images(REPOSITORY), key=lambda image: image["Created"], default=None)
-    arguments = {"CACHE_IMAGE": earlier["Id"]} if earlier else {}
     if recipe.firmware:
-        files = {k: v for k, v in recipe.files.items() if not k.startswith("firmware/")}
-        files |= {f"firmware/{k}": v for k, v in recipe.firmware(show).exported().items()}
-        recipe = Recipe(files, {})
+        recipe = _with_firmware(recipe, recipe.firmware(show), tag)
+    arguments = {}
+    if recipe.tools:
+        tools = build(client, recipe.tools, show)
+        images = client.images(REPOSITORY)
+        earlier = max(images, key=lambda image: image["Created"], default={"Id": tools})
+        arguments = {"TOOLS_IMAGE": tools, "CACHE_IMAGE": earlier["Id"]}
     with tempfile.TemporaryFile() as context:
         _pack(recipe, context)
         events = client.build(
@@ -108,6 +127,16 @@ def build(client: Any, recipe: Recipe, show: Callable[[str], None]) -> str:
             if text := event.get("stream", "").rstrip():
                 show(text)
     return tag
+
+
+def _with_firmware(recipe: Recipe, staged: Staged, tag: str) -> Recipe:
+    described = recipe.files.get("firmware.json", b"{}")
+    named = json.loads(described).get("source_sha256") if isinstance(described, bytes) else None
+    if named not in (None, staged.description["source_sha256"]) or recipe.tag() != tag:
+        raise InputError("the firmware changed while it was being read; build again")
+    files = {k: v for k, v in recipe.files.items() if not k.startswith(("firmware/", "repairs/"))}
+    files |= {f"firmware/{name}": content for name, content in staged.exported().items()}
+    return Recipe(files, {}, tools=recipe.tools)
 
 
 def _pack(recipe: Recipe, file: IO[bytes]) -> None:
