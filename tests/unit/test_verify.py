@@ -144,7 +144,7 @@ def test_the_cleared_file_is_written_accepted_and_withdrawn(store, tree):
         ({"EKF2_TAU_VEL": 1}, "EKF2_TAU_VEL was flown at 0.25"),
         ({"EKF2_TAU_VEL": "fast"}, "a value that is not one number"),
         ({"OUR_BOOST": 1}, "OUR_BOOST is not in the flown firmware"),
-        ({"EKF2_OF_OLD_NAME": 1, "EKF2_RETIRED": 1, "MPC_XY_VEL_P": 0.1}, ""),
+        ({"EKF2_OF_OLD_NAME": 1, "EKF2_RETIRED": 1, "Total": 9, "MPC_XY_VEL_P": 0.1}, ""),
         ({"CAL_ACC0_XOFF": 0.1, "SER_TEL1_BAUD": 57600, "EKF2_GPS_DELAY": 150}, ""),
     ],
 )

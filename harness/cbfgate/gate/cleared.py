@@ -147,6 +147,8 @@ class Cleared:
             return False
         if is_applied(name):
             return name in self._run.left_out or is_of_another_release(name)
+        if "_" not in name:  # no parameter, but a sheet's total
+            return is_exported
         # Its module was flown, and would have had it.
         family = name.partition("_")[0] + "_"
         return is_exported and any(other.startswith(family) for other in self._in_use)
