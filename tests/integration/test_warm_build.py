@@ -95,13 +95,15 @@ def test_an_edit_to_code_keeps_the_build_folder_even_through_an_error(tree, buil
     assert (printed(build())[1], witness.exists()) == ("3", False)
 
 
-def test_a_build_vouches_for_its_source_only_with_its_own_binary(build):
+def test_a_build_vouches_for_its_source_only_as_it_was_built(build):
     folder = build()
     described = describe_build(Build(folder, {}))
     assert "12.4.0" in described["compiler"] or described["toolchain"].startswith("unlocked")
     assert "source_sha256" in described
-    with (folder / "bin/px4").open("ab") as binary:
-        binary.write(b"\0")
-    assert "not the one that was built" in describe_build(Build(folder, {}))["source_unknown"]
+    before = files_of(folder)
+    for name in ("bin/px4", "etc/init.d-posix/rcS"):
+        (folder / name).write_text("edited")
+        assert "has changed" in describe_build(Build(folder, {}))["source_unknown"]
+        assert files_of(build()) == before
     (folder / "firmware.json").write_text(json.dumps({"source_sha256": described["source_sha256"]}))
     assert "earlier cbfgate" in describe_build(Build(folder, {}))["source_unknown"]

@@ -78,6 +78,23 @@ def test_an_edit_that_git_is_told_to_overlook_counts(tree, flag):
     assert digest(tree) != before
 
 
+@pytest.mark.parametrize(
+    ("name", "counts"),
+    [
+        (f"{MODULE}/local_params.c", True),
+        ("ROMFS/px4fmu_common/init.d/rc.local", True),
+        ("ROMFS/px4fmu_common/init.d/rc.local.orig", False),
+        ("src/__pycache__/local.pyc", False),
+        ("build/local.hpp", False),
+    ],
+)
+def test_an_ignored_file_counts_if_a_build_would_read_it(tree, name, counts):
+    write(tree / ".git/info/exclude", "*local*\n")
+    before = digest(tree)
+    write(tree / name)
+    assert (digest(tree) != before, name in listed_files(tree)) == (counts, counts)
+
+
 def test_files_in_the_place_of_a_submodule_count(tree):
     before = digest(tree)
     write(tree / "platforms/nuttx/NuttX/nuttx/sched.c")

@@ -83,7 +83,7 @@ def test_a_locked_package_is_installed_only_with_its_hash(
         ("harness/native/sensors.cpp", True, False),
         ("harness/cbfgate/rigs/gazebo/stepper.cpp", True, True),
         ("harness/cbfgate/report/html.py", False, False),
-        ("harness/cbfgate/firmware/toolchain.lock", False, True),
+        ("harness/cbfgate/firmware/toolchain.lock", True, True),
     ],
 )
 def test_what_a_shipped_file_decides(tmp_path, monkeypatch, name, decides_flights, decides_tools):

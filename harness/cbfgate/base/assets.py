@@ -13,11 +13,12 @@ SCENARIOS = ROOT / "tests" / "scenarios"
 PATCH = ROOT / "px4_fork_patch"
 DOCKER = ROOT / "docker"
 
-# What neither sets up a flight nor takes part in one. The firmware has a hash of its own.
+# What neither sets up a flight nor takes part in one.
 _DECIDES_NO_FLIGHT = re.compile(
     r"""README\.md | LICENSE | pyproject\.toml | docker/.*
-    | harness/cbfgate/( (barrier|board|checks|container|firmware|report|verdict)/.*
-      | gate/(accept|board_run|cleared|doctor|rejudge|verify)\.py | link/aircraft\.py )""",
+    | harness/cbfgate/( (barrier|board|checks|container|report|verdict)/.*
+      | gate/(accept|bisect|board_run|cleared|doctor|flashed|flown|rejudge|repairs|verify)\.py
+      | link/aircraft\.py )""",
     re.VERBOSE,
 )
 _PROJECT = ("pyproject.toml", "CMakeLists.txt", "README.md", "LICENSE", "harness/native")

@@ -14,7 +14,7 @@ from cbfgate.base.cache import Show
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import last_lines
 from cbfgate.base.processes import run_logged
-from cbfgate.firmware import cross, source
+from cbfgate.firmware import cross, seal, source
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.history import bare_environment, give_history
 from cbfgate.firmware.object_cache import ObjectCache
@@ -63,7 +63,7 @@ def compile_firmware(staged: Staged, name: str, show: Show) -> Path:
     digests = {path: hashlib.sha256(staged.read(path) or b"").hexdigest() for path in staged.files}
     finished = cache.entry("builds", digests, staged.description, how)
     with cache.working_on(finished, show):
-        if finished.exists():
+        if seal.is_intact(finished):
             return finished
         release = staged.description["version"].split(".")[:2]
         objects, bench = (cache.entry(kind, release, how) for kind in ("ccache", "work"))
@@ -83,6 +83,8 @@ def compile_firmware(staged: Staged, name: str, show: Show) -> Path:
             if not board:
                 made |= source.describe_binary(draft / "bin" / "px4")
             (draft / DESCRIPTION_FILE).write_text(json.dumps(staged.description | made, indent=1))
+            seal.seal(draft)
+            shutil.rmtree(finished, ignore_errors=True)
             draft.rename(finished)
     return finished
 

@@ -28,11 +28,11 @@ def followed(name: str, path: Path) -> dict[str, Path]:
     """The regular files that `path` leads to, by their names under `name`."""
     above = tuple((path.parent.resolve() / path.name).parents)
     if path.resolve() in above:
-        raise InputError(f"{path} is a link to a folder that holds it; remove it, or git-ignore it")
+        raise InputError(f"{path} is a link to a folder that holds it; remove the link")
     files = dict(islice(_walk(name, path, above), _MOST_FILES + 1))
     if len(files) > _MOST_FILES:
         raise InputError(
-            f"{path} leads to more than {_MOST_FILES} files; git-ignore it if it is not source"
+            f"{path} leads to more than {_MOST_FILES} files; remove the link if they are not source"
         )
     return files
 

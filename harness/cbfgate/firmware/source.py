@@ -13,8 +13,16 @@ from typing import Any
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_text
 from cbfgate.config.options import FilterName
-from cbfgate.firmware import freshness, links, patch
+from cbfgate.firmware import freshness, links, patch, seal
 from cbfgate.firmware.build import Build
+
+# A build of the tree reads these even if git ignores them. So it does a linked or cloned folder.
+_SOURCE_FOLDERS = ("ROMFS", "boards", "cmake", "msg", "src", "srv")
+_SOURCE = re.compile(
+    r""".*\.(c|cc|cpp|h|hpp|cmake|msg|px4board|yaml) | .*/(CMakeLists\.txt|Kconfig)
+    | (ROMFS/.*|boards/.*/init)/(rc[\w.]*|\d+_\w+(\.post)?)(?<!\.orig)""",
+    re.VERBOSE,
+)
 
 
 def git(*arguments: str | Path, timeout_s: float = 120) -> str:
@@ -33,9 +41,13 @@ def git(*arguments: str | Path, timeout_s: float = 120) -> str:
 
 
 def listed(tree: Path) -> set[str]:
-    """What git tracks, and new files that it does not ignore."""
-    names = git("-C", tree, "ls-files", "-z", "--cached", "--others", "--exclude-standard")
-    return {name.rstrip("/") for name in names.split("\0") if name}
+    """What git tracks, new files that it does not ignore, and source that it does."""
+    command = ("-C", tree, "ls-files", "-z", "--others", "--exclude-standard")
+    names = git(*command, "--cached").split("\0")
+    if (tree / "src/modules").is_dir():  # PX4 itself: its submodules are built in place
+        ignored = git(*command, "--ignored", "--", *_SOURCE_FOLDERS).split("\0")
+        names += [n for n in ignored if n and (_SOURCE.fullmatch(n) or (tree / n).is_dir())]
+    return {name.rstrip("/") for name in names if name}
 
 
 def pinned_submodules(tree: Path) -> dict[str, str]:
@@ -202,8 +214,9 @@ def _recorded(path: Path, binary: Mapping[str, str]) -> dict[str, Any]:
             f"{path.parent} is from an earlier cbfgate, whose builds could miss a change to the "
             "source; build again"
         )
-    if description.setdefault("binary_sha256", binary["binary_sha256"]) != binary["binary_sha256"]:
-        raise InputError(f"the binary in {path.parent} is not the one that was built; build again")
+    is_another = description.get("binary_sha256") not in (None, binary["binary_sha256"])
+    if is_another or (seal.is_sealed(path.parent) and not seal.is_intact(path.parent)):
+        raise InputError(f"{path.parent} has changed since it was built; build again")
     return description
 
 
