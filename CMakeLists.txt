@@ -22,6 +22,20 @@ add_executable(px4-command harness/native/px4_command/main.cpp)
 target_link_options(px4-command PRIVATE -Wl,--as-needed)
 install(TARGETS px4-command RUNTIME DESTINATION cbfgate)
 
+# Loaded into PX4. A fortified longjmp would refuse to change stacks.
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|aarch64)$")
+  include(CheckIPOSupported)
+  check_ipo_supported(RESULT can_optimise_whole)
+  file(GLOB scheduler_sources CONFIGURE_DEPENDS harness/native/px4_scheduler/*.cpp)
+  add_library(px4-scheduler MODULE ${scheduler_sources})
+  set_target_properties(px4-scheduler PROPERTIES CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden
+                                                 INTERPROCEDURAL_OPTIMIZATION ${can_optimise_whole})
+  target_compile_options(px4-scheduler PRIVATE -U_FORTIFY_SOURCE -fno-exceptions -fno-threadsafe-statics)
+  target_link_options(px4-scheduler PRIVATE -Wl,--as-needed)
+  target_link_libraries(px4-scheduler PRIVATE ${CMAKE_DL_LIBS})
+  install(TARGETS px4-scheduler LIBRARY DESTINATION cbfgate)
+endif()
+
 # An editable install reads these from the checkout.
 if(NOT SKBUILD_STATE STREQUAL "editable")
   install(DIRECTORY docker models px4_fork_patch worlds DESTINATION cbfgate/data)

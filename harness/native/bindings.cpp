@@ -13,6 +13,7 @@
 #include "controller.hpp"
 #include "raycast.hpp"
 #include "sensors.hpp"
+#include "turns.hpp"
 #include "wire.hpp"
 
 namespace nb = nanobind;
@@ -287,6 +288,33 @@ void bind_wire(nb::module_ &m) {
       .def_ro("answered_us", &Lockstep::answered_us)
       .def_ro("outputs", &Lockstep::outputs)
       .def_ro("closed", &Lockstep::closed);
+
+  m.attr("SCHEDULER_VARIABLE") = turn::kSocketVariable;
+  m.attr("SIMULATOR_PORT") = turn::kSimulatorPort;
+  m.attr("TELEMETRY_PORT") = turn::kTelemetryPort;
+  nb::class_<Turns>(m, "Turns")
+      .def(nb::init<int, size_t, int>())
+      .def("step",
+           [](Turns &turns, Sensors &sensors, const RigidBody &body, uint64_t time_us) {
+             nb::gil_scoped_release released;
+             turns.begin(sensors.readings(time_us, body), time_us);
+             return turns.finish() && turns.answered_us >= time_us ? std::optional(turns.outputs) : std::nullopt;
+           })
+      .def("begin_from", &Turns::begin_from)
+      .def("finish", &Turns::finish, nb::call_guard<nb::gil_scoped_release>())
+      .def("flush_journal", &Turns::flush_journal)
+      .def("exchange",
+           [](Turns &turns, const nb::bytes &frames) {
+             turns.outbox += view(frames);
+             nb::list received = split(turns.inbox);
+             turns.inbox.clear();
+             return received;
+           })
+      .def_ro("time_us", &Turns::time_us)
+      .def_ro("answered_us", &Turns::answered_us)
+      .def_ro("outputs", &Turns::outputs)
+      .def_ro("has_booted", &Turns::has_booted)
+      .def_ro("closed", &Turns::closed);
 }
 
 } // namespace

@@ -74,6 +74,26 @@ uint32_t message_id(std::string_view frame) {
   return bytes[0] == kStartV1 ? bytes[5] : bytes[7] | bytes[8] << 8 | bytes[9] << 16;
 }
 
+void read_motors(std::string_view frame, size_t motors, uint64_t &time_us, std::vector<double> &outputs) {
+  if (message_id(frame) == kActuatorControlsId) {
+    const auto payload = payload_of(frame); // time, flags, outputs, mode
+    float all[16];
+    std::memcpy(&time_us, &payload[0], 8);
+    std::memcpy(all, &payload[16], sizeof all);
+    outputs.assign(all, all + (payload[80] & kArmedFlag ? std::min<size_t>(motors, 16) : 0));
+  }
+}
+
+bool is_blank_heartbeat(std::string_view frame, bool &has_heard_status) {
+  if (message_id(frame) != kHeartbeatId) {
+    return false;
+  }
+  const auto payload = payload_of(frame);
+  const bool is_blank = payload[2] == 1 && payload[7] == 0;
+  has_heard_status |= !is_blank;
+  return is_blank && has_heard_status;
+}
+
 void receive_frames(int socket, uint16_t peer_port, double wait_s, std::string &frames) {
   constexpr int kBatch = 16;
   char datagrams[kBatch][2048];
@@ -113,13 +133,8 @@ bool Link::collect_until(double deadline_s) {
     } else if (id == kPingId) {
       std::memcpy(&_answered_ping, &payload[8], 4);
       continue;
-    } else if (id == kHeartbeatId) {
-      // The VOXL fork says "manual, uninitialised" unless its status is newer than its last beat.
-      const bool is_blank = payload[2] == 1 && payload[7] == 0;
-      if (is_blank && _heard_status) {
-        continue;
-      }
-      _heard_status |= !is_blank;
+    } else if (is_blank_heartbeat(rest, _heard_status)) {
+      continue;
     }
     inbox += rest.substr(0, size);
   }
@@ -165,13 +180,7 @@ void Lockstep::take_answers() {
   }
   _unread.append(buffer, count);
   for (size_t size; (size = frame_size(_unread)); _unread.erase(0, size)) {
-    if (message_id(_unread) == kActuatorControlsId) {
-      const auto payload = payload_of(_unread); // time, flags, outputs, mode
-      float all[16];
-      std::memcpy(&answered_us, &payload[0], 8);
-      std::memcpy(all, &payload[16], sizeof all);
-      outputs.assign(all, all + (payload[80] & kArmedFlag ? std::min<size_t>(_motors, 16) : 0));
-    }
+    read_motors(_unread, _motors, answered_us, outputs);
   }
 }
 

@@ -18,6 +18,12 @@ std::string pack_frame(uint32_t message_id, uint8_t crc_extra, uint8_t sequence,
 size_t frame_size(std::string_view data);
 uint32_t message_id(std::string_view frame);
 
+// Takes the time and the outputs from a frame of the simulator link, if it holds them.
+void read_motors(std::string_view frame, size_t motors, uint64_t &time_us, std::vector<double> &outputs);
+
+// The VOXL fork says "manual, uninitialised" unless its status is newer than its last beat.
+bool is_blank_heartbeat(std::string_view frame, bool &has_heard_status);
+
 // Appends the frames that have come from `peer_port`, after up to `wait_s` for the first.
 void receive_frames(int socket, uint16_t peer_port, double wait_s, std::string &frames);
 

@@ -17,7 +17,8 @@ from cbfgate.config.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS
 from cbfgate.firmware.build import Build
 from cbfgate.link import messages, sockets
 from cbfgate.link.monitor import Monitor
-from cbfgate.rigs.px4 import process
+from cbfgate.rigs import pairs
+from cbfgate.rigs.px4 import controller, process
 from cbfgate.scenario.pilots import velocity
 from cbfgate.verdict.explain import explain
 from support import (
@@ -35,6 +36,12 @@ WALL = ("fly", "--world", "wall", "--speed", "2")
 
 def options_for(build):
     return Options(rig="px4", px4=build.folder, filter=build.filter)
+
+
+@pytest.fixture
+def unscheduled(monkeypatch):
+    for module in (pairs, controller):
+        monkeypatch.setattr(module, "why_unscheduled", lambda _: "no scheduler")
 
 
 def broken_build(folder, names=("CBF_ENABLED",), crc=68):
@@ -107,7 +114,12 @@ def test_the_authors_firmware_fails(px4, tmp_path, flags):
     assert cbfgate(*WALL, *flags, "--px4", px4.folder, "--out", tmp_path).returncode == 1
 
 
-def test_a_taken_port_is_named(px4, tmp_path, monkeypatch):
+def test_without_the_scheduler_it_still_flies_and_says_so(px4, tmp_path, unscheduled):
+    result = fly(tmp_path, into_the_wall, options=options_for(px4))
+    assert (result.verdict, result.unrepeatable) == ("pass", "no scheduler")
+
+
+def test_a_taken_port_is_named(px4, tmp_path, monkeypatch, unscheduled):
     with socket.socket(type=socket.SOCK_DGRAM) as holder:
         holder.bind((sockets.LOOPBACK, 0))
         port = holder.getsockname()[1]

@@ -8,12 +8,9 @@ from mavsdk.asyncio.plugins.action import ActionAsync
 
 from cbfgate import InputError, joystick, velocity
 from cbfgate.config.options import Options
-from cbfgate.flight.plan import make_plan
-from cbfgate.gate import stalls
 from cbfgate.record import storage
 from cbfgate.rigs.px4 import hil
 from cbfgate.scenario import mission
-from cbfgate.scenario.drone import Drone
 from cbfgate.verdict.explain import explain
 from support import cbfgate, fly, into_the_wall, verdict_of
 
@@ -139,26 +136,6 @@ def test_a_plan_is_moved_onto_the_world_and_what_cannot_be_flown_is_named(tmp_pa
     (tmp_path / "c.plan").write_text("[]")
     with pytest.raises(InputError, match="not a QGroundControl plan"):
         mission.from_plan(tmp_path / "c.plan")
-
-
-@pytest.mark.parametrize(
-    ("slow_at", "flights", "verdict"),
-    [([6], 2, "pass"), ([6, 6], 2, "fail"), ([4, 8], 2, "pass")],
-)
-def test_a_lone_slow_call_fails_only_if_it_comes_back(tmp_path, slow_at, flights, verdict):
-    flown = []
-
-    async def scenario(drone):
-        await into_the_wall(drone)
-        rows = drone.recorder.session.monitor.debug_rows
-        for second in slow_at[len(flown) :][:1]:
-            rows[100 * second] = (rows[100 * second][0], 0.004, *rows[100 * second][2:])
-        flown.append(drone)
-
-    drone = Drone(make_plan(Options(), "flight", tmp_path, "wall"))
-    result = asyncio.run(stalls.conduct_until_certain(drone, scenario))
-    assert (len(flown), result.verdict) == (flights, verdict)
-    assert "flown again" in result.reason
 
 
 def test_a_plan_is_flown_from_take_off_to_landing(px4, tmp_path):

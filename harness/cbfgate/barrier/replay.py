@@ -23,26 +23,29 @@ class Store:
     def replay(cls, chunks: Table, hardened: bool) -> "Store":
         slots = int(min(_MAX_POINTS, max(1, chunks["total"].max(initial=0))))
         source = np.full((len(chunks) + 1, slots), -1, dtype=np.int32)
-        last_s = -np.inf
-        for k, chunk in enumerate(chunks):
-            row = source[k + 1]
-            if chunk["time_s"] - last_s <= POINT_LIFE_S:
-                row[:] = source[k]
-            last_s = chunk["time_s"]
-            total, first = int(chunk["total"]), int(chunk["index"]) * POINTS_PER_CHUNK
-            count = max(0, min(int(chunk["count"]), POINTS_PER_CHUNK, total - first))
-            points = np.arange(count)
+        numbers = np.arange(len(chunks) * POINTS_PER_CHUNK, dtype=np.int32)
+        is_finite = np.isfinite(chunks["points_frd_m"]).all(axis=2)
+        row, last_s, last_total, held = source[0].copy(), -np.inf, 1, 0
+        heads = chunks[["time_s", "index", "count", "total"]].tolist()
+        for k, (time_s, index, count, total) in enumerate(heads):
+            if time_s - last_s > POINT_LIFE_S:
+                row[:], held = -1, 0
+            first, start = index * POINTS_PER_CHUNK, k * POINTS_PER_CHUNK
+            count = max(0, min(count, POINTS_PER_CHUNK, total - first))
             if hardened:
-                places = first + points
-                valid = np.isfinite(chunk["points_frd_m"][:count]).all(axis=1)
-                points, places = points[valid], places[valid]
-                is_lone_empty = total == 0 and (k == 0 or chunks[k - 1]["total"] > 0)
-                if first + count >= total and not is_lone_empty:
-                    row[total:] = -1
+                if first + count >= total and not (total == 0 and last_total > 0):
+                    row[total:] = -1  # but not for a lone empty frame
+                count = max(0, min(count, slots - first))
+                new = numbers[start : start + count]
+                np.copyto(row[first : first + count], new, where=is_finite[k, :count])
             else:  # the fork shortens its list at once, and leaves no gap in it
-                row[total:] = -1
-                places = min(first, int((row >= 0).sum())) + points
-            row[places[places < slots]] = k * POINTS_PER_CHUNK + points[places < slots]
+                if held > total:
+                    row[total:], held = -1, total
+                first = min(first, held)
+                count = min(count, slots - first)
+                row[first : first + count] = numbers[start : start + count]
+                held = max(held, first + count)
+            source[k + 1], last_s, last_total = row, time_s, total
         return cls(source)
 
 

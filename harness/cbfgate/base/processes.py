@@ -48,6 +48,10 @@ class Child:
             self._guard.communicate()
             raise
 
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
     def exit_code(self) -> int | None:
         return self._process.poll()
 

@@ -1,6 +1,8 @@
 """Turns a running session into a flight record."""
 
+import os
 import time
+from itertools import chain
 from statistics import median
 from typing import Any
 
@@ -18,7 +20,9 @@ PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
 _ROUNDS_IN_FLIGHT = 7
 _MOST_LOOSE_ROWS = 12_000
-_CALLS_FOR_A_STALL, _SAME_POINT_S = 20_000, 1.0
+# The truth is kept to 0.1 mm, 0.1 mm/s and 0.004 degrees, which packs four times smaller.
+_TRUTH_GRID = np.array([2.0**-13] * 6 + [2.0**-15] * 4)
+_CALLS_FOR_A_STALL = 20_000
 
 
 class Recorder:
@@ -27,7 +31,7 @@ class Recorder:
         self.session = session
         self.goals: list[Goal] = []
         self.is_drawn = False
-        self.slow_before_s: list[float] = []  # in an earlier try, from its take-off
+        self.slow_before_s: list[float] = []  # released, and no longer read
         self._packed: dict[str, list[Table]] = {name: [] for name in record.TABLES}
         self._calibrations_s = [calibration_s()]
         self._started = self._shown = time.monotonic()
@@ -38,7 +42,10 @@ class Recorder:
             self._shown = time.monotonic()
             self._calibrations_s.append(calibration_s(_ROUNDS_IN_FLIGHT))  # under the same load
             text = f"{self.plan.name} at {self.session.time_s:.0f} s"
-            (self.plan.setup.folder / PROGRESS_FILE).write_text(text, encoding="utf-8")
+            # It only grows. Cutting it short first would make ext4 write it to the disk each time.
+            file = os.open(self.plan.setup.folder / PROGRESS_FILE, os.O_WRONLY | os.O_CREAT, 0o666)
+            os.write(file, text.encode(errors="replace"))
+            os.close(file)
             for name, rows in self._rows().items():
                 if len(rows) > _MOST_LOOSE_ROWS:  # as tuples they take seven times the memory
                     self._packed[name].append(_as_table(name, rows[:-2]))
@@ -50,14 +57,6 @@ class Recorder:
         debug, budget_s = self._table("debug"), self.plan.setup.options.settings.limits.budget_s
         slow_s = debug["time_s"][debug["duration_s"] > budget_s] - (self.session.airborne_s or 0)
         return slow_s.tolist() if len(slow_s) <= 2 + len(debug) // _CALLS_FOR_A_STALL else []
-
-    def _stalls_s(self) -> list[float]:
-        """The slow calls at whose point of the flight the earlier try was in time."""
-        return [
-            slow_s + (self.session.airborne_s or 0)
-            for slow_s in (self.lone_slow_calls_s() if self.slow_before_s else ())
-            if all(abs(slow_s - before_s) > _SAME_POINT_S for before_s in self.slow_before_s)
-        ]
 
     def _rows(self) -> dict[str, list[tuple[Any, ...]]]:
         session, monitor = self.session, self.session.monitor
@@ -79,7 +78,6 @@ class Recorder:
             "modes": list(session.modes),
             "parameter_changes": list(session.parameter_changes),
             "uptime_s": float(session.setup.uptime_s),
-            "host_stalls_s": self._stalls_s(),
             "is_drawn": self.is_drawn,
             "unrepeatable": session.unrepeatable,
         }
@@ -88,17 +86,21 @@ class Recorder:
         commands["time_s"], commands["acceleration_ned_m_s2"] = times_s, accelerations_m_s2
         with np.errstate(invalid="ignore", divide="ignore"):
             commands["down_ned"] = from_quaternion(attitudes).reshape(-1, 3, 3)[:, :, 2]
+        tables = {name: self._table(name) for name in record.TABLES}
+        tables["debug"] = session.with_own_durations(tables["debug"])
         return Record(
             header.model_copy(update=timing | course),
             list(session.obstacles),
-            **{name: self._table(name) for name in record.TABLES},
+            **tables,
             commands=commands,
         )
 
 
 def _as_table(name: str, rows: list[tuple[Any, ...]]) -> Table:
     if name == "truth":  # its rows are flat
-        return np.array(rows, dtype=float).reshape(-1).view(record.STATE)
+        values = np.fromiter(chain.from_iterable(rows), float).reshape(-1, 1 + len(_TRUTH_GRID))
+        values[:, 1:] = np.rint(values[:, 1:] / _TRUTH_GRID) * _TRUTH_GRID + 0.0
+        return values.reshape(-1).view(record.STATE)
     return np.array(rows, dtype=record.TABLES[name])
 
 

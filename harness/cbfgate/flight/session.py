@@ -1,7 +1,7 @@
 """The loop of one flight: steps the rig, relays MAVLink, feeds obstacles and writes it all down.
 
-MAVSDK talks to a relay, not to the autopilot. That way each of its messages reaches the autopilot
-between two known steps, and a flight does not depend on how busy the host is.
+MAVSDK talks to a relay, not to the autopilot. Only a frame that the Drone asked for passes, between
+two known steps, so a flight does not depend on how busy the host is.
 """
 
 import math
@@ -14,14 +14,17 @@ from typing import Any
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.base.arrays import Vector, norms
+from cbfgate.base.arrays import Table, Vector, norms
 from cbfgate.base.errors import FirmwareError, InputError, RigError
 from cbfgate.flight import phases
 from cbfgate.flight.disturbances import Disturbance, Disturbances
+from cbfgate.flight.ground_station import GroundStation
 from cbfgate.flight.joystick import RestingJoystick
+from cbfgate.flight.retiming import Retiming
 from cbfgate.link import messages
 from cbfgate.link.messages import Chunk, Codec, Frame
 from cbfgate.link.monitor import Mode, Monitor
+from cbfgate.link.requests import is_answer
 from cbfgate.link.sockets import Endpoint
 from cbfgate.record.data import Event, EventKind, Obstacle
 from cbfgate.rigs.base import STEP_US, Picture, Rig, Setup
@@ -30,7 +33,8 @@ from cbfgate.world.solids import Solid
 
 MAX_FLIGHT_S = 3600.0
 _SILENT_CONTROLLER_S = 1.0
-_MAVSDK_WAIT_S = 10.0
+_MAVSDK_WAIT_S = 30.0
+_ANSWER_S = 3.0
 _MAX_LOST_STEPS = 5
 _TELEMETRY = {
     messages.DEBUG_ID,
@@ -66,7 +70,7 @@ class Session:
         self.modes: list[tuple[float, str]] = []
         self.parameter_changes: list[tuple[float, str, float]] = []
         self.crashed = False
-        self.unrepeatable = "" if setup.options.rig == "model" else "PX4's threads ran freely"
+        self.unrepeatable = ""  # why a second flight would differ
         self.estimate_trusted_until_s = MAX_FLIGHT_S
         self.relay_everything = False  # MAVSDK decodes all that it gets, wanted or not
         self.events: list[Event] = []
@@ -91,13 +95,17 @@ class Session:
         self._solids: list[Solid] | None = None
         self._to_mavsdk: list[Frame] = []
         self._relayed: tuple[object, float] = (None, 0.0)
+        self._pings = 0
         self._mode: object = None
         self._lost_before_flight = 0
+        self._retiming = Retiming(settings.limits.budget_s, setup.uptime_s)
 
     def attach(self, rig: Rig, cleanup: ExitStack) -> None:
         self._rig = rig
         self._codec = Codec(rig.system_id, mavlink.MAV_COMP_ID_OBSTACLE_AVOIDANCE)
         self._joystick = RestingJoystick(rig.system_id)
+        self._ground_station = GroundStation()
+        self.unrepeatable = getattr(rig, "unrepeatable", "")
         self.relay = Endpoint()
         cleanup.callback(self.relay.close)
 
@@ -191,32 +199,84 @@ class Session:
             raise InputError(f"a flight may last {MAX_FLIGHT_S:.0f} simulated seconds at most")
 
     def relay_messages(self, wait_s: float = 0.0) -> list[Frame]:
-        """Passes on what MAVSDK and the autopilot have for each other. Returns MAVSDK's part."""
-        frames = self.relay.receive(wait_s)
+        """Passes on what the autopilot has for MAVSDK. If the scenario uses MAVSDK itself, it also
+        passes on all that MAVSDK has sent, and returns that."""
+        return self._relay(self.relay.receive(wait_s) if self.relay_everything else [])
+
+    def relay_until(self, is_awaited: Callable[[Frame], bool]) -> None:
+        deadline = time.monotonic() + _MAVSDK_WAIT_S
+        while not any(map(is_awaited, self._relay(self.relay.receive(0.1)))):
+            if time.monotonic() > deadline:
+                raise RigError(f"MAVSDK did not send a setpoint within {_MAVSDK_WAIT_S:.0f} s")
+
+    def send_command(self, frame: Frame) -> None:
+        """A pilot's setpoint or sticks."""
+        self._relay([frame])
+
+    def relay_request(self, request: Frame) -> None:
+        """Steps until the autopilot has answered it, and hands MAVSDK the answer."""
+        end_s = self.time_s + _ANSWER_S
+        self._send_to_autopilot([request])
+        while not any(is_answer(frame, request) for frame in self._to_mavsdk):
+            if self.time_s > end_s:
+                self.unrepeatable = self.unrepeatable or "the autopilot left a request unanswered"
+                break
+            self.tick()
+        self._send_to_mavsdk()
+
+    def bring_mavsdk_up_to_date(self) -> None:
+        """Returns once it has read the latest heartbeat. What it had sent until then is dropped."""
+        self._relayed = None, 0.0
+        self._send_to_mavsdk()
+        self._pings += 1
+        self.relay.send([self._codec.pack(mavlink.MAVLink_ping_message(self._pings, 0, 0, 0))])
+        answer = mavlink.MAVLINK_MSG_ID_PING, self._pings.to_bytes(8, "little")
+        deadline = time.monotonic() + _MAVSDK_WAIT_S
+        while answer not in [(f.message_id, f.payload(8)) for f in self.relay.receive(0.1)]:
+            if time.monotonic() > deadline:
+                raise RigError(f"MAVSDK did not answer a ping within {_MAVSDK_WAIT_S:.0f} s")
+
+    def with_own_durations(self, debug: Table) -> Table:
+        """With each call that was over the budget timed again, where the rig can repeat it."""
+        repeat = self._offered("repeat_debug")
+        return self._retiming.settled(debug, repeat) if repeat else debug
+
+    def log_in_full(self) -> None:
+        """Once the rig is closed. Where it can repeat the flight, the ULog gets every topic."""
+        if log_again := self._offered("log_in_full"):
+            log_again()
+
+    def _offered(self, name: str) -> Any:
+        return getattr(getattr(self, "_rig", None), name, None)
+
+    def _relay(self, frames: list[Frame]) -> list[Frame]:
         if self.is_link_cut:
             frames = [frame for frame in frames if frame.message_id not in _COMMANDS]
+        self._send_to_autopilot(frames)
+        self._send_to_mavsdk()
+        return frames
+
+    def _send_to_autopilot(self, frames: list[Frame]) -> None:
+        monitor, time_s = self.monitor, self.time_s
         for frame in frames:
-            self.monitor.from_mavsdk(frame)
-        while self.monitor.parameters_set:
-            self.parameter_changes.append((self.time_s, *self.monitor.parameters_set.pop(0)))
-        resting = (
-            [] if self.is_link_cut else self._joystick.frames(frames, self.monitor, self.time_s)
-        )
-        self._exchange(frames + resting)
+            monitor.from_mavsdk(frame)
+        while monitor.parameters_set:
+            self.parameter_changes.append((time_s, *monitor.parameters_set.pop(0)))
+        ours = [] if self.is_link_cut else self._joystick.frames(frames, monitor, time_s)
+        if not self.relay_everything:
+            mode = None if self.is_link_cut else monitor.mode
+            ours += self._ground_station.frames(frames, mode, time_s)
+        self._exchange(frames + ours)
+
+    def _send_to_mavsdk(self) -> None:
         heartbeat, status = self.monitor.heartbeat, (self.monitor.mode, self.monitor.armed)
         is_due = status != self._relayed[0] or time.monotonic() > self._relayed[1] + _HEARTBEAT_S
         if heartbeat and is_due:
             self._relayed = status, time.monotonic()
             self._to_mavsdk.append(heartbeat)
-        self.relay.send(self._to_mavsdk)
-        self._to_mavsdk = []
-        return frames
-
-    def relay_until(self, is_awaited: Callable[[Frame], bool]) -> None:
-        deadline = time.monotonic() + _MAVSDK_WAIT_S
-        while not any(is_awaited(frame) for frame in self.relay_messages(0.1)):
-            if time.monotonic() > deadline:
-                raise RigError(f"MAVSDK did not send a setpoint within {_MAVSDK_WAIT_S:.0f} s")
+        if self._to_mavsdk:
+            self.relay.send(self._to_mavsdk)
+            self._to_mavsdk = []
 
     def _exchange(self, frames: list[Frame]) -> None:
         for frame in self._rig.exchange(frames):

@@ -1,6 +1,7 @@
 """Flies a scenario from start to verdict, and leaves the evidence in the flight's folder."""
 
 import asyncio
+import os
 import time
 import traceback
 from collections.abc import Awaitable, Callable
@@ -9,6 +10,7 @@ from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, RigErr
 from cbfgate.base.files import last_lines, write_atomically
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
+from cbfgate.firmware import marks
 from cbfgate.flight.recorder import PROGRESS_FILE
 from cbfgate.gate.folder import RESULT_FILE
 from cbfgate.record import storage
@@ -62,6 +64,8 @@ async def conduct(
     if not_flown and result.verdict != "fail":
         result = FlightResult(name=result.name, verdict="inconclusive", not_flown=not_flown)
     result.reason = "; ".join(filter(None, (result.reason, note)))
+    if result.verdict != "pass" and marks.MUTANT_VARIABLE not in os.environ:
+        drone.recorder.session.log_in_full()
     if is_final(result):
         write_atomically(folder / RESULT_FILE, result.model_dump_json(indent=1))
     return result

@@ -1,6 +1,7 @@
 """What the pytest plugin does once a session turns out to hold scenarios."""
 
 import functools
+import gc
 import inspect
 import os
 from collections import Counter
@@ -24,13 +25,13 @@ from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.gather import gather
 from cbfgate.gate.runner import parse_shard, unflown_verdict
 from cbfgate.gate.schedule import expected_seconds, longest_first
-from cbfgate.gate.stalls import conduct_until_certain
 from cbfgate.record.data import Expectation
 from cbfgate.report.margins import last_line
 from cbfgate.scenario.drone import Drone
 from cbfgate.verdict.explain import explain
 
-_LONG_S = 100.0
+_LONG_S = 80.0
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _NAME = pytest.StashKey[str]()
 
 
@@ -45,6 +46,8 @@ class PytestRun:
         self._cleanup = ExitStack()
         config.add_cleanup(self._cleanup.close)
         self.summary = ""
+        if given.cbfgate_managed:  # a flight makes millions of rows, and next to no cycles
+            gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         try:
             self._shard = parse_shard(given.cbfgate_shard)
             self._options = self._read_options(given)
@@ -132,17 +135,13 @@ class PytestRun:
         async def fly(**fixtures: Any) -> None:
             drone: Any = item.funcargs["drone"]
 
-            async def flown_by(vehicle: Drone) -> None:
+            async def flown() -> None:
                 if item.get_closest_marker("needs_firmware") and self._options.rig in REHEARSALS:
                     raise NeedsFirmware("it flies PX4's own modes")
-                given = fixtures | {"drone": vehicle} if "drone" in fixtures else fixtures
-                await markers.watched(vehicle, scenario(**given))
+                await markers.watched(drone, scenario(**fixtures))
 
             with self._refusing(item):
-                if "drone" in fixtures and len(fixtures.keys() - _parameters_of(item)) == 1:
-                    result = await conduct_until_certain(drone, flown_by)
-                else:  # another fixture may hold on to this drone
-                    result = await conduct(drone, lambda: flown_by(drone))
+                result = await conduct(drone, flown)
             if result.not_flown:
                 pytest.skip(f"not flown: {result.not_flown}")
             if result.verdict != "pass":
@@ -169,10 +168,6 @@ class PytestRun:
             self._folder.refuse(error)
             item.session.shouldfail = "cbfgate: bad input"
             raise pytest.fail.Exception(f"cbfgate: {error}", pytrace=False) from None
-
-
-def _parameters_of(item: pytest.Item) -> set[str]:
-    return set(getattr(getattr(item, "callspec", None), "params", ()))
 
 
 def _uptime_s(item: pytest.Item) -> int:

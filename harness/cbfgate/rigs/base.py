@@ -26,8 +26,9 @@ class Setup:
     parameters: dict[str, float]
     seed: list[int]
     folder: Path
-    is_long: bool = False  # its ULog is then kept brief
+    is_long: bool = False  # its ULog is then only a sketch
     uptime_s: int = 0  # what the autopilot's clock starts at
+    logs_in_full: bool = False  # PX4's usual topics, and not only the main ones
 
 
 class Picture(NamedTuple):

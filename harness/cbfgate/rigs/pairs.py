@@ -5,12 +5,15 @@ from contextlib import ExitStack
 
 from cbfgate import _native
 from cbfgate.base.arrays import Floats
+from cbfgate.firmware.build import Build
 from cbfgate.link.messages import Frame
 from cbfgate.rigs.base import FlightController, Setup, Simulator, Step
 from cbfgate.rigs.claims import keep_to_one_core
 from cbfgate.rigs.gazebo.simulator import GazeboSimulator
 from cbfgate.rigs.model.controller import ModelController
 from cbfgate.rigs.px4.controller import Px4Controller
+from cbfgate.rigs.px4.process import why_unscheduled
+from cbfgate.rigs.px4.scheduled import ScheduledController
 from cbfgate.rigs.simulation import Simulation
 from cbfgate.world.solids import Solid
 
@@ -27,6 +30,12 @@ class Pair:
         self._autopilot = type(self).autopilot(setup, self._simulator.body, cleanup)
         self._outputs: Sequence[float] = ()
         self.system_id = getattr(self, "system_id", self._autopilot.system_id)
+        sides = self._autopilot, self._simulator
+        self.unrepeatable = " and ".join(
+            filter(None, (getattr(s, "unrepeatable", "") for s in sides))
+        )
+        self.repeat_debug = getattr(self._autopilot, "repeat_debug", None)
+        self.log_in_full = getattr(self._autopilot, "log_in_full", None)
         while not self._autopilot.has_booted():  # PX4 needs time to pass meanwhile
             self.step()
 
@@ -65,9 +74,14 @@ class ModelGazeboRig(Pair):
     simulator, autopilot = GazeboSimulator, ModelController
 
 
+def _px4(setup: Setup, body: _native.RigidBody, cleanup: ExitStack) -> FlightController:
+    is_free = why_unscheduled(Build.at(setup.options.px4).binary)
+    return (Px4Controller if is_free else ScheduledController)(setup, body, cleanup)
+
+
 class Px4Rig(Pair):
-    simulator, autopilot = Simulation, Px4Controller
+    simulator, autopilot = Simulation, staticmethod(_px4)
 
 
 class GazeboRig(Pair):
-    simulator, autopilot = GazeboSimulator, Px4Controller
+    simulator, autopilot = GazeboSimulator, staticmethod(_px4)

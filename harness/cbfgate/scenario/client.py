@@ -2,12 +2,13 @@
 
 import asyncio
 import atexit
+import ctypes
 import logging
 import math
 import struct
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
@@ -17,11 +18,14 @@ from mavsdk.asyncio.plugins import action, manual_control, mission_raw, offboard
 from mavsdk.logging import log_subscribe, log_unsubscribe
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.base.errors import InputError, RigError
+from cbfgate.base.errors import RigError
+from cbfgate.config.options import REHEARSALS
 from cbfgate.flight.session import Session
 from cbfgate.link.messages import Frame
+from cbfgate.link.requests import is_repeat, is_request
 from cbfgate.link.sockets import LOOPBACK
 from cbfgate.scenario.pilots import Setpoint, Sticks
+from cbfgate.scenario.stream import CommandStream
 
 T = TypeVar("T")
 
@@ -33,6 +37,7 @@ REFUSALS = (
 )
 _REQUEST_WAIT_S = 20.0
 _PARAMETER_TRIES = 3
+_USUAL_TIMEOUT_S, _PATIENT_TIMEOUT_S = 0.5, 4.0  # MAVSDK's, for each of its four tries
 _REPEAT_S = 0.099  # for a command that has not changed
 _MUTABLE = (np.ndarray, list)
 _MOTION = struct.Struct("<9f")
@@ -44,12 +49,17 @@ class Client:
         self._session = session
         self._last_content: list[Any] = []
         self._last_sent_s = -math.inf
+        self._last_command: Setpoint | Sticks | None = None
+        self._stream = CommandStream(session.system_id)
+        self._is_connected = False
 
     async def connect(self, cleanup: ExitStack) -> None:
         session = self._session
         _route_mavsdk_log()
         sdk = Mavsdk(Configuration.create_with_component_type(ComponentType.GROUND_STATION))
         cleanup.callback(sdk.destroy)
+        self._sdk = sdk
+        _set_timeout(sdk, _PATIENT_TIMEOUT_S)
         try:
             await sdk.add_any_connection(f"udpin://{LOOPBACK}:{session.relay.peer_port}")
         except MavsdkConnectionError as error:
@@ -62,6 +72,7 @@ class Client:
         self.system = await self.request(sdk.first_autopilot(_REQUEST_WAIT_S), "discovery")
         if self.system is None or await self.system.get_system_id() != session.system_id:
             raise RigError(f"MAVSDK did not find the autopilot with system id {session.system_id}")
+        self._is_connected = True
         self.action = action.ActionAsync(self.system)
         self.offboard = offboard.OffboardAsync(self.system)
         self.manual_control = manual_control.ManualControlAsync(self.system)
@@ -72,7 +83,44 @@ class Client:
         return mission_raw.MissionRawAsync(self.system)
 
     async def request(self, call: Awaitable[T], what: str, needs_time: bool = False) -> T:
-        """Awaits a MAVSDK call. Time passes only if needed, or while a command is unanswered."""
+        """Awaits a MAVSDK call. Time passes only while the autopilot owes it an answer."""
+        session = self._session
+        if session.relay_everything:
+            return await self._request_in_company(call, what, needs_time)
+        if self._is_connected:
+            session.bring_mavsdk_up_to_date()
+        if self._last_command:  # MAVSDK enters no mode without one, and forgets by its own clock
+            self._hand_to_mavsdk(self._last_command)
+        task, last = asyncio.ensure_future(call), None
+        has_news = asyncio.Event()
+        task.add_done_callback(lambda _: has_news.set())
+        loop = asyncio.get_running_loop()
+        loop.add_reader(session.relay.fileno(), has_news.set)
+        try:
+            deadline = time.monotonic() + _REQUEST_WAIT_S
+            while not task.done():
+                if time.monotonic() > deadline:
+                    raise RigError(f"{what} got no answer within {_REQUEST_WAIT_S:.0f} s")
+                await has_news.wait()  # at the latest, MAVSDK's next heartbeat ends this
+                has_news.clear()
+                for frame in filter(is_request, session.relay.receive()):
+                    if not (last and is_repeat(frame, last)):
+                        session.relay_request(last := frame)
+                        deadline = time.monotonic() + _REQUEST_WAIT_S
+            return task.result()
+        finally:
+            loop.remove_reader(session.relay.fileno())
+            task.cancel()
+
+    def leave_to_scenario(self) -> None:
+        """From now on all of MAVSDK's frames pass, whenever it sends them."""
+        self._session.bring_mavsdk_up_to_date()
+        self._session.relay_everything = True
+        if self._last_command:
+            self._hand_to_mavsdk(self._last_command)
+        _set_timeout(self._sdk, _USUAL_TIMEOUT_S)
+
+    async def _request_in_company(self, call: Awaitable[T], what: str, needs_time: bool) -> T:
         session, task = self._session, asyncio.ensure_future(call)
         deadline = time.monotonic() + _REQUEST_WAIT_S
         try:
@@ -81,7 +129,7 @@ class Client:
                     raise RigError(f"{what} got no answer within {_REQUEST_WAIT_S:.0f} s")
                 owed = session.monitor.unanswered_commands
                 session.relay_messages(0.0 if owed else 0.001)
-                if owed or needs_time:
+                if owed or needs_time or session.setup.options.rig not in REHEARSALS:
                     session.tick()
                 await asyncio.sleep(0)
             return task.result()
@@ -116,22 +164,24 @@ class Client:
         if content == self._last_content and session.time_s < self._last_sent_s + _REPEAT_S:
             return
         self._last_content, self._last_sent_s = content, session.time_s
-        # These calls never block, so they skip the thread that the async plugins would give them.
+        frame, self._last_command = self._stream.frame(command), command
+        if session.relay_everything:  # or MAVSDK would go on repeating an older one
+            session.relay_until(self._hand_to_mavsdk(command))
+        else:
+            session.send_command(frame)
+
+    def _hand_to_mavsdk(self, command: Setpoint | Sticks) -> Callable[[Frame], bool]:
+        """These calls never block, so they skip the thread that the async plugins would use."""
         send = self._send_sticks if isinstance(command, Sticks) else self._send_setpoint
-        session.relay_until(send(command))
+        return send(command)
 
     def _send_sticks(self, sticks: Any) -> Callable[[Frame], bool]:
-        if not all(abs(axis) <= 1 for axis in vars(sticks).values()):
-            raise InputError(f"a joystick axis runs from -1 to 1: {sticks}")
         axes = (sticks.forward, sticks.right, (sticks.up + 1) / 2, sticks.turn)
         self.manual_control._plugin.set_manual_control_input(*axes)
         return lambda frame: frame.message_id == mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL
 
     def _send_setpoint(self, setpoint: Any) -> Callable[[Frame], bool]:
         parts = (setpoint.position_ned_m, setpoint.velocity_ned_m_s, setpoint.acceleration_ned_m_s2)
-        given = [value for part in parts if part is not None for value in part]
-        if not (given and all(abs(value) < 1e6 for value in (*given, setpoint.heading_deg))):
-            raise InputError(f"a setpoint needs finite numbers: {setpoint}")
         # PX4 reads NaN as "leave this out", so one call serves every combination.
         place, speed, push = ((math.nan,) * 3 if part is None else part for part in parts)
         self.offboard._plugin.set_position_velocity_acceleration_ned(
@@ -152,6 +202,14 @@ class Client:
             )
 
         return is_this_one
+
+
+def _set_timeout(sdk: Any, seconds: float) -> None:
+    """MAVSDK's C library has this call, and its Python package does not wrap it."""
+    inner = sdk._mavsdk
+    setter = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_double)
+    with suppress(AttributeError):
+        setter(("mavsdk_set_timeout_s", inner._lib))(inner._handle, seconds)
 
 
 @cache  # once: a second subscription would free the callback that MAVSDK's threads are using

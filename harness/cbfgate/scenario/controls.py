@@ -57,7 +57,7 @@ class Controls:
         something of its own, so the flight no longer repeats exactly."""
         assert self._client, "the drone connects when the scenario starts"
         if self._idler is None:
-            self._session.relay_everything = True
+            self._client.leave_to_scenario()
             self._session.unrepeatable = "the scenario uses MAVSDK itself, in wall-clock time"
             if not self._busy:  # the scenario may now change modes itself
                 self._session.planned_mode = None

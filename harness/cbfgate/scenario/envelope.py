@@ -58,7 +58,12 @@ _ENDURING_CALLS = 2**16 + 1000
 def is_inside(case: Mapping[str, str]) -> bool:
     """Whether these levels go together."""
     levels = set(case.values())
-    apart = [
+    return not any(a in levels and b in levels for a, b in _kept_apart())
+
+
+@cache
+def _kept_apart() -> list[tuple[str, str]]:
+    return [
         ("low", "down"),  # these three would fly into the floor
         ("low", "above"),
         ("return", "down"),  # a return is level
@@ -73,7 +78,6 @@ def is_inside(case: Mapping[str, str]) -> bool:
         ("one", "position"),
         *((mode, boot.name) for boot in _PAIRED for mode in boot.other_modes),
     ]
-    return not any(a in levels and b in levels for a, b in apart)
 
 
 @cache

@@ -1,7 +1,6 @@
 """Gazebo Harmonic as one side of a rig: its physics, its contacts and its camera."""
 
 import math
-import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -23,7 +22,10 @@ from cbfgate.world.solids import Solid
 from cbfgate.world.view import View
 
 _STEP_S = STEP_US / 1e6
-_NO_FRAME, _WARM_UP_WAIT_S = -1.0, 0.05
+_NO_FRAME = -1.0
+# The renderer starts in the host's time. All these steps are taken, however soon it is ready.
+_WARM_UP_WAITS_S = (0.05,) * 40 + (0.5,) * 120
+_THROUGH_BINDINGS = "Gazebo was stepped through its Python bindings, which do not keep the order"
 _SETTLING_STEPS = 25
 _CAMERA_TOLERANCE_M = 0.05
 
@@ -35,6 +37,7 @@ class GazeboSimulator:
             raise InputError("a Gazebo that is flown through its Python bindings takes one sensor")
         self._pixels = [pixels_of(sensor) for sensor in setup.vehicle.sensor.all]
         self._server = (Stepper if install.ensure().stepper else Server)(setup, cleanup)
+        self.unrepeatable = "" if install.ensure().stepper else _THROUGH_BINDINGS
         self.body = body_at_rest(setup)
         self._floor = setup.world.floor()[0]
         # Each under a plain name of its own, since Gazebo takes neither every name nor one twice.
@@ -104,18 +107,18 @@ class GazeboSimulator:
 
     def _check_camera(self) -> None:
         """Runs until the vehicle has settled and the camera shows the world at the right range."""
-        deadline = time.monotonic() + WAIT_S
         for _ in range(_SETTLING_STEPS):
             self._advance((), _NO_FRAME)
         self._server.require_systems()
         self._server.watch(True)
-        while not (step := self._advance((), _WARM_UP_WAIT_S)).picture:
-            if time.monotonic() > deadline:
-                cause = "is ogre2 with EGL installed?"
-                raise self._server.failure(
-                    f"Gazebo gave no depth image in {WAIT_S:.0f} s ({cause})"
-                )
+        waits_s = iter(_WARM_UP_WAITS_S)
+        step = next((s for wait_s in waits_s if (s := self._advance((), wait_s)).picture), None)
+        if not (step and step.picture):
+            cause = "is ogre2 with EGL installed?"
+            raise self._server.failure(f"Gazebo gave no depth image in {WAIT_S:.0f} s ({cause})")
         self._server.watch(False)
+        for _ in () if self.unrepeatable else waits_s:
+            self._advance((), _NO_FRAME)
         self._frame_due_s = math.inf
 
         view = View(self._setup.vehicle.sensor)

@@ -1,6 +1,7 @@
 // A Gazebo server that takes one step for each order on a socket:
 //   stepper FD WORLD MODEL SEED TOPIC...
 // stepper.py is the other end, and install.py compiles this against the Gazebo that is at hand.
+#include <malloc.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -16,6 +17,7 @@
 #include <gz/sim/Server.hh>
 #include <gz/sim/ServerConfig.hh>
 #include <gz/sim/System.hh>
+#include <gz/sim/SystemLoader.hh>
 #include <gz/sim/Util.hh>
 #include <gz/sim/World.hh>
 #include <gz/sim/components/Actuators.hh>
@@ -72,6 +74,17 @@ public:
       }
     }
     ecm.CreateComponent(_vehicle.Entity(), components::Actuators());
+
+    const sdf::Plugin plugin("gz-sim-sensors-system", "gz::sim::systems::Sensors",
+                             "<render_engine>ogre2</render_engine>");
+    const auto loaded = _loader.LoadPlugin(plugin);
+    if (!loaded) {
+      fail("Gazebo cannot load its Sensors system");
+    }
+    _sensors = *loaded;
+    _sensors->QueryInterface<ISystemConfigure>()->Configure(world, plugin.ToElement(), ecm, events);
+    _sensors_update = _sensors->QueryInterface<ISystemUpdate>();
+    _sensors_post_update = _sensors->QueryInterface<ISystemPostUpdate>();
   }
 
   // Physics takes up only those entities that are made in this phase.
@@ -89,6 +102,9 @@ public:
     report(info, ecm);
     while (!obey(ecm)) {
     }
+    // Left to the server, each step would wake a thread for this, which costs more than the work.
+    _sensors_update->Update(info, ecm);
+    _sensors_post_update->PostUpdate(info, ecm);
   }
 
 private:
@@ -215,6 +231,10 @@ private:
   }
 
   void subscribe(size_t index) {
+    {
+      const std::lock_guard lock(_mutex);
+      _frames[index].clear(); // how many the warm-up left depends on the host
+    }
     const std::function<void(const msgs::Image &)> on_image = [this, index](const auto &image) {
       keep(index, image.header().stamp(), image.data());
     };
@@ -245,6 +265,10 @@ private:
   std::vector<Entity> _collisions;
   std::unique_ptr<SdfEntityCreator> _creator;
   std::vector<std::pair<Order::Kind, std::string>> _edits;
+  SystemLoader _loader;
+  SystemPluginPtr _sensors;
+  ISystemUpdate *_sensors_update = nullptr;
+  ISystemPostUpdate *_sensors_post_update = nullptr;
   transport::Node _node;
   double _wait_for_frame_s = -1;
   std::mutex _mutex;
@@ -258,6 +282,9 @@ int main(int count, char **arguments) {
   if (count < 6) {
     return 2;
   }
+  // Or each frame's buffers would be handed back to the kernel, and be faulted in anew.
+  mallopt(M_MMAP_THRESHOLD, 8 << 20);
+  mallopt(M_TRIM_THRESHOLD, 16 << 20);
   common::Console::SetVerbosity(2);
   ServerConfig config;
   config.SetSdfFile(arguments[2]);

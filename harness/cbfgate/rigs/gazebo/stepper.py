@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cbfgate.rigs.gazebo.server import WAIT_S, Reading, Server
-from cbfgate.rigs.gazebo.world_file import VEHICLE_ENTITY
+from cbfgate.rigs.gazebo.world_file import VEHICLE_ENTITY, remove_sensors_system
 from cbfgate.world import sdf_writer
 from cbfgate.world.solids import Solid
 
@@ -35,6 +35,7 @@ class Stepper(Server):
         self._order(_REMOVE, name.encode())
 
     def _launch(self, world_file: Path, topic: str, seed: str) -> None:
+        remove_sensors_system(world_file)
         self._step_layout = struct.Struct(f"<{4 + len(self._setup.vehicle.rotors)}d")
         self._socket, theirs = socket.socketpair()
         self._cleanup.enter_context(self._socket)

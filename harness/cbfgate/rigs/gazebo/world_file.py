@@ -88,6 +88,14 @@ def _add_scenery(scene: Element, world: World, folder: Path, gui: bool) -> None:
                 add(part, "material", ambient="0.4 0.4 0.4 1", diffuse="0.7 0.7 0.7 1")
 
 
+def remove_sensors_system(path: Path) -> None:
+    """The Stepper runs that system itself."""
+    root = sdf_xml.parse(path)
+    scene = root.findall("world")[0]
+    scene.remove(scene.findall("plugin[@name='gz::sim::systems::Sensors']")[0])
+    path.write_bytes(etree.tostring(root, encoding="utf-8", xml_declaration=True))
+
+
 def add_bridge_systems(path: Path) -> None:
     """Those through which a stock server is told and asked what the Stepper does itself."""
     root = sdf_xml.parse(path)

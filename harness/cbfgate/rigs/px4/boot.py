@@ -1,8 +1,9 @@
 """The start-up scripts that replace two of PX4's own in a flight's copy of etc/."""
 
 import math
+import re
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from cbfgate.link.sockets import Endpoint
@@ -15,7 +16,8 @@ NEVER_STARTED = ("px4-uxrce_dds_client", "px4-microdds_client", "px4-zenoh")
 AIRFRAME = "10016"  # a plain quadrotor; the geometry is then set from the SDF
 
 _UNATTENDED: dict[str, float] = {
-    "NAV_DLL_ACT": 0,  # MAVSDK's heartbeats keep wall-clock time, so they mean nothing here
+    "MAV_SYS_ID": 1,  # whatever the instance
+    "NAV_DLL_ACT": 0,  # a scenario's own MAVSDK sends its heartbeats by the host's clock
     "COM_RC_IN_MODE": 1,
     "COM_RCL_EXCEPT": 7,  # missions, hold and offboard need no joystick
     "COM_RC_OVERRIDE": 0,
@@ -50,11 +52,12 @@ _STREAMS_HZ = {
     "GLOBAL_POSITION_INT": 2,
     "HOME_POSITION": 1,
 }
+_LONG_LOG_MS = 1000
 _BRIEF_LOG_MS = {
     "cbf_debug": 0,
-    **dict.fromkeys(("vehicle_local_position", "vehicle_local_position_groundtruth"), 50),
+    **dict.fromkeys(("vehicle_local_position", "vehicle_local_position_groundtruth"), 100),
     **dict.fromkeys(
-        ("vehicle_attitude", "vehicle_attitude_groundtruth", "trajectory_setpoint"), 50
+        ("vehicle_attitude", "vehicle_attitude_groundtruth", "trajectory_setpoint"), 100
     ),
     **dict.fromkeys(("vehicle_status", "vehicle_control_mode", "vehicle_land_detected"), 0),
     **dict.fromkeys(("actuator_armed", "failsafe_flags", "failure_detector_status"), 0),
@@ -90,14 +93,26 @@ def write_scripts(
     }
     for name, lines in scripts.items():
         (etc / "init.d-posix" / name).write_text("\n".join(lines) + "\n")
-    with (etc / "init.d-posix" / "rcS").open("a") as start_up:
-        start_up.write(f"\n: > {BOOTED_FILE}\n")
+    start_up = etc / "init.d-posix" / "rcS"
+    # Missions are kept in RAM, as on many boards: laying out their file is a third of the boot.
+    text = re.sub(rb"(?m)^dataman start$", b"dataman start -r", start_up.read_bytes())
+    start_up.write_bytes(text + f"\n: > {BOOTED_FILE}\n".encode())
 
 
-def keep_the_log_brief(etc: Path) -> None:
-    """PX4's usual topics come to 25 MB a minute."""
+def run_commands_in_order(etc: Path, programs: Iterable[str]) -> None:
+    """A PX4 command in the background, such as `ekf2 start &`, would race the one after it."""
+    names = "|".join(re.escape(p.removeprefix("px4-")) for p in programs if p.startswith("px4-"))
+    in_background = re.compile(rf"^([ \t]*(?:{names})[ \t][^&#\n]*)&[ \t]*$".encode(), re.M)
+    for path in (path for path in etc.glob("init.d*/**/*") if path.is_file()):
+        if b"&" in (text := path.read_bytes()) and in_background.search(text):
+            path.write_bytes(in_background.sub(rb"\1", text))
+
+
+def keep_the_log_brief(etc: Path, is_long: bool = False) -> None:
+    """PX4's usual topics come to 25 MB a minute. A long flight keeps only a sketch of itself."""
     (etc / "logging").mkdir(exist_ok=True)
-    listed = "".join(f"{topic} {interval_ms}\n" for topic, interval_ms in _BRIEF_LOG_MS.items())
+    least_ms = _LONG_LOG_MS * is_long
+    listed = "".join(f"{topic} {max(ms, least_ms)}\n" for topic, ms in _BRIEF_LOG_MS.items())
     (etc / "logging" / "logger_topics.txt").write_text(listed)
 
 

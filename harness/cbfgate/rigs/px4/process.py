@@ -5,10 +5,13 @@ import os
 import random
 import re
 import shutil
+import signal
 import tempfile
+import time
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 
 from cbfgate import _native
@@ -23,16 +26,20 @@ from cbfgate.rigs.claims import claim
 from cbfgate.rigs.px4 import boot
 from cbfgate.rigs.px4.link import Px4Link
 
-# People count their instances from 0. The system id, one more, must stay below MAVSDK's 245.
+# People count their instances from 0.
 _INSTANCES = range(100, 240)
 _COMMAND = Path(_native.__file__).with_name("px4-command")
+SCHEDULER = _COMMAND.with_name("libpx4-scheduler.so")
 _MOST_REPEATS = 30
+_DYING_S = 10.0
+_SYMBOLS_WITHIN_BYTES = 2**22
 _PX4_LOCK = "/tmp/px4_lock-{}"  # PX4 has these two paths built in
 _PX4_SOCKET = "/tmp/px4-sock-{}"
 
 
 class Px4Process:
-    """`start_simulator` is the shell text that connects PX4 to its world."""
+    """`start_simulator` is the shell text that connects PX4 to its world. With `turns`, a socket,
+    PX4 runs under our scheduler and has no other link."""
 
     def __init__(
         self,
@@ -41,14 +48,16 @@ class Px4Process:
         start_simulator: str,
         rig_parameters: Mapping[str, float],
         environment: Mapping[str, str],
+        turns: int | None = None,
     ) -> None:
         build = Build.at(setup.options.px4)
         self.log = setup.folder / CONSOLE_LOG
         self.log.unlink(missing_ok=True)
         instance = _claim_instance(cleanup)
-        self.system_id = instance + 1
         self._endpoint = endpoint = Endpoint()
         cleanup.callback(endpoint.close)
+        if turns is not None:
+            endpoint.peer_port = _native.TELEMETRY_PORT
         self.link = Px4Link(endpoint)
 
         # Not in the flight's folder: PX4's start-up script cannot bear a space in a path.
@@ -68,21 +77,28 @@ class Px4Process:
             )
             (work / "bin" / program.name).symlink_to(target)
         wanted = {**boot.vehicle_parameters(setup.vehicle), **rig_parameters, **setup.parameters}
+        self.system_id = int(wanted["MAV_SYS_ID"])
         parameters = {
             name: type(build.parameters[name])(value)
             for name, value in wanted.items()
             if name in build.parameters
         }
         boot.write_scripts(work / "etc", parameters, start_simulator, endpoint)
-        if setup.is_long:
-            boot.keep_the_log_brief(work / "etc")
+        if not setup.logs_in_full:
+            boot.keep_the_log_brief(work / "etc", setup.is_long)
 
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PX4_", "ROS_"))}
         env = inherited | {"PX4_SIM_MODEL": "none_iris", "PX4_SYS_AUTOSTART": boot.AIRFRAME}
         env["PATH"] = f"{work / 'bin'}{os.pathsep}{os.defpath}"
         command: list[str | Path] = [work / "bin" / "px4", "-d", "-i", str(instance), work / "etc"]
+        if turns is not None:
+            boot.run_commands_in_order(work / "etc", [p.name for p in (work / "bin").iterdir()])
+            # By a link, since the loader splits this variable at spaces.
+            (work / SCHEDULER.name).symlink_to(SCHEDULER)
+            env |= {"LD_PRELOAD": f"./{SCHEDULER.name}", _native.SCHEDULER_VARIABLE: str(turns)}
         try:
-            self._child = Child(command, self.log, work, env | dict(environment))
+            passed = () if turns is None else (turns,)
+            self._child = Child(command, self.log, work, env | dict(environment), passed)
         except OSError as error:
             raise InputError(f"cannot start {build.binary}: {error.strerror}") from None
         cleanup.callback(self._child.stop)
@@ -91,6 +107,25 @@ class Px4Process:
         """How PX4 ended, or None while it runs."""
         return None if self._child.exit_code() is None else f"PX4 {self._child.describe_exit()}"
 
+    def await_death(self) -> str:
+        """For a PX4 whose link has closed."""
+        deadline = time.monotonic() + _DYING_S
+        while not (death := self.death()) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return death or "PX4 closed its link to the simulator"
+
+    def activity(self) -> tuple[float, bool]:
+        """Its CPU time so far, and whether it sleeps rather than waits for a core or a disk."""
+        state, *fields = (
+            Path(f"/proc/{self._child.pid}/stat").read_text().rpartition(")")[2].split()
+        )
+        return (int(fields[10]) + int(fields[11])) / os.sysconf("SC_CLK_TCK"), state not in "RD"
+
+    def name_the_busy_thread(self) -> None:
+        """Our scheduler writes its name to the log, and ends PX4."""
+        os.kill(self._child.pid, signal.SIGXCPU)
+        self.await_death()
+
     def has_booted(self) -> bool:
         """Raises if it never will."""
         if re.search(r"bind.* failed", self.log.read_text(errors="replace")):
@@ -98,6 +133,20 @@ class Px4Process:
         if death := self.death():
             raise InputError(f"{death} while starting. {self.log} ends:\n{last_lines(self.log)}")
         return self._booted_file.exists()
+
+
+@cache
+def why_unscheduled(binary: Path) -> str:
+    """Empty if that PX4 can run under our scheduler."""
+    if not SCHEDULER.exists():
+        return "PX4's threads ran freely, since this cbfgate was built without its scheduler"
+    with binary.open("rb") as file:
+        start = file.read(_SYMBOLS_WITHIN_BYTES)
+    if re.search(rb"lib[atl]san\.so|__[atm]san_init", start):
+        return "PX4's threads ran freely, since a sanitizer must see them"
+    if start.startswith(b"\x7fELF") and b"libc.so.6" not in start:
+        return "PX4's threads ran freely, since it does not load the GNU C library"
+    return ""
 
 
 def _claim_instance(cleanup: ExitStack) -> int:

@@ -1,0 +1,52 @@
+"""Which of MAVSDK's frames ask the autopilot something, and which frames answer them."""
+
+import struct
+
+from pymavlink.dialects.v20 import common as mavlink
+
+from cbfgate.link.messages import Frame
+
+_COMMANDS = (mavlink.MAVLINK_MSG_ID_COMMAND_LONG, mavlink.MAVLINK_MSG_ID_COMMAND_INT)
+_COMMAND, _ACK = struct.Struct("<28xH"), struct.Struct("<HB")
+# MAVSDK sends these by itself, whenever one of its plugins wakes up.
+_UNASKED = (mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAV_CMD_SET_MESSAGE_INTERVAL)
+_PARAM_ERROR = 345
+_TO_A_PARAMETER = (mavlink.MAVLINK_MSG_ID_PARAM_VALUE, _PARAM_ERROR)
+_TO_AN_UPLOAD = (
+    mavlink.MAVLINK_MSG_ID_MISSION_REQUEST,
+    mavlink.MAVLINK_MSG_ID_MISSION_REQUEST_INT,
+    mavlink.MAVLINK_MSG_ID_MISSION_ACK,
+)
+_ANSWERS: dict[int, tuple[int, ...]] = {
+    mavlink.MAVLINK_MSG_ID_PARAM_REQUEST_READ: _TO_A_PARAMETER,
+    mavlink.MAVLINK_MSG_ID_PARAM_SET: _TO_A_PARAMETER,
+    mavlink.MAVLINK_MSG_ID_MISSION_COUNT: _TO_AN_UPLOAD,
+    mavlink.MAVLINK_MSG_ID_MISSION_ITEM_INT: _TO_AN_UPLOAD,
+    mavlink.MAVLINK_MSG_ID_MISSION_ACK: _TO_AN_UPLOAD,  # by which MAVSDK asks for integer items
+}
+
+
+def is_request(frame: Frame) -> bool:
+    """Whether a call of the Drone's can have caused it."""
+    if frame.message_id in _COMMANDS:
+        return _command_of(frame) not in _UNASKED
+    return frame.message_id in _ANSWERS
+
+
+def is_repeat(frame: Frame, earlier: Frame) -> bool:
+    """MAVSDK asks again if an answer is slow to come, and counts its tries in a command's end."""
+    size = 32 if frame.message_id == mavlink.MAVLINK_MSG_ID_COMMAND_LONG else 255
+    return (frame.message_id, frame.payload(size)) == (earlier.message_id, earlier.payload(size))
+
+
+def is_answer(frame: Frame, request: Frame) -> bool:
+    if request.message_id not in _COMMANDS:
+        return frame.message_id in _ANSWERS[request.message_id]
+    if frame.message_id != mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
+        return False
+    command, result = _ACK.unpack(frame.payload(_ACK.size))
+    return bool(command == _command_of(request) and result != mavlink.MAV_RESULT_IN_PROGRESS)
+
+
+def _command_of(frame: Frame) -> int:
+    return int(_COMMAND.unpack(frame.payload(_COMMAND.size))[0])
