@@ -55,7 +55,7 @@ load_gate() {
 case $1 in
   install)
     python3 -m venv "$RUNNER_TEMP/cbfgate"
-    pip install --quiet --no-cache-dir "$root"
+    pip install --quiet --no-cache-dir --no-compile "$root"
     ;;
   name)
     tag=${CBFGATE_IMAGE:-$(cbfgate image --name ${FILTER:+"--filter=$FILTER"})}
