@@ -178,7 +178,7 @@ def test_the_job_summary_of_merged_shards_tells_what_changed(tmp_path):
         cbfgate(*run, *flags, "--baseline=base.json", cwd=tmp_path)
     assert cbfgate("merge", "shards", cwd=tmp_path).returncode == 1
     summary = (tmp_path / "results/summary.md").read_text()
-    assert "Of 2 flights, 2 differ" in summary
+    assert "differ from the baseline: 2 of 2" in summary
     assert summary.index("The first difference is in wall::") < summary.index("| distance to wall")
     verdict = verdict_of(tmp_path / "shards/2") | {"comparison": None}
     (tmp_path / "shards/2/verdict.json").write_text(json.dumps(verdict))

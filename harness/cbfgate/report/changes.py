@@ -30,18 +30,16 @@ def headlines(run: RunVerdict) -> list[str]:
         )
     elif first := first_differing(run):
         lines.append(
-            f"Of {total} flights, {counts['differs']} differ from the baseline and "
-            f"{counts['same']} are the same. The first difference is in "
+            f"Flights that differ from the baseline: {counts['differs']} of {total}, with "
+            f"{counts['same']} exactly the same. The first difference is in "
             f"{first}{_where(changes[first])}."
         )
     elif counts["same"]:
-        lines.append(f"Of {total} flights, {counts['same']} are the baseline's, bit for bit.")
+        lines.append(f"Flights that are the baseline's, bit for bit: {counts['same']} of {total}.")
     reasons = Counter(c.why_unknown for c in changes.values() if c.kind == "unknown")
-    lines += [
-        f"{n} of {total} flights are not compared exactly: {why}." for why, n in reasons.items()
-    ]
+    lines += [f"Flights not compared exactly, {n} of {total}: {why}." for why, n in reasons.items()]
     if left := len(run.comparison.not_flown):
-        lines.append(f"The baseline has {left} more flights, which this run did not fly.")
+        lines.append(f"Flights of the baseline that this run did not fly: {left}.")
     return lines + run.comparison.notes
 
 

@@ -128,6 +128,7 @@ def _moves(
     spans, floors = accepted.measures, OTHER_NOISE
     exact, now = accepted.exact.get(run.seed), run.fingerprints.get(flight.name)
     # A take-off that ends a step later meets other noise from there on, and a crash is chaotic.
+    # Over the many encounters of a drawn flight, a rounding error can grow as large.
     is_in_step = exact and now and exact.fingerprint.airborne_s == now.airborne_s
     if exact and is_in_step and has_same_tools and not (accepted.failing or flight.is_drawn):
         spans = {key: Span(low=value, high=value) for key, value in exact.measures.items()}

@@ -35,9 +35,9 @@ OTHER_NOISE = Floors(
 SAME_NOISE = Floors(
     {
         "clearance": 0.03,
-        "barrier: reported h": 0.15,
+        "barrier: reported h": 0.05,
         "barrier: true nu_1": 0.2,
-        "barrier: reported h1, h2": 0.05,
+        "barrier: reported h1, h2": 0.03,
     },
     {"agreement": 0.3, "progress": 0.25},
     0.03,
