@@ -17,6 +17,7 @@ from cbfgate.commands.flags import (
     Px4,
     RigChoice,
     Seed,
+    SuiteChoice,
     name_of,
 )
 
@@ -57,6 +58,52 @@ def search(
     quick, real = _options(rig, confirm, px4, filter_name, params, param, seed, config)
     found = search(quick, real, Envelope.load(envelope), resources, make_console())
     raise typer.Exit(1 if found else 0)
+
+
+def seeds(
+    paths: Annotated[
+        list[str] | None, typer.Argument(help="Scenarios. [default: the shipped ones]")
+    ] = None,
+    count: Annotated[int, Option(min=1, metavar="N", help="How many seeds to fly.")] = 10,
+    seed: Annotated[int, Option(help="The first of them.")] = 0,
+    suite: Annotated[SuiteChoice | None, Option(help="[default: core, or all in PATHS]")] = None,
+    keyword: Annotated[str, Option("-k", metavar="EXPR", help="Select as pytest does.")] = "",
+    rig: Annotated[RigChoice | None, Option(help="[default: px4 with a build, else model]")] = None,
+    px4: Px4 = None,
+    filter_name: Filter = None,
+    params: Params = None,
+    param: Param = None,
+    config: Config = None,
+    minutes: Minutes = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Folder = Path("results-seeds"),
+) -> None:
+    """Fly a suite under many seeds, and keep the runs that do not pass."""
+    from cbfgate.firmware.origin import Origin
+    from cbfgate.gate.gather import gather
+    from cbfgate.report.terminal import make_console
+    from cbfgate.search.campaign import Resources
+    from cbfgate.search.seeds import fly_seeds
+    from cbfgate.verdict.run import EXIT_CODES
+
+    if (origin := Origin.from_environment()).is_named:
+        raise InputError(
+            f"`seeds` flies a finished build, but {origin} is named. Run `cbfgate build`, pass its "
+            "folder as --px4, and unset PX4_DIR, PX4_REPO and PX4_REF"
+        )
+    options = gather(
+        rig=rig and ("gazebo" if rig == RigChoice.auto else rig.value),
+        px4=px4,
+        filter_name=name_of(filter_name),
+        params_file=params,
+        assignments=param or (),
+        seed=seed,
+        config=config,
+    )
+    selection = [*(paths or ()), "-k", keyword, *(["--suite", suite.value] if suite else [])]
+    resources = Resources(out, None, minutes, workers, scheduler)
+    raise typer.Exit(EXIT_CODES[fly_seeds(options, selection, count, resources, make_console())])
 
 
 def tune(

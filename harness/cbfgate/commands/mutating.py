@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from cbfgate.commands.campaigns import Scheduler
 from cbfgate.commands.flags import Config, Filter, Param, Params, Seed, name_of
 
 
@@ -27,6 +28,7 @@ def mutate(
     seed: Seed = 0,
     config: Config = None,
     out: Annotated[Path, Option(metavar="DIR")] = Path("results-mutate"),
+    scheduler: Scheduler = None,
 ) -> None:
     """Plant faults in the filter by rule, fly each on the px4 rig, and list the survivors."""
     from cbfgate.base.cache import to_stderr
@@ -47,7 +49,7 @@ def mutate(
     build, mutants = compile_mutants(staged, origin.lineage, to_stderr)
     flags = [*chosen.flags, "--rig", "px4", "--px4", str(build)]
     mutation = Mutation(flags, workers or min(8, len(os.sched_getaffinity(0))), to_stderr)
-    fates = mutation.run(mutants, most, seed, out)
+    fates = mutation.run(mutants, most, seed, out, scheduler)
 
     survivors = sorted(
         (f for f in fates if not f.caught_by), key=lambda f: (f.mutant.file, f.mutant.line)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 SLOTS = 65536
+FIRST_HELD = SLOTS - 64  # from here on, the conditions of mutants that were seen to hold
 MUTANT_VARIABLE = "CBFGATE_MUTANT"  # NUMBER,CONDITION; only a build of `cbfgate mutate` heeds it
 _MAPPED, _KEPT = "cbfgate-probes", "marks.json"
 

@@ -15,7 +15,7 @@
 
 namespace cbfgate {
 
-enum Slot { kMutant = 1, kCondition = 2, kIsDormant = 3 };
+enum Slot { kMutant = 1, kCondition = 2, kIsDormant = 3, kFirstHeld = 65536 - 64 };
 
 inline bool is_on(int mutant, bool changes_anything = true) {
   if (changes_anything) {
@@ -64,6 +64,11 @@ inline void observe() {
   const float range_m = hypotf(hypotf(chunk.points_x[0], chunk.points_y[0]), chunk.points_z[0]);
   const bool holds[] = {true, /* CONDITIONS */};
   Probes<>::marks[kIsDormant] = !holds[Probes<>::marks[kCondition]];
+  for (unsigned condition = 0; condition < sizeof holds; ++condition) {
+    if (holds[condition]) {
+      mark(kFirstHeld + condition);
+    }
+  }
 }
 
 } // namespace cbfgate

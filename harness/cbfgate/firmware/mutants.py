@@ -11,6 +11,7 @@ from cbfgate.base.cache import Show
 from cbfgate.base.errors import InputError
 from cbfgate.firmware.compiler import compile_firmware
 from cbfgate.firmware.filter_code import HEADERS, CodeFile, code_files, conditions, text_of
+from cbfgate.firmware.marks import FIRST_HELD
 from cbfgate.firmware.staging import Staged
 
 # A fault may act only while one of these holds. Each is an expression within mutants.hpp.
@@ -55,6 +56,11 @@ class Mutant:
     @property
     def switch(self) -> str:
         return f"{self.number},{['', *CONDITIONS].index(self.condition)}"
+
+    @property
+    def needed_marks(self) -> set[int]:
+        """A healthy flight that lacks one of these would fly just the same with this mutant."""
+        return {self.number, FIRST_HELD + ["", *CONDITIONS].index(self.condition)} - {FIRST_HELD}
 
     def __str__(self) -> str:
         return f"{self.file}:{self.line}: {self.change}" + f", {self.condition}" * bool(

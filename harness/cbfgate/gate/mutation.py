@@ -1,30 +1,27 @@
 """Proves the gate on the user's own filter: it flies each mutant until the first failure."""
 
 import json
-import os
 import random
-import sys
 import tempfile
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from cbfgate.base.errors import InputError, RigError
-from cbfgate.base.files import last_lines, locked_folder, write_atomically
+from cbfgate.base import assets
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import locked_folder, write_atomically
 from cbfgate.base.processes import Child
+from cbfgate.checks.result import FlightResult
 from cbfgate.firmware import marks
 from cbfgate.firmware.mutants import CONDITIONS, SKIPS_THE_FILTER, Mutant
+from cbfgate.gate.cluster import dask_pool, run_apart
 from cbfgate.gate.folder import RunFolder
-from cbfgate.verdict.run import BAD_INPUT, RunVerdict
 
 TARGET = 0.95
-# Parts of the core suite, with those first that catch the most for their time.
-_QUICK = "(head_on and 3.0) or keeps_to_the_view or corner"
-_PAIRS = "boot and not enduring and not extremes"
-_REST = f"not boot and not ({_QUICK})"
-_PARTS = (_QUICK, "extremes", _PAIRS, _REST, "enduring")
-_PARTS_IF_CONDITIONAL = ("extremes", _PAIRS, "enduring", _QUICK, _REST)
+# These catch the most for their time. The other flights follow, the shortest first.
+_FIRST = ("head_on[3.0]", "keeps_to_the_view[left]", "corner", "boot[extremes]")
 
 
 @dataclass(frozen=True)
@@ -36,7 +33,7 @@ class Fate:
     def __str__(self) -> str:
         if self.caught_by:
             return f"caught    {self.mutant} ({self.caught_by})"
-        why = "every flight passed" if self.has_effect else "it changes no value in any flight"
+        why = "no flight failed" if self.has_effect else "it changes no value in any flight"
         return f"SURVIVED  {self.mutant} ({why})"
 
 
@@ -45,10 +42,15 @@ class Mutation:
 
     def __init__(self, flags: Sequence[str], workers: int, show: Callable[[str], None]) -> None:
         self._flags, self._workers, self._show = flags, workers, show
-        self._children: set[Child] = set()
-        self._is_stopped = False
 
-    def run(self, mutants: list[Mutant], most: int | None, seed: int, out: Path) -> list[Fate]:
+    def run(
+        self,
+        mutants: list[Mutant],
+        most: int | None,
+        seed: int,
+        out: Path,
+        scheduler: str | None = None,
+    ) -> list[Fate]:
         """Then each condition is put on the whole filter, and on one mutant that was caught."""
         rng = random.Random(seed)
         fates: list[Fate] = []
@@ -59,79 +61,86 @@ class Mutation:
         conditions = rng.sample(list(CONDITIONS), min(len(CONDITIONS), (most or 10**6) // 6))
 
         def fly_all(batch: list[Mutant]) -> None:
-            for fate in pool.map(lambda mutant: self._fate(mutant, effective), batch):
+            futures = [
+                pool.submit(
+                    _fate,
+                    mutant,
+                    [name for name, marked in healthy.items() if marked >= mutant.needed_marks],
+                    self._flags,
+                    Path.cwd(),
+                    None if scheduler else children,
+                )
+                for mutant in batch
+            ]
+            for future in futures:
+                cleanup.callback(future.cancel)
+            for fate in (future.result() for future in futures):
                 fates.append(fate)
                 self._show(f"[{len(fates)}/{len(mutants) + 2 * len(conditions)}] {fate}")
                 write_atomically(
                     out / "mutants.json", json.dumps(list(map(asdict, fates)), indent=1)
                 )
 
-        with locked_folder(out), ThreadPoolExecutor(self._workers) as pool:
+        children: set[Child] = set()
+        with locked_folder(out), ExitStack() as cleanup:
+            pool: Executor = (
+                cleanup.enter_context(dask_pool(scheduler))[0]
+                if scheduler
+                else cleanup.enter_context(ThreadPoolExecutor(self._workers))
+            )
+            cleanup.callback(_stop, children)
             (out / "mutants.json").unlink(missing_ok=True)
-            try:
-                effective = self._fly_healthy(out / "healthy")
-                fly_all(mutants)
-                caught = [f.mutant for f in fates if f.caught_by and "sign" in f.mutant.change]
-                for condition in conditions:
-                    skips += [
-                        replace(m, condition=condition)
-                        for m in (*skips[:1], *rng.sample(caught, min(1, len(caught))))
-                    ]
-                fly_all([mutant for mutant in skips if mutant.condition])
-            finally:
-                self._is_stopped = True
-                for child in list(self._children):
-                    child.stop()
+            healthy = self._fly_healthy(out / "healthy")
+            fly_all(mutants)
+            caught = [f.mutant for f in fates if f.caught_by and "sign" in f.mutant.change]
+            for condition in conditions:
+                skips += [
+                    replace(m, condition=condition)
+                    for m in (*skips[:1], *rng.sample(caught, min(1, len(caught))))
+                ]
+            fly_all([mutant for mutant in skips if mutant.condition])
         return fates
 
-    def _fly_healthy(self, out: Path) -> set[int]:
+    def _fly_healthy(self, out: Path) -> dict[str, set[int]]:
+        """Each flight's marks, in the order in which mutants are to meet the flights."""
         self._show("flying the core suite with no mutant switched on")
-        run = self._fly(["-n", str(self._workers)], "0,0", out)
+        arguments, off = [*self._flags, "-n", str(self._workers)], {marks.MUTANT_VARIABLE: "0,0"}
+        run = run_apart(arguments, out.absolute(), Path.cwd(), off)
         if run.verdict != "pass":
             raise InputError(
                 f"the filter must pass as it is, but the verdict in {out} is {run.verdict}"
             )
-        return {
-            slot
-            for flight in run.flights
-            for slot in marks.read(RunFolder(out).flight(flight.name))
-        }
 
-    def _fate(self, mutant: Mutant, effective: set[int]) -> Fate:
-        if mutant.number not in effective:
-            return Fate(mutant, has_effect=False)
-        for part in _PARTS_IF_CONDITIONAL if mutant.condition else _PARTS:
-            with tempfile.TemporaryDirectory(prefix="cbfgate-mutant-") as folder:
-                run = self._fly(["-x", "-k", part], mutant.switch, Path(folder, "results"))
-            for flight in (flight for flight in run.flights if flight.verdict != "pass"):
-                missed = [
-                    name for name, check in flight.checks.items() if check.verdict == flight.verdict
-                ]
-                why = ", ".join(missed) or flight.reason.partition("\n")[0]
-                return Fate(mutant, f"{flight.name} is {flight.verdict}: {why}")
-        return Fate(mutant)
+        def place(flight: FlightResult) -> tuple[int, float]:
+            name = flight.name.partition("::")[2]
+            return _FIRST.index(name) if name in _FIRST else len(_FIRST), flight.sim_seconds
 
-    def _fly(self, arguments: list[str], switch: str, out: Path) -> RunVerdict:
-        if self._is_stopped:
-            raise RigError("the run was interrupted")
-        env = {k: v for k, v in os.environ.items() if not k.startswith("PX4_")}
-        command = [
-            sys.executable,
-            "-m",
-            "cbfgate",
-            "run",
-            *self._flags,
-            *arguments,
-            "--out",
-            str(out),
-        ]
-        with tempfile.NamedTemporaryFile(prefix="cbfgate-") as log:
-            child = Child(command, Path(log.name), env=env | {marks.MUTANT_VARIABLE: switch})
-            self._children.add(child)
-            code = child.wait()
-            self._children.discard(child)
-            child.stop()
-            run = RunVerdict.load(out) if (out / "verdict.json").exists() else None
-            if run is None or (code == BAD_INPUT and switch == "0,0") or not run.flights:
-                raise RigError(f"the gate could not fly:\n{last_lines(Path(log.name))}")
-        return run
+        names = [flight.name for flight in sorted(run.flights, key=place)]
+        return {name: marks.read(RunFolder(out).flight(name)) for name in names}
+
+
+def _fate(
+    mutant: Mutant, names: list[str], flags: Sequence[str], cwd: Path, children: set[Child] | None
+) -> Fate:
+    """`names` are the flights that reach it. One that it only makes inconclusive is no catch."""
+    has_effect, switch = bool(names), {marks.MUTANT_VARIABLE: mutant.switch}
+    while names:
+        with tempfile.TemporaryDirectory(prefix="cbfgate-mutant-") as folder:
+            arguments = [*map(_node_id, names), *flags, "-x"]
+            run = run_apart(arguments, Path(folder, "results"), cwd, switch, children)
+        missed = next((flight for flight in run.flights if flight.verdict != "pass"), None)
+        if missed and missed.verdict == "fail":
+            checks = [name for name, check in missed.checks.items() if check.verdict == "fail"]
+            return Fate(mutant, f"{missed.name} is fail: {', '.join(checks)}")
+        names = names[names.index(missed.name) + 1 :] if missed else []
+    return Fate(mutant, has_effect=has_effect)
+
+
+def _stop(children: set[Child]) -> None:
+    for child in list(children):
+        child.stop()
+
+
+def _node_id(name: str) -> str:
+    file, _, scenario = name.partition("::")
+    return f"{assets.SCENARIOS}/test_{file}.py::test_{scenario}"

@@ -26,13 +26,13 @@ from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text, write_atomically
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Settings
+from cbfgate.gate.cluster import dask_pool
 from cbfgate.gate.runner import unflown_verdict
 from cbfgate.report import terminal
 
 Answer = TypeVar("Answer", bound=BaseModel)
 _FORMAT = 1
 _FORMER_DEFAULTS = [("CBF_MEM_TIME", 6.0)]
-_CONNECT_S = 10
 _LOG_INTERVAL_S = 10.0
 
 
@@ -78,6 +78,8 @@ def as_begun(options: Options, out: Path) -> Options:
 
 
 class Campaign:
+    unit = "flights"  # what one answer is of
+
     def __init__(
         self, resources: Resources, purpose: dict[str, Any], console: Console, cleanup: ExitStack
     ) -> None:
@@ -113,7 +115,7 @@ class Campaign:
             self._answers[key] = answer.model_dump(mode="json")
             print(json.dumps([key, self._answers[key]]), file=self._journal, flush=True)
         self.flown += 1
-        self.show(f"{self.flown} flights{self.note}")
+        self.show(f"{self.flown} {self.unit}{self.note}")
         try:
             return kind.model_validate(self._answers[key])
         except ValidationError:
@@ -173,20 +175,8 @@ def _pool(resources: Resources) -> Iterator[tuple[Executor, int]]:
         finally:
             pool.shutdown(cancel_futures=True)
         return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask: install cbfgate with its `cluster` extra"
-        ) from None
-    try:
-        client = Client(resources.scheduler, timeout=_CONNECT_S, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {resources.scheduler}: {error}") from None
-    with client:
-        if not (threads := sum(client.nthreads().values())):
-            raise InputError(f"the scheduler at {resources.scheduler} has no workers")
-        yield client.get_executor(pure=False), resources.workers or threads
+    with dask_pool(resources.scheduler) as (executor, threads):
+        yield executor, resources.workers or threads
 
 
 def _follow_parent() -> None:
