@@ -5,6 +5,11 @@ from .checks.judge import judge as judge
 from .checks.result import FlightResult as FlightResult
 from .config.settings import Limits as Limits
 from .config.settings import Settings as Settings
+from .filters.authors import AuthorsFilter as AuthorsFilter
+from .filters.base import Filter as Filter
+from .filters.base import Source as Source
+from .filters.comparison import Answer as Answer
+from .filters.comparison import Calls as Calls
 from .flight.disturbances import Disturbance as Disturbance
 from .flight.disturbances import GpsLag as GpsLag
 from .flight.disturbances import Gusts as Gusts
@@ -14,6 +19,7 @@ from .flight.disturbances import VelocityBias as VelocityBias
 from .gate.library import load_log as load_log
 from .gate.library import load_record as load_record
 from .gate.library import read_verdict as read_verdict
+from .link.debug_message import DebugMessage as DebugMessage
 from .record.data import Record as Record
 from .scenario.drone import Drone as Drone
 from .scenario.envelope import BOOTS as BOOTS

@@ -21,6 +21,9 @@ _MARKERS = (
     "camera(**settings): changes to the camera's settings",
     "free_flight: the filter need not intervene",
     "control: the flight must breach, to prove that its scene is dangerous",
+    "filter_off: fly with the filter switched off, whichever parameter does that",
+    "claim(mode_or_view): listed as not flown, unless the filter claims to guard that",
+    "sticks: in the core suite of a filter that does not guard offboard, and else in stress",
     "needs_firmware: a rehearsal lists it as not flown, without trying it",
     "uptime(seconds): what the autopilot's clock starts at",
     "lasts(seconds): about how long the flight is, so that the longest can be started first",
@@ -32,7 +35,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add = parser.getgroup("cbfgate", "flight scenarios").addoption
     add("--cbfgate-rig", choices=("model", "model-gazebo", "px4", "gazebo"))
     add("--cbfgate-px4", type=Path, metavar="BUILD_DIR")
-    add("--cbfgate-filter", choices=("fork", "hardened"))
+    add("--cbfgate-filter", metavar="NAME|FILE.py:CLASS")
     add("--cbfgate-seed", type=int, default=0)
     add("--cbfgate-params", type=Path, metavar="FILE")
     add("--cbfgate-param", action="append", default=[], metavar="NAME=VALUE")
@@ -74,6 +77,15 @@ def pytest_pycollect_makeitem(name: str, obj: Any) -> None:
         marks = {mark.name for mark in getattr(obj, "pytestmark", ())}
         if not marks & {"asyncio", "anyio", "trio"}:
             pytest.mark.asyncio(obj)
+
+
+def pytest_itemcollected(item: pytest.Item) -> None:
+    if (
+        _is_flight(item)
+        and item.get_closest_marker("sticks")
+        and (item.config.option.collectonly or _run(item.config).guards_offboard)
+    ):
+        item.add_marker("stress")
 
 
 @pytest.hookimpl(trylast=True)

@@ -16,7 +16,7 @@ async def test_free_flight(drone):
     cruise = flight.truth[flight.times_s > 4]
     error_m_s = np.linalg.norm(cruise["velocity_ned_m_s"] - (0.5, 0, 0), axis=1).max()
     flight.require("velocity error", error_m_s, at_most=0.1, unit="m/s")
-    flight.require("filter calls with points", len(flight.debug), at_least=200)
+    flight.require_calls("filter calls with points", at_least=200)
 
 
 @pytest.mark.free_flight
@@ -30,12 +30,13 @@ async def test_hover(drone):
     accelerations = flight.debug["output_frd_m_s2"]
     flight.require("top speed", flight.top_speed, at_most=0.1, unit="m/s")
     flight.require("wander", np.ptp(flight.positions_ned_m, axis=0).max(), at_most=0.15, unit="m")
-    flight.require("filter calls with points", len(accelerations), at_least=500)
+    flight.require_calls("filter calls with points", at_least=500)
     if len(accelerations):
         flight.require("chatter", accelerations.std(axis=0).max(), at_most=0.1, unit="m/s^2")
 
 
 @pytest.mark.free_flight
+@pytest.mark.claim("view")
 @pytest.mark.parametrize("east", [-0.8, 0.8], ids=["left", "right"])
 async def test_keeps_to_the_view(drone, east):
     """A short command to the side, which unfiltered would be flown at 90 degrees to the nose."""

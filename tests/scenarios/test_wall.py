@@ -10,9 +10,9 @@ pytestmark = pytest.mark.world("wall")
 WALL_NORTH_M = 8.0
 
 
-def require_stop_near_the_wall(flight):
+def require_stop_near_the_wall(flight, further_m=0.0):
     gap_m = WALL_NORTH_M - flight.final_position_ned_m[0]
-    flight.require("final gap to the wall", gap_m, at_most=2.0, unit="m")
+    flight.require("final gap to the wall", gap_m, at_most=2.0 + further_m, unit="m")
     flight.require("final speed", flight.final_speed, at_most=0.15, unit="m/s")
 
 
@@ -39,16 +39,18 @@ async def test_position_setpoint_behind_it(drone):
     require_stop_near_the_wall(await drone.fly(position(north=9, east=0, height=2), seconds=12))
 
 
+@pytest.mark.claim("offboard")  # test_sticks.py is for a filter that guards only the sticks
 @pytest.mark.params(MPC_VEL_MANUAL=2.5)
 async def test_joystick(drone):
     await drone.take_off(height=2.0)
     flight = await drone.fly(joystick(forward=1.0), seconds=12)
-    flight.require("top speed", flight.top_speed, at_least=2.0, unit="m/s")
-    require_stop_near_the_wall(flight)
+    if not drone.held_back_m:  # Collision Prevention limits the speed too
+        flight.require("top speed", flight.top_speed, at_least=2.0, unit="m/s")
+    require_stop_near_the_wall(flight, drone.held_back_m)
 
 
 @pytest.mark.control
-@pytest.mark.params(CBF_ENABLED=0)
+@pytest.mark.filter_off
 async def test_with_the_filter_off(drone):
     await drone.take_off(height=2.0)
     await drone.fly(velocity(north=2.0), seconds=12)

@@ -20,8 +20,8 @@ class Store:
     source: Table  # (chunks + 1, slots)
 
     @classmethod
-    def replay(cls, chunks: Table, hardened: bool) -> "Store":
-        slots = int(min(_MAX_POINTS, max(1, chunks["total"].max(initial=0))))
+    def replay(cls, chunks: Table, hardened: bool, most_points: int = _MAX_POINTS) -> "Store":
+        slots = int(min(most_points, max(1, chunks["total"].max(initial=0))))
         source = np.full((len(chunks) + 1, slots), -1, dtype=np.int32)
         numbers = np.arange(len(chunks) * POINTS_PER_CHUNK, dtype=np.int32)
         is_finite = np.isfinite(chunks["points_frd_m"]).all(axis=2)

@@ -20,6 +20,10 @@ class NeedsFirmware(InputError):
     """The model autopilot lacks what the scenario asks for. A rehearsal lists it as not flown."""
 
 
+class NotClaimed(InputError):
+    """The scenario tests what the filter does not claim to do. The run lists it as not flown."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest known word, or nothing."""
     close = difflib.get_close_matches(name, list(known), n=1, cutoff=0.7)

@@ -12,7 +12,9 @@ from typing import Any
 MOVED = {
     "arrays": "base.arrays",
     "assets": "base.assets",
-    "checks.commands": "checks.solver",
+    "checks.commands": "filters.solver",
+    "checks.reference": "filters.reference",
+    "checks.solver": "filters.solver",
     "cli": "commands.cli",
     "config.options:gather": "gate.gather",
     "container.gate": "gate.in_image",

@@ -6,6 +6,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats, Table, interpolate
 from cbfgate.board.steps import Answer, Controller, Step
+from cbfgate.filters import registry
 from cbfgate.record.data import Record
 from cbfgate.world.frames import from_quaternion
 
@@ -40,12 +41,13 @@ class Flight:
         self._velocity = estimated(estimate["velocity_ned_m_s"])
 
         # The nominal is logged through a low-pass. The hardened filter's works in NED.
+        filter_ = registry.of_record(record.header.filter)
         ned_from_body = from_quaternion(self._attitude)
         now, before = (debug["input_frd_m_s2"][r].astype(float) for r in (rows, rows - 1))
         now, before = (np.einsum("nij,nj->ni", ned_from_body, v) for v in (now, before))
-        if record.header.filter == "hardened":
+        if filter_.smooths_in_ned:
             before = np.vstack([now[:1], now[:-1]])
-        self._nominal = before + (now - before) / (self.parameters.get("CBF_LP_GAIN_IN") or 1.0)
+        self._nominal = before + (now - before) / (self.parameters.get(filter_.input_gain) or 1.0)
 
     def danger(self) -> float:
         """How far below zero h was, on the whole. There the filter has the most to do."""

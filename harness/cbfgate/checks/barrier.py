@@ -6,6 +6,7 @@ from cbfgate.base.arrays import longest_run_s
 from cbfgate.checks.clearance import exposures
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config.settings import Limits
+from cbfgate.filters import registry
 from cbfgate.record.data import Record
 
 NEVER_RAN = "the filter never ran: it was switched off, or was sent no points"
@@ -13,6 +14,9 @@ NEVER_RAN = "the filter never ran: it was switched off, or was sent no points"
 
 def check_barrier(record: Record, limits: Limits) -> CheckResult:
     true_barrier = _true_nu1(record, limits)
+    filter_ = registry.of_record(record.header.filter)
+    if not filter_.debug:
+        return combine(true_barrier or [finding("inconclusive", "the vehicle never took off")])
     debug = record.live_debug
     times_s = debug["time_s"]
     # An obstacle that appears inside the stopping distance drops h through no fault of the filter.
@@ -28,13 +32,15 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
         *true_barrier,
         bounded("reported h1, h2", fov_m_s, times_s, limits.min_fov_h_m_s, "m/s", at_least=True),
     ]
+    if not filter_.has_equations:  # the scale of its h is then unknown
+        measures = [*true_barrier]
     columns = ("h", "input_frd_m_s2", "output_frd_m_s2", "slack")
     broken = ~np.isfinite(np.column_stack([debug[column] for column in columns])).all(axis=1)
     if broken.any():
         measures.append(finding("fail", "the filter reported NaN", float(times_s[broken][0])))
     negative = debug["h"] < 0
     return combine(
-        measures,
+        measures or [finding("inconclusive", "the vehicle never took off")],
         negative_share=float(negative.mean()),
         longest_dip_s=longest_run_s(times_s, negative),
     )

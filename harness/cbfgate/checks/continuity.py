@@ -3,8 +3,8 @@
 import numpy as np
 
 from cbfgate.base.arrays import Floats, Table, norms
-from cbfgate.checks.reference import Reference
 from cbfgate.checks.result import Measure, finding
+from cbfgate.filters.inputs import Inputs
 from cbfgate.record.data import Record
 from cbfgate.world.vehicle import GRAVITY_M_S2
 
@@ -13,7 +13,7 @@ _UNLIMITED_CLIMB_G = 0.1
 _STILL_M_S = 1e-3
 
 
-def lapses(record: Record, reference: Reference, rows: Table) -> list[Measure]:
+def lapses(record: Record, reference: Inputs, rows: Table) -> list[Measure]:
     """`rows` are the samples for which it held points. An idle filter repeats its last report."""
     idle_s = record.debug["time_s"][rows[~record.has_changed[rows]]]
     if record.header.camera and not record.header.camera.noise_m:  # then its input can repeat too
@@ -22,7 +22,7 @@ def lapses(record: Record, reference: Reference, rows: Table) -> list[Measure]:
     return [finding("fail", label, float(time_s)) for time_s in idle_s[:1]]
 
 
-def departures_m_s2(record: Record, reference: Reference, samples: Table) -> Floats:
+def departures_m_s2(record: Record, reference: Inputs, samples: Table) -> Floats:
     """How far the controller's acceleration, or the tilt that it asks for, lies from the output.
     NaN where PX4 did not report them."""
     commands, times_s = record.commands, samples["time_s"]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cbfgate.base.arrays import Floats, interpolate, norms
+from cbfgate.filters import registry
 from cbfgate.record.data import Record
 from cbfgate.world.frames import Pose
 from cbfgate.world.rays import cast
@@ -18,6 +19,8 @@ _STILL_M_S = 0.1
 def extent_of(record: Record) -> Extent:
     """At the moments when the camera had something in view and the filter ran."""
     header, live_s, pictures = record.header, record.live_debug["time_s"], record.pictures
+    if not registry.of_record(header.filter).debug:
+        live_s = pictures["time_s"][record.is_aloft(pictures["time_s"])]
     if not (len(live_s) and len(pictures) and len(record.chunks)):
         return {}
     following_s = live_s[np.searchsorted(live_s, pictures["time_s"]).clip(max=len(live_s) - 1)]
@@ -40,7 +43,7 @@ def extent_of(record: Record) -> Extent:
         "elevation_deg": np.degrees(np.arctan2(-below_m, ahead_m)),
         "points": totals[totals > 0] if totals.any() else totals,
         "uptime_s": times_s + header.uptime_s,
-        "filter_calls": np.array([0, len(live_s)]),
+        "filter_calls": np.array([0, len(record.live_debug)]),
         "flights_since_boot": np.searchsorted(
             [from_s for from_s, _ in record.aloft_s], times_s, "right"
         ),

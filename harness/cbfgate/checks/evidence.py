@@ -7,6 +7,7 @@ import numpy as np
 from cbfgate.base.arrays import Floats, Mask, interpolate, lasting, longest_run_s, norms
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config.settings import Limits
+from cbfgate.filters import registry
 from cbfgate.record.data import Camera, Record
 from cbfgate.world.frames import Pose, from_quaternion
 from cbfgate.world.rays import cast
@@ -30,11 +31,13 @@ def check_evidence(record: Record, limits: Limits) -> CheckResult:
             finding("inconclusive", event.text, event.time_s) for event in record.events("log")
         ]
         return combine([*holes, _intervention(record)])
-    if record.header.expects == "intervention":
+    filter_ = registry.of_record(record.header.filter)
+    if record.header.expects == "intervention" and (filter_.debug or filter_.log_topics):
         measures.append(_intervention(record))
     if record.header.expects != "nothing" and np.isnan(record.pictures["nearest_frd_m"]).all():
         measures.append(finding("inconclusive", "the camera never had anything in view"))
-    for name, table in (("CBF_DEBUG", record.debug), ("true state", record.truth)):
+    reports = [(filter_.debug.name, record.debug)] if filter_.debug else []
+    for name, table in (*reports, ("true state", record.truth)):
         measures.append(_gaps(record, name, table["time_s"], limits.max_gap_s))
     return combine([*measures, *_estimate_errors(record, limits)])
 
@@ -83,7 +86,8 @@ def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
 def _intervention(record: Record) -> Measure:
     debug = record.live_debug
     correcting = norms(debug["output_frd_m_s2"] - debug["input_frd_m_s2"]) > _CORRECTION_M_S2
-    series = np.array([longest_run_s(debug["time_s"], correcting)]), np.array([record.end_s])
+    longest_s = max(longest_run_s(debug["time_s"], correcting), record.header.logged_action_s)
+    series = np.array([longest_s]), np.array([record.end_s])
     label = "longest intervention by the filter"
     return bounded(label, *series, _INTERVENTION_S, "s", at_least=True, otherwise="inconclusive")
 

@@ -11,7 +11,6 @@ from cbfgate.base.errors import InputError
 from cbfgate.commands.flags import (
     Config,
     Filter,
-    FilterChoice,
     Param,
     Params,
     Px4,
@@ -134,7 +133,7 @@ def _options(
     rig: RigChoice,
     confirm: RigChoice,
     px4: Path | None,
-    filter_name: FilterChoice | None,
+    filter_name: str | None,
     params: Path | None,
     param: list[str] | None,
     seed: int,

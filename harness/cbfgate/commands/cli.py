@@ -3,6 +3,8 @@
 import os
 import signal
 import sys
+from importlib import metadata
+from typing import Annotated
 
 import typer
 
@@ -22,10 +24,27 @@ app = typer.Typer(
 )
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"cbfgate {metadata.version('cbfgate')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_show_version, is_eager=True, help="Print it, and exit."
+        ),
+    ] = False,
+) -> None: ...
+
+
 for command in (
-    *(flying.run, flying.fly),
+    *(flying.run, flying.fly, flying.versus),
     *(judging.check, judging.merge, judging.compare, judging.baseline, judging.verify),
-    *(campaigns.search, campaigns.tune, mutating.mutate),
+    *(campaigns.seeds, campaigns.search, campaigns.tune, mutating.mutate),
     *(setup.build, setup.toolchain, setup.patch, setup.image, setup.doctor),
 ):
     app.command()(command)

@@ -2,7 +2,7 @@
 
 from enum import Enum
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from typer import Option
 
@@ -37,7 +37,13 @@ Rig = Annotated[
 ]
 Px4 = Annotated[Path | None, Option("--px4", metavar="BUILD_DIR", help="Or set CBFGATE_PX4.")]
 Filter = Annotated[
-    FilterChoice | None, Option("--filter", help="[default: the build's own, else fork]")
+    str | None,
+    Option(
+        "--filter",
+        metavar="NAME",
+        help="fork, closed-form, hardened, collision-prevention, or your own as FILE.py:CLASS. "
+        "[default: the firmware's own]",
+    ),
 ]
 Params = Annotated[Path | None, Option(metavar="FILE", help="A parameter file, or a ULog.")]
 Param = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="One PX4 parameter.")]
@@ -70,5 +76,5 @@ Bisect = Annotated[
 RESULTS = Path("results")
 
 
-def name_of(choice: FilterChoice | None) -> Literal["fork", "hardened"] | None:
-    return choice.value if choice else None
+def name_of(choice: FilterChoice | str | None) -> str | None:
+    return choice.value if isinstance(choice, FilterChoice) else choice

@@ -125,6 +125,49 @@ def fly(
     _finish(request, start, bisect)
 
 
+def versus(
+    filters: Annotated[
+        list[str],
+        Argument(
+            metavar="FILTER[=BUILD_DIR]...",
+            help="Each as for --filter, and where it has a build of its own, that.",
+        ),
+    ],
+    suite: Annotated[SuiteChoice | None, Option(help="[default: what all of them guard]")] = None,
+    keyword: Annotated[str, Option("-k", metavar="EXPR", help="Select as pytest does.")] = "",
+    workers: Annotated[str, Option("-n", metavar="N|auto", help="Flights at a time.")] = "auto",
+    rig: Rig = None,
+    px4: Px4 = None,
+    params: Params = None,
+    param: Param = None,
+    seed: Seed = 0,
+    config: Config = None,
+    no_docker: NoDocker = False,
+    out: Out = Path("results-versus"),
+) -> None:
+    """Fly several filters on the same flights, into one table and one report."""
+    from cbfgate.gate.launch import Request
+    from cbfgate.gate.runner import Selection
+    from cbfgate.gate.versus import fly_versus
+
+    request = Request(
+        rig and rig.value,
+        px4,
+        None,
+        params,
+        param or (),
+        seed,
+        config,
+        False,
+        False,
+        out,
+        None,
+        not no_docker,
+    )
+    selection = Selection((), suite and suite.value, keyword, "1/1", workers)
+    raise typer.Exit(fly_versus(filters, request, selection))
+
+
 def _finish(request: "Request", start: Callable[["Request"], int], is_bisecting: bool) -> NoReturn:
     if not is_bisecting:
         raise typer.Exit(start(request))

@@ -10,6 +10,7 @@ from cbfgate.base.errors import InputError
 from cbfgate.commands.flags import (
     RESULTS,
     Config,
+    Filter,
     NewOut,
     Out,
     Param,
@@ -32,12 +33,15 @@ def check(
     config: Annotated[Path | None, Option(metavar="FILE", help="Use this file's limits.")] = None,
     strict: Strict = False,
     out: NewOut = None,
+    filter_name: Filter = None,
 ) -> None:
     """Judge stored flights or PX4 logs, without flying."""
     from cbfgate.config.settings import load_settings
     from cbfgate.gate.folder import RunFolder
+    from cbfgate.gate.gather import chosen_filter
     from cbfgate.gate.rejudge import judge_logs, logs_in, rejudge
 
+    chosen_filter(filter_name, load_settings(config))  # makes a team's own object known
     paths = path if isinstance(path, list) else [path]
     found = [logs_in(each) for each in paths]
     if all(found):
@@ -130,12 +134,23 @@ def verify(
         list[str] | None,
         Option(metavar="NAME", help="A repair or parameter that a refusal offers to accept."),
     ] = None,
+    filter_name: Filter = None,
 ) -> None:
     """Exit 0 only if the core suite passed on exactly this source and these parameters."""
     from cbfgate.gate.verify import verify_run
 
     outcome = verify_run(
-        run_dir, px4_dir, params, param or (), config, aircraft, out, system, firmware, accept or ()
+        run_dir,
+        px4_dir,
+        params,
+        param or (),
+        config,
+        aircraft,
+        out,
+        system,
+        firmware,
+        accept or (),
+        filter_name,
     )
     if outcome.objections:
         print(f"REFUSED: do not {'fly' if aircraft else 'flash'}.", *outcome.objections, sep="\n  ")

@@ -32,17 +32,28 @@ def mutate(
 ) -> None:
     """Plant faults in the filter by rule, fly each on the px4 rig, and list the survivors."""
     from cbfgate.base.cache import to_stderr
+    from cbfgate.base.errors import InputError
+    from cbfgate.config.settings import load_settings
+    from cbfgate.filters import registry
     from cbfgate.firmware.mutants import compile_mutants, with_mutants
     from cbfgate.firmware.origin import Origin
     from cbfgate.firmware.staging import stage
-    from cbfgate.gate.gather import gather
+    from cbfgate.gate.gather import filter_in_settings, gather
     from cbfgate.gate.mutation import TARGET, Mutation
 
+    origin, settings = Origin.from_environment(px4_dir), load_settings(config)
+    named = name_of(filter_name) or filter_in_settings(settings, origin.tree)
     chosen = gather(
-        rig="model", params_file=params, assignments=param or (), seed=seed, config=config
+        rig="model",
+        filter_name=named,
+        params_file=params,
+        assignments=param or (),
+        seed=seed,
+        config=config,
     )
-    origin = Origin.from_environment(px4_dir)
-    staged = stage(origin, name_of(filter_name), chosen.settings.build, to_stderr)
+    if not registry.of(chosen).source:
+        raise InputError(f"{registry.of(chosen).title} has no source of its own to plant faults in")
+    staged = stage(origin, named, chosen.settings.build, to_stderr)
     if only_list:
         print(*with_mutants(staged)[1], sep="\n")
         return

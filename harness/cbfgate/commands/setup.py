@@ -11,7 +11,6 @@ from cbfgate.commands.flags import (
     Board,
     Config,
     Filter,
-    FilterChoice,
     Px4,
     RigChoice,
     ToolchainChoice,
@@ -22,7 +21,7 @@ from cbfgate.commands.flags import (
 def patch(
     px4_dir: Annotated[Path, Argument(help="A checkout of either fork.")],
     filter_name: Annotated[
-        FilterChoice | None, Option("--filter", help="[default: the one that is there]")
+        str | None, Option("--filter", metavar="NAME", help="[default: the one that is there]")
     ] = None,
     check: Annotated[bool, Option("--check", help="Change nothing; exit 1 if due.")] = False,
     revert: Annotated[bool, Option("--revert", help="Take the patch out.")] = False,
@@ -32,9 +31,11 @@ def patch(
 
     if revert and filter_name:
         raise InputError("--revert takes out everything, so it takes no --filter")
-    wanted = (
-        None if revert else filter_name.value if filter_name else patcher.applied(px4_dir) or "fork"
-    )
+    if (
+        wanted := None if revert else patcher.wanted(px4_dir, name_of(filter_name))
+    ) is None and not revert:
+        print(f"The {filter_name} filter needs no patch.")
+        return
     files = patcher.changes(px4_dir, wanted)
     if not check:
         patcher.write(px4_dir, files)
@@ -62,12 +63,15 @@ def build(
     from cbfgate.firmware.origin import Origin
     from cbfgate.firmware.probes import compile_with_probes
     from cbfgate.firmware.staging import Staged, stage
+    from cbfgate.gate.gather import filter_in_settings
 
     origin = Origin.from_environment(px4_dir)
     if staged and px4_dir:  # by the host, for the image
         files = Staged.load(px4_dir)
     else:
-        files = stage(origin, name_of(filter_name), load_settings(config).build, to_stderr, board)
+        settings = load_settings(config)
+        chosen = name_of(filter_name) or filter_in_settings(settings, origin.tree)
+        files = stage(origin, chosen, settings.build, to_stderr, board)
     print((compile_firmware if board else compile_with_probes)(files, origin.lineage, to_stderr))
 
 

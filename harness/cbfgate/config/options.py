@@ -13,7 +13,7 @@ from cbfgate.config.parameter_file import Choice, read_parameter_file
 from cbfgate.config.settings import Section, Settings
 
 RigName = Literal["model", "model-gazebo", "px4", "gazebo"]
-FilterName = Literal["fork", "hardened"]
+FilterName = str  # of an object in filters/registry.py
 REHEARSALS = ("model", "model-gazebo")  # the rigs that fly no firmware
 IN_GAZEBO = ("gazebo", "model-gazebo")
 

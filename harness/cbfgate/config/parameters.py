@@ -60,11 +60,21 @@ _APPLIED = re.compile(
 # These describe the real airframe, its take-off or its autotuning. The simulated one has its own.
 _OF_THE_AIRFRAME = ("MPC_THR_HOVER", "MPC_TKO_RAMP_T", "MC_AT_EN")
 _TYPO_LIKENESS = 0.85
+_adopted: set[str] = set()
 
 
 def is_applied(name: str) -> bool:
     """Whether it changes how the filter or a controller flies, on any hardware."""
-    return bool(_APPLIED.fullmatch(name)) and name not in _OF_THE_AIRFRAME
+    return name in _adopted or (bool(_APPLIED.fullmatch(name)) and name not in _OF_THE_AIRFRAME)
+
+
+def is_of_a_filter(name: str) -> bool:
+    return name in _adopted or name.startswith("CBF_")
+
+
+def adopt(names: Iterable[str]) -> None:
+    """From now on these count as a filter's, whatever they are called."""
+    _adopted.update(name for name in names if not name.startswith(("MPC_", "MC_")))
 
 
 @cache
@@ -77,7 +87,7 @@ def is_of_another_release(name: str) -> bool:
     """For an applied parameter that an autopilot lacks: whether PX4 has or had it elsewhere, so
     that it is no slip of the pen."""
     if not name.startswith(("MPC_", "MC_")):
-        return not name.startswith("CBF_")
+        return not is_of_a_filter(name)
     others = (resources.files("cbfgate.config") / "other_release_names.txt").read_text().split()
     if name in (*controller_names(), *others):
         return True

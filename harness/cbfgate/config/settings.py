@@ -79,10 +79,10 @@ class CameraSettings(Section):
 class FeedSettings(Section):
     """How points reach the autopilot. It must match the aircraft's own sender."""
 
-    max_points: Annotated[int, Field(ge=1, le=200)] = 100
+    max_points: Annotated[int, Field(ge=1, le=5100)] = 100  # and no more than the filter holds
     chunk_interval_s: NotNegative = 0.012
     pad_empty_bins: bool = False
-    send_empty_frames: bool | None = None  # unset: only to the hardened filter
+    send_empty_frames: bool | None = None  # unset: as the filter needs it
     send_on_ground: bool = False
     selector: str = "nearest"  # or "percentile", or your own as FILE.py:FUNCTION
     percentile: Annotated[float, Field(ge=0, le=100)] = 5.0
@@ -115,6 +115,7 @@ class BuildSettings(Section):
 
 class Settings(Section):
     vehicle: str = "x500_flexx2"
+    filter: str = ""  # a name, or your own object as FILE.py:CLASS; unset: the firmware's own
     board: str = ""  # a PX4 target, for the board check
     limits: Limits = Limits()
     camera: CameraSettings = CameraSettings()
@@ -240,4 +241,6 @@ def _read(path: Path) -> Settings | None:
     source, colon, function = settings.feed.selector.rpartition(":")
     feed = settings.feed.model_copy(update={"selector": beside(source) + colon + function})
     located = {"vehicle": beside(settings.vehicle), "build": build, "feed": feed}
+    source, colon, kind = settings.filter.rpartition(":")
+    located["filter"] = beside(source) + colon + kind
     return settings.model_copy(update=located)

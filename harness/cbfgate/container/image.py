@@ -78,7 +78,7 @@ def gate_recipe(filter_name: FilterName | None, repairs: BuildSettings | None = 
     named, repairs = Origin.from_environment(), repairs or load_settings().build
     description = {}
     if tree := named.tree:
-        wanted = filter_name or patch.applied(tree) or "fork"
+        wanted = patch.wanted(tree, filter_name)
         description = source.describe_tree(tree, wanted, must_take_patch=False)
         files |= {f"firmware/{name}": path for name, path in listed_files(tree).items()}
     else:

@@ -8,12 +8,15 @@ from pathlib import Path
 
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_text
+from cbfgate.config import releases
 from cbfgate.config.options import FilterName
-from cbfgate.config.parameters import HARDENED_DEFAULTS
+from cbfgate.config.releases import Release
+from cbfgate.filters import registry
+from cbfgate.filters.authors import AuthorsFilter
+from cbfgate.filters.base import Filter
 from cbfgate.link import messages
 from cbfgate.link.monitor import OTHER_LAYOUT
 
-_MESSAGES = {"CBF_DEBUG": messages.DEBUG_CRC_EXTRA, "TOF_OBSTACLES_CHUNK": messages.CHUNK_CRC_EXTRA}
 _HOW_TO_BUILD = (
     "run `make px4_sitl_default` in the firmware, and pass --px4 PX4_DIR/build/px4_sitl_default"
 )
@@ -38,9 +41,37 @@ class Build:
 
     @property
     def filter(self) -> FilterName:
-        has_ours = HARDENED_DEFAULTS.keys() <= self.parameters.keys()
-        # PX4's incremental build keeps the parameters of a file that has been taken out.
-        return "hardened" if has_ours and not _links_only_the_fork(self.binary) else "fork"
+        """The CBF filter that it holds."""
+        if found := registry.in_build(self.parameters, self.binary):
+            return found.name
+        raise _without_the_filter(self.folder)
+
+    @property
+    def release(self) -> Release:
+        return releases.of_build(self.parameters)
+
+    def require(self, filter_: Filter) -> None:
+        """Raises unless that filter can be flown on it."""
+        releases.require_supported(self.release, self.folder)
+        if isinstance(filter_, AuthorsFilter) and filter_.switch == AuthorsFilter.switch:
+            if (held := registry.named(self.filter)).is_ours != filter_.is_ours:
+                wanted = (registry.HARDENED if filter_.is_ours else registry.AUTHORS).name
+                raise InputError(
+                    f"{self.folder} holds the {held.name} filter. For the {filter_.name} one, "
+                    f"run `cbfgate patch PX4_DIR --filter {wanted}` and rebuild"
+                )
+        elif not filter_.is_in_build(self.parameters, self.binary):
+            raise InputError(
+                f"{self.folder} has no {filter_.switch}, and so no {filter_.name} filter"
+            )
+        # With another layout, PX4 would drop every chunk without a word.
+        layouts = {"TOF_OBSTACLES_CHUNK": messages.CHUNK_CRC_EXTRA} if filter_.source else {}
+        layouts |= {filter_.debug.name: filter_.debug.crc_extra} if filter_.debug else {}
+        for name, crc_extra in layouts.items():
+            for header in self.folder.glob(f"mavlink/*/mavlink_msg_{name.lower()}.h"):
+                found = re.search(rf"MAVLINK_MSG_ID_{name}_CRC (\d+)", read_text(header))
+                if found and int(found[1]) != crc_extra:
+                    raise InputError(OTHER_LAYOUT.format(name))
 
     @property
     def has_timing_patch(self) -> bool:
@@ -51,10 +82,12 @@ class Build:
         return (self.folder / "bin" / "px4-gz_bridge").exists()
 
 
-@cache
-def _links_only_the_fork(binary: Path) -> bool:
-    content = binary.read_bytes()
-    return b"qpOASES" in content and b"3cbf12SafetyFilter" not in content  # mangled symbols
+def _without_the_filter(folder: Path) -> InputError:
+    return InputError(
+        f"{folder} is PX4 without the CBF safety filter (it has no {AuthorsFilter.switch}). Build "
+        "ntnu-arl/PX4-Autopilot or ntnu-arl/modalai-px4-firmware instead, or name another filter, "
+        f"as in --filter {registry.STOCK.name}"
+    )
 
 
 @cache
@@ -69,15 +102,6 @@ def _read(folder: Path) -> Build:
         known = {p["name"]: (int if p["type"] == "Int32" else float)(p["default"]) for p in listed}
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{folder / 'parameters.json'} is damaged; rebuild PX4") from None
-    if "CBF_ENABLED" not in known:
-        raise InputError(
-            f"{folder} is PX4 without the CBF safety filter (it has no CBF_ENABLED). Build "
-            "ntnu-arl/PX4-Autopilot or ntnu-arl/modalai-px4-firmware instead"
-        )
-    # With another layout, PX4 would drop every chunk without a word.
-    for name, crc_extra in _MESSAGES.items():
-        for header in folder.glob(f"mavlink/*/mavlink_msg_{name.lower()}.h"):
-            found = re.search(rf"MAVLINK_MSG_ID_{name}_CRC (\d+)", read_text(header))
-            if found and int(found[1]) != crc_extra:
-                raise InputError(OTHER_LAYOUT.format(name))
+    if not any(each.switch in known for each in registry.known()):
+        raise _without_the_filter(folder)
     return Build(folder, known)

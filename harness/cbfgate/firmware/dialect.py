@@ -11,6 +11,8 @@ from lxml import etree
 
 from cbfgate.base.errors import InputError
 from cbfgate.config.settings import SubmodulePin
+from cbfgate.filters import registry
+from cbfgate.filters.base import Filter
 from cbfgate.world.sdf_xml import Element
 
 SUBMODULE = "src/modules/mavlink/mavlink"
@@ -31,10 +33,16 @@ CURE = (
 class Dialect:
     """`read` gives the content of a file in the tree, or None."""
 
-    def __init__(self, board_config: str, read: Callable[[str], bytes | None]) -> None:
+    def __init__(
+        self,
+        board_config: str,
+        read: Callable[[str], bytes | None],
+        filter_: Filter = registry.AUTHORS,
+    ) -> None:
         named = re.search(r'^CONFIG_MAVLINK_DIALECT="(\w+)"', board_config, re.M)
         self.name = named[1] if named else "common"
-        self._ours = list(etree.parse(str(_DEFINITIONS)).getroot())
+        self._ours = [etree.parse(str(_DEFINITIONS)).getroot()[0]]  # the chunk
+        self._ours += [etree.fromstring(filter_.debug.xml)] if filter_.debug else []
         self._files: dict[str, Element] = {}
         self._read = read
         self._load(f"{_FOLDER}/{self.name}.xml", read)

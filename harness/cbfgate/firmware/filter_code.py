@@ -8,15 +8,13 @@ from pathlib import PurePosixPath
 import tree_sitter_cpp
 from tree_sitter import Language, Node, Parser
 
+from cbfgate.filters import registry
+from cbfgate.filters.authors import AuthorsFilter
 from cbfgate.firmware.patch import OUR_FOLDER
 from cbfgate.firmware.staging import Staged
 
 _MODULE = "src/modules/mc_pos_control/"
-_CALLERS = (
-    f"{_MODULE}PositionControl/PositionControl.cpp",
-    f"{_MODULE}MulticopterPositionControl.cpp",
-    "src/modules/mavlink/mavlink_receiver.cpp",
-)
+_RECEIVER = "src/modules/mavlink/mavlink_receiver.cpp"
 _NOT_THE_FILTER = re.compile(
     r"PositionControl|ControlMath|Takeoff|Goto|Test$|timing|thread_cpu_time|heap_watch"
 )
@@ -38,20 +36,24 @@ class CodeFile:
     content: bytes
     is_caller: bool
     _wraps: list[tuple[tuple[int, ...], str]] = field(default_factory=list)
+    _mention: re.Pattern[bytes] = _MENTION
+    _is_all_about_it: re.Pattern[bytes] = _IS_ALL_ABOUT_IT
 
     def functions(self) -> Iterator[Node]:
         root = Parser(Language(tree_sitter_cpp.language())).parse(self.content).root_node
         for node in _walk(root):
             body = node.child_by_field_name("body") if node.type == "function_definition" else None
-            if body and (not self.is_caller or _MENTION.search(text_of(node))):
+            if body and (not self.is_caller or self._mention.search(text_of(node))):
                 yield node
 
     def nodes(self, function: Node) -> Iterator[Node]:
         """Of its body. In a caller, only what leads to the filter, unless all of it serves that."""
-        is_whole = not self.is_caller or _IS_ALL_ABOUT_IT.search(text_of(function))
+        is_whole = not self.is_caller or self._is_all_about_it.search(text_of(function))
         for node in _walk(function.child_by_field_name("body") or function):
             is_ours = text_of(node).startswith(b"CBFGATE_")
-            if not (node.has_error or is_ours) and (is_whole or _MENTION.search(text_of(node))):
+            if not (node.has_error or is_ours) and (
+                is_whole or self._mention.search(text_of(node))
+            ):
                 yield node
 
     def wrap(self, node: Node, before: str, after: str = "") -> None:
@@ -69,24 +71,44 @@ class CodeFile:
 
 
 def code_files(staged: Staged) -> list[CodeFile]:
+    if not staged.description["patch"]:
+        return []
+    filter_ = registry.named(staged.description["patch"])
+    source = filter_.source or AuthorsFilter.source
+    header, callers = PurePosixPath(source.header), [source.caller, source.reporter, _RECEIVER]
     sources = {
         name: (staged.read(name) or b"").removeprefix(b"\xef\xbb\xbf")
         for name in staged.files
-        if (name.startswith(_MODULE) or name in _CALLERS) and re.search(r"\.(cpp|hpp|h)$", name)
+        if (name.startswith((_MODULE, f"{header.parent}/")) or name in callers)
+        and re.search(r"\.(cpp|hpp|h)$", name)
     }
     stems = {name: PurePosixPath(name).stem for name in sources}
     candidates = [name for name in sources if not _NOT_THE_FILTER.search(stems[name])]
-    if staged.description["patch"] == "hardened":
+    if filter_.is_ours:
         own = [name for name in candidates if name.startswith(OUR_FOLDER)]
     else:
-        own = [name for name in candidates if "cbf" in stems[name].lower()]
+        own = [
+            name
+            for name in candidates
+            if re.search(f"(?i)cbf|^{re.escape(header.stem)}$", stems[name])
+        ]
         for name in own:  # it grows by what they include
             included = re.findall(
                 r'#\s*include\s*["<](?:.*/)?(\w+)\.', sources[name].decode("latin-1")
             )
             own += [other for other in candidates if stems[other] in included and other not in own]
-    callers = [name for name in _CALLERS if name in sources]
-    return [CodeFile(name, sources[name], name in callers) for name in (*callers, *sorted(own))]
+    callers = [name for name in dict.fromkeys(callers) if name in sources]
+    mention, is_all_about_it = (
+        re.compile(b"|".join([usual.pattern, *(theirs.encode() for theirs in statements)]))
+        for usual, statements in (
+            (_MENTION, (source.call, source.report)),
+            (_IS_ALL_ABOUT_IT, (source.call,)),
+        )
+    )
+    return [
+        CodeFile(name, sources[name], name in callers, [], mention, is_all_about_it)
+        for name in (*callers, *sorted(own))
+    ]
 
 
 def text_of(node: Node) -> bytes:

@@ -1,13 +1,17 @@
 """Applies px4_fork_patch/ to a checkout of either fork."""
 
 import hashlib
+import posixpath
 import re
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_bytes, write_atomically
 from cbfgate.config.options import FilterName
+from cbfgate.filters import registry
+from cbfgate.filters.authors import AuthorsFilter
+from cbfgate.filters.base import Source
 from cbfgate.firmware.edits import Edit, undo
 
 _MODULE = "src/modules/mc_pos_control"
@@ -17,36 +21,50 @@ _MANIFEST = f"{OUR_FOLDER}/checksums.txt"
 _CHUNK, _RECEIVER = "msg/TofObstaclesChunk.msg", "src/modules/mavlink/mavlink_receiver.cpp"
 _TIMING_FILES = ("px4/timing.hpp", "px4/thread_cpu_time.hpp", "px4/heap_watch.hpp")
 
-_TIMING = (
-    Edit(
-        f"{_LIBRARY}/PositionControl.cpp",
-        r'#include "PositionControl\.hpp"',
-        after=('#include "cbfgate/timing.hpp"',),
-    ),
-    Edit(
-        f"{_LIBRARY}/PositionControl.cpp",
-        r"_cbf\.filter\(.*\);",
-        before=("CBFGATE_START_TIMING();",),
-        after=("CBFGATE_STOP_TIMING();",),
-        is_statement=True,
-    ),
-    Edit(
-        f"{_MODULE}/MulticopterPositionControl.cpp",
-        r'#include "MulticopterPositionControl\.hpp"',
-        after=('#include "PositionControl/cbfgate/timing.hpp"',),
-    ),
-    Edit(
-        f"{_MODULE}/MulticopterPositionControl.cpp",
-        r"[\w.()]+\.getDebug\((\w+)\);",
-        after=(r"CBFGATE_REPORT_TIMING(\1);",),
-        is_statement=True,
-    ),
-)
+
+def _timing(source: Source) -> tuple[Edit, ...]:
+    def include(path: str) -> Edit:
+        own = re.escape(PurePosixPath(path).stem)
+        header = posixpath.relpath(f"{OUR_FOLDER}/timing.hpp", posixpath.dirname(path))
+        return Edit(path, rf'#include [<"]{own}\.h(pp)?[>"]', after=(f'#include "{header}"',))
+
+    report: tuple[str, ...] = (r"CBFGATE_REPORT_TIMING(\1);",)
+    if source.duration_field != Source.duration_field:
+        assignment = rf"\1.{source.duration_field} = cbf::last_duration_us();"
+        report = ("#if defined(CONFIG_ARCH_BOARD_PX4_SITL)", assignment, "#endif")
+    around = {"before": ("CBFGATE_START_TIMING();",), "after": ("CBFGATE_STOP_TIMING();",)}
+    return (
+        *map(include, dict.fromkeys((source.caller, source.reporter))),
+        Edit(source.caller, source.call, around["before"], around["after"], is_statement=True),
+        Edit(source.reporter, source.report, after=report, is_statement=True),
+    )
+
+
+def _source_of(filter_name: FilterName | None) -> Source:
+    """A filter that needs no patch leaves the authors' timed, if the tree has that too."""
+    source = registry.named(filter_name).source if filter_name else None
+    return source or AuthorsFilter.source
+
+
+def _is_ours(filter_name: FilterName | None) -> bool:
+    return bool(filter_name) and registry.named(filter_name or "").is_ours
+
+
+def wanted(tree: Path, filter_name: FilterName | None) -> FilterName | None:
+    """The patch that flying this filter takes, by default the tree's own. Filters that lie in the
+    same place share one, and so share a build."""
+    filter_ = registry.named(filter_name or applied(tree) or registry.AUTHORS.name)
+    if filter_.is_ours:
+        return registry.HARDENED.name
+    if filter_.source is None:
+        has_authors = (tree / AuthorsFilter.source.header).is_file()
+        return applied(tree) or (registry.AUTHORS.name if has_authors else None)
+    return registry.AUTHORS.name if filter_.source == AuthorsFilter.source else filter_.name
 
 
 def _hardening() -> tuple[Edit, ...]:
     sources = tuple(
-        f"cbfgate/{path.name}" for path in _sources("hardened") if path.suffix == ".cpp"
+        f"cbfgate/{path.name}" for path in _sources(registry.HARDENED.name) if path.suffix == ".cpp"
     )
     return (
         Edit(
@@ -72,7 +90,7 @@ def _hardening() -> tuple[Edit, ...]:
 
 
 def _sources(filter_name: FilterName) -> list[Path]:
-    if filter_name == "fork":
+    if not _is_ours(filter_name):
         return [assets.PATCH / name for name in _TIMING_FILES]
     return sorted([*assets.PATCH.glob("core/*.[ch]pp"), *assets.PATCH.glob("px4/*.[ch]*")])
 
@@ -80,30 +98,32 @@ def _sources(filter_name: FilterName) -> list[Path]:
 def applied(tree: Path) -> FilterName | None:
     """Which patch the checkout has, if any."""
     if (tree / OUR_FOLDER / "hardened_filter.hpp").exists():
-        return "hardened"
-    return "fork" if (tree / OUR_FOLDER / "timing.hpp").exists() else None
+        return registry.HARDENED.name
+    return registry.AUTHORS.name if (tree / OUR_FOLDER / "timing.hpp").exists() else None
 
 
 def may_read(name: str) -> bool:
     """Whether the patch can depend on that file of a checkout."""
-    return name.startswith((f"{_MODULE}/", _CHUNK, _RECEIVER))
+    sources = [each.source for each in registry.known() if each.source]
+    own = (path for s in sources for path in (s.header, s.caller, s.reporter))
+    return name.startswith((f"{_MODULE}/", _CHUNK, _RECEIVER, *own))
 
 
 def changes(
     tree: Path, filter_name: FilterName | None, shown_as: Path | None = None
 ) -> dict[str, bytes | None]:
     """The files to write, or with None to delete, for that patch or for none. Touches nothing."""
-    if not (tree / _LIBRARY / "CBFSafetyFilter.hpp").is_file():
+    if not (tree / (header := _source_of(filter_name).header)).is_file():
         raise InputError(
-            f"{shown_as or tree} is not a PX4 checkout with the CBF filter: it has no "
-            f"{_LIBRARY}/CBFSafetyFilter.hpp. Check out the branch cbf of ntnu-arl/PX4-Autopilot, "
-            "or a fork of it. Nothing was changed"
+            f"{shown_as or tree} is not a PX4 checkout with the CBF filter: it has no {header}. "
+            "Check out the branch cbf of ntnu-arl/PX4-Autopilot or a fork of it, or name another "
+            f"filter, as in --filter {registry.STOCK.name}. Nothing was changed"
         )
     try:
-        wanted = _edited_files(tree, filter_name) | _our_files(tree, filter_name)
+        files = _edited_files(tree, filter_name) | _our_files(tree, filter_name)
     except InputError as error:
         raise InputError(f"cannot patch {shown_as or tree}: {error}. Nothing was changed") from None
-    return {name: content for name, content in wanted.items() if content != _read(tree / name)}
+    return {name: content for name, content in files.items() if content != _read(tree / name)}
 
 
 def write(tree: Path, files: dict[str, bytes | None]) -> None:
@@ -122,18 +142,19 @@ def _read(path: Path) -> bytes | None:
 
 
 def _edited_files(tree: Path, filter_name: FilterName | None) -> dict[str, bytes | None]:
-    every_edit = (*_TIMING, *_hardening())
+    timing = _timing(_source_of(filter_name))
+    every_edit = (*timing, *_hardening())
     # Latin-1 gives back every byte as it was, whatever the file's real encoding.
     texts = {
         edit.path: undo(read_bytes(tree / edit.path).decode("latin-1"))
         for edit in every_edit
         if (tree / edit.path).exists()
     }
-    for edit in {None: (), "fork": _TIMING, "hardened": every_edit}[filter_name]:
+    for edit in every_edit if _is_ours(filter_name) else timing if filter_name else ():
         if edit.path not in texts:
             raise InputError(f"it has no {edit.path}")
         texts[edit.path] = edit.apply(texts[edit.path])
-    if filter_name == "hardened":
+    if _is_ours(filter_name):
         module = texts[f"{_MODULE}/MulticopterPositionControl.cpp"]
         ours = (assets.PATCH / "px4" / "hardened_filter.hpp").read_text()
         for method in re.findall(r"getCbf\(\)\.(\w+)\(", module):

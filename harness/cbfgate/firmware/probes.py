@@ -30,6 +30,8 @@ def compile_with_probes(staged: Staged, name: str, show: Show) -> Path:
 
 
 def with_probes(staged: Staged) -> Staged:
+    if not staged.description["patch"]:
+        return staged
     files = staged.files | {f"{HEADERS}/probes.hpp": Path(__file__).with_suffix(".hpp")}
     probes: list[dict[str, Any]] = []
     sources: dict[str, dict[int, str]] = {}

@@ -1,6 +1,7 @@
 """What a multicopter in simulation does without. Whatever else a fork has added is built."""
 
 import re
+from collections.abc import Iterable
 
 BOARD_FILE = "boards/px4/sitl/default.px4board"
 _UNUSED_SUBMODULES = re.compile(
@@ -13,7 +14,8 @@ _UNUSED_OPTIONS = re.compile(
     | COMMON_SIMULATION | FIGURE_OF_EIGHT | MODE_NAVIGATOR_VTOL_TAKEOFF
     | MODULES_( (AIRSHIP|AIRSPEED|FW|ROVER|UUV|VTOL|GYRO|SIMULATION)_\w+ | \w+DDS_CLIENT | ZENOH
       | ATTITUDE_ESTIMATOR_Q | CAMERA_FEEDBACK | DIFFERENTIAL_DRIVE | GIMBAL | REPLAY
-      | (LANDING_TARGET|LOCAL_POSITION|MAG_BIAS)_ESTIMATOR | MC_AUTOTUNE_ATTITUDE_CONTROL
+      | (LANDING_TARGET|LOCAL_POSITION|MAG_BIAS|VISION_TARGET)_ESTIMATOR
+      | MC_AUTOTUNE_ATTITUDE_CONTROL
       | PAYLOAD_DELIVERER | TEMPERATURE_COMPENSATION ))=""",
     re.VERBOSE,
 )
@@ -24,13 +26,14 @@ def needs_submodule(path: str) -> bool:
     return not _UNUSED_SUBMODULES.fullmatch(path)
 
 
-def board_config(patched: str, original: str) -> str:
-    """A line that the user's own patch adds is kept in any case."""
+def board_config(patched: str, original: str, modules: Iterable[str] = ()) -> str:
+    """A line that the user's own patch adds is kept in any case. `modules` are those of the
+    simulation that this release needs besides."""
     stock = set(original.split())
     kept = [
         line
         for line in map(str.strip, patched.splitlines())
         if not (_UNUSED_OPTIONS.match(line) and line in stock)
     ]
-    needed = [f"CONFIG_MODULES_SIMULATION_{name}=y" for name in _SIMULATION]
+    needed = [f"CONFIG_MODULES_SIMULATION_{name}=y" for name in (*_SIMULATION, *modules)]
     return "\n".join(dict.fromkeys([*kept, *needed])) + "\n"

@@ -12,7 +12,9 @@ from typing import Any
 
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_text
+from cbfgate.config import releases
 from cbfgate.config.options import FilterName
+from cbfgate.filters import registry
 from cbfgate.firmware import freshness, links, patch, seal
 from cbfgate.firmware.build import Build
 
@@ -171,7 +173,7 @@ def describe_tree(
     if to_apply or not applied:
         # A tree that takes no patch is described as it is.
         with suppress(*[] if to_apply and must_take_patch else [InputError]):
-            overlay = patch.changes(tree, to_apply or "fork")
+            overlay = patch.changes(tree, to_apply or registry.AUTHORS.name)
     return {
         "commit": git("-C", tree, "rev-parse", "HEAD").strip(),
         "version": _version(tree),
@@ -187,7 +189,7 @@ def _version(tree: Path) -> str:
     found = re.match(r"v(\d+)\.(\d+)\.\d", tag)
     if found and (int(found[1]), int(found[2])) >= (1, 9):
         return tag
-    return "v1.15.0" if (tree / "src/lib/heatshrink").is_dir() else "v1.14.0"
+    return f"{releases.of_tree(tree).name}.0"
 
 
 def describe_build(build: Build) -> dict[str, Any]:

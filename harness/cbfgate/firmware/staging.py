@@ -16,8 +16,11 @@ from cbfgate.base import cache
 from cbfgate.base.cache import Show
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import read_bytes
+from cbfgate.config import releases
 from cbfgate.config.options import FilterName
 from cbfgate.config.settings import BuildSettings, SubmodulePin, load_settings
+from cbfgate.filters import registry
+from cbfgate.filters.base import Filter
 from cbfgate.firmware import dialect, origin, patch, sitl, source
 from cbfgate.firmware.origin import Origin
 from cbfgate.firmware.source import git
@@ -67,8 +70,12 @@ def stage(
     needs = target.needs_submodule if target else sitl.needs_submodule
     pins = {_submodule_named(tree, key): pin for key, pin in settings.submodules.items()}
     pins = {name: pin for name, pin in pins.items() if needs(name)}
-    filter_name = filter_name or patch.applied(tree) or "fork"
-    if not settings.patches:  # which could bring the filter
+    releases.require_supported(release := releases.of_tree(tree), tree)
+    flown, filter_name = (
+        filter_name and registry.named(filter_name),
+        patch.wanted(tree, filter_name),
+    )
+    if filter_name and not settings.patches:  # which could bring the filter
         patch.changes(tree, filter_name)
     fallback = "" if named.tree else _fetch_submodules(named, tree, tuple(pins), show)
     if fallback:
@@ -87,19 +94,24 @@ def stage(
     stock_board = staged.read(sitl.BOARD_FILE)
     patches = [_apply(staged, Path(path), _left_out(tree, needs)) for path in settings.patches]
     with _on_disk(staged, filter(patch.may_read, staged.files)) as copy:
-        patch.write(copy, patch.changes(copy, filter_name, shown_as=tree))
+        if filter_name:
+            patch.write(copy, patch.changes(copy, filter_name, shown_as=tree))
 
     if (own := staged.read(sitl.BOARD_FILE)) is None:
         raise InputError(f"{tree} has no {sitl.BOARD_FILE}: cbfgate builds PX4 v1.14 and later")
     if target:
         config = "\n".join(f'CONFIG_{name}="{value}"' for name, value in target.options.items())
     else:
-        config = sitl.board_config(*(b.decode(errors="replace") for b in (own, stock_board or b"")))
+        patched, original = (b.decode(errors="replace") for b in (own, stock_board or b""))
+        config = sitl.board_config(patched, original, release.simulation_modules)
         staged.files[sitl.BOARD_FILE] = config.encode()
     staged.description = description | {
         "patches": patches,
         "submodules": {name: _head(path) for name, path in replaced.items()},
-        "added_messages": _settle_dialect(staged, config, named, show),
+        "added_messages": bool(filter_name)
+        and _settle_dialect(
+            staged, config, named, show, flown if flown and flown.source else registry.AUTHORS
+        ),
     }
     if fallback:
         staged.description["mavlink_fallback"] = fallback
@@ -282,15 +294,17 @@ def _on_disk(staged: Staged, names: Iterable[str]) -> Iterator[Path]:
     staged.files |= {name: new for name, new in after.items() if new != before.get(name)}
 
 
-def _settle_dialect(staged: Staged, board_config: str, named: Origin, show: Show) -> bool:
+def _settle_dialect(
+    staged: Staged, board_config: str, named: Origin, show: Show, filter_: Filter
+) -> bool:
     """Whether our definitions had to be added."""
-    found = dialect.Dialect(board_config, staged.read)
+    found = dialect.Dialect(board_config, staged.read, filter_)
     if not (flaws := " and ".join(found.flaws())):
         return False
     if not named.is_default:
         raise InputError(f"the MAVLink dialect {found.name} of {named} {flaws}. {dialect.CURE}")
     show(f"the default firmware's MAVLink pin {flaws}: adding cbfgate's definitions to the copy")
     staged.files |= found.mended()
-    if flaws := " and ".join(dialect.Dialect(board_config, staged.read).flaws()):
+    if flaws := " and ".join(dialect.Dialect(board_config, staged.read, filter_).flaws()):
         raise InputError(f"the MAVLink dialect {found.name} of {named} {flaws}. {dialect.CURE}")
     return True

@@ -11,6 +11,8 @@ import numpy as np
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import IN_GAZEBO, Options
 from cbfgate.config.settings import FeedSettings, Settings, validated
+from cbfgate.filters import registry
+from cbfgate.filters.base import Filter
 from cbfgate.flight.start import require_room
 from cbfgate.record.data import Expectation
 from cbfgate.rigs.base import Setup
@@ -46,16 +48,25 @@ def make_plan(
     start: Mapping[str, Any] | None = None,
 ) -> Plan:
     """`vehicle`, `params`, `feed`, `camera` and `start` are the scenario's own choices."""
-    values = options.settings.model_dump()
+    values, filter_ = options.settings.model_dump(), registry.of(options)
+    if (
+        options.settings.feed.max_points > filter_.most_points
+        and options.settings.feed.max_points != FeedSettings().max_points
+    ):
+        raise InputError(f"feed.max_points: {filter_.title} holds {filter_.most_points} at most")
+    usual = FeedSettings().model_dump()
+    values["feed"] |= {
+        k: v for k, v in filter_.feed.items() if values["feed"].get(k) == usual.get(k)
+    }
     values["vehicle"] = str(vehicle or values["vehicle"])
     values["feed"] |= feed or {}
     values["camera"] |= camera or {}
     if is_shipped(world):
         values["world"] = {"ignore_plugins": values["world"]["ignore_plugins"]}
     values["world"] |= start or {}
-    if values["feed"]["send_empty_frames"] is None:
-        values["feed"]["send_empty_frames"] = options.filter == "hardened"
+    values["feed"]["send_empty_frames"] = values["feed"]["send_empty_frames"] or False
     settings = validated(Settings, values, name)
+    settings = settings.model_copy(update={"feed": within(settings.feed, filter_, name)})
     is_idle = settings.feed.selector != "percentile" and "selector" not in (feed or {})
     if is_idle and settings.feed.percentile != FeedSettings().percentile:
         raise InputError('feed.percentile has no effect without selector = "percentile"')
@@ -76,6 +87,15 @@ def make_plan(
     require_room(setup)
     load_selector(settings.feed.selector)
     return Plan(name, repeat, expects, setup, stress)
+
+
+def within(feed: FeedSettings, filter_: Filter, owner: str) -> FeedSettings:
+    """A scenario asks for up to 200 points of any filter, and one that holds fewer gets fewer."""
+    if feed.max_points > max(filter_.most_points, Filter.most_points):
+        raise InputError(
+            f"{owner}: feed.max_points: {filter_.title} holds {filter_.most_points} at most"
+        )
+    return feed.model_copy(update={"max_points": min(feed.max_points, filter_.most_points)})
 
 
 def _vehicle(settings: Settings) -> Vehicle:

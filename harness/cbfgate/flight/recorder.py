@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from cbfgate.base.arrays import Table
+from cbfgate.filters import registry
 from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.session import Session
 from cbfgate.record import data as record
 from cbfgate.record.data import Camera, Event, Goal, Header, Record
+from cbfgate.rigs.base import ULOG
 from cbfgate.world.frames import from_quaternion
 
 PROGRESS_FILE = "progress"
@@ -58,6 +60,12 @@ class Recorder:
         slow_s = debug["time_s"][debug["duration_s"] > budget_s] - (self.session.airborne_s or 0)
         return slow_s.tolist() if len(slow_s) <= 2 + len(debug) // _CALLS_FOR_A_STALL else []
 
+    def _logged_action_s(self) -> float:
+        """The ULog is there once the rig is closed."""
+        setup, filter_ = self.plan.setup, self.session.filter
+        flown, log = [filter_, *registry.beside(filter_, setup.parameters)], setup.folder / ULOG
+        return max(each.longest_action_s(log) for each in flown) if log.exists() else 0.0
+
     def _rows(self) -> dict[str, list[tuple[Any, ...]]]:
         session, monitor = self.session, self.session.monitor
         rows = session.truth_rows, monitor.estimate_rows, monitor.debug_rows, session.chunk_rows
@@ -79,6 +87,7 @@ class Recorder:
             "parameter_changes": list(session.parameter_changes),
             "uptime_s": float(session.setup.uptime_s),
             "is_drawn": self.is_drawn,
+            "logged_action_s": self._logged_action_s(),
             "unrepeatable": session.unrepeatable,
         }
         times_s, accelerations_m_s2, attitudes = session.monitor.targets()
@@ -128,6 +137,7 @@ def header_of(
         feed=options.settings.feed.model_dump(),
         expects=plan.expects,
         stress=plan.stress,
+        not_judged=registry.of(options).not_judged(),
         airborne_s=airborne_s,
         wall_seconds=0.0,
         events=events,

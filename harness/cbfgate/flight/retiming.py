@@ -11,6 +11,7 @@ import numpy as np
 from cbfgate.base.arrays import Table
 from cbfgate.base.errors import FirmwareError, RigError
 from cbfgate.checks.budget import timed_calls
+from cbfgate.link.debug_message import DebugMessage
 from cbfgate.link.messages import Frame
 from cbfgate.link.monitor import Monitor
 from cbfgate.record.data import DEBUG
@@ -20,13 +21,13 @@ _FIRST_FEW = 20  # if these are slow again, the flight has failed whatever the r
 
 
 class Retiming:
-    def __init__(self, budget_s: float, uptime_s: int) -> None:
-        self._budget_s, self._uptime_s = budget_s, uptime_s
+    def __init__(self, budget_s: float, uptime_s: int, debug: DebugMessage | None = None) -> None:
+        self._budget_s, self._uptime_s, self._debug = budget_s, uptime_s, debug
         self._least_s: dict[float, float] = {}  # by the time of the call
         self._is_slow = False
 
     def settled(self, debug: Table, repeat: Callable[[Collection[int]], list[Frame]]) -> Table:
-        """`repeat` flies again, and gives the CBF_DEBUG frames of those times."""
+        """`repeat` flies again, and gives the debug messages of those times."""
         replays = 0
         while not self._is_slow and len(slow := self._slow(debug)[:_FIRST_FEW]):
             self._time_again(slow, repeat)
@@ -49,7 +50,7 @@ class Retiming:
         return debug
 
     def _time_again(self, slow: Table, repeat: Callable[[Collection[int]], list[Frame]]) -> None:
-        monitor = Monitor(self._uptime_s)
+        monitor = Monitor(self._uptime_s, self._debug)
         try:
             for frame in repeat({round((t + self._uptime_s) * 1e6) for t in slow["time_s"]}):
                 monitor.from_autopilot(frame)

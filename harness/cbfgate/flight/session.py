@@ -16,6 +16,8 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.arrays import Table, Vector, norms
 from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.filters import registry
+from cbfgate.filters.senders import Sender
 from cbfgate.flight import phases
 from cbfgate.flight.disturbances import Disturbance, Disturbances
 from cbfgate.flight.ground_station import GroundStation
@@ -58,7 +60,9 @@ _HEARTBEAT_S = 0.2  # of wall-clock time, which is MAVSDK's
 class Session:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self.monitor = Monitor(setup.uptime_s)
+        self.filter = registry.of(setup.options)
+        self.monitor = Monitor(setup.uptime_s, self.filter.debug)
+        self._telemetry = _TELEMETRY | {self.monitor.debug_id}
         self.time_s = 0.0
         self.state: tuple[float, ...] = ()
         self.airborne_s: float | None = None
@@ -98,7 +102,13 @@ class Session:
         self._pings = 0
         self._mode: object = None
         self._lost_before_flight = 0
-        self._retiming = Retiming(settings.limits.budget_s, setup.uptime_s)
+        self._retiming = Retiming(settings.limits.budget_s, setup.uptime_s, self.filter.debug)
+        self._sender = self.filter.sender(setup.vehicle.sensor)
+        # Each gets every frame whole, as from a sender of its own.
+        self._other_senders = [
+            other.sender(setup.vehicle.sensor)
+            for other in registry.beside(self.filter, setup.parameters)
+        ]
 
     def attach(self, rig: Rig, cleanup: ExitStack) -> None:
         self._rig = rig
@@ -186,7 +196,7 @@ class Session:
             if picture and is_filming:
                 self._take_picture(picture)
             if self.time_s >= feed.idle_until_s and (chunks := feed.due(self.time_s)):
-                self._exchange([self._send(chunk) for chunk in chunks])
+                self._exchange([frame for chunk in chunks for frame in self._send(chunk)])
             if touching and not self.crashed and self._is_a_crash(touching):
                 self.crashed = True
                 self.log("contact", touching)
@@ -281,7 +291,7 @@ class Session:
     def _exchange(self, frames: list[Frame]) -> None:
         for frame in self._rig.exchange(frames):
             self.monitor.from_autopilot(frame)
-            if self.relay_everything or frame.message_id not in _TELEMETRY:
+            if self.relay_everything or frame.message_id not in self._telemetry:
                 self._to_mavsdk.append(frame)
 
     def _take_picture(self, picture: Picture) -> None:
@@ -292,12 +302,18 @@ class Session:
         if len(points) and ranges_m[row := ranges_m.argmin()] < sensor.max_range_m - 1e-3:
             nearest = points[row].tolist()  # and not padding
         self.picture_rows.append((picture.time_s, nearest))
+        for sender in self._other_senders:
+            self._exchange([f for c in Chunk.split(points) for f in self._frames_of(sender, c)])
 
-    def _send(self, chunk: Chunk) -> Frame:
+    def _send(self, chunk: Chunk) -> list[Frame]:
         row = (self.time_s, chunk.index, chunk.count, chunk.total, chunk.points_frd_m)
         self.chunk_rows.append(row)
-        payload = chunk.payload()
-        return self._codec.pack_payload(messages.CHUNK_ID, messages.CHUNK_CRC_EXTRA, payload)
+        return self._frames_of(self._sender, chunk)
+
+    def _frames_of(self, sender: Sender, chunk: Chunk) -> list[Frame]:
+        estimates = self.monitor.estimate_rows
+        attitude = estimates[-1][3] if estimates else self.state[6:]
+        return [self._codec.pack_payload(*message) for message in sender.messages(chunk, attitude)]
 
     def _is_a_crash(self, touched: str) -> bool:
         if self.is_aloft or touched != self._floor.name:
@@ -330,10 +346,12 @@ class Session:
             self.planned_mode = None
         if self._rig.lost_steps - self._lost_before_flight > _MAX_LOST_STEPS:
             raise RigError(f"the world ran {self._rig.lost_steps} steps without the autopilot")
+        if not (debug := self.filter.debug):
+            return
         if not monitor.debug_rows:
-            raise InputError("this firmware sends no CBF_DEBUG, so its filter cannot be judged")
+            raise InputError(f"this firmware sends no {debug.name}, so its filter cannot be judged")
         is_controlled = self.planned_mode or (monitor.armed and monitor.mode == Mode.AUTO)
         if is_controlled and self.time_s - monitor.debug_rows[-1][0] > _SILENT_CONTROLLER_S:
             raise FirmwareError(
-                f"the position controller hung: no CBF_DEBUG for {_SILENT_CONTROLLER_S:g} s"
+                f"the position controller hung: no {debug.name} for {_SILENT_CONTROLLER_S:g} s"
             )

@@ -15,6 +15,7 @@ from cbfgate.board.flights import Flight
 from cbfgate.board.px4 import PositionController
 from cbfgate.board.trial import measure
 from cbfgate.config.options import REHEARSALS, FilterName, Options
+from cbfgate.filters import registry
 from cbfgate.firmware.compiler import CompileError, compile_firmware
 from cbfgate.firmware.origin import Origin
 from cbfgate.firmware.staging import DESCRIPTION_FILE, stage, target_of
@@ -65,6 +66,12 @@ def prepare(
     if not target.is_emulated:
         result.not_judged = _NOT_EMULATED.format(name, target.processor)
         return Prepared(result)
+    if (flown := registry.of(options)).debug is not registry.AUTHORS.debug:
+        result.not_judged = (
+            f"the emulator reads the authors' topics only, so the time, stack and heap of "
+            f"{flown.title} on {name} are unknown"
+        )
+        return Prepared(result)
     if not elf_path:
         try:
             staged = stage(origin, filter_name, repairs, to_stderr, name)
@@ -81,7 +88,11 @@ def prepare(
         result.notes.append(f"cbfgate did not build {elf_path}, and cannot tell its source")
     if not target.flash_bytes:
         result.notes.append("the board's firmware.prototype gives no size, so flash is not judged")
-    if options.rig in REHEARSALS and options.filter == "fork" and not elf.find(".*qpOASES.*"):
+    if (
+        options.rig in REHEARSALS
+        and not registry.of(options).is_ours
+        and not elf.find(".*qpOASES.*")
+    ):
         result.compares_answers = False
         result.notes.append(
             "answers are not compared: the rehearsal flew a model of another filter"
@@ -148,9 +159,11 @@ def _opened(path: Path, target: Target, filter_name: FilterName | None) -> Elf:
     board_name = target.name.rpartition("_")[0].upper().replace("-", "_")
     if not elf.holds(board_name.encode() + b"\0"):
         raise InputError(f"{path} is not firmware for {target.name}: it never names {board_name}")
-    has = "hardened" if elf.find("_ZN3cbf12SafetyFilter.*") else "fork"
-    if filter_name not in (None, has):
-        raise InputError(f"{path} has the {has} filter, but the {filter_name} one is to be flown")
+    has, flown = registry.in_board_firmware(elf.find), filter_name and registry.named(filter_name)
+    if flown and flown.is_ours != has.is_ours:
+        raise InputError(
+            f"{path} has the {has.name} filter, but the {flown.name} one is to be flown"
+        )
     return elf
 
 

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from cbfgate.base.arrays import norms
-from cbfgate.config import derived
+from cbfgate.config import derived, releases
 from cbfgate.config.aircraft_parameters import is_compared, is_hardware, is_setup
 from cbfgate.config.parameters import (
-    HARDENED_DEFAULTS,
-    PAPER_TUNING,
     is_applied,
+    is_of_a_filter,
     is_of_another_release,
 )
+from cbfgate.filters import registry
 from cbfgate.gate.flown import Flown, read_flown
 from cbfgate.gate.folder import RunFolder
 from cbfgate.verdict.run import RunVerdict
@@ -43,7 +43,9 @@ class Cleared:
         self._run, self._accepted = flown.run, {name.upper() for name in accepted}
         self._in_use = flown.parameters
         self._defaults = run.defaults | flown.defaults
-        self._base = PAPER_TUNING | (HARDENED_DEFAULTS if run.filter == "hardened" else {})
+        self._base = dict(
+            registry.of_record(run.filter).tuning_for(releases.of_build(self._defaults))
+        )
         self._flown = derived.settled(self._defaults | self._in_use)
         self._set = {
             k: self._flown[k] for k in run.tuning or self._base | run.params if k in self._flown
@@ -154,7 +156,7 @@ class Cleared:
         return is_exported and any(other.startswith(family) for other in self._in_use)
 
     def _unless_accepted(self, name: str, objection: str) -> Iterator[str]:
-        if name.startswith("CBF_") or (name in self._flown and is_applied(name)):
+        if is_of_a_filter(name) or (name in self._flown and is_applied(name)):
             yield objection
         elif name in self._accepted:
             self.waived.append(f"Accepted by you: {objection}.")

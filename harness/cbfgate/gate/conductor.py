@@ -6,7 +6,7 @@ import time
 import traceback
 from collections.abc import Awaitable, Callable
 
-from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, RigError
+from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, NotClaimed, RigError
 from cbfgate.base.files import last_lines, write_atomically
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
@@ -47,6 +47,8 @@ async def conduct(
         ending = kind, f"{error}\n  {log} ends:\n{last_lines(log)}"
     except NeedsFirmware as error:
         ending, not_flown = ("note", str(error)), f"{error}, which needs firmware"
+    except NotClaimed as error:
+        ending, not_flown = ("note", str(error)), str(error)
     except InputError:
         raise
     except Exception as error:
@@ -64,7 +66,11 @@ async def conduct(
     if not_flown and result.verdict != "fail":
         result = FlightResult(name=result.name, verdict="inconclusive", not_flown=not_flown)
     result.reason = "; ".join(filter(None, (result.reason, note)))
-    if result.verdict != "pass" and marks.MUTANT_VARIABLE not in os.environ:
+    if (
+        result.verdict != "pass"
+        and not result.not_flown
+        and marks.MUTANT_VARIABLE not in os.environ
+    ):
         drone.recorder.session.log_in_full()
     if is_final(result):
         write_atomically(folder / RESULT_FILE, result.model_dump_json(indent=1))

@@ -10,6 +10,7 @@ import numpy as np
 
 from cbfgate.base.files import read_text
 from cbfgate.config.settings import Settings
+from cbfgate.filters import registry
 from cbfgate.sensing.selectors import source_of
 from cbfgate.verdict.run import RunVerdict
 from cbfgate.world.vehicle import load_vehicle
@@ -25,6 +26,8 @@ def digests(settings: Settings) -> dict[str, str]:
     }
     if source := source_of(settings.feed.selector):
         found["feed's selector"] = read_text(source)
+    if own := settings.filter and registry.file_of(registry.named(settings.filter)):
+        found["filter's object"] = read_text(own[0])
     return {part: hashlib.sha256(text.encode()).hexdigest() for part, text in found.items()}
 
 
@@ -37,7 +40,8 @@ def _rounded(value: Any) -> str:
 def differences(run: RunVerdict, settings: Settings) -> Iterator[str]:
     flown = run.settings
     if run.equipment:
-        now = digests(settings)
+        own = registry.file_of(registry.of_record(run.filter))
+        now = digests(settings.model_copy(update={"filter": f"{own[0]}:{own[1]}" if own else ""}))
         for part in run.equipment:
             if now.get(part) != run.equipment[part]:
                 names = f": {flown.vehicle} flew, and the settings name {settings.vehicle}"

@@ -11,6 +11,7 @@ from cbfgate.base.ulog_file import open_log
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
 from cbfgate.config.options import REHEARSALS
+from cbfgate.filters import registry
 from cbfgate.gate.folder import LOG_FILE, RunFolder
 from cbfgate.record import storage
 from cbfgate.record.data import Header
@@ -56,7 +57,7 @@ def read_flown(run: RunVerdict, run_dir: Path) -> Flown:
             flown.flaws.append(f"judged again from its record, {flight.name} is {again.verdict}")
         elif run.files and (other := [n for n in wanted if written.get(n) != now[n]]):
             flown.flaws.append(f"{path / other[0]} is not the file that this run wrote")
-        elif log and "CBF_ENABLED" not in log.initial_parameters:
+        elif log and registry.of_record(run.filter).switch not in log.initial_parameters:
             flown.flaws.append(f"{path / LOG_FILE} does not list the flight's parameters")
         elif log:
             commits.add(str(log.msg_info_dict.get("ver_sw", "")))

@@ -5,8 +5,23 @@ from pathlib import Path
 
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options, named_build, wanted_parameters
-from cbfgate.config.settings import load_settings, validated
+from cbfgate.config.settings import Settings, load_settings, validated
+from cbfgate.filters import registry
+from cbfgate.filters.base import Filter
 from cbfgate.firmware.build import Build
+
+
+def filter_in_settings(settings: Settings, tree: Path | None) -> str | None:
+    """The run's settings overrule the firmware's own cbfgate.toml."""
+    if not settings.filter and tree and (tree / "cbfgate.toml").is_file():
+        settings = load_settings(tree / "cbfgate.toml")
+    return settings.filter or None
+
+
+def chosen_filter(flag: str | None, settings: Settings) -> Filter | None:
+    """None leaves it to the firmware."""
+    own = registry.named(settings.filter) if settings.filter else None  # the flag may name it
+    return registry.named(flag) if flag else own
 
 
 def gather(
@@ -35,10 +50,12 @@ def gather(
         raise InputError("--gui needs --rig gazebo")
     if seed < 0:
         raise InputError("--seed cannot be negative")
-    if filter_name is None and px4:
-        filter_name = Build.at(px4).filter
 
     settings, assignments = load_settings(config, strict), list(assignments)
+    if chosen := chosen_filter(filter_name, settings):
+        own = registry.file_of(chosen)
+        settings = settings.model_copy(update={"filter": (own and f"{own[0]}:{own[1]}") or ""})
+    name = chosen.name if chosen else Build.at(px4).filter if px4 else registry.AUTHORS.name
     settings = settings if board is None else settings.model_copy(update={"board": board})
     choice = wanted_parameters(settings, params_file, assignments)
 
@@ -46,7 +63,7 @@ def gather(
     flags = [word for name, value in named.items() if value for word in (f"--{name}", str(value))]
     flags += [word for assignment in assignments for word in ("--param", assignment)]
     flags += ["--seed", str(seed), *["--strict"] * strict]
-    values = {"rig": rig, "px4": px4 and px4.resolve(), "filter": filter_name or "fork"}
+    values = {"rig": rig, "px4": px4 and px4.resolve(), "filter": name}
     values["baseline"] = baseline
     rest = {"seed": seed, "settings": settings, "gui": gui, "flags": flags}
     rest |= {"params": choice.values, "origins": choice.origins, "left_out": choice.left_out}

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rich.console import Console
@@ -11,14 +11,15 @@ from rich.console import Console
 from cbfgate.base.cache import to_stderr
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.config.options import REHEARSALS, FilterName, Options, named_build
-from cbfgate.config.settings import find_settings
+from cbfgate.config.settings import find_settings, load_settings
+from cbfgate.filters import registry
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.origin import Origin, require_source
 from cbfgate.firmware.probes import compile_with_probes
 from cbfgate.firmware.source import describe_build
 from cbfgate.firmware.staging import stage
 from cbfgate.gate.folder import IN_IMAGE, RunFolder
-from cbfgate.gate.gather import gather
+from cbfgate.gate.gather import filter_in_settings, gather
 from cbfgate.report import terminal
 from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
 
@@ -54,6 +55,10 @@ def launch(
     """Returns the exit code. `arguments` are the command's own, and `inputs` the files in them."""
     console = terminal.make_console()
     origin, px4 = Origin.from_environment(), named_build(request.px4)
+    if not request.filter_name:
+        request = replace(
+            request, filter_name=filter_in_settings(load_settings(request.config), origin.tree)
+        )
     rig, why_rehearsed = _choose_rig(request, origin, px4)
     own = ("out", "may_use_docker", "elf", "board_log", "building")
     shared = {k: v for k, v in vars(request).items() if k not in own}
@@ -80,6 +85,11 @@ def launch(
             config = request.config or find_settings()
             files = [path for path in (config, request.params_file, request.baseline) if path]
             flags = ["--config", str(config)] if config and not request.config else []
+            if theirs := registry.file_of(registry.of(chosen)):  # the image has no entry points
+                files.append(theirs[0])
+                words = list(chosen.flags)
+                words[words.index("--filter") + 1] = f"{theirs[0]}:{theirs[1]}"
+                chosen = chosen.model_copy(update={"flags": tuple(words)})
             flags += [] if request.board is None else [f"--board={request.board}"]
             with request.building():
                 code = run_in_image(

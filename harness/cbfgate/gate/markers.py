@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pytest
 
-from cbfgate.base.errors import InputError
+from cbfgate.base.errors import InputError, NotClaimed
+from cbfgate.filters.base import EVERY_MODE, Filter
 from cbfgate.flight.disturbances import Disturbance, Moment
 from cbfgate.record.data import Event
 from cbfgate.scenario.drone import Drone
 
-_TAKES_NOTHING = ("free_flight", "control", "stress")
+_TAKES_NOTHING = ("free_flight", "control", "stress", "filter_off", "sticks")
 _AGES_TRIED = 200
 
 
@@ -28,6 +29,21 @@ def keywords(item: pytest.Item, marker: str) -> dict[str, Any]:
     if marker == "feed" and (item.path.parent / source).is_file():
         values["selector"] = f"{item.path.parent / source}{colon}{function}"
     return values
+
+
+def parameters(item: pytest.Item, filter_: Filter) -> dict[str, Any]:
+    given = keywords(item, "params")
+    return given | {filter_.switch: 0} if item.get_closest_marker("filter_off") else given
+
+
+def require_claims(item: pytest.Item, filter_: Filter) -> None:
+    for claim in (claim for mark in item.iter_markers("claim") for claim in mark.args):
+        if claim not in (*EVERY_MODE, "view"):
+            raise InputError(f"{item.nodeid}: claim() takes view or one of {', '.join(EVERY_MODE)}")
+        if claim == "view" and not filter_.keeps_to_the_view:
+            raise NotClaimed(f"{filter_.title} does not claim to keep to the camera's view")
+        if claim != "view" and claim not in filter_.modes:
+            raise NotClaimed(f"{filter_.title} does not guard {claim} mode")
 
 
 def start(item: pytest.Item) -> dict[str, Any]:

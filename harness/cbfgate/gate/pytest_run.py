@@ -18,6 +18,7 @@ from cbfgate.base.errors import InputError, NeedsFirmware
 from cbfgate.base.files import read_text
 from cbfgate.config import options
 from cbfgate.config.options import REHEARSALS
+from cbfgate.filters import registry
 from cbfgate.flight.plan import make_plan
 from cbfgate.gate import markers
 from cbfgate.gate.conductor import conduct
@@ -73,6 +74,10 @@ class PytestRun:
             assignments=given.cbfgate_param,
         )
 
+    @property
+    def guards_offboard(self) -> bool:
+        return "offboard" in registry.of(self._options).modes
+
     def plan(self, flights: list[pytest.Item]) -> list[pytest.Item]:
         """Names the flights. Returns those that belong to other shards."""
         uses: Counter[str] = Counter()
@@ -116,7 +121,7 @@ class PytestRun:
                 expects=_expectation(item),
                 stress=bool(item.get_closest_marker("stress")),
                 vehicle=_file_or_name(item, "vehicle"),
-                params=markers.keywords(item, "params"),
+                params=markers.parameters(item, registry.of(self._options)),
                 feed=markers.keywords(item, "feed"),
                 camera=markers.keywords(item, "camera"),
                 start=markers.start(item),
@@ -138,6 +143,7 @@ class PytestRun:
             async def flown() -> None:
                 if item.get_closest_marker("needs_firmware") and self._options.rig in REHEARSALS:
                     raise NeedsFirmware("it flies PX4's own modes")
+                markers.require_claims(item, drone.filter)
                 await markers.watched(drone, scenario(**fixtures))
 
             with self._refusing(item):

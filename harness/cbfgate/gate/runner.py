@@ -17,6 +17,7 @@ from cbfgate.base.files import last_lines, read_text
 from cbfgate.base.processes import Child
 from cbfgate.config.aircraft_parameters import is_compared
 from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options
+from cbfgate.filters import registry
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.source import describe_build
 from cbfgate.flight.plan import make_plan
@@ -86,7 +87,7 @@ def unflown_verdict(options: Options) -> RunVerdict:
     unflown = RunVerdict.unflown(options, describe_build(build) if build else None)
     flown = {"equipment": equipment.digests(options.settings)}
     left_out = sorted({*options.left_out, *options.params} - tuning.keys())
-    coverage = Coverage.of(build) if build else None
+    coverage = Coverage.of(build) if build and registry.of(options).source else None
     found = {"tuning": tuning, "left_out": left_out, "coverage": coverage}
     unflown.defaults = (
         {k: v for k, v in build.parameters.items() if is_compared(k)} if build else {}

@@ -12,10 +12,14 @@ from cbfgate.config.aircraft_parameters import is_compared
 from cbfgate.config.options import REHEARSALS, wanted_parameters
 from cbfgate.config.parameter_file import Choice, to_qgroundcontrol
 from cbfgate.config.settings import Limits, load_settings
+from cbfgate.filters import registry
+from cbfgate.filters.base import EVERY_MODE, Filter
+from cbfgate.firmware import patch
 from cbfgate.firmware.source import describe_tree
 from cbfgate.gate import equipment, flashed
 from cbfgate.gate.cleared import Cleared
 from cbfgate.gate.flown import Flown, read_flown
+from cbfgate.gate.gather import chosen_filter, filter_in_settings
 from cbfgate.gate.repairs import repairs_of
 from cbfgate.link.aircraft import Aircraft, read_aircraft
 from cbfgate.report import margins
@@ -43,11 +47,13 @@ def verify_run(
     system: int | None = None,
     firmware: Path | None = None,
     accepted: Sequence[str] = (),
+    filter_name: str | None = None,
 ) -> Outcome:
     """Writes the cleared parameters if there is no objection, and else withdraws them."""
     if system and not url:
         raise InputError("--system chooses among the aircraft on a link, so it needs --aircraft")
     settings, out = load_settings(config), out or run_dir / CLEARED_FILE
+    chosen = chosen_filter(filter_name or filter_in_settings(settings, tree), settings)
     if params_file:  # the aircraft is given the file, and not the gate's [params]
         hardware = {k: v for k, v in settings.params.items() if not is_compared(k.upper())}
         settings = settings.model_copy(update={"params": hardware})
@@ -62,11 +68,14 @@ def verify_run(
 
     try:
         run = RunVerdict.load(run_dir)
+        filter_ = registry.of_record(run.filter)
     except InputError:
         withdraw()
         raise
-    source, flown = describe_tree(tree), read_flown(run, run_dir)
+    source, flown = _as_flashed(tree, filter_), read_flown(run, run_dir)
     found = [*_about_the_flights(run, flown, tree, source), *equipment.differences(run, settings)]
+    if chosen and chosen.name != run.filter:
+        found.append(f"the {run.filter} filter was flown, and not the {chosen.name} one")
     if not (is_run_sound := not found):  # before the link, which may raise
         withdraw()
     cleared = Cleared(run, run_dir, tree, flown, accepted)
@@ -80,7 +89,7 @@ def verify_run(
         found += _about_the_choice(wanted, cleared, params_file)
     if aircraft:
         found += flashed.about_the_aircraft(aircraft, flown, tree, source, built)
-        found += _about_its_parameters(aircraft, cleared) if flown.parameters else ()
+        found += _about_its_parameters(aircraft, cleared, filter_) if flown.parameters else ()
     named = [flashed.describe(aircraft, url, tree)] if aircraft and url else []
 
     if found:
@@ -113,7 +122,7 @@ def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[s
     """None at all means yes. `params` are changes to the paper's tuning."""
     run = RunVerdict.load(run_dir)
     flown = read_flown(run, run_dir)
-    found = _about_the_flights(run, flown, tree, describe_tree(tree))
+    found = _about_the_flights(run, flown, tree, _as_flashed(tree, registry.of_record(run.filter)))
     found += _about_the_repairs(run, tree, ())
     if flown.parameters:
         found += Cleared(run, run_dir, tree, flown).objections(params, is_all=False)
@@ -125,9 +134,23 @@ def caveats(run: RunVerdict) -> list[str]:
     return [*(repair.remark() for repair in repairs_of(run, None)), *_untested(run)]
 
 
+def _as_flashed(tree: Path, filter_: Filter) -> dict[str, Any]:
+    """With the filter's timing patch, which is nothing on a board, but never with our filter."""
+    timed = patch.wanted(tree, filter_.name)
+    is_own = timed is not None and timed not in registry.BUILT_IN
+    return describe_tree(tree, timed if is_own else None, must_take_patch=False)
+
+
 def _untested(run: RunVerdict) -> list[str]:
+    filter_ = registry.of_record(run.filter)
+    unjudged = [f"Not judged: {check}, since {why}." for check, why in filter_.not_judged().items()]
+    if unguarded := [mode for mode in EVERY_MODE if mode not in filter_.modes]:
+        unjudged.append(f"Nothing guards the aircraft in these modes: {', '.join(unguarded)}.")
+    unjudged += [
+        f"Not flown: {name}: {why}." for name, why in run.not_flown.items() if not unguarded
+    ]
     gaps = [f"Not tested: {gap}" for gap in run.coverage.gaps] if run.coverage else []
-    return [*margins.notes(run)[1:], *gaps, describe_board(run.board)]
+    return [*unjudged, *margins.notes(run)[1:], *gaps, describe_board(run.board)]
 
 
 def _write(out: Path, values: Mapping[str, float], source_sha256: str) -> None:
@@ -155,9 +178,9 @@ def _about_the_choice(wanted: Choice, cleared: Cleared, file: Path | None) -> It
     yield from cleared.objections(wanted.values, file is not None, wanted.unapplied)
 
 
-def _about_its_parameters(aircraft: Aircraft, cleared: Cleared) -> Iterator[str]:
-    if "CBF_ENABLED" not in aircraft.parameters:
-        yield "the aircraft has no CBF_ENABLED: its firmware lacks the filter"
+def _about_its_parameters(aircraft: Aircraft, cleared: Cleared, filter_: Filter) -> Iterator[str]:
+    if filter_.switch not in aircraft.parameters:
+        yield f"the aircraft has no {filter_.switch}: its firmware lacks the filter"
         return
     for name in filter(is_compared, aircraft.unsteady):
         yield (
@@ -208,7 +231,11 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
     yield from run.regressions
     if run.board and run.board.judged(run.settings.limits).verdict != "pass":
         yield describe_board(run.board.judged(run.settings.limits))
-    if missing := set(run.selected) - {flight.name for flight in run.flights}:
+    if (
+        missing := set(run.selected)
+        - {flight.name for flight in run.flights}
+        - run.not_flown.keys()
+    ):
         yield f"{len(missing)} flights are in other shards; use `cbfgate merge`"
     if not run.flights:
         yield "nothing was flown"
@@ -223,6 +250,6 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
 def _difference(flown: Mapping[str, object], now: Mapping[str, object]) -> str:
     if flown.get("commit") != now["commit"]:
         return f"commit {flown.get('commit')} was flown, and it is at {now['commit']}"
-    if (flown.get("patch") == "hardened") != (now["patch"] == "hardened"):
+    if [flown.get("patch"), now["patch"]].count(registry.HARDENED.name) == 1:
         return "only one of them has the hardened filter"
     return "its files differ; see `git status`"

@@ -9,6 +9,7 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.arrays import Floats, Vector
 from cbfgate.base.errors import InputError
+from cbfgate.link.debug_message import DebugMessage
 from cbfgate.link.messages import DEBUG_CRC_EXTRA, DEBUG_ID, DEBUG_LAYOUT, Codec, Frame
 from cbfgate.world.frames import from_quaternion
 
@@ -59,8 +60,12 @@ class Task(IntEnum):
 
 
 class Monitor:
-    def __init__(self, uptime_s: float = 0.0) -> None:
-        """Times are given from when the autopilot's clock read `uptime_s`."""
+    def __init__(self, uptime_s: float = 0.0, debug: DebugMessage | None = None) -> None:
+        """Times are given from when the autopilot's clock read `uptime_s`. `debug` is the filter's
+        message, if that is not the authors' CBF_DEBUG."""
+        is_usual = debug is None or (debug.id, debug.crc_extra) == (DEBUG_ID, DEBUG_CRC_EXTRA)
+        self._debug = None if is_usual else debug
+        self.debug_id = debug.id if debug else DEBUG_ID
         self._start_us = round(uptime_s * 1e6)
         self._codec = Codec(0, 0)
         self.heartbeat: Frame | None = None
@@ -89,7 +94,7 @@ class Monitor:
 
     def from_autopilot(self, frame: Frame) -> None:
         message_id = frame.message_id
-        if message_id == DEBUG_ID:
+        if message_id == self.debug_id:
             self._take_debug(frame)
         elif message_id in self._targets:
             self._targets[message_id] += frame.payload(_TARGET.itemsize)
@@ -123,6 +128,11 @@ class Monitor:
         return times_ms / 1e3 - self._start_us / 1e6, position["v"][a, 6:], attitude["v"][b, :4]
 
     def _take_debug(self, frame: Frame) -> None:
+        if debug := self._debug:
+            if not self.debug_rows and not frame.has_crc(debug.crc_extra):
+                raise InputError(f"this firmware's {debug.name} is not as the filter object has it")
+            self.debug_rows.append(debug.row(frame, self._start_us))
+            return
         # MAVSDK would drop such a message without a word.
         if not self.debug_rows and not frame.has_crc(DEBUG_CRC_EXTRA):
             raise InputError(OTHER_LAYOUT.format("CBF_DEBUG"))

@@ -104,6 +104,7 @@ class Header(Section):
     # Unset in a record that cannot tell them, which is then not judged sample by sample.
     estimator_resets_s: list[float] | None = None
     host_stalls_s: list[float] = Field(default_factory=list)  # slow calls that did not repeat
+    logged_action_s: float = 0.0  # the longest change of a command that only PX4's log shows
     uptime_s: float = 0.0  # the autopilot's clock when ours read 0
     is_drawn: bool = False  # the seed decides what is flown, and not only the noise
     unrepeatable: str = NOT_KNOWN_TO_REPEAT  # empty if a second flight would give this record

@@ -11,8 +11,8 @@ import numpy as np
 from cbfgate.base.arrays import Table
 from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import open_log
-from cbfgate.config.parameters import HARDENED_DEFAULTS
 from cbfgate.config.settings import Settings
+from cbfgate.filters import registry
 from cbfgate.record import data as record
 from cbfgate.record import log_review
 from cbfgate.record.data import Event, EventKind, Header, Obstacle, Record
@@ -83,7 +83,7 @@ def _record(
     header = Header(
         name="",
         rig="log",
-        filter="hardened" if HARDENED_DEFAULTS.keys() <= parameters.keys() else "fork",
+        filter=registry.in_log(parameters).name,
         world=scene.name if scene else "",
         seed=0,
         repeat="",

@@ -99,7 +99,9 @@ def reasons(run: RunVerdict) -> list[str]:
         for f in run.flights
         if f.reason and f.verdict == "pass" and f.expects != "breach"
     ]
-    notes += [f"not flown: {name}: {why}" for name, why in run.not_flown.items()]
+    for why in dict.fromkeys(run.not_flown.values()):
+        names = [name for name, own in run.not_flown.items() if own == why]
+        notes.append(f"not flown: {', '.join(names)}: {why}")
     notes += [describe_board(run.board)] if run.flights and run.rig != "log" else []
     return misses + list(dict.fromkeys(gaps)) + notes + run.regressions + run.problems
 
@@ -124,32 +126,31 @@ def envelope(run: RunVerdict) -> str:
 
 def notes(run: RunVerdict) -> list[str]:
     """What goes under the table."""
-    unmeasured = (
-        "Coverage was not measured: only `cbfgate build` adds its probes." * run.firmware_flown
-    )
+    why = "only `cbfgate build` adds its probes, and only to a filter whose source it is told"
+    unmeasured = f"Coverage was not measured: {why}." * run.firmware_flown
     coverage = run.coverage.summary() if run.coverage else unmeasured * (run.rig != "log")
     return [note for note in (caption(run), envelope(run), coverage) if note]
 
 
 def to_markdown(run: RunVerdict) -> str:
     heads = [f"{name} ({unit})" if unit else name for name, unit in headings()]
-    lines = [f"## {_escaped(last_line(run))}"]
-    lines += [line for headline in changes.headlines(run) for line in ("", _escaped(headline))]
+    lines = [f"## {escaped(last_line(run))}"]
+    lines += [line for headline in changes.headlines(run) for line in ("", escaped(headline))]
     if moved := changes.rows(run):
-        lines += ["", *_markdown_table(changes.HEADINGS, moved)]
+        lines += ["", *markdown_table(changes.HEADINGS, moved)]
     if said := changes.caption(run):
         lines += ["", said]
-    lines += ["", *_markdown_table(heads, rows(run))]
-    lines += [line for note in notes(run) for line in ("", _escaped(note))]
+    lines += ["", *markdown_table(heads, rows(run))]
+    lines += [line for note in notes(run) for line in ("", escaped(note))]
     for reason in reasons(run):
         lines += ["", *(f"    {line}" for line in reason.splitlines())]
     return "\n".join(lines) + "\n"
 
 
-def _markdown_table(heads: Sequence[str], body: list[list[str]]) -> list[str]:
-    table = [heads, ["---"] * len(heads), *([_escaped(cell) for cell in row] for row in body)]
+def markdown_table(heads: Sequence[str], body: list[list[str]]) -> list[str]:
+    table = [heads, ["---"] * len(heads), *([escaped(cell) for cell in row] for row in body)]
     return [f"| {' | '.join(row)} |" for row in table]
 
 
-def _escaped(text: str) -> str:
+def escaped(text: str) -> str:
     return re.sub(r"[\\`*_\[\]<>|&~#!$@\n\r]", lambda match: f"&#{ord(match[0])};", text)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cbfgate.barrier.replay import POINT_LIFE_S, Store
+from cbfgate.barrier.replay import POINT_LIFE_S
 from cbfgate.base.arrays import Floats, Table
 from cbfgate.checks.budget import timed_calls
+from cbfgate.filters import registry
 from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.record.data import Record
 from cbfgate.verdict.outline import Series, least_in_bins, outline, to_series
@@ -74,7 +75,7 @@ def _frames(record: Record, times_s: Floats) -> list[list[Series]]:
     chunks = record.chunks
     if not len(chunks):
         return []
-    source = Store.replay(chunks, record.header.filter == "hardened").source
+    source = registry.of_record(record.header.filter).held_points(chunks).source
     frames = []
     for time_s in times_s:
         slots = source[np.searchsorted(chunks["time_s"], time_s)]

@@ -15,7 +15,7 @@ from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Vehicle
 
 STEP_US = 4000
-CONSOLE_LOG = "autopilot.log"
+CONSOLE_LOG, ULOG = "autopilot.log", "flight.ulg"
 
 
 @dataclass(frozen=True)

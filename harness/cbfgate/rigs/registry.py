@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from cbfgate.base.errors import InputError
 from cbfgate.config import derived, parameters
 from cbfgate.config.options import REHEARSALS, Options
+from cbfgate.filters import registry
 from cbfgate.firmware.build import Build
 from cbfgate.rigs import pairs
 from cbfgate.rigs.base import RigFactory
@@ -22,19 +23,19 @@ def rig_factory(options: Options) -> RigFactory:
 
 
 def flight_parameters(options: Options, scenario: Mapping[str, float]) -> dict[str, float]:
-    """The paper's tuning, the user's changes, then the scenario's, in the autopilot's types."""
+    """The filter's tuning, the user's changes, then the scenario's, in the autopilot's types."""
+    filter_ = registry.of(options)
     if options.rig in REHEARSALS:
-        known = defaults.parameters(options.filter)
+        known, tuning = defaults.parameters(options.filter), filter_.tuning
         owner = f"the model rig (--filter {options.filter})"
     else:
         build = Build.at(options.px4)
+        build.require(filter_)
         known, owner = build.parameters, "this firmware"
-        if build.filter != options.filter:
-            raise InputError(
-                f"{build.folder} holds the {build.filter} filter. For the {options.filter} one, "
-                f"run `cbfgate patch PX4_DIR --filter {options.filter}` and rebuild"
-            )
-    tuning = parameters.PAPER_TUNING | parameters.HARDENED_DEFAULTS
+        tuning = filter_.tuning_for(build.release)
+    if registry.file_of(filter_):  # a slip in a team's own object must not go unflown
+        inherited = registry.HARDENED.tuning
+        parameters.typed({k: v for k, v in tuning.items() if k not in inherited}, known, owner, {})
     # Not every commit has all 15 parameters, and a dump holds more than any one autopilot has.
     absent = {
         name

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.base.errors import FirmwareError, InputError, NotClaimed, RigError
+from cbfgate.filters import registry
+from cbfgate.filters.base import Filter
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.recorder import Recorder
 from cbfgate.flight.session import Session
@@ -50,6 +52,22 @@ class Controls:
     @property
     def time_s(self) -> float:
         return self._session.time_s
+
+    @property
+    def filter(self) -> Filter:
+        """The object of the filter that is flown."""
+        return self._session.filter
+
+    @property
+    def held_back_m(self) -> float:
+        """By how far another filter that is switched on may keep the sticks from an obstacle."""
+        given = self.plan.setup.parameters
+        others = registry.beside(self.filter, given)
+        return max((given[other.margin_parameter] for other in others), default=0.0)
+
+    def _require_claim(self, mode: str) -> None:
+        if mode not in self.filter.modes:
+            raise NotClaimed(f"{self.filter.title} does not guard {mode} mode")
 
     @property
     def mavsdk(self) -> Any:
@@ -199,6 +217,8 @@ class Controls:
                 command = self._for_autopilot(pilot(now), now)
                 mode = _mode_for(command)
                 if mode != flown_mode:  # only when the pilot asks, so a failsafe is not undone
+                    if not session.is_scripted:
+                        self._require_claim(mode.name.lower())
                     await self._enter(client, mode, command)
                     flown_mode = mode
                 await client.send(command)

@@ -13,6 +13,7 @@ from cbfgate.config.options import REHEARSALS
 from cbfgate.config.settings import FeedSettings, validated
 from cbfgate.flight import phases
 from cbfgate.flight.disturbances import Disturbance
+from cbfgate.flight.plan import within
 from cbfgate.flight.session import MAX_FLIGHT_S
 from cbfgate.flight.start import require_room
 from cbfgate.link.monitor import Task
@@ -29,6 +30,12 @@ from cbfgate.world.solids import Solid
 Until = Callable[[Situation], bool] | None
 _ARRIVED_M, _STILL_M_S, _LANDING_M_S = 0.3, 0.2, 0.7
 _LANDING_S = 30.0  # beyond the descent itself
+_MODE_OF = {
+    "go_to": "hold",
+    "fly_mission": "mission",
+    "return_home": "return",
+    "lose_link": "return",
+}
 
 
 class Drone(Controls):
@@ -197,7 +204,9 @@ class Drone(Controls):
         setup, session = self.plan.setup, self._session
         settings = setup.options.settings
         feed = validated(FeedSettings, settings.feed.model_dump() | changes, "set_feed")
-        session.feed = Feed(setup.vehicle.sensor, settings.camera, feed, setup.seed)
+        session.feed = Feed(
+            setup.vehicle.sensor, settings.camera, within(feed, self.filter, "set_feed"), setup.seed
+        )
 
     def note(self, text: str) -> None:
         """Into the flight's record, with the time."""
@@ -241,6 +250,8 @@ class Drone(Controls):
             raise InputError(f"fly for more than 0 and at most {MAX_FLIGHT_S:.0f} seconds")
         if by_px4 and self._is_rehearsal:
             raise NeedsFirmware(f"it calls drone.{call}()")
+        if call in _MODE_OF:
+            self._require_claim(_MODE_OF[call])
         if aloft and not (self._session.is_aloft or self._session.crashed):
             raise InputError(f"call `await drone.take_off()` before `drone.{call}()`")
         return self.time_s

@@ -75,7 +75,9 @@ class Encounter:
             flight = await drone.lose_link(longest_s, run.is_over)
         else:
             flight = await drone.fly(run.command, longest_s, run.is_over)
-        flight.require(f"least gap to {label}", run.least_gap_m, at_most=2.5, unit="m")
+        flight.require(
+            f"least gap to {label}", run.least_gap_m, at_most=2.5 + run.held_back_m, unit="m"
+        )
         await clear_the_way(drone)
 
 
@@ -92,7 +94,7 @@ async def clear_the_way(drone: Drone) -> None:
     start = drone.situation()
     nose_rad = math.radians(start.heading_deg)
     first_m_s = max(0.8, math.hypot(*start.velocity_ned_m_s[:2]))
-    memory_s = drone.plan.setup.parameters.get("CBF_MEM_TIME", 0)
+    memory_s = drone.plan.setup.parameters.get(drone.filter.memory_parameter, 0)
 
     def too_low_m(now: Situation) -> float:
         return _OVER_THE_FLOOR_M + float(now.position_ned_m[2])
@@ -119,6 +121,7 @@ async def clear_the_way(drone: Drone) -> None:
 class _Run:
     def __init__(self, encounter: Encounter, drone: Drone, held_s: float) -> None:
         self._encounter, self._drone, self._held_s = encounter, drone, held_s
+        self.held_back_m = drone.held_back_m * (encounter.mode == "position")
         heading_rad = math.radians(encounter.heading_deg)
         self.course = np.array([math.cos(heading_rad), math.sin(heading_rad), 0.0])
         angles = np.radians(
@@ -154,7 +157,7 @@ class _Run:
         elif now.time_s < self._taken_away_s:
             gap_m = float((self._face_m - now.position_ned_m) @ normal)
             self.least_gap_m = min(self.least_gap_m, gap_m)
-            if closing_m_s < 0.15 and gap_m < _NEAR_M:
+            if closing_m_s < 0.15 and gap_m < _NEAR_M + self.held_back_m:
                 self._taken_away_s = min(self._taken_away_s, now.time_s + self._held_s)
         elif now.solids:
             self._drone.remove(WALL)

@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from cbfgate.base.errors import NotClaimed
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.encounter import WALL, Encounter, put_up_a_far_wall
 from cbfgate.scenario.extremes import fly_extremes
@@ -36,18 +37,6 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
         "below": (-14, -8),
     },
     "points": {"one": (1, 1), "few": (16, 25.99), "some": (60, 100.99), "many": (161, 200.99)},
-}
-_RETUNING = {
-    "CBF_EPSILON": (1.2, 1.4),
-    "CBF_KAPPA": (0.8, 0.9),
-    "CBF_GAMMA": (0.7, 0.8),
-    "CBF_ALPHA": (0.6, 0.8),
-    "CBF_POLE0": (0.8, 0.9),
-    "CBF_FOV_ALPHA": (0.6, 0.8),
-    "CBF_LP_GAIN_IN": (0.6, 0.8),
-    "CBF_LP_GAIN_OUT": (1.15, 1.35),
-    "CBF_QP_GAIN_Z": (1.5, 2.0),
-    "CBF_CLAMP_XY": (1.15, 1.3),
 }
 _FAR_M, _TRANSIT_M_S, _TRANSIT_HEIGHT_M = (120.0, 160.0), 8.0, 8.0
 _ASKEW = ("left", "right", "above", "below")
@@ -106,6 +95,7 @@ class Boot:
 
     async def fly(self, drone: Drone) -> None:
         drone.recorder.is_drawn = True
+        drone._require_claim("offboard")  # it is how the vehicle gets from one wall to the next
         rng = np.random.default_rng([*drone.plan.setup.seed, 5])
         if self.routine:
             await self.routine(drone, rng)
@@ -116,10 +106,17 @@ class Boot:
         if self.far_towards_deg is not None:
             await _transit(drone, self.far_towards_deg + rng.uniform(-20, 20), rng.uniform(*_FAR_M))
         mine = [case for case in cases(drone.plan.setup.options.seed) if case["boot"] == self.name]
-        drawn = sorted((_draw(case, rng) for case in mine), key=lambda e: e.height_m)
+        mine = [case for case in mine if case["mode"] in drone.filter.modes]
+        drawn = sorted(
+            (_draw(case, rng, drone.filter.retuning) for case in mine), key=lambda e: e.height_m
+        )
         for number, encounter in enumerate(drawn, start=1):
             await _meet(drone, encounter, f"wall {number} ({encounter.mode})")
-        await replace(drawn[-1], height_m=drawn[-1].height_m - 8).line_up(drone)  # a fast descent
+        if not drawn:
+            raise NotClaimed(f"{drone.filter.title} guards none of this boot's modes")
+        await replace(drawn[-1], height_m=max(drawn[-1].height_m - 8, 2)).line_up(
+            drone
+        )  # a fast descent
 
 
 _PAIRED = (
@@ -130,10 +127,12 @@ _PAIRED = (
 )
 
 
-def _draw(case: Levels, rng: np.random.Generator) -> Encounter:
+def _draw(
+    case: Levels, rng: np.random.Generator, factors: Mapping[str, tuple[float, float]]
+) -> Encounter:
     value = {name: float(rng.uniform(*levels[case[name]])) for name, levels in RANGES.items()}
     is_vertical = case["bearing"] in ("above", "below")
-    retuning = {name: float(rng.uniform(*factors)) for name, factors in _RETUNING.items()}
+    retuning = {name: float(rng.uniform(*span)) for name, span in factors.items()}
     return Encounter(
         case["mode"],
         value["height"],
@@ -149,9 +148,11 @@ def _draw(case: Levels, rng: np.random.Generator) -> Encounter:
 
 
 async def _meet(drone: Drone, encounter: Encounter, label: str) -> None:
-    tuning, speed = drone.plan.setup.parameters, encounter.speed_m_s
-    values = {k: tuning[k] * encounter.retuning.get(k, 1) for k in _RETUNING if k in tuning}
-    values |= {name: min(value, 1.0) for name, value in values.items() if "LP_GAIN" in name}
+    tuning, speed, filter_ = drone.plan.setup.parameters, encounter.speed_m_s, drone.filter
+    values = {k: tuning[k] * encounter.retuning.get(k, 1) for k in filter_.retuning if k in tuning}
+    values |= {
+        k: min(values[k], 1.0) for k in values.keys() & {filter_.input_gain, filter_.output_gain}
+    }
     if encounter.mode == "position":
         values["MPC_VEL_MANUAL"] = speed
     elif encounter.mode in _BY_PX4:

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from cbfgate.config.settings import PAPER_EPSILON_M
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.encounter import WALL, Encounter, clear_the_way
 from cbfgate.scenario.pilots import Setpoint, Situation, velocity
@@ -18,18 +19,17 @@ _PICKUP_S = 1.2  # PX4 reads changed parameters once a second
 _PANEL_HALF_SIZE_M, _WALL_HALF_SIZE_M = (0.01, 0.07, 0.07), (0.1, 3.0, 3.0)
 _PANEL_S, _SPIN_S = 0.35, 3.0
 _DASH_M_S, _DASH_M_S2, _DASH_HEIGHT_M = 11.0, 1.5, 9.0
-# Those that the pairs leave alone, since they would move the envelope's edges.
-_RETUNING = {"CBF_QP_GAIN_X": 2.0, "CBF_QP_GAIN_Y": 0.5, "CBF_CLAMP_Z": 0.7, "CBF_FOV_SLACK": 0.5}
 
 
 async def fly_extremes(drone: Drone, rng: np.random.Generator) -> None:
     tuning, heading_deg = drone.plan.setup.parameters, rng.uniform(0, 360)
     await _creep_over_the_floor(drone, heading_deg, rng)
-    for enabled in (0, tuning["CBF_ENABLED"]):
-        await drone.set_parameters(CBF_ENABLED=enabled)
+    switch, factors = drone.filter.switch, drone.filter.extreme_retuning
+    for enabled in (0, tuning[switch]):
+        await drone.set_parameters(**{switch: enabled})
         await drone.fly(velocity(heading=heading_deg), _PICKUP_S)
     await _meet_a_panel(drone, rng)
-    await drone.set_parameters(**{k: tuning[k] * v for k, v in _RETUNING.items() if k in tuning})
+    await drone.set_parameters(**{k: tuning[k] * v for k, v in factors.items() if k in tuning})
     await drone.fly(velocity(), _PICKUP_S)
     await _meet_a_panel(drone, rng)
     await _spin(drone, rng.choice([-1, 1]))
@@ -47,12 +47,12 @@ async def _creep_over_the_floor(drone: Drone, heading_deg: float, rng: np.random
         return Setpoint(None, (0.4 * math.cos(nose_rad), 0.4 * math.sin(nose_rad), down_m_s))
 
     flight = await drone.fly(pilot, 4)
-    flight.require("filter calls near the floor", len(flight.debug), at_least=300)
+    flight.require_calls("filter calls near the floor", at_least=300)
     await clear_the_way(drone)
 
 
 async def _meet_a_panel(drone: Drone, rng: np.random.Generator) -> None:
-    """It appears within CBF_EPSILON, where h is far below 0, and soon gives way to a wall."""
+    """It appears within the filter's margin, with h far below 0, and soon gives way to a wall."""
     nearest_m = _least_room_m(drone) + rng.uniform(0.05, 0.09)
     offset_m = nearest_m, rng.uniform(-0.15, 0.15), rng.uniform(-0.04, 0.04)
     _put_ahead(drone, offset_m, _PANEL_HALF_SIZE_M)
@@ -77,14 +77,15 @@ async def _spin(drone: Drone, side: int) -> None:
 async def _wander_among_points(drone: Drone) -> None:
     """The camera sees a wall at most, so only these tell of points above, below and behind."""
     await Encounter("offboard", _DASH_HEIGHT_M, drone.situation().heading_deg, 0).line_up(drone)
-    drone.inject(Scatter(near_m=drone.plan.setup.parameters["CBF_EPSILON"] + 1.3))
+    margin_m = drone.plan.setup.parameters.get(drone.filter.margin_parameter, PAPER_EPSILON_M)
+    drone.inject(Scatter(near_m=margin_m + 1.3))
 
     def pilot(now: Situation) -> Setpoint:
         north, east, down = (0.4 * math.sin(rate * now.time_s) for rate in (1.3, 1.7, 2.1))
         return Setpoint(None, (round(north, 1), round(east, 1), round(down, 1)))
 
     flight = await drone.fly(pilot, 20)
-    flight.require("filter calls among scattered points", len(flight.debug), at_least=1500)
+    flight.require_calls("filter calls among scattered points", at_least=1500)
     await drone.fly(velocity(), 1.5)
     await drone.fly(lambda now: Setpoint(None, None, _rocking_m_s2(now.time_s)), 2)
     drone.set_feed()
@@ -106,7 +107,7 @@ async def _dash_among_points(drone: Drone) -> None:
         return Setpoint(None, (speed * math.cos(nose_rad), speed * math.sin(nose_rad), 0))
 
     flight = await drone.fly(pilot, ramp_s + 2)
-    flight.require("filter calls in the dash", len(flight.debug), at_least=700)
+    flight.require_calls("filter calls in the dash", at_least=700)
 
 
 def _least_room_m(drone: Drone) -> float:

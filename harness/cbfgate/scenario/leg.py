@@ -38,7 +38,7 @@ class Flight:
 
     @property
     def debug(self) -> Table:
-        """The CBF_DEBUG samples in which the filter ran."""
+        """The debug samples in which the filter ran."""
         return self._during(self.record.live_debug)
 
     @property
@@ -91,6 +91,11 @@ class Flight:
                 bound = {"limit": limit, "at_least": is_lower}
                 goal = {"label": label, "value": measured, "unit": unit, "time_s": self.end_s}
                 self._recorder.goals.append(Goal.model_validate(goal | bound))
+
+    def require_calls(self, label: str, at_least: int) -> None:
+        """That the filter ran so often, if it reports its calls."""
+        if self._recorder.session.filter.debug:
+            self.require(label, len(self.debug), at_least=at_least)
 
     def assert_safe(self) -> None:
         """Stops the scenario if a check has failed so far. Its end is judged in any case."""

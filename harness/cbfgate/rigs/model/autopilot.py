@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from cbfgate import _native
+from cbfgate.filters import registry
 from cbfgate.link.monitor import Mode
 from cbfgate.rigs.base import STEP_US, Setup
 from cbfgate.rigs.model import defaults
@@ -27,7 +28,7 @@ class Autopilot:
         # PX4 learns this value during the take-off.
         self.parameters["MPC_THR_HOVER"] = setup.vehicle.hover_output
         self.controller = _native.Controller(
-            native_rotors(setup.vehicle), setup.options.filter == "hardened"
+            native_rotors(setup.vehicle), registry.of(setup.options).is_ours
         )
         self.controller.configure(self.parameters)
         self._heard_us: dict[Mode, int] = {}

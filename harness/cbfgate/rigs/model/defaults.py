@@ -1,6 +1,6 @@
 """The parameters that the model autopilot simulates, at PX4's defaults."""
 
-from cbfgate.config.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS
+from cbfgate.filters import registry
 
 _POSITION = {
     "MPC_XY_P": 0.95,
@@ -46,6 +46,6 @@ def parameters(filter_name: str) -> dict[str, float]:
         for suffix, values in _ATTITUDE_GAINS.items()
         for axis, value in zip(("ROLL", "PITCH", "YAW"), values, strict=True)
     }
-    extra = HARDENED_DEFAULTS if filter_name == "hardened" else {}
+    own = dict(registry.modelled(registry.named(filter_name)).defaults)
     others = {"MC_YAW_WEIGHT": 0.4, "EKF2_GPS_DELAY": 110.0}
-    return FIRMWARE_DEFAULTS | extra | _POSITION | _STICKS | attitude | others
+    return own | _POSITION | _STICKS | attitude | others

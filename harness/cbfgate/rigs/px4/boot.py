@@ -38,11 +38,12 @@ _UNATTENDED: dict[str, float] = {
     "SDLOG_MODE": 2,  # one log, however often it lands
     "SDLOG_PROFILE": 1,  # without the raw sensors, which are most of the file
 }
-# The first three are asked for faster than they are made, so that no filter call goes unseen.
+# Of modules that a build may leave out. It must have every other parameter that the rig sets.
+OPTIONAL = ("IMU_GYRO_FFT_EN", "MC_AT_EN", "IMU_GYRO_CAL_EN", "MBE_ENABLE")
+_EVERY_CALL_HZ = 1000  # faster than the messages are made, so that no filter call goes unseen
 _STREAMS_HZ = {
-    "CBF_DEBUG": 1000,
-    "POSITION_TARGET_LOCAL_NED": 1000,
-    "ATTITUDE_TARGET": 1000,
+    "POSITION_TARGET_LOCAL_NED": _EVERY_CALL_HZ,
+    "ATTITUDE_TARGET": _EVERY_CALL_HZ,
     "ODOMETRY": 62.5,
     "HEARTBEAT": 10,
     "SYS_STATUS": 10,
@@ -54,7 +55,6 @@ _STREAMS_HZ = {
 }
 _LONG_LOG_MS = 1000
 _BRIEF_LOG_MS = {
-    "cbf_debug": 0,
     **dict.fromkeys(("vehicle_local_position", "vehicle_local_position_groundtruth"), 100),
     **dict.fromkeys(
         ("vehicle_attitude", "vehicle_attitude_groundtruth", "trajectory_setpoint"), 100
@@ -80,12 +80,17 @@ def motor_functions(vehicle: Vehicle, prefix: str) -> dict[str, float]:
 
 
 def write_scripts(
-    etc: Path, parameters: Mapping[str, float], start_simulator: str, endpoint: Endpoint
+    etc: Path,
+    parameters: Mapping[str, float],
+    start_simulator: str,
+    endpoint: Endpoint,
+    debug_message: str = "CBF_DEBUG",
 ) -> None:
     """PX4's usual links would send to the ports of any ground station on this machine."""
     port = endpoint.peer_port
     link = [f"mavlink start -u {port} -o {endpoint.port} -r 4000000 -m custom"]
-    link += [f"mavlink stream -u {port} -s {name} -r {rate}" for name, rate in _STREAMS_HZ.items()]
+    streams = ({debug_message: _EVERY_CALL_HZ} if debug_message else {}) | _STREAMS_HZ
+    link += [f"mavlink stream -u {port} -s {name} -r {rate}" for name, rate in streams.items()]
     (etc / _PARAMETER_FILE).write_bytes(_as_bson(parameters))
     scripts = {
         "px4-rc.simulator": [f"param import {etc / _PARAMETER_FILE}", start_simulator],
@@ -108,11 +113,17 @@ def run_commands_in_order(etc: Path, programs: Iterable[str]) -> None:
             path.write_bytes(in_background.sub(rb"\1", text))
 
 
-def keep_the_log_brief(etc: Path, is_long: bool = False) -> None:
+def keep_the_log_brief(
+    etc: Path, is_long: bool = False, debug_topic: str = "cbf_debug", others: Iterable[str] = ()
+) -> None:
     """PX4's usual topics come to 25 MB a minute. A long flight keeps only a sketch of itself."""
     (etc / "logging").mkdir(exist_ok=True)
     least_ms = _LONG_LOG_MS * is_long
-    listed = "".join(f"{topic} {max(ms, least_ms)}\n" for topic, ms in _BRIEF_LOG_MS.items())
+    usual = ({debug_topic: 0} if debug_topic else {}) | _BRIEF_LOG_MS
+    intervals_ms = {topic: max(ms, least_ms) for topic, ms in usual.items()} | dict.fromkeys(
+        others, 0
+    )
+    listed = "".join(f"{topic} {ms}\n" for topic, ms in intervals_ms.items())
     (etc / "logging" / "logger_topics.txt").write_text(listed)
 
 

@@ -84,6 +84,8 @@ class Px4Controller(Px4Side):
     def has_booted(self) -> bool:
         if self._is_booting and self._script_has_ended("finish booting"):
             self._is_booting = not self._lockstep.answered_us
+        if not self._is_booting:
+            self._px4.require_parameters()
         return not self._is_booting
 
     def control(self, step: Step) -> Sequence[float]:

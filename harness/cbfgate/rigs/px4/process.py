@@ -18,10 +18,11 @@ from cbfgate import _native
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import last_lines
 from cbfgate.base.processes import Child
+from cbfgate.filters import registry
 from cbfgate.firmware import marks
 from cbfgate.firmware.build import Build
 from cbfgate.link.sockets import Endpoint
-from cbfgate.rigs.base import CONSOLE_LOG, Setup
+from cbfgate.rigs.base import CONSOLE_LOG, ULOG, Setup
 from cbfgate.rigs.claims import claim
 from cbfgate.rigs.px4 import boot
 from cbfgate.rigs.px4.link import Px4Link
@@ -52,7 +53,8 @@ class Px4Process:
     ) -> None:
         build = Build.at(setup.options.px4)
         self.log = setup.folder / CONSOLE_LOG
-        self.log.unlink(missing_ok=True)
+        for earlier in (self.log, setup.folder / ULOG):
+            earlier.unlink(missing_ok=True)
         instance = _claim_instance(cleanup)
         self._endpoint = endpoint = Endpoint()
         cleanup.callback(endpoint.close)
@@ -78,14 +80,20 @@ class Px4Process:
             (work / "bin" / program.name).symlink_to(target)
         wanted = {**boot.vehicle_parameters(setup.vehicle), **rig_parameters, **setup.parameters}
         self.system_id = int(wanted["MAV_SYS_ID"])
+        wanted = {build.release.renamed.get(name, name): value for name, value in wanted.items()}
         parameters = {
             name: type(build.parameters[name])(value)
             for name, value in wanted.items()
             if name in build.parameters
         }
-        boot.write_scripts(work / "etc", parameters, start_simulator, endpoint)
+        self._lacked = sorted(wanted.keys() - parameters.keys() - {*boot.OPTIONAL})
+        filter_ = registry.of(setup.options)
+        message, topic = (filter_.debug.name, filter_.debug.topic) if filter_.debug else ("", "")
+        boot.write_scripts(work / "etc", parameters, start_simulator, endpoint, message)
         if not setup.logs_in_full:
-            boot.keep_the_log_brief(work / "etc", setup.is_long)
+            flown = filter_, *registry.beside(filter_, setup.parameters)
+            topics = [name for each in flown for name in each.log_topics]
+            boot.keep_the_log_brief(work / "etc", setup.is_long, topic, topics)
 
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PX4_", "ROS_"))}
         env = inherited | {"PX4_SIM_MODEL": "none_iris", "PX4_SYS_AUTOSTART": boot.AIRFRAME}
@@ -102,6 +110,14 @@ class Px4Process:
         except OSError as error:
             raise InputError(f"cannot start {build.binary}: {error.strerror}") from None
         cleanup.callback(self._child.stop)
+
+    def require_parameters(self) -> None:
+        """Asked once it has booted, since a PX4 that cannot even start has a better story."""
+        if self._lacked:
+            raise InputError(
+                f"this firmware has no {', '.join(self._lacked)}, which the rig must set. It is "
+                "of a PX4 release that cbfgate does not know, or leaves out a module that it needs"
+            )
 
     def death(self) -> str | None:
         """How PX4 ended, or None while it runs."""
@@ -179,4 +195,4 @@ def _drop_repeats(log: Path) -> None:
 
 def _keep_ulog(work: Path, folder: Path) -> None:
     for ulog in work.glob("log/*/*.ulg"):
-        shutil.move(ulog, folder / "flight.ulg")
+        shutil.move(ulog, folder / ULOG)

@@ -20,9 +20,10 @@ from pathlib import Path
 
 from cbfgate import _native
 from cbfgate.base.errors import FirmwareError, RigError
-from cbfgate.link.messages import DEBUG_ID, Frame, as_frames
+from cbfgate.filters import registry
+from cbfgate.link.messages import Frame, as_frames
 from cbfgate.link.sockets import LOOPBACK
-from cbfgate.rigs.base import Setup, Step
+from cbfgate.rigs.base import ULOG, Setup, Step
 from cbfgate.rigs.claims import keep_to_one_core
 from cbfgate.rigs.px4 import boot, hil
 from cbfgate.rigs.px4.controller import BOOT_WAIT_S, FIRST_READING_US, Px4Side
@@ -84,6 +85,8 @@ class ScheduledController(Px4Side):
         self._is_booting = not (turns.has_booted and turns.answered_us)
         if self._is_booting and turns.time_us > self._uptime_us + BOOT_WAIT_S * 1e6:
             raise RigError(f"PX4 did not finish booting within {BOOT_WAIT_S:.0f} simulated s")
+        if not self._is_booting:
+            self._px4.process.require_parameters()
         return not self._is_booting
 
     def control(self, step: Step) -> Sequence[float]:
@@ -106,12 +109,16 @@ class ScheduledController(Px4Side):
         return as_frames(self._turns.exchange(b"".join([frame.data for frame in frames])))
 
     def repeat_debug(self, times_us: Collection[int]) -> list[Frame]:
-        """The CBF_DEBUG frames of those times on PX4's clock, from a PX4 that flies it again."""
+        """The debug messages of those times on PX4's clock, from a PX4 that flies it again."""
         found: dict[int, Frame] = {}
+        debug = registry.of(self._setup.options).debug
         with tempfile.TemporaryDirectory(prefix="cbfgate-") as scratch, ExitStack() as cleanup:
             for frame in self._replay(replace(self._setup, folder=Path(scratch)), cleanup):
-                time_us = int.from_bytes(frame.payload(8), "little")
-                if frame.message_id == DEBUG_ID and time_us in times_us:
+                if (
+                    debug
+                    and frame.message_id == debug.id
+                    and (time_us := debug.time_us(frame)) in times_us
+                ):
                     found[time_us] = frame
                     if len(found) == len(times_us):
                         break
@@ -124,7 +131,7 @@ class ScheduledController(Px4Side):
             with suppress(FirmwareError, RigError), ExitStack() as cleanup:  # as it did before
                 deque(self._replay(setup, cleanup), maxlen=0)
             with suppress(FileNotFoundError):
-                shutil.move(setup.folder / "flight.ulg", self._setup.folder / "flight.ulg")
+                shutil.move(setup.folder / ULOG, self._setup.folder / ULOG)
 
     def _replay(self, setup: Setup, cleanup: ExitStack) -> Iterator[Frame]:
         self._turns.flush_journal()

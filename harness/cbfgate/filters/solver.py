@@ -8,7 +8,7 @@ import numpy as np
 from cbfgate.barrier.equations import class_k
 from cbfgate.barrier.program import pushes_m_s2
 from cbfgate.base.arrays import Floats, Table, norms
-from cbfgate.checks.reference import SLOPE_FLOOR, Expected, Reference
+from cbfgate.filters.reference import SLOPE_FLOOR, Expected, Reference
 from cbfgate.record.data import Record
 
 _AT_CLAMP = 0.97
@@ -55,7 +55,7 @@ class Commands:
             return np.where(follows[:, None], raw, np.nan)
 
         last_output, nominal = before["output_frd_m_s2"], now["input_frd_m_s2"]
-        if record.header.filter == "hardened":  # it uses its input low-pass, and works in NED
+        if reference.is_hardened:  # it uses its input low-pass, and works in NED
             turn = reference.attitude(now["time_s"]).transpose(0, 2, 1)
             turn = turn @ reference.attitude(before["time_s"])
             last_output = np.einsum("nij,nj->ni", turn, last_output)

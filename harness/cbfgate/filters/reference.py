@@ -8,12 +8,13 @@ import numpy as np
 
 from cbfgate.barrier.equations import Barrier, class_k
 from cbfgate.barrier.replay import POINT_LIFE_S, Store, frame_starts_s
-from cbfgate.base.arrays import Floats, Table, interpolate, norms
+from cbfgate.base.arrays import Floats, Table, norms
+from cbfgate.config.parameters import HARDENED_DEFAULTS
+from cbfgate.filters.comparison import SLOPE_FLOOR as SLOPE_FLOOR
+from cbfgate.filters.inputs import Inputs
 from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.record.data import Record
-from cbfgate.world.frames import attitude_at
 
-SLOPE_FLOOR = 0.5  # added to |Lg h| wherever that divides
 _MEMORY_POINTS = 64
 _AHEAD = 0.87  # the cosine of 30 degrees off the nose
 _RIVAL = 4.0  # times gamma / kappa above h, where a point's weight has fallen to 2%
@@ -38,47 +39,36 @@ class Remembered(NamedTuple):
     points_ned_m: Floats  # (n, k, 3), from the vehicle
 
 
-class Reference:
+class Reference(Inputs):
     """Works in the body frame for points that stay put, and in NED for points that are moved."""
 
     def __init__(self, record: Record) -> None:
         parameters, chunks = record.header.parameters, record.chunks
-        self._estimate, self._estimated_s = record.estimate, record.estimate["time_s"].copy()
+        self.is_hardened = self._hardened = HARDENED_DEFAULTS.keys() <= parameters.keys()
+        super().__init__(record, Store.replay(chunks, self._hardened))
         self._barrier = Barrier.from_parameters(parameters)
-        self._hardened = record.header.filter == "hardened"
         self._moves = self._hardened and bool(parameters["CBF_MOVE_PTS"])
         self._memory_s = parameters["CBF_MEM_TIME"] if self._moves else 0.0
-        self._store = Store.replay(chunks, self._hardened)
-        self._sent_s = chunks["time_s"].copy()
 
         velocity, times_s = self._estimate["velocity_ned_m_s"], self._estimate["time_s"]
         steps_m = (velocity[1:] + velocity[:-1]) / 2 * np.diff(times_s)[:, None]
         self._track_m = np.vstack([np.zeros(3), np.cumsum(np.nan_to_num(steps_m), axis=0)])
 
-        points = chunks["points_frd_m"].astype(float)
-        points[np.arange(POINTS_PER_CHUNK) >= chunks["count"][:, None]] = np.nan
-        points[~np.isfinite(points).all(axis=-1)] = np.nan
         if self._moves:
             # The filter pins a frame to its pose at the first call after the frame starts.
             calls_s = record.debug["time_s"]
             first_call = np.searchsorted(calls_s, frame_starts_s(chunks), side="right")
             pinned_s = calls_s[np.minimum(first_call, len(calls_s) - 1)]
+            points = self._points_m[:-1].reshape(-1, POINTS_PER_CHUNK, 3)
             points = points @ self.attitude(pinned_s).transpose(0, 2, 1)
             points += self._position_m(pinned_s)[:, None]
             self._drift_at_pinning_m = self._drift_m(pinned_s).repeat(POINTS_PER_CHUNK, axis=0)
-        self._points_m = np.vstack([points.reshape(-1, 3), np.full(3, np.nan)])
+            self._points_m[:-1] = points.reshape(-1, 3)
 
     def retuned(self, parameters: Mapping[str, float]) -> "Reference":
         other = copy(self)
         other._barrier = Barrier.from_parameters(parameters)
         return other
-
-    def holds_points(self, times_s: Floats) -> Table:
-        """Whether it must, even if the newest chunk is still in the queue."""
-        sent = np.searchsorted(self._sent_s, times_s)
-        has_any = self._store.source.max(axis=1) >= 0
-        is_fresh = times_s - self._sent_s[np.maximum(sent - 2, 0)] < 0.9 * POINT_LIFE_S
-        return np.asarray(has_any[sent] & has_any[np.maximum(sent - 1, 0)] & is_fresh)
 
     def expected(self, samples: Table) -> Iterator[Expected]:
         """Two answers, because the newest chunk may or may not still be in the queue."""
@@ -88,8 +78,7 @@ class Reference:
     def answer(self, times_s: Floats, unread: int, remembered: Remembered) -> Expected:
         barrier = self._barrier
         velocity, attitude = self.velocity_ned_m_s(times_s), self.attitude(times_s)
-        source = self._store.source[np.maximum(np.searchsorted(self._sent_s, times_s) - unread, 0)]
-        source = source[:, : 1 + np.flatnonzero((source >= 0).any(axis=0)).max(initial=0)]
+        source = self._held(times_s, unread)
         if self._hardened:
             age_s = times_s[:, None] - self._sent_s[source // POINTS_PER_CHUNK]
             source = np.where(age_s > POINT_LIFE_S, -1, source)
@@ -146,9 +135,6 @@ class Reference:
         margins[~((above > -_LEEWAY) & (above < reach))] = np.nan
         return np.array([f.reduce(margins, axis=1, initial=np.nan) for f in (np.fmin, np.fmax)])
 
-    def velocity_ned_m_s(self, times_s: Floats) -> Floats:
-        return self._at(times_s, self._estimate["velocity_ned_m_s"])
-
     def _candidates_m(self, samples: Table) -> Floats:
         """(n, k, 3): of the recent points that can matter then, one in each small cell."""
         times_s, barrier = samples["time_s"], self._barrier
@@ -174,23 +160,9 @@ class Reference:
         moved_m = self._position_m(times_s) - self._position_m(middle_s)
         return np.asarray(points_m - moved_m[:, None])
 
-    def attitude(self, times_s: Floats) -> Floats:
-        near = self._around(times_s)
-        return attitude_at(times_s, self._estimated_s[near], self._estimate["attitude_wxyz"][near])
-
     def _drift_m(self, times_s: Floats) -> Floats:
         """Of the summed velocity from the position estimate."""
         return self._position_m(times_s) - self._at(times_s, self._estimate["position_ned_m"])
 
     def _position_m(self, times_s: Floats) -> Floats:
         return self._at(times_s, self._track_m)
-
-    def _at(self, times_s: Floats, estimated: Floats) -> Floats:
-        near = self._around(times_s)
-        return interpolate(times_s, self._estimated_s[near], estimated[near])
-
-    def _around(self, times_s: Floats) -> slice:
-        """So that a short stretch of a long flight costs no more than that of a short one."""
-        span_s = times_s.min(initial=self._estimated_s[-1]), times_s.max(initial=0)
-        first, last = np.searchsorted(self._estimated_s, span_s)
-        return slice(max(first - 1, 0), max(first, last) + 1)

@@ -1,0 +1,53 @@
+"""All that differs between the PX4 releases that cbfgate builds and flies."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cbfgate.base.errors import InputError
+
+
+@dataclass(frozen=True)
+class Release:
+    """`new_path` and `new_parameter` first came with it, and tell it where no tag does."""
+
+    name: str
+    new_path: str
+    new_parameter: str
+    simulation_modules: tuple[str, ...] = ()  # beyond those that every release needs
+    guarded_stick_mode: int = 4  # the MPC_POS_MODE in which Collision Prevention acts
+    renamed: Mapping[str, str] = field(default_factory=dict)  # of the rig's own parameters
+    refusal: str = ""
+
+
+_POWER = ("SYSTEM_POWER_SIMULATOR",)  # without it the supply check never lets PX4 arm
+RELEASES = (
+    Release("v1.14", "", "", guarded_stick_mode=3),
+    Release("v1.15", "src/lib/heatshrink", "MC_SLOW_DEF_HVEL", guarded_stick_mode=3),
+    Release("v1.16", "msg/versioned", "MPC_VEL_NF_FRQ", _POWER),
+    Release("v1.17", "src/modules/fw_mode_manager", "MAN_DEADZONE", _POWER),
+    Release("v1.18", "src/modules/failure_injection_manager", "SENS_GPS0_DELAY", _POWER),
+)
+
+
+def of_build(parameters: Collection[str]) -> Release:
+    return _newest([r for r in RELEASES if not r.new_parameter or r.new_parameter in parameters])
+
+
+def of_tree(tree: Path) -> Release:
+    return _newest([release for release in RELEASES if (tree / release.new_path).exists()])
+
+
+def of_version(version: str) -> Release | None:
+    """For a tag such as v1.16.2."""
+    return next((r for r in RELEASES if re.match(rf"{re.escape(r.name)}\b", version)), None)
+
+
+def _newest(releases: list[Release]) -> Release:
+    return releases[-1] if releases else RELEASES[0]
+
+
+def require_supported(release: Release, what: object) -> None:
+    if release.refusal:
+        raise InputError(f"{what} is PX4 {release.name}, which cannot be flown: {release.refusal}")

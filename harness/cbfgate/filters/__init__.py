@@ -1,0 +1,1 @@
+"""What cbfgate knows of each safety filter: one object for each."""

@@ -1,0 +1,151 @@
+"""One comparison of what a filter reported with what its equations give.
+
+A mismatch in h is given as the velocity error that would explain it, |dh| / (|dh/dv| + 0.5), since
+velocity is the one input that the check knows only from telemetry.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbfgate.base.arrays import Floats, Table, norms
+from cbfgate.base.errors import InputError
+from cbfgate.filters.inputs import Inputs
+from cbfgate.record.data import Record
+
+SLOPE_FLOOR = 0.5  # added to |dh/dv| wherever that divides
+_BATCH = 1024
+_NUDGE_M_S = 1e-3
+
+
+@dataclass(frozen=True)
+class Calls:
+    """n calls of the filter. Vectors are in the body's frame: forward, right, down."""
+
+    parameters: Mapping[str, float]
+    points_m: Floats  # (n, k, 3), from the vehicle; NaN where a call had fewer than k
+    velocity_m_s: Floats  # (n, 3)
+    nominal_m_s2: Floats  # (n, 3): what the controller asked for
+    smoothed_m_s2: Floats  # (n, 3): the same after the input low-pass, as the filter reported it
+    ned_from_body: Floats  # (n, 3, 3)
+    report: Table  # (n,): the debug samples themselves
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What the equations give for n calls. What is left out, or is NaN, is not compared."""
+
+    acceleration_m_s2: Floats  # (n, 3), in the body's frame and before the output low-pass
+    h: Floats | None = None  # (n,)
+    h_slope: Floats | None = None  # (n,): |dh/dv|, which is otherwise found by differences
+    view_m_s: Floats | None = None  # (n, 2): h1 and h2
+    slack: Floats | None = None  # (n, 2)
+    doubt_m_s2: Floats | float = 0.0  # (n,): how far rounding alone may move the acceleration
+
+
+Equations = Callable[[Calls], Answer]
+
+
+def misfits(
+    equations: Equations,
+    record: Record,
+    inputs: Inputs,
+    rows: Table,
+    input_gain: float,
+    output_gain: float,
+    smooths_in_ned: bool,
+) -> dict[str, Floats]:
+    debug, found = record.debug, list[dict[str, Floats]]()
+    period_s = np.median(np.diff(debug["time_s"])) if len(debug) > 1 else 0.0
+    for part in np.split(rows, np.arange(_BATCH, len(rows), _BATCH)):
+        now, before = debug[part], debug[np.maximum(part - 1, 0)]
+        attitude = inputs.attitude(now["time_s"])
+        turn = (
+            attitude.transpose(0, 2, 1) @ inputs.attitude(before["time_s"])
+            if smooths_in_ned
+            else np.eye(3)
+        )
+        nominal, answer = (
+            _undone(now[column], (turn @ before[column][..., None])[..., 0], gain)
+            for column, gain in (("input_frd_m_s2", input_gain), ("output_frd_m_s2", output_gain))
+        )
+        # The low-passes cannot be undone across a lost sample, or where the filter let all through.
+        is_known = now["time_s"] - before["time_s"] < 1.6 * period_s
+        is_known &= (now["input_frd_m_s2"] != now["output_frd_m_s2"]).any(axis=1) | (
+            input_gain == output_gain
+        )
+        calls = Calls(
+            record.header.parameters,
+            inputs.points_frd_m(now["time_s"]),
+            np.einsum("nji,nj->ni", attitude, inputs.velocity_ned_m_s(now["time_s"])),
+            np.nan_to_num(nominal),
+            now["input_frd_m_s2"].astype(float),
+            attitude,
+            now,
+        )
+        found.append(_compared(equations, calls, answer, is_known))
+    return {name: np.concatenate([part[name] for part in found]) for name in found[0]}
+
+
+def _undone(smoothed: Floats, previous: Floats, gain: float) -> Floats:
+    return np.asarray(previous + (smoothed.astype(float) - previous) / gain)
+
+
+def _compared(
+    equations: Equations, calls: Calls, answer: Floats, is_known: Table
+) -> dict[str, Floats]:
+    wanted, report = _evaluated(equations, calls), calls.report
+    has_points = ~np.isnan(calls.points_m).all(axis=(1, 2))
+    error = _distance(answer, wanted.acceleration_m_s2, norms) - wanted.doubt_m_s2
+    found = {"solution": np.where(is_known, np.maximum(error, 0), np.nan)}
+    if wanted.h is not None:
+        slope = _slope(equations, calls, wanted.h) if wanted.h_slope is None else wanted.h_slope
+        mismatch = _distance(report["h"][:, None], wanted.h[:, None], norms)
+        found["h"] = mismatch / (slope + SLOPE_FLOOR)
+    if wanted.view_m_s is not None:
+        reported = np.column_stack([report["h1_m_s"], report["h2_m_s"]])
+        found["view"] = _distance(reported, wanted.view_m_s, _largest)
+    if wanted.slack is not None:
+        error = _distance(report["slack"], wanted.slack, _largest) - wanted.doubt_m_s2
+        found["slack"] = np.where(is_known, np.maximum(error, 0), np.nan)
+    return {name: np.where(has_points, values, np.nan) for name, values in found.items()}
+
+
+def _distance(reported: Floats, wanted: Floats, size: Callable[[Floats], Floats]) -> Floats:
+    """Infinite where the filter reports no number, and NaN where the equations give none."""
+    with np.errstate(invalid="ignore"):
+        distance = np.nan_to_num(size(reported - wanted), nan=np.inf, posinf=np.inf)
+    return np.where(np.isfinite(wanted).all(axis=1), distance, np.nan)
+
+
+def _largest(values: Floats) -> Floats:
+    return np.asarray(np.abs(values).max(axis=1))
+
+
+def _slope(equations: Equations, calls: Calls, h: Floats) -> Floats:
+    nudged = (replace(calls, velocity_m_s=calls.velocity_m_s + _NUDGE_M_S * e) for e in np.eye(3))
+    with np.errstate(invalid="ignore"):
+        changes = [np.asarray(_evaluated(equations, each).h) - h for each in nudged]
+    return norms(np.nan_to_num(np.column_stack(changes))) / _NUDGE_M_S
+
+
+def _evaluated(equations: Equations, calls: Calls) -> Answer:
+    """They may be the user's code."""
+    count = len(calls.report)
+    shapes = {"acceleration_m_s2": (count, 3), "h": (count,), "h_slope": (count,)}
+    try:
+        with np.errstate(all="ignore"):
+            answer = equations(calls)
+    except Exception as error:
+        raise InputError(f"the filter's equations raised {error!r}") from None
+    if not isinstance(answer, Answer):
+        raise InputError("the filter's equations must return a cbfgate.Answer")
+    for name, shape in (shapes | dict.fromkeys(("view_m_s", "slack"), (count, 2))).items():
+        value = getattr(answer, name)
+        if (value is not None or name == "acceleration_m_s2") and np.shape(value) != shape:
+            raise InputError(
+                f"for {count} calls, the filter's equations must give {name} the shape {shape}, "
+                f"and not {np.shape(value)}"
+            )
+    return answer

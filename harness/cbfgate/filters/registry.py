@@ -1,0 +1,149 @@
+"""Finds the filter object for a name, a build or a log.
+
+A team's own comes from a file that the user names, or from the entry points `cbfgate.filters`. A
+stored run holds only the name, so reading one never runs code.
+"""
+
+import inspect
+import re
+import runpy
+from collections.abc import Collection, Mapping
+from importlib import import_module, metadata
+from pathlib import Path
+from typing import Any
+
+from cbfgate.base.errors import InputError, suggestion
+from cbfgate.config import parameters as parameter_names
+from cbfgate.config.options import Options
+from cbfgate.config.settings import load_settings
+from cbfgate.filters.authors import AuthorsFilter, ClosedForm
+from cbfgate.filters.base import EVERY_MODE, Filter
+from cbfgate.filters.collision_prevention import CollisionPrevention
+from cbfgate.filters.hardened import SYMBOL, HardenedFilter
+
+ENTRY_POINTS = "cbfgate.filters"
+AUTHORS, HARDENED, STOCK = AuthorsFilter(), HardenedFilter(), CollisionPrevention()
+BUILT_IN: dict[str, Filter] = {f.name: f for f in (AUTHORS, ClosedForm(), HARDENED, STOCK)}
+_MOST_POINTS = 255 * 20  # a chunk's number is one byte
+_known = dict(BUILT_IN)
+_loaded: dict[str, Filter] = {}  # by what named it
+_files: dict[str, tuple[Path, str]] = {}
+
+
+def named(name: str) -> Filter:
+    """A filter's own name, FILE.py:CLASS or MODULE:CLASS."""
+    if name in _known:
+        return _known[name]
+    if name not in _loaded:
+        _loaded[name] = _load(name)
+    return _loaded[name]
+
+
+def of(options: Options) -> Filter:
+    if options.filter not in _known and options.settings.filter:
+        _known[options.filter] = named(options.settings.filter)
+    return named(options.filter)
+
+
+def of_record(name: str) -> Filter:
+    """For the name in a stored flight or verdict, which is never taken for a path."""
+    if name not in _known and (setting := load_settings().filter):
+        named(setting)
+    for entry in () if name in _known else metadata.entry_points(group=ENTRY_POINTS):
+        named(entry.name)
+    if name not in _known:
+        raise InputError(
+            f"this was flown with the filter {name!r}, which is not built in. Name its object with "
+            "--filter FILE.py:CLASS, or as `filter` in the settings"
+        )
+    return named(name)
+
+
+def known() -> list[Filter]:
+    return list(_known.values())
+
+
+def in_build(parameters: Collection[str], binary: Path) -> Filter | None:
+    """Collision Prevention is in every build, so it is flown only when it is asked for."""
+    return next((f for f in (HARDENED, AUTHORS) if f.is_in_build(parameters, binary)), None)
+
+
+def in_log(parameters: Collection[str]) -> Filter:
+    return HARDENED if HARDENED.tuning.keys() - AUTHORS.tuning.keys() <= {*parameters} else AUTHORS
+
+
+def in_board_firmware(finds_symbol: Any) -> Filter:
+    return HARDENED if finds_symbol(f"_ZN{SYMBOL}.*") else AUTHORS
+
+
+def modelled(filter_: Filter) -> AuthorsFilter:
+    """The filter, if the model autopilot has it."""
+    if filter_ not in (AUTHORS, HARDENED):
+        raise InputError(
+            f"the model autopilot has no {filter_.name} filter. Name firmware that has it, with "
+            "PX4_DIR or --px4"
+        )
+    return HARDENED if filter_.is_ours else AUTHORS
+
+
+def beside(filter_: Filter, parameters: Mapping[str, float]) -> list[Filter]:
+    """PX4's own, where an aircraft's parameters switch it on as well."""
+    return (
+        [STOCK] if not isinstance(filter_, CollisionPrevention) and STOCK.is_on(parameters) else []
+    )
+
+
+def file_of(filter_: Filter) -> tuple[Path, str] | None:
+    """The file and the class of a team's own."""
+    return _files.get(filter_.name)
+
+
+def _load(name: str) -> Filter:
+    where, _, attribute = name.rpartition(":")
+    offered = {} if where else {e.name: e for e in metadata.entry_points(group=ENTRY_POINTS)}
+    if not (where or name in offered):
+        names = [*_known, *offered]
+        raise InputError(
+            f"there is no filter {name!r}.{suggestion(name, names)} Name one of "
+            f"{', '.join(names)}, or your own as FILE.py:CLASS"
+        )
+    where, attribute = (where, attribute) if where else (offered[name].module, offered[name].attr)
+    try:
+        is_file = where.endswith(".py")
+        found = runpy.run_path(where) if is_file else vars(import_module(where))
+        kind = found.get(attribute)
+        if not (inspect.isclass(kind) and issubclass(kind, Filter)):
+            raise InputError(f"it has no subclass of cbfgate.Filter called {attribute}")
+        if "name" not in vars(kind):
+            kind.name = attribute
+        filter_ = kind()
+        _require_sound(filter_)
+    except Exception as error:  # it is the user's code
+        cause = error if isinstance(error, InputError) else repr(error)
+        raise InputError(f"cannot load the filter from {where}: {cause}") from None
+    _known[filter_.name], _files[filter_.name] = (
+        filter_,
+        (Path(found["__file__"]).resolve(), attribute),
+    )
+    parameter_names.adopt([*filter_.tuning, filter_.switch])
+    return filter_
+
+
+def _require_sound(filter_: Filter) -> None:
+    if filter_.name in BUILT_IN or not re.fullmatch(r"\w[\w.-]*", str(filter_.name)):
+        raise InputError(f"{filter_.name!r} is taken, or is not a plain name")
+    stated = {name for kind in type(filter_).__mro__[:1] for name in vars(kind)}
+    usual = [name for kind in type(filter_).__mro__[1:] for name in vars(kind)]
+    for name in sorted(stated - {*usual}):
+        if not name.startswith("_") and (hint := suggestion(name, usual)):
+            raise InputError(f"a filter has no {name}.{hint} Start a name of your own with _")
+    if not filter_.switch or filter_.tuning.get(filter_.switch, 0) <= 0:
+        raise InputError("`switch` must name the parameter that turns it on, and `tuning` set it")
+    if unknown := sorted({*filter_.modes} - {*EVERY_MODE}):
+        raise InputError(f"there is no mode {unknown[0]!r}; there are {', '.join(EVERY_MODE)}")
+    if not {*filter_.modes} & {"offboard", "position"}:
+        raise InputError("its `modes` must hold offboard or position, or no flight could test it")
+    if not 1 <= filter_.most_points <= _MOST_POINTS:
+        raise InputError(f"`most_points` runs from 1 to {_MOST_POINTS}")
+    if type(filter_).equations not in (None, Filter.equations) and not filter_.debug:
+        raise InputError("its equations need a `debug` message to be compared with")

@@ -1,0 +1,63 @@
+"""Flies several filters on the same flights."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from rich.console import Console
+
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import locked_folder, write_atomically
+from cbfgate.config.options import Options
+from cbfgate.config.settings import load_settings
+from cbfgate.filters import registry
+from cbfgate.gate import runner
+from cbfgate.gate.folder import RunFolder
+from cbfgate.gate.gather import chosen_filter
+from cbfgate.gate.launch import Request, launch
+from cbfgate.report import side_by_side, terminal
+from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
+
+
+def fly_versus(entries: Sequence[str], request: Request, selection: runner.Selection) -> int:
+    """Each entry is FILTER or FILTER=BUILD_DIR. Returns the exit code, which is 0 once every flight
+    has a verdict: a filter that fails is a result of the comparison, and no fault of it."""
+    chosen_filter(None, load_settings(request.config))
+    requests = {}
+    for entry in entries:
+        spec, _, build = entry.partition("=")
+        if (name := registry.named(spec).name) in requests:
+            raise InputError(f"the {name} filter is named twice")
+        px4 = Path(build) if build else request.px4
+        requests[name] = replace(request, filter_name=spec, px4=px4, out=request.out / name)
+    if len(requests) < 2:
+        raise InputError("name two filters or more")
+    is_by_stick = any("offboard" not in registry.named(name).modes for name in requests)
+    if is_by_stick and not (selection.suite or selection.keyword):
+        selection = replace(selection, suite="all", keyword="test_sticks.py")
+    arguments = ["run", "-k", selection.keyword, "-n", selection.workers]
+    arguments += ["--suite", selection.suite] if selection.suite else []
+
+    runs = {}
+    with locked_folder(request.out):
+        for name in (side_by_side.PAGE, side_by_side.SUMMARY):
+            (request.out / name).unlink(missing_ok=True)
+        for name, own in requests.items():
+
+            def fly(options: Options, console: Console, out: Path = own.out) -> RunVerdict:
+                return runner.run_scenarios(options, selection, out, console)
+
+            if launch(own, fly, arguments, []) == BAD_INPUT:
+                return BAD_INPUT
+            runs[name] = RunVerdict.load(own.out)
+            if runs[name].problems:
+                return EXIT_CODES["inconclusive"]
+        page = side_by_side.to_html(
+            runs, lambda n, flight: RunFolder(requests[n].out).record(flight)
+        )
+        write_atomically(request.out / side_by_side.PAGE, page)
+        write_atomically(request.out / side_by_side.SUMMARY, side_by_side.to_markdown(runs))
+    side_by_side.show(console := terminal.make_console(), runs)
+    terminal.say(console, f"Results: {request.out} (open {side_by_side.PAGE})")
+    is_unsure = any(f.verdict == "inconclusive" for run in runs.values() for f in run.flights)
+    return EXIT_CODES["inconclusive" if is_unsure else "pass"]
