@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from cbfgate.base.errors import InputError
 
@@ -18,16 +19,20 @@ class Release:
     simulation_modules: tuple[str, ...] = ()  # beyond those that every release needs
     guarded_stick_mode: int = 4  # the MPC_POS_MODE in which Collision Prevention acts
     renamed: Mapping[str, str] = field(default_factory=dict)  # of the rig's own parameters
+    integrates_since_power_on: bool = False  # the IMU's first sample spans all the time before it
     refusal: str = ""
 
 
-_POWER = ("SYSTEM_POWER_SIMULATOR",)  # without it the supply check never lets PX4 arm
+_SINCE_1_16: dict[str, Any] = {
+    "simulation_modules": ("SYSTEM_POWER_SIMULATOR",),  # or the supply check never lets PX4 arm
+    "integrates_since_power_on": True,
+}
 RELEASES = (
     Release("v1.14", "", "", guarded_stick_mode=3),
     Release("v1.15", "src/lib/heatshrink", "MC_SLOW_DEF_HVEL", guarded_stick_mode=3),
-    Release("v1.16", "msg/versioned", "MPC_VEL_NF_FRQ", _POWER),
-    Release("v1.17", "src/modules/fw_mode_manager", "MAN_DEADZONE", _POWER),
-    Release("v1.18", "src/modules/failure_injection_manager", "SENS_GPS0_DELAY", _POWER),
+    Release("v1.16", "msg/versioned", "MPC_VEL_NF_FRQ", **_SINCE_1_16),
+    Release("v1.17", "src/modules/fw_mode_manager", "MAN_DEADZONE", **_SINCE_1_16),
+    Release("v1.18", "src/modules/failure_injection_manager", "SENS_GPS0_DELAY", **_SINCE_1_16),
 )
 
 

@@ -131,12 +131,17 @@ class Controls:
             self._session.relay_messages()
 
     def _wait(self, done: Callable[[], object], seconds: float, what: str) -> None:
+        if not self._comes_true(done, seconds):
+            raise RigError(f"waited {seconds:.0f} simulated seconds for {what}")
+
+    def _comes_true(self, done: Callable[[], object], seconds: float) -> bool:
         end_s = self.time_s + seconds
         while not done():
             if self.time_s > end_s:
-                raise RigError(f"waited {seconds:.0f} simulated seconds for {what}")
+                return False
             self._run_for(_COMMAND_INTERVAL_S)
             self._session.relay_messages()
+        return True
 
     def _run_for(self, seconds: float) -> None:
         if not self._session.crashed:
@@ -170,17 +175,23 @@ class Controls:
     async def _ask_for(self, task: Task, call: Callable[[Client], Awaitable[None]]) -> None:
         session, monitor = self._session, self._session.monitor
         session.planned_mode = None
+
+        def is_there() -> bool:
+            return monitor.task == task or session.crashed
+
         with self._at_the_controls() as client:
             for tries_left in reversed(range(_MODE_TRIES)):
                 try:
                     await client.request(call(client), f"{task.name} mode")
-                    break
                 except REFUSALS as error:
                     if not tries_left:
                         raise RigError(f"PX4 refused {task.name} mode: {error}") from None
                     self._run_for(0.5)
-            if not session.crashed:
-                self._wait(lambda: monitor.task == task or session.crashed, 3, f"{task.name} mode")
+                    continue
+                # PX4 may acknowledge a mode and stay out of it: it checks a new mission at 10 Hz.
+                if self._comes_true(is_there, 0.5):
+                    break
+            self._wait(is_there, 3, f"{task.name} mode")
         session.planned_mode = Mode.AUTO
 
     @contextmanager

@@ -104,6 +104,13 @@ def write_scripts(
     start_up.write_bytes(text + f"\n: > {BOOTED_FILE}\n".encode())
 
 
+def _restart_the_estimator(etc: Path) -> None:
+    """For a clock that starts late, as no board's does. Given one IMU sample that is an hour
+    long, the estimator waits for minutes of samples before its next step."""
+    with (etc / "init.d-posix" / "px4-rc.mavlink").open("a") as script:
+        script.write("ekf2 stop\nekf2 start\n")
+
+
 def run_commands_in_order(etc: Path, programs: Iterable[str]) -> None:
     """A PX4 command in the background, such as `ekf2 start &`, would race the one after it."""
     names = "|".join(re.escape(p.removeprefix("px4-")) for p in programs if p.startswith("px4-"))

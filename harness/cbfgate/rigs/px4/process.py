@@ -90,6 +90,8 @@ class Px4Process:
         filter_ = registry.of(setup.options)
         message, topic = (filter_.debug.name, filter_.debug.topic) if filter_.debug else ("", "")
         boot.write_scripts(work / "etc", parameters, start_simulator, endpoint, message)
+        if setup.uptime_s and build.release.integrates_since_power_on:
+            boot._restart_the_estimator(work / "etc")
         if not setup.logs_in_full:
             flown = filter_, *registry.beside(filter_, setup.parameters)
             topics = [name for each in flown for name in each.log_topics]
