@@ -20,7 +20,11 @@ _CHANGE = 0.5  # of a velocity in m/s up to v1.15, and from then on of an accele
 class CollisionPrevention(Filter):
     name = "collision-prevention"
     title = "Collision Prevention"
-    tuning: ClassVar[Mapping[str, float]] = {"CP_DIST": 1.5}
+    tuning: ClassVar[Mapping[str, float]] = {
+        "CP_DIST": 1.5,
+        "CP_GUIDE_ANG": 0.0,  # at PX4's 30 degrees, v1.17 slides along a wall, out of the view
+        "CP_DELAY": 0.7,  # at PX4's 0.4 s, v1.17 comes a fifth nearer than CP_DIST in a corner
+    }
     switch = margin_parameter = "CP_DIST"
     modes = ("position",)
     # One message holds a whole frame, and without one for an empty frame PX4 would not move.
