@@ -11,11 +11,11 @@ from cbfgate.barrier.equations import closed_form
 from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.continuity import departures_m_s2
 from cbfgate.checks.envelope import extent_of
-from cbfgate.checks.judge import judge
-from cbfgate.checks.reference import Reference
-from cbfgate.checks.solver import Commands, memory_may_steer
+from cbfgate.checks.judge import CHECKS, judge
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits
+from cbfgate.filters.reference import Reference
+from cbfgate.filters.solver import Commands, memory_may_steer
 from cbfgate.record import storage
 from cbfgate.record.data import COMMAND, Event, Goal, Obstacle
 from cbfgate.search.case import Case
@@ -207,6 +207,16 @@ def test_a_flight_that_proves_nothing_is_inconclusive(safe_record, doubt):
     name, spoil = DOUBTS[doubt]
     result = judge(spoil(safe_record))
     assert (result.verdict, result.checks[name].verdict) == ("inconclusive", "inconclusive")
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_every_check_brings_a_record_that_it_does_not_pass(safe_record, name):
+    # `evidence` judges the test and not the firmware, so its worst is inconclusive.
+    examples, wanted = (DOUBTS, "inconclusive") if name == "evidence" else (FAULTS, "fail")
+    spoil = next((spoil for check, spoil in examples.values() if check == name), None)
+    assert spoil, f"add a record that fails {name} to FAULTS"
+    verdicts = [CHECKS[name](each, Limits()).verdict for each in (safe_record, spoil(safe_record))]
+    assert verdicts == ["pass", wanted]
 
 
 def test_steering_round_a_remembered_obstacle_agrees_but_a_wrong_h_does_not(tmp_path):
