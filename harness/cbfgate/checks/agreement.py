@@ -13,12 +13,14 @@ from cbfgate.checks.result import CheckResult, Measure, bounded, combine, findin
 from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
+from cbfgate.filters.comparison import UNANSWERED
 from cbfgate.record.data import Record
 
 # For a record that does not say when the estimator was reset.
 _OUTLIER_SHARE, _LAX_STRIDE = 0.01, 3
 _RESET_S, _PICKUP_S = 0.1, 1.1  # PX4 reads changed parameters once a second
 _LASTING_SAMPLES, _LASTING_SHARE = 8, 0.15
+_UNANSWERED_SHARE = 0.5
 _LABELS = {
     "h": "mismatch between reported and recomputed h",
     "view": "mismatch in h1 and h2",
@@ -44,7 +46,7 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     inputs, times_s = filter_.inputs(record), record.debug["time_s"]
     is_due = np.searchsorted(record.chunks["time_s"], times_s) > 1
     is_due &= (inputs.point_age_s(times_s) < 0.9 * POINT_LIFE_S) & _is_comparable(record)
-    misfits = {name: np.full(len(times_s), np.nan) for name in _LABELS}
+    misfits = {name: np.full(len(times_s), np.nan) for name in (*_LABELS, UNANSWERED)}
     is_judged = np.zeros(len(times_s), dtype=bool)
     for tuned, (from_s, until_s) in tunings:
         rows = np.flatnonzero(is_due & (times_s >= from_s) & (times_s < until_s))
@@ -53,10 +55,10 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         for name, values in (filter_.misfits(tuned, inputs, rows) if len(rows) else {}).items():
             misfits[name][rows] = values
     compared = ~np.isnan(misfits["solution" if np.isnan(misfits["h"]).all() else "h"])
+    measures = list(_unanswered(misfits[UNANSWERED]))
     if not compared.any():
-        return combine([finding("inconclusive", NEVER_RAN)])
+        return combine(measures or [finding("inconclusive", NEVER_RAN)])
 
-    measures: list[Measure] = []
     if is_strict:
         rows = np.flatnonzero(is_judged & inputs.holds_points(times_s))
         measures += lapses(record, inputs, rows)
@@ -73,6 +75,14 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     if is_strict and filter_.is_exact(record):
         measures += _lasting_misfits(misfits, compared, times_s, limits)
     return combine(measures, samples=int(compared.sum()))
+
+
+def _unanswered(flags: Floats) -> Iterator[Measure]:
+    """NaN is not compared, so equations that give little else would agree with any firmware."""
+    missing, asked = int(np.nansum(flags)), int((~np.isnan(flags)).sum())
+    if missing > _UNANSWERED_SHARE * asked:
+        label = f"the filter's equations gave no acceleration for {missing} of {asked} calls"
+        yield finding("inconclusive", label)
 
 
 def _lasting_misfits(

@@ -4,17 +4,22 @@ A mismatch in h is given as the velocity error that would explain it, |dh| / (|d
 velocity is the one input that the check knows only from telemetry.
 """
 
+import copy
+import sysconfig
+import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbfgate.base import assets
 from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.base.errors import InputError
 from cbfgate.filters.inputs import Inputs
 from cbfgate.record.data import Record
 
 SLOPE_FLOOR = 0.5  # added to |dh/dv| wherever that divides
+UNANSWERED = "unanswered"  # among the misfits: 1 where the equations gave no acceleration
 _BATCH = 1024
 _NUDGE_M_S = 1e-3
 
@@ -95,14 +100,15 @@ def _undone(smoothed: Floats, previous: Floats, gain: float) -> Floats:
 def _compared(
     equations: Equations, calls: Calls, answer: Floats, is_known: Table
 ) -> dict[str, Floats]:
-    wanted, report = _evaluated(equations, calls), calls.report
     has_points = ~np.isnan(calls.points_m).all(axis=(1, 2))
+    wanted, report = _evaluated(equations, calls), calls.report
     error = _distance(answer, wanted.acceleration_m_s2, norms) - wanted.doubt_m_s2
     found = {"solution": np.where(is_known, np.maximum(error, 0), np.nan)}
+    found[UNANSWERED] = np.isnan(error).astype(float)
     if wanted.h is not None:
         slope = _slope(equations, calls, wanted.h) if wanted.h_slope is None else wanted.h_slope
         mismatch = _distance(report["h"][:, None], wanted.h[:, None], norms)
-        found["h"] = mismatch / (slope + SLOPE_FLOOR)
+        found["h"] = mismatch / (np.abs(slope) + SLOPE_FLOOR)
     if wanted.view_m_s is not None:
         reported = np.column_stack([report["h1_m_s"], report["h2_m_s"]])
         found["view"] = _distance(reported, wanted.view_m_s, _largest)
@@ -133,19 +139,37 @@ def _slope(equations: Equations, calls: Calls, h: Floats) -> Floats:
 def _evaluated(equations: Equations, calls: Calls) -> Answer:
     """They may be the user's code."""
     count = len(calls.report)
-    shapes = {"acceleration_m_s2": (count, 3), "h": (count,), "h_slope": (count,)}
+    shapes = {"acceleration_m_s2": (count, 3), "view_m_s": (count, 2), "slack": (count, 2)}
+    # They may work in place, and the same calls are used again.
+    copies = {name: copy.copy(value) for name, value in vars(calls).items()}
     try:
         with np.errstate(all="ignore"):
-            answer = equations(calls)
-    except Exception as error:
-        raise InputError(f"the filter's equations raised {error!r}") from None
+            answer = equations(Calls(**copies))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"the filter's equations raised {describe_error(error)}") from None
     if not isinstance(answer, Answer):
         raise InputError("the filter's equations must return a cbfgate.Answer")
-    for name, shape in (shapes | dict.fromkeys(("view_m_s", "slack"), (count, 2))).items():
-        value = getattr(answer, name)
-        if (value is not None or name == "acceleration_m_s2") and np.shape(value) != shape:
+    arrays = {}
+    for name, value in vars(answer).items():
+        if value is None and name not in ("acceleration_m_s2", "doubt_m_s2"):
+            continue
+        try:
+            arrays[name] = array = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"the filter's equations must give {name} as numbers") from None
+        shape = shapes.get(name, (count,))
+        if array.shape != shape and (name != "doubt_m_s2" or array.ndim):
             raise InputError(
                 f"for {count} calls, the filter's equations must give {name} the shape {shape}, "
-                f"and not {np.shape(value)}"
+                f"and not {array.shape}"
             )
-    return answer
+    return Answer(**arrays)
+
+
+def describe_error(error: BaseException) -> str:
+    """For an error in a team's own code: what it is, and the last line of theirs that ran."""
+    others = ("<", str(assets.PACKAGE), *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if not frame.filename.startswith(others)]
+    place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
+    return f"{type(error).__name__}: {error}{place}"

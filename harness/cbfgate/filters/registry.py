@@ -9,6 +9,7 @@ import re
 import runpy
 from collections.abc import Collection, Mapping
 from importlib import import_module, metadata
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,11 @@ from cbfgate.config import parameters as parameter_names
 from cbfgate.config.options import Options
 from cbfgate.config.settings import load_settings
 from cbfgate.filters.authors import AuthorsFilter, ClosedForm
-from cbfgate.filters.base import EVERY_MODE, Filter
+from cbfgate.filters.base import EVERY_MODE, Filter, Source
 from cbfgate.filters.collision_prevention import CollisionPrevention
+from cbfgate.filters.comparison import describe_error
 from cbfgate.filters.hardened import SYMBOL, HardenedFilter
+from cbfgate.link.debug_message import DebugMessage
 
 ENTRY_POINTS = "cbfgate.filters"
 AUTHORS, HARDENED, STOCK = AuthorsFilter(), HardenedFilter(), CollisionPrevention()
@@ -27,7 +30,19 @@ BUILT_IN: dict[str, Filter] = {f.name: f for f in (AUTHORS, ClosedForm(), HARDEN
 _MOST_POINTS = 255 * 20  # a chunk's number is one byte
 _known = dict(BUILT_IN)
 _loaded: dict[str, Filter] = {}  # by what named it
-_files: dict[str, tuple[Path, str]] = {}
+_files: dict[Filter, tuple[Path, str]] = {}
+_specs: dict[Filter, str] = {}
+_KINDS: dict[str, tuple[Any, str]] = {
+    "tuning": (Mapping, "a dict"),
+    "retuning": (Mapping, "a dict"),
+    "extreme_retuning": (Mapping, "a dict"),
+    "feed": (Mapping, "a dict"),
+    "switch": (str, "a parameter's name"),
+    "modes": (tuple | list | set | frozenset, 'a tuple, such as ("position",)'),
+    "most_points": (int, "a whole number"),
+    "debug": (DebugMessage | None, "a cbfgate.DebugMessage"),
+    "source": (Source | None, "a cbfgate.Source"),
+}
 
 
 def named(name: str) -> Filter:
@@ -36,7 +51,9 @@ def named(name: str) -> Filter:
         return _known[name]
     if name not in _loaded:
         _loaded[name] = _load(name)
-    return _loaded[name]
+    filter_ = _loaded[name]
+    _known[filter_.name] = filter_  # of two with one name, the one named last
+    return filter_
 
 
 def of(options: Options) -> Filter:
@@ -49,12 +66,16 @@ def of_record(name: str) -> Filter:
     """For the name in a stored flight or verdict, which is never taken for a path."""
     if name not in _known and (setting := load_settings().filter):
         named(setting)
+    causes = ""
     for entry in () if name in _known else metadata.entry_points(group=ENTRY_POINTS):
-        named(entry.name)
+        try:
+            named(entry.name)
+        except InputError as error:  # it may be another team's
+            causes += f". Also, {error}"
     if name not in _known:
         raise InputError(
             f"this was flown with the filter {name!r}, which is not built in. Name its object with "
-            "--filter FILE.py:CLASS, or as `filter` in the settings"
+            f"--filter FILE.py:CLASS, or as `filter` in the settings{causes}"
         )
     return named(name)
 
@@ -95,7 +116,12 @@ def beside(filter_: Filter, parameters: Mapping[str, float]) -> list[Filter]:
 
 def file_of(filter_: Filter) -> tuple[Path, str] | None:
     """The file and the class of a team's own."""
-    return _files.get(filter_.name)
+    return _files.get(filter_)
+
+
+def spec_of(filter_: Filter) -> str:
+    """What names a team's own in another process or folder. Empty for one that is built in."""
+    return _specs.get(filter_, "")
 
 
 def _load(name: str) -> Filter:
@@ -108,23 +134,26 @@ def _load(name: str) -> Filter:
             f"{', '.join(names)}, or your own as FILE.py:CLASS"
         )
     where, attribute = (where, attribute) if where else (offered[name].module, offered[name].attr)
+    is_file = where.endswith(".py")
     try:
-        is_file = where.endswith(".py")
+        if is_file and not Path(where).is_file():
+            raise InputError("there is no such file")
         found = runpy.run_path(where) if is_file else vars(import_module(where))
         kind = found.get(attribute)
         if not (inspect.isclass(kind) and issubclass(kind, Filter)):
-            raise InputError(f"it has no subclass of cbfgate.Filter called {attribute}")
+            hint = "" if attribute in found else suggestion(attribute or "", found)
+            raise InputError(f"it has no subclass of cbfgate.Filter called {attribute}.{hint}")
         if "name" not in vars(kind):
             kind.name = attribute
         filter_ = kind()
         _require_sound(filter_)
-    except Exception as error:  # it is the user's code
-        cause = error if isinstance(error, InputError) else repr(error)
+    except (Exception, SystemExit) as error:  # the user's code must not choose our exit code
+        cause = error if isinstance(error, InputError) else describe_error(error)
         raise InputError(f"cannot load the filter from {where}: {cause}") from None
-    _known[filter_.name], _files[filter_.name] = (
-        filter_,
-        (Path(found["__file__"]).resolve(), attribute),
-    )
+    file = Path(found["__file__"]).resolve()
+    _files[filter_] = file, attribute
+    # A package's module is imported again by name, since its file alone has no relative imports.
+    _specs[filter_] = f"{file if is_file else where}:{attribute}"
     parameter_names.adopt([*filter_.tuning, filter_.switch])
     return filter_
 
@@ -137,6 +166,12 @@ def _require_sound(filter_: Filter) -> None:
     for name in sorted(stated - {*usual}):
         if not name.startswith("_") and (hint := suggestion(name, usual)):
             raise InputError(f"a filter has no {name}.{hint} Start a name of your own with _")
+    for name, (kinds, wanted) in _KINDS.items():
+        if not isinstance(getattr(filter_, name), kinds):
+            raise InputError(f"`{name}` must be {wanted}")
+    for name, value in filter_.tuning.items():
+        if not isinstance(value, Real):
+            raise InputError(f"`tuning` must give {name} a number, and not {value!r}")
     if not filter_.switch or filter_.tuning.get(filter_.switch, 0) <= 0:
         raise InputError("`switch` must name the parameter that turns it on, and `tuning` set it")
     if unknown := sorted({*filter_.modes} - {*EVERY_MODE}):

@@ -40,8 +40,8 @@ def _rounded(value: Any) -> str:
 def differences(run: RunVerdict, settings: Settings) -> Iterator[str]:
     flown = run.settings
     if run.equipment:
-        own = registry.file_of(registry.of_record(run.filter))
-        now = digests(settings.model_copy(update={"filter": f"{own[0]}:{own[1]}" if own else ""}))
+        own = registry.spec_of(registry.of_record(run.filter))
+        now = digests(settings.model_copy(update={"filter": own}))
         for part in run.equipment:
             if now.get(part) != run.equipment[part]:
                 names = f": {flown.vehicle} flew, and the settings name {settings.vehicle}"

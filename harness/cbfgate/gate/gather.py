@@ -20,6 +20,8 @@ def filter_in_settings(settings: Settings, tree: Path | None) -> str | None:
 
 def chosen_filter(flag: str | None, settings: Settings) -> Filter | None:
     """None leaves it to the firmware."""
+    if flag and ":" in flag:  # as in the image, where the settings' entry point is not installed
+        return registry.named(flag)
     own = registry.named(settings.filter) if settings.filter else None  # the flag may name it
     return registry.named(flag) if flag else own
 
@@ -53,8 +55,7 @@ def gather(
 
     settings, assignments = load_settings(config, strict), list(assignments)
     if chosen := chosen_filter(filter_name, settings):
-        own = registry.file_of(chosen)
-        settings = settings.model_copy(update={"filter": (own and f"{own[0]}:{own[1]}") or ""})
+        settings = settings.model_copy(update={"filter": registry.spec_of(chosen)})
     name = chosen.name if chosen else Build.at(px4).filter if px4 else registry.AUTHORS.name
     settings = settings if board is None else settings.model_copy(update={"board": board})
     choice = wanted_parameters(settings, params_file, assignments)

@@ -146,9 +146,9 @@ def _untested(run: RunVerdict) -> list[str]:
     unjudged = [f"Not judged: {check}, since {why}." for check, why in filter_.not_judged().items()]
     if unguarded := [mode for mode in EVERY_MODE if mode not in filter_.modes]:
         unjudged.append(f"Nothing guards the aircraft in these modes: {', '.join(unguarded)}.")
-    unjudged += [
-        f"Not flown: {name}: {why}." for name, why in run.not_flown.items() if not unguarded
-    ]
+    for why in dict.fromkeys(run.not_flown.values()):
+        names = [name for name, own in run.not_flown.items() if own == why]
+        unjudged.append(f"Not flown: {', '.join(names)}: {why}.")
     gaps = [f"Not tested: {gap}" for gap in run.coverage.gaps] if run.coverage else []
     return [*unjudged, *margins.notes(run)[1:], *gaps, describe_board(run.board)]
 
@@ -239,6 +239,8 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
         yield f"{len(missing)} flights are in other shards; use `cbfgate merge`"
     if not run.flights:
         yield "nothing was flown"
+    elif not any(flight.expects == "intervention" for flight in run.flights):
+        yield "no flight was flown in which the filter had to act"
     for flight in run.flights:
         verdict = flight.counts_as if flight.stress or flight.regressions else flight.verdict
         if verdict != "pass":

@@ -24,6 +24,7 @@ _ROLES = {
     "slack": (2, "slack"),
 }
 _NEEDED = ("time_us", "input", "output")
+_MOST_BYTES = 255
 _CODES = {"float": "f", "double": "d", "char": "B"} | {
     f"{sign}int{bits}_t": code.upper() if sign else code
     for sign in ("", "u")
@@ -38,16 +39,21 @@ class DebugMessage:
     def __init__(self, xml: str, topic: str = "", **roles: str) -> None:
         try:
             message = etree.fromstring(xml.strip(), etree.XMLParser(resolve_entities=False))
+            if message.tag != "message":
+                raise ValueError(f"it starts with <{message.tag}>")
             self.name, self.id = str(message.attrib["name"]), int(message.attrib["id"])
             listed = [_field(field) for field in message.iter("field")]
         except (etree.XMLSyntaxError, KeyError, ValueError) as error:
-            raise InputError(f"this is no MAVLink <message>: {error!r}") from None
+            cause = f"the attribute {error} is missing" if isinstance(error, KeyError) else error
+            raise InputError(f"this is no MAVLink <message>: {cause}") from None
         self.xml, self.topic = xml.strip(), topic or self.name.lower()
         count = sum(e.tag == "field" for e in takewhile(lambda e: e.tag != "extensions", message))
         fixed = sorted(listed[:count], key=lambda field: -struct.calcsize(_CODES[field[0]]))
         self.crc_extra = _crc_extra(self.name, fixed)
         on_the_wire = fixed + listed[count:]
         self._layout = struct.Struct("<" + "".join(_CODES[k] * (n or 1) for k, _, n in on_the_wire))
+        if self.id not in range(2**24) or self._layout.size > _MOST_BYTES:
+            raise InputError(f"{self.name} needs an id of 24 bits, and {_MOST_BYTES} bytes at most")
         places, start = {}, 0
         for _, name, length in on_the_wire:
             places[name] = range(start, start := start + (length or 1))
@@ -77,10 +83,10 @@ class DebugMessage:
 
 def _field(field: Any) -> tuple[str, str, int]:
     """Its type, its name, and its length if it is an array."""
-    kind, length = re.findall(r"^(\w*)(?:\[(\d+)\])?", field.attrib["type"])[0]
-    if kind not in _CODES:
-        raise ValueError(f"a field has the type {kind}")
-    return kind, field.attrib["name"], int(length or 0)
+    match = re.fullmatch(r"(\w+)(?:\[(\d+)\])?", written := field.attrib["type"].strip())
+    if not match or match[1] not in _CODES or int(match[2] or 0) > _MOST_BYTES:
+        raise ValueError(f"a field has the type {written}")
+    return match[1], field.attrib["name"], int(match[2] or 0)
 
 
 def _crc_extra(name: str, fields: list[tuple[str, str, int]]) -> int:

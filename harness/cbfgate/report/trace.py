@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cbfgate.barrier.replay import POINT_LIFE_S
+from cbfgate.barrier.replay import POINT_LIFE_S, Store
 from cbfgate.base.arrays import Floats, Table
+from cbfgate.base.errors import InputError
 from cbfgate.checks.budget import timed_calls
 from cbfgate.filters import registry
 from cbfgate.link.messages import POINTS_PER_CHUNK
@@ -75,7 +76,10 @@ def _frames(record: Record, times_s: Floats) -> list[list[Series]]:
     chunks = record.chunks
     if not len(chunks):
         return []
-    source = registry.of_record(record.header.filter).held_points(chunks).source
+    try:
+        source = registry.of_record(record.header.filter).held_points(chunks).source
+    except InputError:  # `merge` and `compare` judge nothing, so they need no team's own object
+        source = Store.replay(chunks, False, int(chunks["total"].max()) or 1).source
     frames = []
     for time_s in times_s:
         slots = source[np.searchsorted(chunks["time_s"], time_s)]
