@@ -81,6 +81,7 @@ def seeds(
     """Fly a suite under many seeds, and keep the runs that do not pass."""
     from cbfgate.firmware.origin import Origin
     from cbfgate.gate.gather import gather
+    from cbfgate.gate.runner import Selection
     from cbfgate.report.terminal import make_console
     from cbfgate.search.campaign import Resources
     from cbfgate.search.seeds import fly_seeds
@@ -100,7 +101,7 @@ def seeds(
         seed=seed,
         config=config,
     )
-    selection = [*(paths or ()), "-k", keyword, *(["--suite", suite.value] if suite else [])]
+    selection = Selection(paths or (), suite and suite.value, keyword)
     resources = Resources(out, None, minutes, workers, scheduler)
     raise typer.Exit(EXIT_CODES[fly_seeds(options, selection, count, resources, make_console())])
 

@@ -8,15 +8,16 @@ from rich.console import Console
 
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import locked_folder, write_atomically
-from cbfgate.config.options import Options
+from cbfgate.config.options import REHEARSALS, Options, named_build
 from cbfgate.config.settings import load_settings
 from cbfgate.filters import registry
+from cbfgate.firmware.origin import Origin
 from cbfgate.gate import runner
 from cbfgate.gate.folder import RunFolder
-from cbfgate.gate.gather import chosen_filter
+from cbfgate.gate.gather import chosen_filter, gather
 from cbfgate.gate.launch import Request, launch
 from cbfgate.report import side_by_side, terminal
-from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
+from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, FILE_NAME, RunVerdict
 
 
 def fly_versus(entries: Sequence[str], request: Request, selection: runner.Selection) -> int:
@@ -32,6 +33,8 @@ def fly_versus(entries: Sequence[str], request: Request, selection: runner.Selec
         requests[name] = replace(request, filter_name=spec, px4=px4, out=request.out / name)
     if len(requests) < 2:
         raise InputError("name two filters or more")
+    for own in requests.values():
+        _refuse_early(own)
     is_by_stick = any("offboard" not in registry.named(name).modes for name in requests)
     if is_by_stick and not (selection.suite or selection.keyword):
         selection = replace(selection, suite="all", keyword="test_sticks.py")
@@ -40,8 +43,7 @@ def fly_versus(entries: Sequence[str], request: Request, selection: runner.Selec
 
     runs = {}
     with locked_folder(request.out):
-        for name in (side_by_side.PAGE, side_by_side.SUMMARY):
-            (request.out / name).unlink(missing_ok=True)
+        _clear(request.out)
         for name, own in requests.items():
 
             def fly(options: Options, console: Console, out: Path = own.out) -> RunVerdict:
@@ -61,3 +63,30 @@ def fly_versus(entries: Sequence[str], request: Request, selection: runner.Selec
     terminal.say(console, f"Results: {request.out} (open {side_by_side.PAGE})")
     is_unsure = any(f.verdict == "inconclusive" for run in runs.values() for f in run.flights)
     return EXIT_CODES["inconclusive" if is_unsure else "pass"]
+
+
+def _refuse_early(request: Request) -> None:
+    """So that a slip in the last filter does not wait for the flights of the others. What has yet
+    to be built cannot be looked at."""
+    px4 = named_build(request.px4)
+    if Origin.from_environment().is_named or not (px4 or request.rig in (None, *REHEARSALS)):
+        return
+    options = gather(
+        rig="gazebo" if request.rig == "auto" else request.rig,
+        px4=request.px4,
+        filter_name=request.filter_name,
+        params_file=request.params_file,
+        assignments=request.assignments,
+        config=request.config,
+    )
+    runner.unflown_verdict(options)
+
+
+def _clear(out: Path) -> None:
+    """Of an earlier comparison. A run's report, or a file of the user's, is not replaced."""
+    taken = [out / name for name in (side_by_side.PAGE, side_by_side.SUMMARY)]
+    is_ours = all(side_by_side.is_ours(path) for path in taken if path.exists())
+    if not is_ours or (out / FILE_NAME).exists():
+        raise InputError(f"{out} holds a report that is not a comparison's; pass another --out")
+    for path in taken:
+        path.unlink(missing_ok=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from importlib import resources
 from itertools import cycle
+from pathlib import Path
 
 import jinja2
 from rich import box
@@ -10,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from cbfgate.base.files import read_text
 from cbfgate.record.data import Record
 from cbfgate.report import margins
 from cbfgate.verdict.outline import outline
@@ -19,6 +21,11 @@ PAGE, SUMMARY = "report.html", "summary.md"
 CAPTION = "Each cell gives the flight's verdict and its least distance to an obstacle."
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
 Runs = Mapping[str, RunVerdict]  # by the filter's name
+
+
+def is_ours(path: Path) -> bool:
+    """Whether it is the page or the summary of a comparison."""
+    return CAPTION.partition("'")[0] in read_text(path)  # the page escapes the apostrophe
 
 
 def rows(runs: Runs) -> list[list[str]]:
@@ -45,17 +52,24 @@ def _cell(run: RunVerdict, name: str) -> str:
     return ", ".join(filter(None, (verdict, distance)))
 
 
+def _caption(runs: Runs) -> str:
+    rehearsals = dict.fromkeys(margins.rehearsal(run.rig, "") for run in runs.values())
+    return CAPTION + "".join(f" This was a {said}." for said in rehearsals if said)
+
+
 def show(console: Console, runs: Runs) -> None:
-    table = Table(*map(Text, ("flight", *runs)), box=box.SIMPLE_HEAD, show_edge=False)  # type: ignore[arg-type]
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for heading in ("flight", *runs):
+        table.add_column(Text(heading), overflow="fold")
     for row in rows(runs):
         table.add_row(*map(Text, row))
     console.line()
-    console.print(table, Text(f"\n{CAPTION}\n"))
+    console.print(table, Text(f"\n{_caption(runs)}\n"))
 
 
 def to_markdown(runs: Runs) -> str:
     heads = [margins.escaped(name) for name in ("flight", *runs)]
-    return "\n".join([*margins.markdown_table(heads, rows(runs)), "", CAPTION, ""])
+    return "\n".join([*margins.markdown_table(heads, rows(runs)), "", _caption(runs), ""])
 
 
 def to_html(runs: Runs, record_of: Callable[[str, str], Record | None]) -> str:
@@ -80,7 +94,7 @@ def to_html(runs: Runs, record_of: Callable[[str, str], Record | None]) -> str:
         .render(
             colours=colours,
             rows=table,
-            caption=CAPTION,
+            caption=_caption(runs),
             plots=[plot(row[0]) for row in table[:-1]],
             limit_m=next(iter(runs.values())).settings.limits.clearance_m,
         )

@@ -78,12 +78,15 @@ def as_begun(options: Options, out: Path) -> Options:
 
 
 class Campaign:
-    unit = "flights"  # what one answer is of
-
     def __init__(
-        self, resources: Resources, purpose: dict[str, Any], console: Console, cleanup: ExitStack
+        self,
+        resources: Resources,
+        purpose: dict[str, Any],
+        console: Console,
+        cleanup: ExitStack,
+        unit: str = "flights",  # what one answer is of
     ) -> None:
-        self.out, self.note = resources.out, ""
+        self.out, self.note, self.unit = resources.out, "", unit
         self._console = console
         cleanup.enter_context(locked_folder(self.out))
         self._pool, workers = cleanup.enter_context(_pool(resources))
@@ -95,7 +98,7 @@ class Campaign:
         self._deadline = self._logged_at + 60 * (resources.minutes or float("inf"))
         self.flown = 0
         if self._answers:
-            terminal.say(console, f"Resuming after {len(self._answers)} flights.")
+            terminal.say(console, f"Resuming after {len(self._answers)} {unit}.")
 
     def has_time_for(self, key: str) -> bool:
         return key in self._answers or time.monotonic() < self._deadline
@@ -172,6 +175,11 @@ def _pool(resources: Resources) -> Iterator[tuple[Executor, int]]:
         pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
         try:
             yield pool, workers
+        except BaseException:
+            # Nobody will read their answers, and one piece of work can be a whole suite.
+            for process in list(pool._processes.values()):
+                process.terminate()
+            raise
         finally:
             pool.shutdown(cancel_futures=True)
         return

@@ -1,20 +1,27 @@
 """Flies a suite under many seeds, to find what one seed hides and to count false alarms."""
 
 import asyncio
+import hashlib
 import shutil
-from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 from pydantic import BaseModel
 from rich.console import Console
 
+from cbfgate.base import assets
 from cbfgate.base.errors import InputError
+from cbfgate.base.files import read_bytes
 from cbfgate.checks.result import Verdict, worst
 from cbfgate.config.options import Options
+from cbfgate.gate import equipment
 from cbfgate.gate.cluster import run_apart
+from cbfgate.gate.inputs import files_read
+from cbfgate.gate.runner import Selection
 from cbfgate.report import terminal
 from cbfgate.search.campaign import Campaign, Resources, purpose_of
+
+_MOST_BYTES = 2**30  # a mesh can be large
 
 
 class SeedOutcome(BaseModel):
@@ -23,12 +30,17 @@ class SeedOutcome(BaseModel):
 
 
 def fly_seeds(
-    options: Options, selection: Sequence[str], count: int, resources: Resources, console: Console
+    options: Options, selection: Selection, count: int, resources: Resources, console: Console
 ) -> Verdict:
-    """From the options' own seed on. `selection` are the flags of `cbfgate run` that choose."""
-    purpose = purpose_of("seeds", options) | {"selection": list(selection)}
+    """From the options' own seed on."""
+    chosen = [*selection.paths, "-k", selection.keyword]
+    chosen += ["--suite", selection.suite] if selection.suite else []
+    purpose = purpose_of("seeds", options) | {"selection": chosen}
+    # A seed that passed is not flown again, so it must not be resumed after an edit.
+    purpose["scenarios"] = _digest(selection, options.settings.vehicle)
+    purpose["equipment"] = equipment.digests(options.settings)
     build = ["--px4", str(options.px4)] if options.px4 else []
-    flags, outcomes = [*selection, *options.flags, *build], list[SeedOutcome]()
+    flags, outcomes = [*chosen, *options.flags, *build], list[SeedOutcome]()
     waiting = iter(range(options.seed, options.seed + count))
 
     async def lane(campaign: Campaign) -> None:
@@ -44,8 +56,7 @@ def fly_seeds(
         await asyncio.gather(*(lane(campaign) for _ in range(resources.workers or campaign.lanes)))
 
     with ExitStack() as cleanup:
-        campaign = Campaign(resources, purpose, console, cleanup)
-        campaign.unit = "seeds"
+        campaign = Campaign(resources, purpose, console, cleanup, "seeds")
         asyncio.run(every_lane(campaign))
     verdicts = [outcome.verdict for outcome in outcomes]
     unflown: list[Verdict] = ["inconclusive"] * (count - len(verdicts))
@@ -54,6 +65,17 @@ def fly_seeds(
     left = f", {len(unflown)} not flown in the time" * bool(unflown)
     terminal.say(console, f"{whole.upper()}: of {count} seeds, {counts}{left}")
     return whole
+
+
+def _digest(selection: Selection, vehicle: str) -> str:
+    named = selection.files()
+    files = {*files_read(vehicle, named), *named}
+    files |= {file for path in named for file in path.rglob("*.py")}
+    files |= {path.with_name("conftest.py") for path in named if path.is_file()}
+    digest = hashlib.sha256(assets.scenarios_sha256().encode())
+    for file in sorted(filter(Path.is_file, files)):
+        digest.update(hashlib.sha256(read_bytes(file, _MOST_BYTES)).digest())
+    return digest.hexdigest()
 
 
 def _fly(arguments: list[str], out: Path, cwd: Path) -> SeedOutcome:
