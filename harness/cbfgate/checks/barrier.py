@@ -20,17 +20,20 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
     debug = record.live_debug
     times_s = debug["time_s"]
     # An obstacle that appears inside the stopping distance drops h through no fault of the filter.
-    judged = np.ones(len(debug), dtype=bool)
+    judged, is_escaping = np.ones(len(debug), dtype=bool), np.zeros(len(debug), dtype=bool)
     for obstacle in (o for o in record.obstacles if o.role == "solid"):
-        judged &= (times_s < obstacle.from_s) | (times_s >= obstacle.from_s + limits.spawn_grace_s)
+        is_new = (times_s >= obstacle.from_s) & (times_s < obstacle.from_s + limits.spawn_grace_s)
+        judged &= ~is_new
+        # The view's rows are soft so that the filter can then back away from it.
+        is_escaping |= is_new & np.logical_or.accumulate(is_new & (debug["h"] < limits.min_h))
     if not judged.any():
         return combine([*true_barrier, finding("inconclusive", NEVER_RAN)])
 
-    fov_m_s = np.minimum(debug["h1_m_s"], debug["h2_m_s"])
+    view = np.minimum(debug["h1_m_s"], debug["h2_m_s"])[~is_escaping], times_s[~is_escaping]
     measures = [
         bounded("reported h", debug["h"][judged], times_s[judged], limits.min_h, at_least=True),
         *true_barrier,
-        bounded("reported h1, h2", fov_m_s, times_s, limits.min_fov_h_m_s, "m/s", at_least=True),
+        bounded("reported h1, h2", *view, limits.min_fov_h_m_s, "m/s", at_least=True),
     ]
     if not filter_.has_equations:  # the scale of its h is then unknown
         measures = [*true_barrier]
