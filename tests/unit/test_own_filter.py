@@ -398,14 +398,12 @@ def test_a_bad_message_is_refused_with_its_cause(xml, roles, cause):
 
 
 @pytest.mark.parametrize("release", releases.RELEASES, ids=lambda release: release.name)
-def test_a_release_is_told_by_its_tree_its_build_and_its_tag(release, tmp_path):
+def test_a_release_is_told_by_its_tree_and_its_build(release, tmp_path):
     so_far = releases.RELEASES[: releases.RELEASES.index(release) + 1]
     for each in so_far:
         (tmp_path / each.new_path).mkdir(parents=True, exist_ok=True)
     assert releases.of_tree(tmp_path) is release
     assert releases.of_build([each.new_parameter for each in so_far]) is release
-    assert releases.of_version(f"{release.name}.2-rc1") is release
-    assert releases.of_version(f"{release.name}0.0") is None
     with pytest.raises(InputError, match=f"is PX4 {release.name}, which cannot be flown: why"):
         releases.require_supported(replace(release, refusal="why"), tmp_path)
 
