@@ -302,7 +302,6 @@ def test_the_hardened_filters_narrowed_view_is_no_needless_correction(tmp_path):
 @pytest.mark.parametrize(("h", "verdict"), [(-1.5, "pass"), (0.5, "fail")])
 def test_the_view_may_give_way_only_to_escape_what_appeared_too_near(safe_record, h, verdict):
     time_s = safe_record.debug["time_s"][-50]
-    sudden = replace(safe_record.obstacles[0], from_s=time_s - 0.1)
-    record = replace(safe_record, obstacles=[*safe_record.obstacles, sudden])
+    record = with_solid(safe_record, beside_the_end(safe_record, 5.0), from_s=time_s - 0.1)
     record = spoiled(spoiled(record, "debug", "h", h, -50), "debug", "h2_m_s", -0.6, -49)
     assert judge(record).checks["barrier"].verdict == verdict
