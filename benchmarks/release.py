@@ -20,14 +20,14 @@ from cbfgate.rigs.gazebo import install
 RELEASE = "6e29555"
 
 
-def _release() -> Path:
-    """Installed in the cache. Its bridge is given the names of the bindings that we install."""
-    folder = cache.entry("releases", RELEASE)
+def _release(commit: str = RELEASE) -> Path:
+    """Installed in the cache. The first one's bridge is given the names of our bindings."""
+    folder = cache.entry("releases", commit)
     if not (folder / "installed").exists():
         (folder / "source").mkdir(parents=True, exist_ok=True)
-        archive = subprocess.check_output(["git", "-C", assets.ROOT, "archive", RELEASE])
+        archive = subprocess.check_output(["git", "-C", assets.ROOT, "archive", commit])
         subprocess.run(["tar", "-xC", folder / "source"], input=archive, check=True)
-        for name in ("bridge.py", "install.py"):
+        for name in ("bridge.py", "install.py") if commit == RELEASE else ():
             file = folder / "source/harness/cbfgate/rigs/gazebo" / name
             file.write_text(
                 file.read_text().replace("transport13", "transport14").replace("msgs10", "msgs11")

@@ -1,9 +1,10 @@
 """Measures cbfgate against its targets.
 
-Usage: run.py [rigs|release|filter|board|scaling|search|rare]...
+Usage: run.py [rigs|release|previous|filter|board|scaling|search|rare]...
 
 The px4 and gazebo rigs are measured if CBFGATE_PX4 names a build. With CBFGATE_PX4_HARDENED as
-well, the two filters are compared. `release` needs the git history. Exits 1 if a target is missed.
+well, the two filters are compared. `release` and `previous` need the git history, and `previous`
+builds PX4_DIR. Exits 1 if a target is missed.
 """
 
 import os
@@ -15,6 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import board
 import campaigns
 import flying
+import previous
 import release
 import scaling
 from figure import Figure
@@ -22,6 +24,7 @@ from figure import Figure
 BENCHMARKS: dict[str, Callable[[], Iterator[Figure]]] = {
     "rigs": flying.rigs,
     "release": release.speed_ups,
+    "previous": previous.speed_ups,
     "filter": flying.filters,
     "board": board.estimates,
     "scaling": scaling.growth,
