@@ -10,7 +10,7 @@ inputs:
   px4-ref:
     description: A branch, tag or full commit. Empty for the pinned commit with the QP.
   filter:
-    description: fork or hardened. Empty for the one that the firmware has.
+    description: fork, hardened, collision-prevention or FILE.py:CLASS. Empty for the one that the firmware has.
   params:
     description: A PX4 parameter file.
   baseline:

@@ -1,6 +1,5 @@
 """All that differs between the PX4 releases that cbfgate builds and flies."""
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -42,11 +41,6 @@ def of_build(parameters: Collection[str]) -> Release:
 
 def of_tree(tree: Path) -> Release:
     return _newest([release for release in RELEASES if (tree / release.new_path).exists()])
-
-
-def of_version(version: str) -> Release | None:
-    """For a tag such as v1.16.2."""
-    return next((r for r in RELEASES if re.match(rf"{re.escape(r.name)}\b", version)), None)
 
 
 def _newest(releases: list[Release]) -> Release:

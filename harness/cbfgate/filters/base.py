@@ -99,6 +99,8 @@ class Filter:
             reasons["budget"] = f"{self.title} does not report the time of its calls"
         if not self.has_equations:
             reasons["agreement"] = f"no equations are given for {self.title}"
+            if self.debug and "h" in self.debug.roles:
+                reasons["agreement"] += ", so its reported h is held to no limit either"
         return reasons
 
     def inputs(self, record: Record) -> Inputs:

@@ -60,6 +60,7 @@ class DebugMessage:
         for role in roles.keys() - _ROLES.keys():
             raise InputError(f"{self.name}: there is no role {role}." + suggestion(role, _ROLES))
         self._places: list[int] = []
+        self.renames = roles
         self.roles = set[str]()  # those that some field plays
         for role, (length, usual) in _ROLES.items():
             place = places.get(roles.get(role, usual))

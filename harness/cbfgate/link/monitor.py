@@ -63,7 +63,9 @@ class Monitor:
     def __init__(self, uptime_s: float = 0.0, debug: DebugMessage | None = None) -> None:
         """Times are given from when the autopilot's clock read `uptime_s`. `debug` is the filter's
         message, if that is not the authors' CBF_DEBUG."""
-        is_usual = debug is None or (debug.id, debug.crc_extra) == (DEBUG_ID, DEBUG_CRC_EXTRA)
+        is_usual = debug is None or (
+            (debug.id, debug.crc_extra) == (DEBUG_ID, DEBUG_CRC_EXTRA) and not debug.renames
+        )
         self._debug = None if is_usual else debug
         self.debug_id = debug.id if debug else DEBUG_ID
         self._start_us = round(uptime_s * 1e6)
