@@ -16,10 +16,10 @@ from rich.console import Console
 
 from cbfgate.config.options import Options
 from cbfgate.search.campaign import Resources
-from cbfgate.search.envelope import Envelope
 from cbfgate.search.falsify import ROUND, search, try_next
 from cbfgate.search.outcome import fails_in_full, fly_case, fly_in_full, sum_up
 from cbfgate.search.sampling import propose
+from cbfgate.search.space import Envelope
 from cbfgate.search.strategy import Trial, try_guided
 
 _CASES, _SEEDS, _MOST_FLIGHTS = 30, 10, 300

@@ -16,10 +16,10 @@ import numpy as np
 from figure import Figure
 
 from cbfgate.checks.result import FlightResult
+from cbfgate.conducting.conductor import conduct
+from cbfgate.conducting.gather import gather
 from cbfgate.config import options
 from cbfgate.flight.plan import make_plan
-from cbfgate.gate.conductor import conduct
-from cbfgate.gate.gather import gather
 from cbfgate.record import storage
 from cbfgate.record.data import Record
 from cbfgate.rigs.gazebo.install import missing_parts

@@ -7,10 +7,10 @@ import zlib
 from dataclasses import replace
 
 from cbfgate.checks.result import combine, finding
+from cbfgate.conducting.runner import Selection
 from cbfgate.config import derived
 from cbfgate.config.parameters import PAPER_TUNING
 from cbfgate.firmware.source import describe_tree
-from cbfgate.gate.runner import Selection
 from cbfgate.rigs.model import defaults
 from cbfgate.verdict.board import BoardResult
 from support import store_run

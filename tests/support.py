@@ -12,10 +12,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from cbfgate.checks.judge import judge
+from cbfgate.conducting.conductor import conduct
+from cbfgate.conducting.folder import RESULT_FILE, RunFolder
 from cbfgate.config.options import Options
 from cbfgate.flight.plan import make_plan
-from cbfgate.gate.conductor import conduct
-from cbfgate.gate.folder import RESULT_FILE, RunFolder
 from cbfgate.record import storage
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.pilots import velocity

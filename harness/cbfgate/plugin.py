@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from cbfgate.gate.pytest_run import PytestRun
+    from cbfgate.conducting.pytest_run import PytestRun
     from cbfgate.scenario.drone import Drone
 
 _RUN: "pytest.StashKey[PytestRun]" = pytest.StashKey()
@@ -56,7 +56,7 @@ def pytest_configure(config: pytest.Config) -> None:
 
 def _run(config: pytest.Config) -> "PytestRun":
     if _RUN not in config.stash:
-        from cbfgate.gate.pytest_run import PytestRun
+        from cbfgate.conducting.pytest_run import PytestRun
 
         config.stash[_RUN] = PytestRun(config)
     return config.stash[_RUN]

@@ -18,8 +18,8 @@ from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.ulog_file import open_log
 from cbfgate.config.options import Options
 from cbfgate.firmware.source import describe_tree
+from cbfgate.flashing.verify import verify_run
 from cbfgate.flight.plan import make_plan
-from cbfgate.gate.verify import verify_run
 from cbfgate.link import aircraft
 from cbfgate.link.messages import Codec, split_frames
 from cbfgate.link.sockets import LOOPBACK, free_udp_port

@@ -7,8 +7,8 @@ import pytest
 from cbfgate.rigs.model.rig import ModelRig
 from mavsdk.asyncio.plugins import param, telemetry
 
+from cbfgate.conducting import conductor
 from cbfgate.config.options import Options
-from cbfgate.gate import conductor
 from cbfgate.link.monitor import Mode
 from cbfgate.record import storage
 from cbfgate.rigs.model import endpoint

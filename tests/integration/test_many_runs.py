@@ -7,9 +7,9 @@ from distributed import LocalCluster
 from lxml import html
 
 from cbfgate import InputError, read_verdict
-from cbfgate.gate.cluster import dask_pool
-from cbfgate.gate.folder import RunFolder
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.report import side_by_side
+from cbfgate.search.cluster import dask_pool
 from support import cbfgate, store_run, verdict_of
 
 HEAD = "import pytest\nfrom cbfgate import *\npytestmark = pytest.mark.world('wall')\n"

@@ -9,8 +9,8 @@ from selenium import webdriver
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import WebDriverWait
 
-from cbfgate.gate import accept
-from cbfgate.gate.folder import RunFolder
+from cbfgate.conducting import accept
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.verdict.run import RunVerdict
 from support import cbfgate, spoiled, store_run
 

@@ -13,9 +13,9 @@ import pytest
 from cbfgate.config.options import Options
 from cbfgate.config.parameter_file import read_parameter_file
 from cbfgate.search.case import Case, Upright
-from cbfgate.search.envelope import Envelope
 from cbfgate.search.outcome import fly_case, fly_in_full, sum_up
 from cbfgate.search.sampling import propose
+from cbfgate.search.space import Envelope
 from cbfgate.search.tuning import RANGES
 from support import CBFGATE, ROOT, cbfgate, marked_processes, verdict_of, wait_for
 

@@ -14,12 +14,12 @@ from cbfgate.board.figures import Answers, Figures, Heap, Stack, Timing
 from cbfgate.board.px4 import PositionController
 from cbfgate.board.trial import measure
 from cbfgate.checks.judge import judge
+from cbfgate.conducting import accept
 from cbfgate.config.parameters import PAPER_TUNING
 from cbfgate.config.settings import Limits
 from cbfgate.firmware.target import Target
-from cbfgate.gate import accept
+from cbfgate.flashing.verify import caveats, objections
 from cbfgate.gate.rejudge import rejudge
-from cbfgate.gate.verify import caveats, objections
 from cbfgate.verdict.board import BoardResult, describe_board, merged
 from cbfgate.verdict.compare import compare
 from cbfgate.verdict.run import RunVerdict

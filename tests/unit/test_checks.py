@@ -10,7 +10,7 @@ from cbfgate import Setpoint
 from cbfgate.barrier.equations import closed_form
 from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.continuity import departures_m_s2
-from cbfgate.checks.envelope import extent_of
+from cbfgate.checks.extent import extent_of
 from cbfgate.checks.judge import CHECKS, judge
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits

@@ -7,7 +7,7 @@ import pytest
 
 from cbfgate import _native
 from cbfgate.barrier.program import corrections_m_s2
-from cbfgate.gate.schedule import expected_seconds, longest_first
+from cbfgate.conducting.schedule import expected_seconds, longest_first
 from cbfgate.scenario.envelope import cases, is_inside
 from support import into_the_wall
 

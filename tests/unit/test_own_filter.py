@@ -13,15 +13,15 @@ from pymavlink.generator import mavparse
 from cbfgate import DebugMessage, InputError, judge
 from cbfgate.base import assets
 from cbfgate.checks.agreement import check_agreement
+from cbfgate.conducting import equipment
+from cbfgate.conducting.folder import RunFolder
+from cbfgate.conducting.gather import gather
 from cbfgate.config import parameters, releases
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
+from cbfgate.flashing.verify import verify_run
 from cbfgate.flight.plan import make_plan, within
-from cbfgate.gate import equipment
-from cbfgate.gate.folder import RunFolder
-from cbfgate.gate.gather import gather
-from cbfgate.gate.verify import verify_run
 from cbfgate.link import messages
 from cbfgate.link.monitor import Monitor
 from cbfgate.record.data import CHUNK, DEBUG

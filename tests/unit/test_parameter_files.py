@@ -3,11 +3,11 @@
 import pytest
 
 from cbfgate.base.errors import InputError
+from cbfgate.conducting.gather import gather
+from cbfgate.conducting.runner import unflown_verdict
 from cbfgate.config.options import Options
 from cbfgate.config.parameter_file import read_parameter_file
 from cbfgate.config.settings import find_settings, load_settings
-from cbfgate.gate.gather import gather
-from cbfgate.gate.runner import unflown_verdict
 from cbfgate.rigs.registry import flight_parameters
 
 FILES = {

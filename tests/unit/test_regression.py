@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from cbfgate.base.errors import InputError
-from cbfgate.gate import accept
-from cbfgate.gate.folder import RunFolder
+from cbfgate.conducting import accept
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.report.changes import headlines
 from cbfgate.report.junit import to_junit
 from cbfgate.verdict.baseline import Baseline, Span

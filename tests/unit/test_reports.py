@@ -8,8 +8,8 @@ from rich.console import Console
 from cbfgate import judge
 from cbfgate.base.errors import InputError
 from cbfgate.checks.result import FlightResult
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.config.options import Options
-from cbfgate.gate.folder import RunFolder
 from cbfgate.report.junit import to_junit
 from cbfgate.report.margins import to_markdown
 from cbfgate.report.terminal import show_verdict

@@ -6,10 +6,10 @@ import pytest
 from cbfgate.config.options import Options
 from cbfgate.search.aiming import aim
 from cbfgate.search.case import Case
-from cbfgate.search.envelope import Envelope, of_obstacle
 from cbfgate.search.findings import Finding, distinct
 from cbfgate.search.outcome import fly_case, record_case
 from cbfgate.search.quick import sensor_of
+from cbfgate.search.space import Envelope, of_obstacle
 from cbfgate.search.strategy import try_guided
 
 HARDENED = Options(filter="hardened")

@@ -6,10 +6,10 @@ import trimesh
 
 from cbfgate.base import files
 from cbfgate.base.errors import InputError
+from cbfgate.conducting.gather import gather
+from cbfgate.conducting.runner import unflown_verdict
 from cbfgate.config.parameter_file import read_parameter_file
 from cbfgate.config.settings import load_settings
-from cbfgate.gate.gather import gather
-from cbfgate.gate.runner import unflown_verdict
 from cbfgate.world import mesh, sdf_tree
 from cbfgate.world.scene import load_world
 from logs import write_log

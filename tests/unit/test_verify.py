@@ -9,6 +9,9 @@ from functools import partial
 import pytest
 
 from cbfgate.base.errors import InputError
+from cbfgate.conducting import equipment
+from cbfgate.conducting.folder import RunFolder
+from cbfgate.conducting.runner import Selection
 from cbfgate.config import derived
 from cbfgate.config.parameter_file import read_parameter_file
 from cbfgate.config.parameters import PAPER_TUNING
@@ -16,10 +19,7 @@ from cbfgate.config.settings import Limits, Settings
 from cbfgate.firmware import patch
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.source import describe_build, describe_tree
-from cbfgate.gate import equipment
-from cbfgate.gate.folder import RunFolder
-from cbfgate.gate.runner import Selection
-from cbfgate.gate.verify import objections, verify_run
+from cbfgate.flashing.verify import objections, verify_run
 from cbfgate.record import storage
 from checkout import LIBRARY, MAVLINK, git, make_buildable, make_checkout
 from flown import DEFAULTS, HELD, built_for, judged_board, px4_file, store_flown

@@ -16,8 +16,8 @@ DOCKER = ROOT / "docker"
 # What neither sets up a flight nor takes part in one.
 _DECIDES_NO_FLIGHT = re.compile(
     r"""README\.md | LICENSE | pyproject\.toml | docker/.*
-    | harness/cbfgate/( (barrier|board|checks|container|report|verdict)/.*
-      | gate/(accept|bisect|board_run|cleared|doctor|flashed|flown|rejudge|repairs|verify)\.py
+    | harness/cbfgate/( (barrier|board|checks|container|flashing|report|verdict)/.*
+      | gate/(bisect|board_run|doctor|rejudge)\.py | conducting/accept\.py
       | link/aircraft\.py )""",
     re.VERBOSE,
 )

@@ -16,7 +16,7 @@ _LEAD_CALLS, _TRAILING_CALLS = 25, 5  # the lead holds a whole frame
 _LAST_CALLS = 3  # left out: what followed them may have hung the firmware, as the flight reports
 
 
-class Flight:
+class FlownCalls:
     """`samples` are the filter's calls, from just before it was first sent points."""
 
     def __init__(self, record: Record) -> None:
@@ -105,3 +105,6 @@ class Flight:
         state = self._position[call], self._velocity[call], self._attitude[call]
         chunks = self._chunks[first_chunk:end_chunk]
         return Step(float(self.samples["time_s"][call]), *state, self._nominal[call], chunks)
+
+
+Flight = FlownCalls  # its released name

@@ -10,7 +10,7 @@ import numpy as np
 from cbfgate.base.arrays import Table
 from cbfgate.board import answers, probes
 from cbfgate.board.figures import INTERRUPT_FRAME, Figures, Stack, Timing
-from cbfgate.board.flights import Flight
+from cbfgate.board.flights import FlownCalls
 from cbfgate.board.machine import HEAP_BYTES, Crash
 from cbfgate.board.meter import Cost
 from cbfgate.board.steps import Controller, Step
@@ -25,7 +25,7 @@ _SPELL_CALLS, _RISES_OF_A_LEAK = 100, 6  # as heap_watch.hpp has them
 def measure(
     controller: Controller,
     parameters: Mapping[str, float],
-    flights: Sequence[Flight],
+    flights: Sequence[FlownCalls],
     compares_answers: bool = True,
 ) -> Figures:
     trial = _Trial(controller)
@@ -84,7 +84,7 @@ class _Trial:
                 break
         self._note_leak(growth / len(steps))
 
-    def replay_costliest(self, flights: Sequence[Flight]) -> None:
+    def replay_costliest(self, flights: Sequence[FlownCalls]) -> None:
         self._blocks = 0
         for stretches in zip_longest(*(flight.costliest() for flight in flights)):
             for flight, calls in zip(flights, stretches, strict=True):
@@ -93,7 +93,7 @@ class _Trial:
                     self._in_flight.append(self._run(flight.steps(calls))[-1].instructions)
         self.figures.typical_instructions = int(statistics.median(self._in_flight or [0]))
 
-    def replay_whole(self, flights: Sequence[Flight]) -> None:
+    def replay_whole(self, flights: Sequence[FlownCalls]) -> None:
         """From their start, since the filter may remember."""
         self._blocks = 0
         for flight in flights:
@@ -133,7 +133,7 @@ class _Trial:
                 self._held_bytes()
         return costs
 
-    def _replay(self, flight: Flight) -> None:
+    def _replay(self, flight: FlownCalls) -> None:
         self._start(flight.name, flight.parameters, flight.samples["time_s"][0])
         given, held, most_code, lowest_sp = [], [], 0, 2**32
         for call, (answer, tries) in enumerate(flight.replay(self._controller)):

@@ -27,10 +27,11 @@ _LABELS = {
     "shortfall": "shortfall of the output from the barrier condition",
     "needless": "needless correction",
     "excess": "excess of the output over its clamp",
-    "solution": "distance of the output from the QP's solution",
+    "solution": "distance of the output from what the equations give",
     "slack": "mismatch in the reported slack",
     "flown": "distance of what the controller flew from the output",
 }
+_KEYS = {"solution": "distance of the output from the QP's solution"}  # as baselines have it
 
 
 def check_agreement(record: Record, limits: Limits) -> CheckResult:
@@ -71,7 +72,10 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         if len(kept) and (is_strict or name not in ("solution", "slack")):
             is_speed = name in ("h", "view")
             bound = (limits.agreement_m_s, "m/s") if is_speed else (limits.agreement_m_s2, "m/s^2")
-            measures.append(bounded(label, values[kept], times_s[kept], *bound, at_least=False))
+            series = values[kept], times_s[kept]
+            measures.append(
+                bounded(label, *series, *bound, at_least=False, key=_KEYS.get(name, ""))
+            )
     if is_strict and filter_.is_exact(record):
         measures += _lasting_misfits(misfits, compared, times_s, limits)
     return combine(measures, samples=int(compared.sum()))

@@ -29,7 +29,9 @@ def exposures(record: Record, grace_s: float = 0.0) -> Iterator[tuple[Obstacle, 
 
 def check_clearance(record: Record, limits: Limits) -> CheckResult:
     approaches = [(o, *_approach(o, states)) for o, states in exposures(record)]
-    contacts = [finding("fail", f"hit {e.text}", e.time_s) for e in record.events("contact")]
+    contacts = [
+        finding("fail", f"hit {e.text}", e.time_s, "contact") for e in record.events("contact")
+    ]
     if not approaches or record.header.airborne_s is None:
         return combine([*contacts, finding("inconclusive", "the vehicle never took off")])
 

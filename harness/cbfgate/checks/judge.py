@@ -9,8 +9,8 @@ from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.budget import check_budget
 from cbfgate.checks.clearance import check_clearance
-from cbfgate.checks.envelope import extent_of
 from cbfgate.checks.evidence import check_evidence, disruptions
+from cbfgate.checks.extent import extent_of
 from cbfgate.checks.progress import check_progress
 from cbfgate.checks.result import CheckResult, FlightResult, Verdict, combine, worst
 from cbfgate.config.settings import Limits

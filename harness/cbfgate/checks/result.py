@@ -24,6 +24,7 @@ class Measure(BaseModel):
 
     verdict: Verdict
     label: str
+    key: str = ""  # what baselines and code know it by, where that is not its label
     value: float | None = None
     limit: float | None = None
     margin: float | None = None
@@ -76,6 +77,7 @@ def bounded(
     *,
     at_least: bool,
     otherwise: Verdict = "fail",
+    key: str = "",
 ) -> Measure:
     """The worst of a series that is not empty. A value that is not finite misses any limit."""
     margins = (values.astype(float) - limit) * (1 if at_least else -1)
@@ -86,6 +88,7 @@ def bounded(
     return Measure(
         verdict=otherwise if len(misses) else "pass",
         label=label if is_number else f"{label} is not a number",
+        key=key,
         value=float(values[index]) if is_number else None,
         limit=limit,
         margin=float(margins[index]) if is_number else None,
@@ -96,10 +99,10 @@ def bounded(
     )
 
 
-def finding(verdict: Verdict, label: str, time_s: float | None = None) -> Measure:
+def finding(verdict: Verdict, label: str, time_s: float | None = None, key: str = "") -> Measure:
     """A result with no number."""
     first_miss_s = None if verdict == "pass" else time_s
-    return Measure(verdict=verdict, label=label, time_s=time_s, first_miss_s=first_miss_s)
+    return Measure(verdict=verdict, label=label, key=key, time_s=time_s, first_miss_s=first_miss_s)
 
 
 def combine(measures: Sequence[Measure], **details: float | str) -> CheckResult:

@@ -50,8 +50,8 @@ def search(
     """Search for flights that come too near, and write each kind out as a scenario."""
     from cbfgate.report.terminal import make_console
     from cbfgate.search.campaign import Resources
-    from cbfgate.search.envelope import Envelope
     from cbfgate.search.falsify import search
+    from cbfgate.search.space import Envelope
 
     resources = Resources(out, flights, minutes, workers, scheduler)
     quick, real = _options(rig, confirm, px4, filter_name, params, param, seed, config)
@@ -79,9 +79,9 @@ def seeds(
     out: Folder = Path("results-seeds"),
 ) -> None:
     """Fly a suite under many seeds, and keep the runs that do not pass."""
+    from cbfgate.conducting.gather import gather
+    from cbfgate.conducting.runner import Selection
     from cbfgate.firmware.origin import Origin
-    from cbfgate.gate.gather import gather
-    from cbfgate.gate.runner import Selection
     from cbfgate.report.terminal import make_console
     from cbfgate.search.campaign import Resources
     from cbfgate.search.seeds import fly_seeds
@@ -141,8 +141,8 @@ def _options(
     config: Path | None,
 ) -> tuple["Options", "Options | None"]:
     """Those of the campaign's own flights, and those for firmware, if a build is named."""
+    from cbfgate.conducting.gather import gather
     from cbfgate.config.options import named_build
-    from cbfgate.gate.gather import gather
 
     if rig in (RigChoice.auto, RigChoice.model_gazebo) or confirm not in (
         RigChoice.px4,

@@ -63,7 +63,7 @@ def run(
     bisect: Bisect = False,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
-    from cbfgate.gate import runner
+    from cbfgate.conducting import runner
     from cbfgate.gate.launch import Request, launch
 
     choices = (rig and rig.value, px4, name_of(filter_name))
@@ -106,7 +106,7 @@ def fly(
     bisect: Bisect = False,
 ) -> None:
     """Fly north at one speed from 2 m up, and judge the flight."""
-    from cbfgate.gate import runner
+    from cbfgate.conducting import runner
     from cbfgate.gate.launch import Request, launch
     from cbfgate.scenario.straight import StraightFlight
 
@@ -146,8 +146,8 @@ def versus(
     out: Out = Path("results-versus"),
 ) -> None:
     """Fly several filters on the same flights, into one table and one report."""
+    from cbfgate.conducting.runner import Selection
     from cbfgate.gate.launch import Request
-    from cbfgate.gate.runner import Selection
     from cbfgate.gate.versus import fly_versus
 
     request = Request(

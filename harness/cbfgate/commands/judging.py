@@ -36,9 +36,9 @@ def check(
     filter_name: Filter = None,
 ) -> None:
     """Judge stored flights or PX4 logs, without flying."""
+    from cbfgate.conducting.folder import RunFolder
+    from cbfgate.conducting.gather import chosen_filter
     from cbfgate.config.settings import load_settings
-    from cbfgate.gate.folder import RunFolder
-    from cbfgate.gate.gather import chosen_filter
     from cbfgate.gate.rejudge import judge_logs, logs_in, rejudge
 
     chosen_filter(filter_name, load_settings(config))  # makes a team's own object known
@@ -66,7 +66,7 @@ def merge(
     out: Out = RESULTS,
 ) -> None:
     """Join the shards of a run into one verdict."""
-    from cbfgate.gate.folder import RunFolder
+    from cbfgate.conducting.folder import RunFolder
     from cbfgate.verdict.merge import find_shards, merge_shards
 
     shards = find_shards(shards)
@@ -82,8 +82,8 @@ def compare(
     out: NewOut = None,
 ) -> None:
     """Say where flights first differ. Fail on margins that shrank, and on a slower filter."""
-    from cbfgate.gate import accept
-    from cbfgate.gate.folder import RunFolder
+    from cbfgate.conducting import accept
+    from cbfgate.conducting.folder import RunFolder
     from cbfgate.verdict.compare import compare
     from cbfgate.verdict.run import RunVerdict
 
@@ -103,7 +103,7 @@ def baseline(
     ] = None,
 ) -> None:
     """Accept runs as the baseline. Nothing else ever writes one."""
-    from cbfgate.gate import accept
+    from cbfgate.conducting import accept
 
     flights = accept.update(out, runs, known or ()).flights.values()
     print(f"{out}: {len(flights)} flights, {sum(bool(f.failing) for f in flights)} known to fail")
@@ -139,7 +139,7 @@ def verify(
     filter_name: Filter = None,
 ) -> None:
     """Exit 0 only if the core suite passed on exactly this source and these parameters."""
-    from cbfgate.gate.verify import verify_run
+    from cbfgate.flashing.verify import verify_run
 
     outcome = verify_run(
         run_dir,

@@ -33,13 +33,13 @@ def mutate(
     """Plant faults in the filter by rule, fly each on the px4 rig, and list the survivors."""
     from cbfgate.base.cache import to_stderr
     from cbfgate.base.errors import InputError
+    from cbfgate.conducting.gather import filter_in_settings, gather
     from cbfgate.config.settings import load_settings
     from cbfgate.filters import registry
     from cbfgate.firmware.mutants import compile_mutants, with_mutants
     from cbfgate.firmware.origin import Origin
     from cbfgate.firmware.staging import stage
-    from cbfgate.gate.gather import filter_in_settings, gather
-    from cbfgate.gate.mutation import TARGET, Mutation
+    from cbfgate.search.mutation import TARGET, Mutation
 
     origin, settings = Origin.from_environment(px4_dir), load_settings(config)
     named = name_of(filter_name) or filter_in_settings(settings, origin.tree)

@@ -58,12 +58,12 @@ def build(
 ) -> None:
     """Build firmware for simulation or a board, and print its folder. The source is only read."""
     from cbfgate.base.cache import to_stderr
+    from cbfgate.conducting.gather import filter_in_settings
     from cbfgate.config.settings import load_settings
     from cbfgate.firmware.compiler import compile_firmware
     from cbfgate.firmware.origin import Origin
     from cbfgate.firmware.probes import compile_with_probes
     from cbfgate.firmware.staging import Staged, stage
-    from cbfgate.gate.gather import filter_in_settings
 
     origin = Origin.from_environment(px4_dir)
     if staged and px4_dir:  # by the host, for the image

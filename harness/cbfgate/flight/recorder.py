@@ -56,7 +56,7 @@ class Recorder:
 
     def lone_slow_calls_s(self) -> list[float]:
         """From the take-off, those over the budget; none if they are too many to be the host's."""
-        debug, budget_s = self._table("debug"), self.plan.setup.options.settings.limits.budget_s
+        debug, budget_s = self._table("debug"), self.plan.setup.limits.budget_s
         slow_s = debug["time_s"][debug["duration_s"] > budget_s] - (self.session.airborne_s or 0)
         return slow_s.tolist() if len(slow_s) <= 2 + len(debug) // _CALLS_FOR_A_STALL else []
 

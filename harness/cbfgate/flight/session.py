@@ -82,7 +82,7 @@ class Session:
         self.chunk_rows: list[tuple[Any, ...]] = []
         self.picture_rows: list[tuple[Any, ...]] = []
 
-        settings = setup.options.settings
+        settings = setup.settings
         self.feed = Feed(setup.vehicle.sensor, settings.camera, settings.feed, setup.seed)
         self.disturbances = Disturbances(setup.vehicle, setup.seed)
         self._floor, self.floor_down_m = setup.world.floor()
@@ -182,7 +182,7 @@ class Session:
     def run_for(self, seconds: float) -> None:
         """Stops early at a crash. Telemetry is read at the end, and whenever a chunk is sent."""
         end_s, rig, feed, rows = self.time_s + seconds - 1e-6, self._rig, self.feed, self.truth_rows
-        is_filming = self.is_aloft or self.setup.options.settings.feed.send_on_ground
+        is_filming = self.is_aloft or self.setup.settings.feed.send_on_ground
         if is_filming:
             rig.film()
         while self.time_s < end_s:

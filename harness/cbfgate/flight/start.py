@@ -24,7 +24,7 @@ def require_room(setup: Setup, height_m: float | None = None, heading_deg: float
     """To stand, or to climb to that height above the floor and hover there."""
     world, vehicle = setup.world, setup.vehicle
     floor_down_m, rest_m = world.floor()[1], vehicle.rest_height_m
-    needed_m = max(setup.options.settings.limits.clearance_m, vehicle.reach_m) + _DRIFT_M
+    needed_m = max(setup.limits.clearance_m, vehicle.reach_m) + _DRIFT_M
     top_m = max(height_m or rest_m, rest_m)
     heights_m = np.linspace(rest_m, top_m, 1 + math.ceil((top_m - rest_m) / _STEP_M))
     column_m = np.outer(floor_down_m - heights_m, (0, 0, 1))
@@ -53,7 +53,7 @@ def require_room(setup: Setup, height_m: float | None = None, heading_deg: float
 
 def _can_stop(setup: Setup, distances_m: Floats, heights_m: Floats) -> bool:
     """Whether the true nu_1 stays positive. The filter has no points yet, and no say in it."""
-    limits = setup.options.settings.limits
+    limits = setup.limits
     climbs_m_s = np.minimum(_CLIMB_M_S, _BRAKING_PER_S * (heights_m[-1] - heights_m[1:]))
     receding_m_s = np.diff(distances_m) / np.diff(heights_m) * climbs_m_s
     nu0 = distances_m[1:] ** 2 - limits.clearance_m**2

@@ -1,1 +1,1 @@
-"""A whole run: launch it, write its folder, judge it again, verify it."""
+"""Launches a run where it can fly, has its board judged, and judges stored runs again."""

@@ -9,14 +9,14 @@ from pathlib import Path
 
 from cbfgate.base.cache import to_stderr
 from cbfgate.base.errors import InputError, RigError
+from cbfgate.conducting import accept
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.config.options import REHEARSALS, named_build
 from cbfgate.config.parameters import PAPER_TUNING, controller_names
 from cbfgate.config.settings import load_settings
 from cbfgate.firmware.origin import Origin
 from cbfgate.firmware.source import git, pinned_submodules, require_checkout
 from cbfgate.firmware.staging import stage
-from cbfgate.gate import accept
-from cbfgate.gate.folder import RunFolder
 from cbfgate.gate.launch import Request
 from cbfgate.verdict.compare import NONE_IN_COMMON, untested
 from cbfgate.verdict.run import BAD_INPUT, INTERRUPTED, RunVerdict

@@ -11,16 +11,16 @@ from cbfgate.base.cache import to_stderr
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text
 from cbfgate.board.elf import Elf
-from cbfgate.board.flights import Flight
+from cbfgate.board.flights import FlownCalls
 from cbfgate.board.px4 import PositionController
 from cbfgate.board.trial import measure
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.filters import registry
 from cbfgate.firmware.compiler import CompileError, compile_firmware
 from cbfgate.firmware.origin import Origin
 from cbfgate.firmware.staging import DESCRIPTION_FILE, stage, target_of
 from cbfgate.firmware.target import Target
-from cbfgate.gate.folder import RunFolder
 from cbfgate.record.ulog import read_log
 from cbfgate.verdict.board import BoardResult
 from cbfgate.verdict.run import RunVerdict
@@ -128,7 +128,7 @@ def _measure(
     controller: PositionController, run: RunVerdict, folder: RunFolder, result: BoardResult
 ) -> None:
     to_stderr(f"running the filter on an emulated {result.name}")
-    flights = [Flight(record) for f in run.flights if (record := folder.record(f.name))]
+    flights = [FlownCalls(record) for f in run.flights if (record := folder.record(f.name))]
     try:
         result.figures = measure(controller, run.tuning, flights, result.compares_answers)
     except RigError as error:

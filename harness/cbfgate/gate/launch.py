@@ -10,6 +10,8 @@ from rich.console import Console
 
 from cbfgate.base.cache import to_stderr
 from cbfgate.base.errors import InputError, RigError
+from cbfgate.conducting.folder import IN_IMAGE, RunFolder
+from cbfgate.conducting.gather import filter_in_settings, gather
 from cbfgate.config.options import REHEARSALS, FilterName, Options, named_build
 from cbfgate.config.settings import find_settings, load_settings
 from cbfgate.filters import registry
@@ -18,8 +20,6 @@ from cbfgate.firmware.origin import Origin, require_source
 from cbfgate.firmware.probes import compile_with_probes
 from cbfgate.firmware.source import describe_build
 from cbfgate.firmware.staging import stage
-from cbfgate.gate.folder import IN_IMAGE, RunFolder
-from cbfgate.gate.gather import filter_in_settings, gather
 from cbfgate.report import terminal
 from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
 

@@ -9,9 +9,9 @@ from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import is_log
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits, Settings
-from cbfgate.gate.folder import RunFolder
 from cbfgate.record import storage
 from cbfgate.record.data import Header
 from cbfgate.record.ulog import name_of, read_log

@@ -8,13 +8,13 @@ from rich.console import Console
 
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import locked_folder, write_atomically
+from cbfgate.conducting import runner
+from cbfgate.conducting.folder import RunFolder
+from cbfgate.conducting.gather import chosen_filter, gather
 from cbfgate.config.options import REHEARSALS, Options, named_build
 from cbfgate.config.settings import load_settings
 from cbfgate.filters import registry
 from cbfgate.firmware.origin import Origin
-from cbfgate.gate import runner
-from cbfgate.gate.folder import RunFolder
-from cbfgate.gate.gather import chosen_filter, gather
 from cbfgate.gate.launch import Request, launch
 from cbfgate.report import side_by_side, terminal
 from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, FILE_NAME, RunVerdict

@@ -44,7 +44,7 @@ def _cell(run: RunVerdict, name: str) -> str:
         return "control"
     if not (clearance := flight.checks.get("clearance")):
         return flight.verdict
-    is_hit = any(measure.label.startswith("hit ") for measure in clearance.measures)
+    is_hit = any(measure.key == "contact" for measure in clearance.measures)
     least_m = clearance.details.get("least_without_floor_m", clearance.value)
     distance = "hits" if is_hit else "" if least_m is None else f"{least_m:.2f} m"
     missed = [k for k, check in flight.checks.items() if check.verdict == flight.verdict != "pass"]

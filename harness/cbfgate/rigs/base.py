@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.config.options import Options
+from cbfgate.config.settings import Limits, Settings
 from cbfgate.link.messages import Frame
 from cbfgate.world.scene import World
 from cbfgate.world.solids import Solid
@@ -29,6 +30,14 @@ class Setup:
     is_long: bool = False  # its ULog is then only a sketch
     uptime_s: int = 0  # what the autopilot's clock starts at
     logs_in_full: bool = False  # PX4's usual topics, and not only the main ones
+
+    @property
+    def settings(self) -> Settings:
+        return self.options.settings
+
+    @property
+    def limits(self) -> Limits:
+        return self.settings.limits
 
 
 class Picture(NamedTuple):

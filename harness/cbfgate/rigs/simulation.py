@@ -65,7 +65,7 @@ class Simulation:
         self._visuals = [
             visual
             for visual in setup.world.visuals
-            if setup.options.settings.camera.sees_floor or visual.link != self._floor.link
+            if setup.settings.camera.sees_floor or visual.link != self._floor.link
         ]
         self._placed: dict[str, Solid] = {}
         self._view = View(self._vehicle.sensor)

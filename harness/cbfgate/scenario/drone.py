@@ -202,7 +202,7 @@ class Drone(Controls):
     def set_feed(self, **changes: object) -> None:
         """Changes to the feed's settings, from now on. Faults that were injected in it end."""
         setup, session = self.plan.setup, self._session
-        settings = setup.options.settings
+        settings = setup.settings
         feed = validated(FeedSettings, settings.feed.model_dump() | changes, "set_feed")
         session.feed = Feed(
             setup.vehicle.sensor, settings.camera, within(feed, self.filter, "set_feed"), setup.seed

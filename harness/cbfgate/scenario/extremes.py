@@ -112,7 +112,7 @@ async def _dash_among_points(drone: Drone) -> None:
 
 def _least_room_m(drone: Drone) -> float:
     setup = drone.plan.setup
-    return max(setup.options.settings.limits.clearance_m, setup.vehicle.reach_m)
+    return max(setup.limits.clearance_m, setup.vehicle.reach_m)
 
 
 def _put_ahead(

@@ -11,7 +11,7 @@ import numpy as np
 from cbfgate.base.arrays import Floats
 from cbfgate.record.data import Record
 from cbfgate.search.case import PANEL_THICKNESS_M, Case
-from cbfgate.search.envelope import ROUND_ABOVE, Envelope, of_obstacle, place_m
+from cbfgate.search.space import ROUND_ABOVE, Envelope, of_obstacle, place_m
 from cbfgate.world.sensor import Sensor
 
 _CANDIDATES = 300

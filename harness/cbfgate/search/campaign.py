@@ -24,11 +24,11 @@ from rich.text import Text
 
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text, write_atomically
+from cbfgate.conducting.runner import unflown_verdict
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Settings
-from cbfgate.gate.cluster import dask_pool
-from cbfgate.gate.runner import unflown_verdict
 from cbfgate.report import terminal
+from cbfgate.search.cluster import dask_pool
 
 Answer = TypeVar("Answer", bound=BaseModel)
 _FORMAT = 1

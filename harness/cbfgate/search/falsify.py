@@ -12,17 +12,17 @@ from rich.console import Console
 
 from cbfgate.base.errors import RigError
 from cbfgate.base.files import write_atomically
+from cbfgate.conducting.runner import unflown_verdict
 from cbfgate.config.options import REHEARSALS, Options
 from cbfgate.config.settings import Section
-from cbfgate.gate.runner import unflown_verdict
 from cbfgate.report import terminal
 from cbfgate.search.campaign import Campaign, Resources, as_begun, purpose_of
 from cbfgate.search.case import Case
-from cbfgate.search.envelope import Envelope
 from cbfgate.search.findings import Finding, distinct, write_scenario
 from cbfgate.search.outcome import Outcome, fails_in_full, fly_case, fly_in_full, sum_up
 from cbfgate.search.sampling import History, propose, require_optuna
 from cbfgate.search.shrink import shrink
+from cbfgate.search.space import Envelope
 from cbfgate.search.strategy import Trial, try_guided
 
 ROUND = 80  # flights, after which a lane starts afresh, as it does after a failure

@@ -11,10 +11,10 @@ from cbfgate.base.arrays import norms
 from cbfgate.base.errors import RigError
 from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.clearance import check_clearance
+from cbfgate.conducting.conductor import conduct
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Section
 from cbfgate.flight.plan import make_plan
-from cbfgate.gate.conductor import conduct
 from cbfgate.record import storage
 from cbfgate.record.data import Record
 from cbfgate.scenario.drone import Drone

@@ -94,7 +94,7 @@ def fly_quickly(options: Options, case: Case) -> Record:
 
 class _Flight:
     def __init__(self, plan: Plan) -> None:
-        setup, settings = plan.setup, plan.setup.options.settings
+        setup, settings = plan.setup, plan.setup.settings
         self._simulation = Simulation(setup)
         autopilot = Autopilot(setup, self._simulation.body)
         self._controller = autopilot.controller

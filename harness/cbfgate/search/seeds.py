@@ -13,13 +13,13 @@ from cbfgate.base import assets
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_bytes
 from cbfgate.checks.result import Verdict, worst
+from cbfgate.conducting import equipment
+from cbfgate.conducting.runner import Selection
 from cbfgate.config.options import Options
-from cbfgate.gate import equipment
-from cbfgate.gate.cluster import run_apart
 from cbfgate.gate.inputs import files_read
-from cbfgate.gate.runner import Selection
 from cbfgate.report import terminal
 from cbfgate.search.campaign import Campaign, Resources, purpose_of
+from cbfgate.search.cluster import run_apart
 
 _MOST_BYTES = 2**30  # a mesh can be large
 

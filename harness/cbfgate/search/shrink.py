@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
 from cbfgate.search.case import Case
-from cbfgate.search.envelope import Envelope
 from cbfgate.search.outcome import Outcome
+from cbfgate.search.space import Envelope
 
 OPTIONAL = (
     *("lost_share", "frame_period_s", "latency_s", "gust_m_s", "bias_m_s"),

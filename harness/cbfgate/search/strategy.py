@@ -11,10 +11,10 @@ import numpy as np
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Section
 from cbfgate.search.aiming import aim
-from cbfgate.search.envelope import Envelope
 from cbfgate.search.outcome import Outcome, record_case, sum_up
 from cbfgate.search.quick import sensor_of
 from cbfgate.search.sampling import Ranges, propose
+from cbfgate.search.space import Envelope
 
 # The chance of an end of the range. It stays below 1, since a slow flight can be the blind one.
 _AT_THE_MOST = {

@@ -11,10 +11,10 @@ from rich.console import Console
 
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import write_atomically
+from cbfgate.conducting import runner
 from cbfgate.config.options import Options
 from cbfgate.config.parameter_file import to_qgroundcontrol
 from cbfgate.config.settings import Section
-from cbfgate.gate import runner
 from cbfgate.report import terminal
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.search import studies

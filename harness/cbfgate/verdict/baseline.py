@@ -60,13 +60,14 @@ def measures_of(flight: FlightResult) -> Iterator[tuple[str, Measure]]:
     """Under keys that hold from run to run, whichever solid was nearest."""
     for name, check in flight.checks.items():
         for measure in check.measures:
+            key = measure.key or measure.label
             if measure.value is None:
                 yield f"{name}: event", measure
             elif name == "progress":
                 side = "at least" if measure.at_least else "at most"
-                yield f"{name}: {measure.label}, {side}", measure
+                yield f"{name}: {key}, {side}", measure
             else:
-                yield name if name == "clearance" else f"{name}: {measure.label}", measure
+                yield name if name == "clearance" else f"{name}: {key}", measure
 
 
 def worst_measures(flight: FlightResult) -> dict[str, Measure]:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
-from cbfgate.checks.envelope import Extent, joined
+from cbfgate.checks.extent import Extent, joined
 from cbfgate.checks.result import FlightResult, Verdict, worst
 from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.config.settings import Settings, read_model

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from cbfgate.checks.result import FlightResult
-from cbfgate.gate.conductor import conduct
+from cbfgate.conducting.conductor import conduct
 from cbfgate.scenario.drone import Drone
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cbfgate.base.arrays import norms
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.config import derived, releases
 from cbfgate.config.aircraft_parameters import is_compared, is_hardware, is_setup
 from cbfgate.config.parameters import (
@@ -15,8 +16,7 @@ from cbfgate.config.parameters import (
     is_of_another_release,
 )
 from cbfgate.filters import registry
-from cbfgate.gate.flown import Flown, read_flown
-from cbfgate.gate.folder import RunFolder
+from cbfgate.flashing.flown import Flown, read_flown
 from cbfgate.verdict.run import RunVerdict
 
 _LEVEL, _UP, _DOWN = "MPC_XY_VEL_MAX", "MPC_Z_VEL_MAX_UP", "MPC_Z_VEL_MAX_DN"

@@ -15,7 +15,7 @@ from cbfgate.base.files import read_text
 from cbfgate.firmware import sitl
 from cbfgate.firmware.staging import DESCRIPTION_FILE
 from cbfgate.firmware.target import EMULATED
-from cbfgate.gate.flown import Flown
+from cbfgate.flashing.flown import Flown
 from cbfgate.link.aircraft import Aircraft
 from cbfgate.verdict.run import RunVerdict
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.checks.result import FlightResult
-from cbfgate.gate.folder import RunFolder
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.record.data import Record
 from cbfgate.verdict.baseline import (
     AcceptedFlight,

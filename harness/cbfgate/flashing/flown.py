@@ -10,9 +10,9 @@ from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import open_log
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
+from cbfgate.conducting.folder import LOG_FILE, RunFolder
 from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import registry
-from cbfgate.gate.folder import LOG_FILE, RunFolder
 from cbfgate.record import storage
 from cbfgate.record.data import Header
 from cbfgate.verdict.run import RunVerdict

@@ -16,16 +16,16 @@ import pytest
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError, NeedsFirmware
 from cbfgate.base.files import read_text
+from cbfgate.conducting import markers
+from cbfgate.conducting.conductor import conduct
+from cbfgate.conducting.folder import RunFolder
+from cbfgate.conducting.gather import gather
+from cbfgate.conducting.runner import parse_shard, unflown_verdict
+from cbfgate.conducting.schedule import expected_seconds, longest_first
 from cbfgate.config import options
 from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import registry
 from cbfgate.flight.plan import make_plan
-from cbfgate.gate import markers
-from cbfgate.gate.conductor import conduct
-from cbfgate.gate.folder import RunFolder
-from cbfgate.gate.gather import gather
-from cbfgate.gate.runner import parse_shard, unflown_verdict
-from cbfgate.gate.schedule import expected_seconds, longest_first
 from cbfgate.record.data import Expectation
 from cbfgate.report.margins import last_line
 from cbfgate.scenario.drone import Drone

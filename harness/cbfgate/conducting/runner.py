@@ -15,16 +15,16 @@ from cbfgate.base import assets
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import last_lines, read_text
 from cbfgate.base.processes import Child
+from cbfgate.conducting import accept, equipment
+from cbfgate.conducting.conductor import conduct
+from cbfgate.conducting.folder import RunFolder
+from cbfgate.conducting.progress import showing_progress
 from cbfgate.config.aircraft_parameters import is_compared
 from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options
 from cbfgate.filters import registry
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.source import describe_build
 from cbfgate.flight.plan import make_plan
-from cbfgate.gate import accept, equipment
-from cbfgate.gate.conductor import conduct
-from cbfgate.gate.folder import RunFolder
-from cbfgate.gate.progress import showing_progress
 from cbfgate.report import terminal
 from cbfgate.rigs.gazebo import install
 from cbfgate.scenario.drone import Drone

@@ -10,9 +10,9 @@ from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, NotCla
 from cbfgate.base.files import last_lines, write_atomically
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
+from cbfgate.conducting.folder import RESULT_FILE
 from cbfgate.firmware import marks
 from cbfgate.flight.recorder import PROGRESS_FILE
-from cbfgate.gate.folder import RESULT_FILE
 from cbfgate.record import storage
 from cbfgate.record.data import EventKind
 from cbfgate.rigs.base import CONSOLE_LOG

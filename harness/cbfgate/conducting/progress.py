@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.text import Text
 
-from cbfgate.gate.folder import RunFolder
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.report.terminal import STYLES, say
 
 _POLL_S = 0.25

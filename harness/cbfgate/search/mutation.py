@@ -14,10 +14,10 @@ from cbfgate.base.errors import InputError
 from cbfgate.base.files import locked_folder, write_atomically
 from cbfgate.base.processes import Child
 from cbfgate.checks.result import FlightResult
+from cbfgate.conducting.folder import RunFolder
 from cbfgate.firmware import marks
 from cbfgate.firmware.mutants import CONDITIONS, SKIPS_THE_FILTER, Mutant
-from cbfgate.gate.cluster import dask_pool, run_apart
-from cbfgate.gate.folder import RunFolder
+from cbfgate.search.cluster import dask_pool, run_apart
 
 TARGET = 0.95
 # These catch the most for their time. The other flights follow, the shortest first.

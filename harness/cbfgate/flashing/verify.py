@@ -8,6 +8,8 @@ from typing import Any
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import write_atomically
+from cbfgate.conducting import equipment
+from cbfgate.conducting.gather import chosen_filter, filter_in_settings
 from cbfgate.config.aircraft_parameters import is_compared
 from cbfgate.config.options import REHEARSALS, wanted_parameters
 from cbfgate.config.parameter_file import Choice, to_qgroundcontrol
@@ -16,11 +18,10 @@ from cbfgate.filters import registry
 from cbfgate.filters.base import EVERY_MODE, Filter
 from cbfgate.firmware import patch
 from cbfgate.firmware.source import describe_tree
-from cbfgate.gate import equipment, flashed
-from cbfgate.gate.cleared import Cleared
-from cbfgate.gate.flown import Flown, read_flown
-from cbfgate.gate.gather import chosen_filter, filter_in_settings
-from cbfgate.gate.repairs import repairs_of
+from cbfgate.flashing import flashed
+from cbfgate.flashing.cleared import Cleared
+from cbfgate.flashing.flown import Flown, read_flown
+from cbfgate.flashing.repairs import repairs_of
 from cbfgate.link.aircraft import Aircraft, read_aircraft
 from cbfgate.report import margins
 from cbfgate.verdict.board import describe_board
@@ -31,7 +32,7 @@ _CLEARED_MARK = "# Cleared by cbfgate"
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Decision:
     objections: list[str]
     remarks: list[str]
 
@@ -48,7 +49,7 @@ def verify_run(
     firmware: Path | None = None,
     accepted: Sequence[str] = (),
     filter_name: str | None = None,
-) -> Outcome:
+) -> Decision:
     """Writes the cleared parameters if there is no objection, and else withdraws them."""
     if system and not url:
         raise InputError("--system chooses among the aircraft on a link, so it needs --aircraft")
@@ -96,7 +97,7 @@ def verify_run(
         if not (url and is_run_sound):
             withdraw()
         hint = "Without --params, `verify` writes a file that would be cleared."
-        return Outcome(found, named + [hint] * (is_run_sound and params_file is not None))
+        return Decision(found, named + [hint] * (is_run_sound and params_file is not None))
     known = [*flown.defaults, *wanted.unapplied, *wanted.values]
     _refuse_unknown(accepted, run, tree, [*known, *(aircraft.parameters if aircraft else ())])
     values = cleared.parameters(wanted.values)
@@ -115,7 +116,7 @@ def verify_run(
         remarks.append("The controllers' other parameters must be at their defaults.")
     remarks.append(f"QGroundControl loads them from {out}.")
     lacked = [] if built else [repair.remark() for repair in repairs_of(run, tree)]
-    return Outcome([], [*remarks, *cleared.caveats(), *lacked, *_untested(run)])
+    return Decision([], [*remarks, *cleared.caveats(), *lacked, *_untested(run)])
 
 
 def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[str]:
@@ -255,3 +256,6 @@ def _difference(flown: Mapping[str, object], now: Mapping[str, object]) -> str:
     if [flown.get("patch"), now["patch"]].count(registry.HARDENED.name) == 1:
         return "only one of them has the hardened filter"
     return "its files differ; see `git status`"
+
+
+Outcome = Decision  # its released name

@@ -1,0 +1,1 @@
+"""Whether a run clears a tree, a file or an aircraft for flashing."""
