@@ -21,6 +21,7 @@ IN_GAZEBO = ("gazebo", "model-gazebo")
 class Options(Section):
     rig: RigName = "model"
     px4: Path | None = None
+    sanitized_px4: Path | None = None  # the same source, built with ASan and UBSan
     filter: FilterName = "fork"
     seed: int = 0
     params: dict[str, float] = Field(default_factory=dict)  # changes to the paper's tuning

@@ -1,12 +1,12 @@
 """The start-up scripts that replace two of PX4's own in a flight's copy of etc/."""
 
-import math
 import re
 import struct
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from cbfgate.link.sockets import Endpoint
+from cbfgate.rigs.px4.airframe import _parameters_of
 from cbfgate.world.vehicle import Vehicle
 
 BOOTED_FILE = "booted"
@@ -65,13 +65,7 @@ _BRIEF_LOG_MS = {
 
 
 def vehicle_parameters(vehicle: Vehicle) -> dict[str, float]:
-    parameters = _UNATTENDED | {"CA_ROTOR_COUNT": len(vehicle.rotors)}
-    parameters["MPC_THR_HOVER"] = round(vehicle.hover_output, 3)
-    for index, rotor in enumerate(vehicle.rotors):
-        parameters[f"CA_ROTOR{index}_PX"] = float(rotor.position_frd_m[0])
-        parameters[f"CA_ROTOR{index}_PY"] = float(rotor.position_frd_m[1])
-        parameters[f"CA_ROTOR{index}_KM"] = math.copysign(0.05, rotor.spin)
-    return parameters
+    return _UNATTENDED | _parameters_of(vehicle)
 
 
 def motor_functions(vehicle: Vehicle, prefix: str) -> dict[str, float]:
