@@ -52,7 +52,10 @@ def speed_ups() -> Iterator[Figure]:
     if not (tree := os.environ.get("PX4_DIR")):
         print("against the previous release: not measured; set PX4_DIR")
         return
-    pythons: dict[str, Path | str] = {RELEASE: release._release(RELEASE) / "bin/python", "now": sys.executable}
+    pythons: dict[str, Path | str] = {
+        RELEASE: release._release(RELEASE) / "bin/python",
+        "now": sys.executable,
+    }
     builds = {name: _build(python, tree) for name, python in pythons.items()}
     for rig, target in _TARGETS.items():
         costs = {name: _core(python, rig, builds[name]) for name, python in pythons.items()}
