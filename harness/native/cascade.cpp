@@ -106,12 +106,25 @@ Vec PositionLoop::thrust_for(const Vec &acceleration_ned, double dt_s) {
   return thrust;
 }
 
+AttitudeLoop::AttitudeLoop(const std::vector<Rotor> &rotors) {
+  double most_yaw = 1e-12;
+  for (const Rotor &rotor : rotors) {
+    _levers.push_back(rotor.position_frd_m.cross(rotor.axis_frd) -
+                      rotor.axis_frd * (rotor.spin * rotor.torque_ratio_m));
+    most_yaw = std::max(most_yaw, std::abs(_levers.back()[2]));
+  }
+  for (Vec &lever : _levers) {
+    lever[2] /= most_yaw;
+  }
+}
+
 void AttitudeLoop::configure(const ParameterMap &p) {
   _attitude_p = per_axis(p, "_P");
   _max_rate_rad_s = per_axis(p, "RATE_MAX") * kRadPerDeg;
-  _rate_p = per_axis(p, "RATE_P");
-  _rate_i = per_axis(p, "RATE_I");
-  _rate_d = per_axis(p, "RATE_D");
+  const Vec overall = p.count("MC_ROLLRATE_K") ? per_axis(p, "RATE_K") : Vec{{1, 1, 1}};
+  _rate_p = per_axis(p, "RATE_P").times(overall);
+  _rate_i = per_axis(p, "RATE_I").times(overall);
+  _rate_d = per_axis(p, "RATE_D").times(overall);
   _yaw_weight = std::max(p.at("MC_YAW_WEIGHT"), 1e-3);
 }
 
@@ -158,9 +171,9 @@ std::vector<double> AttitudeLoop::outputs(const AttitudeTarget &target, const Bo
 std::vector<double> AttitudeLoop::mix(const Vec &torque, double thrust) const {
   constexpr double kYawAllowance = 0.15;
   std::vector<double> outputs;
-  for (const Rotor &rotor : _rotors) {
-    const Vec &arm = rotor.position_frd_m;
-    outputs.push_back(thrust + (torque[1] * arm[0] - torque[0] * arm[1]) / std::hypot(arm[0], arm[1]));
+  for (const Vec &lever : _levers) {
+    const double arm_m = std::max(std::hypot(lever[1], lever[0]), 1e-6); // one may be at the centre
+    outputs.push_back(thrust + (torque[1] * lever[1] + torque[0] * lever[0]) / arm_m);
   }
   const auto shed_excess = [&] {
     const double excess = std::max(0.0, *std::max_element(outputs.begin(), outputs.end()) - 1);
@@ -172,11 +185,11 @@ std::vector<double> AttitudeLoop::mix(const Vec &torque, double thrust) const {
 
   double yaw = std::abs(torque[2]);
   for (size_t i = 0; i < outputs.size(); ++i) {
-    const bool speeds_up = _rotors[i].spin * torque[2] > 0;
+    const bool speeds_up = _levers[i][2] * torque[2] > 0;
     yaw = std::min(yaw, std::max(0.0, speeds_up ? 1 + kYawAllowance - outputs[i] : outputs[i]));
   }
   for (size_t i = 0; i < outputs.size(); ++i) {
-    outputs[i] += _rotors[i].spin * std::copysign(yaw, torque[2]);
+    outputs[i] += _levers[i][2] * std::copysign(yaw, torque[2]);
   }
   shed_excess();
   for (double &output : outputs) {

@@ -45,7 +45,7 @@ private:
 
 class AttitudeLoop {
 public:
-  explicit AttitudeLoop(std::vector<Rotor> rotors) : _rotors(std::move(rotors)) {}
+  explicit AttitudeLoop(const std::vector<Rotor> &rotors);
   void configure(const ParameterMap &parameters);
   void reset() { _integral = {}; }
 
@@ -56,7 +56,8 @@ private:
   Vec rate_setpoint(const AttitudeTarget &target, const BodyState &state) const;
   std::vector<double> mix(const Vec &torque, double thrust) const;
 
-  std::vector<Rotor> _rotors;
+  // Each rotor's torque for a newton of thrust. The yaw is a share of the largest.
+  std::vector<Vec> _levers;
   Vec _attitude_p, _max_rate_rad_s, _rate_p, _rate_i, _rate_d;
   double _yaw_weight;
 

@@ -27,11 +27,12 @@ void RigidBody::step(const std::vector<double> &rotor_commands_rad_s, double dt_
     speed += (rotor_commands_rad_s[i] - speed) * (1 - std::exp(-dt_s / lag_s));
 
     const double thrust = rotor.thrust_n_per_rad2_s2 * speed * speed;
-    Vec push = (velocity_frd + rate.cross(rotor.position_frd_m)) * (-rotor.drag_n_per_rad_m * speed);
-    push[2] = -thrust;
+    const Vec &axis = rotor.axis_frd;
+    const Vec drag = (velocity_frd + rate.cross(rotor.position_frd_m)) * (-rotor.drag_n_per_rad_m * speed);
+    const Vec push = drag - axis * drag.dot(axis) + axis * thrust; // drag acts in the disc's plane
     force = force + push;
     torque = torque + rotor.position_frd_m.cross(push);
-    torque[2] += rotor.spin * rotor.torque_ratio_m * thrust;
+    torque = torque - axis * (rotor.spin * rotor.torque_ratio_m * thrust);
   }
 
   const Vec gravity{{0, 0, kGravity}};

@@ -22,6 +22,7 @@ struct Rotor {
   double lag_up_s;
   double lag_down_s;
   double idle_rad_s = 0, max_rad_s = 0;
+  Vec axis_frd{{0, 0, -1}}; // the unit vector along its thrust
 };
 
 struct BodyState {
