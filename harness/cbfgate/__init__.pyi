@@ -11,7 +11,9 @@ from .filters.base import Source as Source
 from .filters.comparison import Answer as Answer
 from .filters.comparison import Calls as Calls
 from .flight.disturbances import Disturbance as Disturbance
+from .flight.disturbances import GpsJump as GpsJump
 from .flight.disturbances import GpsLag as GpsLag
+from .flight.disturbances import GpsLoss as GpsLoss
 from .flight.disturbances import Gusts as Gusts
 from .flight.disturbances import Moment as Moment
 from .flight.disturbances import Payload as Payload
@@ -22,6 +24,7 @@ from .gate.library import read_verdict as read_verdict
 from .link.debug_message import DebugMessage as DebugMessage
 from .record.data import Record as Record
 from .scenario.drone import Drone as Drone
+from .scenario.encounter import Encounter as Encounter
 from .scenario.envelope import BOOTS as BOOTS
 from .scenario.envelope import Boot as Boot
 from .scenario.leg import Flight as Flight
@@ -36,6 +39,7 @@ from .scenario.pilots import Sticks as Sticks
 from .scenario.pilots import joystick as joystick
 from .scenario.pilots import position as position
 from .scenario.pilots import velocity as velocity
+from .scenario.sortie import Sortie as Sortie
 from .search.case import Case as Case
 from .sensing.faults import BurstChunks as BurstChunks
 from .sensing.faults import CameraLoss as CameraLoss

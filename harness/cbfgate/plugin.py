@@ -27,7 +27,10 @@ _MARKERS = (
     "needs_firmware: a rehearsal lists it as not flown, without trying it",
     "uptime(seconds): what the autopilot's clock starts at",
     "lasts(seconds): about how long the flight is, so that the longest can be started first",
-    "stress: in the stress suite, and not in the core suite",
+    "stress: in the stress suite, and unless it is a hazard, not in the core suite",
+    "hazard(what, avoid, level, unit, parameter): a line of the card; flown on the px4 rig",
+    "any_simulator: the px4 rig flies it in Gazebo's place, to save time",
+    "sanitized: flown on the px4 rig, on the build with AddressSanitizer and UBSan",
 )
 
 
@@ -43,6 +46,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add(
         "--cbfgate-shard", default="1/1", metavar="I/N", help="fly every Nth scenario, from the Ith"
     )
+    add("--cbfgate-all-in-gazebo", action="store_true", help="the hazards and the envelope too")
     add("--cbfgate-managed", action="store_true", help="`cbfgate run` has prepared the folder")
 
 

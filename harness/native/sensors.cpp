@@ -92,6 +92,9 @@ std::string Gps::due(uint64_t time_us, const BodyState &truth) {
   while (time_us - _past.back().first > kLongestDelayUs) {
     _past.pop_back();
   }
+  if (std::isinf(delay_s)) {
+    return {};
+  }
   auto then = _past.begin();
   while (then + 1 != _past.end() && time_us - then->first < delay_s * 1e6 - 1) {
     ++then;

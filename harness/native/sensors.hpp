@@ -21,7 +21,7 @@ public:
   // To be asked at every step. The payload of a HIL_GPS, or nothing if no fix is due.
   std::string due(uint64_t time_us, const BodyState &truth);
 
-  double delay_s = 0;
+  double delay_s = 0; // infinite: no fix comes
 
 private:
   std::deque<std::pair<uint64_t, BodyState>> _past;

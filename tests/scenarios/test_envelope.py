@@ -11,6 +11,7 @@ def marked(boot):
     return pytest.param(boot, id=boot.name, marks=marks)
 
 
+@pytest.mark.any_simulator
 @pytest.mark.world("empty")
 @pytest.mark.parametrize("boot", list(map(marked, BOOTS)))
 async def test_boot(drone, boot):

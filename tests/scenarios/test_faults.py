@@ -23,7 +23,20 @@ from cbfgate import (
 
 pytestmark = [pytest.mark.stress, pytest.mark.world("wall")]
 
+hazard = pytest.mark.hazard
 NORTH = velocity(north=2.0)
+FEEDS = {
+    "a camera at 4 Hz": (LowFrameRate(hertz=4), "Keep the camera at 15 Hz"),
+    "points that come 0.15 s late": (Latency(delay_s=0.15), "Send each frame at once"),
+    "false near points": (Outliers(share=0.002), "Remove outliers in the sender"),
+    "a camera 5 degrees askew": (WrongMount(yaw_deg=5, pitch_deg=5), "Calibrate its mount"),
+    "30% of chunks lost": (LostChunks(share=0.3), "Send them by wire"),
+    "chunks out of order": (ReorderedChunks(), "Send them by wire"),
+    "chunks sent back to back": (BurstChunks(), "Leave 12 ms between chunks"),
+    "a chunk with no points": (EmptyChunks(share=0.1), "Send nothing for an empty frame"),
+    "a chunk that claims 255 points": (OversizedChunks(share=0.2), "Claim 20 at most"),
+    "points that are not numbers": (NonFinitePoints(share=0.05), "Remove them in the sender"),
+}
 
 
 async def approach(drone, *injected):
@@ -34,6 +47,7 @@ async def approach(drone, *injected):
     return flight
 
 
+@hazard("a dead camera", "Have the sender stop the aircraft when frames cease")
 async def test_dead_camera(drone):
     await drone.take_off(height=2.0)
     await drone.fly(NORTH, seconds=3)
@@ -46,24 +60,14 @@ async def test_dead_camera(drone):
 
 @pytest.mark.parametrize(
     "fault",
-    [
-        LowFrameRate(hertz=4),
-        Latency(delay_s=0.15),
-        Outliers(share=0.002),
-        WrongMount(yaw_deg=5, pitch_deg=5),
-        LostChunks(share=0.3),
-        ReorderedChunks(),
-        BurstChunks(),
-        EmptyChunks(share=0.1),
-        OversizedChunks(share=0.2),
-        NonFinitePoints(share=0.05),
-    ],
+    [pytest.param(fault, marks=hazard(what, avoid)) for what, (fault, avoid) in FEEDS.items()],
     ids=lambda fault: type(fault).__name__,
 )
 async def test_feed(drone, fault):
     await approach(drone, fault)
 
 
+@hazard("a biased velocity estimate", "Check it in a hover", level=0.2, unit="m/s")
 async def test_velocity_bias(drone):
     """The autopilot believes that it is slower than it is."""
     flight = await approach(drone, VelocityBias((-0.2, 0, 0)))
@@ -73,6 +77,7 @@ async def test_velocity_bias(drone):
     flight.require("error of the estimate", error_m_s, at_least=0.1, unit="m/s")
 
 
+@hazard("gusts", "Fly in still air", level=6, unit="m/s")
 async def test_gusts(drone):
     """From behind. The vehicle must lean back against them when it has stopped."""
     flight = await approach(drone, Gusts(peak_m_s=6))
@@ -81,12 +86,14 @@ async def test_gusts(drone):
         flight.require("lean", np.degrees(-noses[:, 2].mean()), at_least=0.5, unit="deg")
 
 
+@hazard("a fifth more mass", "Fly without a payload")
 async def test_heavier_vehicle(drone):
     """A fifth more mass, which arrives in the air."""
     flight = await approach(drone, Payload(mass_kg=0.4))
     flight.require("sag", 2 + flight.positions_ned_m[:, 2].max(), at_least=0.15, unit="m")
 
 
+@hazard("points sent on the ground", "Send points only in the air")
 @pytest.mark.feed(send_on_ground=True)
 async def test_points_on_the_ground(drone):
     flight = await approach(drone)

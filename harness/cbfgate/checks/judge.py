@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbfgate.checks import hazards
 from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.budget import check_budget
@@ -14,7 +15,7 @@ from cbfgate.checks.extent import extent_of
 from cbfgate.checks.progress import check_progress
 from cbfgate.checks.result import CheckResult, FlightResult, Verdict, combine, worst
 from cbfgate.config.settings import Limits
-from cbfgate.record.data import Record
+from cbfgate.record.data import Known, Record
 
 CHECKS = {
     "clearance": check_clearance,
@@ -24,6 +25,7 @@ CHECKS = {
     "progress": check_progress,
     "evidence": check_evidence,
 }
+KNOWN_HAZARD = "a known hazard"
 _MAX_NOTES = 10
 
 
@@ -47,7 +49,7 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         verdict = worst(check.verdict for check in checks.values())
         notes = record.events("log", "note") if header.camera is None else []
         reason = "; ".join(f"{note.text} at {note.time_s:.2f} s" for note in notes[:_MAX_NOTES])
-    return FlightResult(
+    result = FlightResult(
         name=header.name,
         verdict=verdict,
         reason=reason,
@@ -60,8 +62,26 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         not_judged=header.not_judged,
         is_drawn=header.is_drawn,
         unrepeatable=header.unrepeatable,
-        envelope=extent_of(record) if header.expects != "breach" and verdict == "pass" else {},
+        hazard=header.hazard,
+        rig=header.rig,
+        figures=header.figures,
     )
+    # That a hazard was survived once clears no limit.
+    if verdict == "pass" and header.expects != "breach" and not header.hazard:
+        result.envelope = extent_of(record)
+    is_strict = (limits or header.limits) == (limits or header.limits).strict()
+    if verdict == "fail" and header.known and not is_strict:
+        _weigh(result, header.known)
+    return result
+
+
+def _weigh(result: FlightResult, known: Known) -> None:
+    if worse := hazards.beyond(known, result):
+        told = ", ".join(dict.fromkeys(m.label.partition("\n")[0] for _, m in worse))
+        text = f"worse than the filter is known to do here: {told}"
+        result.reason = "; ".join(filter(None, (result.reason, text)))
+    else:
+        result.known_failure = KNOWN_HAZARD
 
 
 def _without_host_stalls(record: Record) -> Record:

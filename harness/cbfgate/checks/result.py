@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from cbfgate.base.arrays import Floats
-from cbfgate.record.data import NOT_KNOWN_TO_REPEAT
+from cbfgate.record.data import NOT_KNOWN_TO_REPEAT, Hazard
 
 Verdict = Literal["pass", "inconclusive", "fail"]
 _SEVERITY: list[Verdict] = ["pass", "inconclusive", "fail"]
@@ -48,6 +48,10 @@ class FlightResult(BaseModel):
     reason: str = ""  # where the checks alone do not explain the verdict
     expects: str = "intervention"
     stress: bool = False  # in the stress suite, and not in the core suite
+    hazard: Hazard | None = None
+    rig: str = ""  # that flew it, which need not be the run's
+    figures: dict[str, float] = {}  # measured by the scenario, and held to no limit
+    causes: list[str] = []  # what would explain its failure
     sim_seconds: float = 0.0
     wall_seconds: float = 0.0
     repeat: str = ""
@@ -57,7 +61,7 @@ class FlightResult(BaseModel):
     is_drawn: bool = False  # the seed decides what is flown
     unrepeatable: str = NOT_KNOWN_TO_REPEAT  # empty if a second flight would give its record
     envelope: dict[str, list[float] | list[str]] = {}
-    known_failure: str = ""  # the baseline's reason for accepting that it fails
+    known_failure: str = ""  # why it is accepted that it fails
     regressions: list[str] = []  # against the baseline
 
     @property
@@ -66,6 +70,16 @@ class FlightResult(BaseModel):
         if self.regressions:
             return "fail"
         return "pass" if self.known_failure and self.verdict == "fail" else self.verdict
+
+
+def _key_of(check: str, measure: Measure) -> str:
+    """It holds from run to run, whichever solid was nearest."""
+    if measure.value is None:
+        return f"{check}: {(check == 'progress' and measure.key) or 'event'}"
+    key = measure.key or measure.label
+    if check == "progress":
+        return f"{check}: {key}, {'at least' if measure.at_least else 'at most'}"
+    return check if check == "clearance" else f"{check}: {key}"
 
 
 def bounded(

@@ -79,31 +79,41 @@ def seeds(
     out: Folder = Path("results-seeds"),
 ) -> None:
     """Fly a suite under many seeds, and keep the runs that do not pass."""
-    from cbfgate.conducting.gather import gather
     from cbfgate.conducting.runner import Selection
-    from cbfgate.firmware.origin import Origin
     from cbfgate.report.terminal import make_console
     from cbfgate.search.campaign import Resources
     from cbfgate.search.seeds import fly_seeds
     from cbfgate.verdict.run import EXIT_CODES
 
-    if (origin := Origin.from_environment()).is_named:
-        raise InputError(
-            f"`seeds` flies a finished build, but {origin} is named. Run `cbfgate build`, pass its "
-            "folder as --px4, and unset PX4_DIR, PX4_REPO and PX4_REF"
-        )
-    options = gather(
-        rig=rig and ("gazebo" if rig == RigChoice.auto else rig.value),
-        px4=px4,
-        filter_name=name_of(filter_name),
-        params_file=params,
-        assignments=param or (),
-        seed=seed,
-        config=config,
-    )
+    options = _of_a_build("seeds", rig, px4, filter_name, params, param, seed, config)
     selection = Selection(paths or (), suite and suite.value, keyword)
     resources = Resources(out, None, minutes, workers, scheduler)
     raise typer.Exit(EXIT_CODES[fly_seeds(options, selection, count, resources, make_console())])
+
+
+def sorties(
+    count: Annotated[int, Option(min=1, metavar="N", help="How many sorties to fly.")] = 90,
+    seed: Annotated[int, Option("--seed", "--first-seed", help="Of the first of them.")] = 0,
+    rig: Annotated[RigChoice | None, Option(help="[default: px4 with a build, else model]")] = None,
+    px4: Px4 = None,
+    filter_name: Filter = None,
+    params: Params = None,
+    param: Param = None,
+    config: Config = None,
+    minutes: Minutes = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Folder = Path("results-sorties"),
+) -> None:
+    """Fly ordinary flights through yards, rooms and woods, and count the hits."""
+    from cbfgate.report.terminal import make_console
+    from cbfgate.search.campaign import Resources
+    from cbfgate.search.sorties import fly_sorties
+    from cbfgate.verdict.run import EXIT_CODES
+
+    options = _of_a_build("sorties", rig, px4, filter_name, params, param, seed, config)
+    resources = Resources(out, None, minutes, workers, scheduler)
+    raise typer.Exit(EXIT_CODES[fly_sorties(options, count, resources, make_console())])
 
 
 def tune(
@@ -128,6 +138,35 @@ def tune(
     resources = Resources(out, flights, minutes, workers, scheduler)
     quick, real = _options(RigChoice.model, confirm, px4, filter_name, params, param, seed, config)
     raise typer.Exit(tune(quick, real, resources, make_console()))
+
+
+def _of_a_build(
+    command: str,
+    rig: RigChoice | None,
+    px4: Path | None,
+    filter_name: str | None,
+    params: Path | None,
+    param: list[str] | None,
+    seed: int,
+    config: Path | None,
+) -> "Options":
+    from cbfgate.conducting.gather import gather
+    from cbfgate.firmware.origin import Origin
+
+    if (origin := Origin.from_environment()).is_named:
+        raise InputError(
+            f"`{command}` flies a finished build, but {origin} is named. Run `cbfgate build`, pass "
+            "its folder as --px4, and unset PX4_DIR, PX4_REPO and PX4_REF"
+        )
+    return gather(
+        rig=rig and ("gazebo" if rig == RigChoice.auto else rig.value),
+        px4=px4,
+        filter_name=name_of(filter_name),
+        params_file=params,
+        assignments=param or (),
+        seed=seed,
+        config=config,
+    )
 
 
 def _options(

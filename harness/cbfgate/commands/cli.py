@@ -44,7 +44,7 @@ def _options(
 for command in (
     *(flying.run, flying.fly, flying.versus),
     *(judging.check, judging.merge, judging.compare, judging.baseline, judging.verify),
-    *(campaigns.seeds, campaigns.search, campaigns.tune, mutating.mutate),
+    *(campaigns.seeds, campaigns.sorties, campaigns.search, campaigns.tune, mutating.mutate),
     *(setup.build, setup.toolchain, setup.patch, setup.image, setup.doctor),
 ):
     app.command()(command)

@@ -27,6 +27,7 @@ class ToolchainChoice(str, Enum):
 
 class SuiteChoice(str, Enum):
     core = "core"
+    hazards = "hazards"
     stress = "stress"
     all = "all"
 
@@ -49,7 +50,9 @@ Params = Annotated[Path | None, Option(metavar="FILE", help="A parameter file, o
 Param = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="One PX4 parameter.")]
 Seed = Annotated[int, Option(help="Of noise and faults.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in place of cbfgate.toml.")]
-Strict = Annotated[bool, Option("--strict", help="Remove every allowance from the limits.")]
+Strict = Annotated[
+    bool, Option("--strict", help="No allowance in the limits, and no known hazard.")
+]
 Out = Annotated[Path, Option(metavar="DIR", help="Replaces the run that is there.")]
 NewOut = Annotated[Path | None, Option(metavar="DIR", help="Write the verdict and report here.")]
 Gui = Annotated[bool, Option("--gui", help="Open Gazebo's window, and fly at real time.")]

@@ -61,6 +61,9 @@ def run(
     elf: ElfFile = None,
     board_log: BoardLog = None,
     bisect: Bisect = False,
+    all_in_gazebo: Annotated[
+        bool, Option("--all-in-gazebo", help="Also the flights that the px4 rig flies faster.")
+    ] = False,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
     from cbfgate.conducting import runner
@@ -72,9 +75,10 @@ def run(
     )
     request = replace(request, board=board, elf=elf, board_log=board_log)
     selection = runner.Selection(
-        paths or (), suite and suite.value, keyword, shard, workers, fail_fast
+        paths or (), suite and suite.value, keyword, shard, workers, fail_fast, all_in_gazebo
     )
     flags = ["-k", keyword, "-n", workers, "--shard", shard, *["-x"] * fail_fast]
+    flags += ["--all-in-gazebo"] * all_in_gazebo
     start = partial(
         launch,
         fly_here=lambda chosen, console: runner.run_scenarios(chosen, selection, out, console),

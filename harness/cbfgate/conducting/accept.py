@@ -38,7 +38,7 @@ def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -
     flights = {
         name: _accepted(
             [flight for _, _, flight in tries],
-            (known or {}).get(name, tries[0][2].known_failure),
+            (known or {}).get(name) or max(flight.known_failure for _, _, flight in tries),
             RunFolder(tries[0][0]).record(name),
         ).model_copy(update=_exactly([(run, flight) for _, run, flight in tries]))
         for name, tries in flown.items()

@@ -28,6 +28,7 @@ async def conduct(
     scenario: Callable[[], Awaitable[object]],
     note: str = "",
     is_final: Callable[[FlightResult], bool] = lambda _: True,
+    logs_misses: bool = True,
 ) -> FlightResult:
     """Whatever the scenario does or forgets, the flight is judged. Only bad input is raised."""
     folder = drone.plan.setup.folder
@@ -67,7 +68,8 @@ async def conduct(
         result = FlightResult(name=result.name, verdict="inconclusive", not_flown=not_flown)
     result.reason = "; ".join(filter(None, (result.reason, note)))
     if (
-        result.verdict != "pass"
+        logs_misses
+        and result.counts_as != "pass"
         and not result.not_flown
         and marks.MUTANT_VARIABLE not in os.environ
     ):

@@ -168,7 +168,7 @@ class RunFolder:
 
     def conclude(self, unflown: RunVerdict, problems: list[str]) -> RunVerdict:
         """A flight that was planned and left no result is inconclusive, whatever stopped it."""
-        reason = "not flown to its end: it was skipped, or the run was cut short"
+        reason = verdict.CUT_SHORT
         flights = [
             self.result(name) or FlightResult(name=name, verdict="inconclusive", reason=reason)
             for name in self.planned()

@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 from cbfgate.base.errors import InputError, NotClaimed
+from cbfgate.config.settings import validated
 from cbfgate.filters.base import EVERY_MODE, Filter
 from cbfgate.flight.disturbances import Disturbance, Moment
-from cbfgate.record.data import Event
+from cbfgate.record.data import Event, Hazard
 from cbfgate.scenario.drone import Drone
 
-_TAKES_NOTHING = ("free_flight", "control", "stress", "filter_off", "sticks")
+_TAKES_NOTHING: tuple[str, ...] = ("free_flight", "control", "stress", "filter_off", "sticks")
+_TAKES_NOTHING += ("any_simulator", "sanitized")
 _AGES_TRIED = 200
 
 
@@ -44,6 +46,16 @@ def require_claims(item: pytest.Item, filter_: Filter) -> None:
             raise NotClaimed(f"{filter_.title} does not claim to keep to the camera's view")
         if claim != "view" and claim not in filter_.modes:
             raise NotClaimed(f"{filter_.title} does not guard {claim} mode")
+
+
+def _hazard(item: pytest.Item) -> Hazard | None:
+    """A marker nearer to the test adds to one farther from it, as a level does."""
+    given: dict[str, Any] = {}
+    for mark in reversed(marks := list(item.iter_markers("hazard"))):
+        if len(mark.args) > 2:
+            raise InputError(f"{item.nodeid}: write hazard(WHAT, AVOID, level=..., unit=...)")
+        given |= dict(zip(("what", "avoid"), mark.args, strict=False)) | dict(mark.kwargs)
+    return validated(Hazard, given, f"{item.nodeid}: hazard()") if marks else None
 
 
 def start(item: pytest.Item) -> dict[str, Any]:
@@ -94,5 +106,4 @@ async def watched(drone: Drone, scenario: Awaitable[object]) -> None:
 
 
 def _acts(disturbance: Disturbance, moment: Moment) -> bool:
-    effects = disturbance.gps_lag_s, *disturbance.bias_ned_m_s, *disturbance.force_ned_n(moment)
-    return any(effects)
+    return disturbance.upsets_the_estimate or any(disturbance.force_ned_n(moment))

@@ -30,12 +30,13 @@ def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
                         shown.add(name)
                         speed = result.sim_seconds / max(result.wall_seconds, 1e-3)
                         count = f"[{len(shown):>{len(str(len(names)))}}/{len(names)}]"
-                        line = f"{count} {result.verdict:12} {name} ({speed:.1f}x real time)"
+                        said = "known hazard" if result.known_failure else result.verdict
+                        line = f"{count} {said:12} {name} ({speed:.1f}x real time)"
                         line = f"{count} not flown    {name}" if result.not_flown else line
                         left = _time_left(
                             folder.expected_seconds(), shown, time.monotonic() - started
                         )
-                        say(console, line + left, STYLES[result.verdict])
+                        say(console, line + left, STYLES[result.counts_as])
                 status.update(Text(("; ".join(folder.in_progress()) or "starting") + left))
                 if is_last_look:
                     return

@@ -14,7 +14,7 @@ from typing import Any
 import pytest
 
 from cbfgate.base import assets
-from cbfgate.base.errors import InputError, NeedsFirmware
+from cbfgate.base.errors import InputError, NeedsFirmware, NotClaimed
 from cbfgate.base.files import read_text
 from cbfgate.conducting import markers
 from cbfgate.conducting.conductor import conduct
@@ -24,13 +24,17 @@ from cbfgate.conducting.runner import parse_shard, unflown_verdict
 from cbfgate.conducting.schedule import expected_seconds, longest_first
 from cbfgate.config import options
 from cbfgate.config.options import REHEARSALS
+from cbfgate.config.settings import Settings
 from cbfgate.filters import registry
+from cbfgate.filters.known import known_of
 from cbfgate.flight.plan import make_plan
 from cbfgate.record.data import Expectation
 from cbfgate.report.margins import last_line
+from cbfgate.rigs.base import WITHOUT_GAZEBO
 from cbfgate.scenario.drone import Drone
 from cbfgate.verdict.explain import explain
 
+_NOT_SANITIZED = "memory errors show only in the sanitized twin that `cbfgate build` makes"
 _LONG_S = 80.0
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _NAME = pytest.StashKey[str]()
@@ -112,26 +116,45 @@ class PytestRun:
             name, world = item.stash[_NAME], _file_or_name(item, "world")
             if world is None:
                 raise InputError(f'{item.nodeid} needs a world, as in @pytest.mark.world("wall")')
+            filter_ = registry.of(self._options)
+            chosen, hazard = self._options_for(item), markers._hazard(item)
+            is_kept = chosen.rig == self._options.rig and self._config.option.cbfgate_all_in_gazebo
             plan = make_plan(
-                self._options,
+                chosen,
                 name,
                 self._folder.flight(name),
                 world,
-                repeat=self._options.command("run", *_selecting(item)),
+                repeat=chosen.command("run", *_selecting(item), *["--all-in-gazebo"] * is_kept),
                 expects=_expectation(item),
                 stress=bool(item.get_closest_marker("stress")),
                 vehicle=_file_or_name(item, "vehicle"),
-                params=markers.parameters(item, registry.of(self._options)),
+                params={} if self._lacks_firmware(item) else markers.parameters(item, filter_),
                 feed=markers.keywords(item, "feed"),
                 camera=markers.keywords(item, "camera"),
                 start=markers.start(item),
             )
             plan.setup.folder.mkdir(parents=True, exist_ok=True)
-            is_long = _expected_seconds(item) > _LONG_S
+            is_long = _expected_seconds(item) > _LONG_S or hazard is not None
             setup = replace(plan.setup, uptime_s=_uptime_s(item), is_long=is_long)
             drone = Drone(replace(plan, setup=setup))
-            drone.beside = item.path.parent
+            drone.beside, drone.recorder.hazard = item.path.parent, hazard
+            if assets.SCENARIOS in item.path.parents:
+                is_stock = self._options.settings.vehicle == Settings().vehicle
+                drone.recorder.known = known_of(filter_, chosen.rig, name, is_stock)
             return drone
+
+    def _lacks_firmware(self, item: pytest.Item) -> bool:
+        return bool(item.get_closest_marker("needs_firmware")) and self._options.rig in REHEARSALS
+
+    def _options_for(self, item: pytest.Item) -> options.Options:
+        """Gazebo costs several times as much, so some flights take the built-in simulator."""
+        given = self._options
+        if item.get_closest_marker("sanitized") and given.sanitized_px4:
+            return given.model_copy(update={"rig": "px4", "px4": given.sanitized_px4, "gui": False})
+        may_move = item.get_closest_marker("hazard") or item.get_closest_marker("any_simulator")
+        if may_move and not (given.gui or self._config.option.cbfgate_all_in_gazebo):
+            return given.model_copy(update={"rig": WITHOUT_GAZEBO.get(given.rig, given.rig)})
+        return given
 
     def judged(
         self, item: pytest.Function, scenario: Callable[..., Awaitable[object]]
@@ -141,8 +164,12 @@ class PytestRun:
             drone: Any = item.funcargs["drone"]
 
             async def flown() -> None:
-                if item.get_closest_marker("needs_firmware") and self._options.rig in REHEARSALS:
+                if self._lacks_firmware(item):
                     raise NeedsFirmware("it flies PX4's own modes")
+                if item.get_closest_marker("sanitized") and not self._options.sanitized_px4:
+                    if self._options.rig in REHEARSALS:
+                        raise NeedsFirmware("it looks for memory errors")
+                    raise NotClaimed(_NOT_SANITIZED)
                 markers.require_claims(item, drone.filter)
                 await markers.watched(drone, scenario(**fixtures))
 
@@ -150,6 +177,8 @@ class PytestRun:
                 result = await conduct(drone, flown)
             if result.not_flown:
                 pytest.skip(f"not flown: {result.not_flown}")
+            if result.verdict != result.counts_as:
+                pytest.xfail(result.known_failure)
             if result.verdict != "pass":
                 pytest.fail(explain(result), pytrace=False)
 

@@ -34,7 +34,7 @@ from cbfgate.verdict.compare import check_rig
 from cbfgate.verdict.coverage import Coverage
 from cbfgate.verdict.run import INTERRUPTED, RunVerdict, Scope
 
-_SUITES = {"core": "not stress", "stress": "stress", "all": ""}
+_SUITES = {"core": "hazard or not stress", "hazards": "hazard", "stress": "stress", "all": ""}
 _MAX_AUTO_WORKERS = 8
 _STOP_GRACE_S = 3.0
 
@@ -47,6 +47,7 @@ class Selection:
     shard: str = "1/1"
     workers: str = "1"
     fail_fast: bool = False
+    all_in_gazebo: bool = False
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"auto|[1-9]\d?", self.workers):
@@ -98,6 +99,8 @@ def unflown_verdict(options: Options) -> RunVerdict:
 def run_scenarios(
     options: Options, selection: Selection, out: Path, console: Console
 ) -> RunVerdict:
+    if selection.all_in_gazebo and options.rig not in IN_GAZEBO:
+        raise InputError("--all-in-gazebo needs --rig gazebo")
     folder = RunFolder(out)
     command = _pytest_command(selection, selection.worker_count(options.rig), out)
 
@@ -164,6 +167,7 @@ def _pytest_command(selection: Selection, workers: int, out: Path) -> list[str]:
         *("-m", _SUITES[suite], f"-k={selection.keyword}" if selection.keyword else "-v"),
         *(("-n", str(workers), "--maxschedchunk", "1") if workers > 1 else ()),
         *["-x"] * selection.fail_fast,
+        *["--cbfgate-all-in-gazebo"] * selection.all_in_gazebo,
         *("--cbfgate-managed", f"--cbfgate-out={out}", f"--cbfgate-shard={selection.shard}"),
         *(str(Path(path).absolute()) for path in selection.paths or [str(assets.SCENARIOS)]),
     ]
@@ -186,7 +190,7 @@ def _pytest_problems(code: int, folder: RunFolder) -> list[str]:
         return []
     # A flight that left no result is reported as such, and an ordinary test that failed is here.
     misses = sum(
-        bool(r and r.verdict != "pass" and not r.not_flown)
+        bool(r and r.counts_as != "pass" and not r.not_flown)
         for r in map(folder.result, folder.planned())
     )
     if misses and misses == len(re.findall(r"^(?:FAILED|ERROR) ", text, re.M)):

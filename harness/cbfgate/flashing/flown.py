@@ -15,6 +15,7 @@ from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import registry
 from cbfgate.record import storage
 from cbfgate.record.data import Header
+from cbfgate.rigs.base import WITHOUT_GAZEBO
 from cbfgate.verdict.run import RunVerdict
 
 _SYSTEM_DEFAULTS = 0  # of a ULog: the source's, before any start-up script
@@ -83,7 +84,7 @@ def read_flown(run: RunVerdict, run_dir: Path) -> Flown:
 def _mismatches(run: RunVerdict, flight: FlightResult, header: Header) -> Iterator[str]:
     expected = {
         "name": flight.name,
-        "rig": run.rig,
+        "rig": flight.rig if flight.rig == WITHOUT_GAZEBO.get(run.rig) else run.rig,
         "filter": run.filter,
         "seed": run.seed,
         "expects": flight.expects,

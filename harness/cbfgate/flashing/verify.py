@@ -8,6 +8,7 @@ from typing import Any
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import write_atomically
+from cbfgate.checks.judge import KNOWN_HAZARD
 from cbfgate.conducting import equipment
 from cbfgate.conducting.gather import chosen_filter, filter_in_settings
 from cbfgate.config.aircraft_parameters import is_compared
@@ -23,7 +24,7 @@ from cbfgate.flashing.cleared import Cleared
 from cbfgate.flashing.flown import Flown, read_flown
 from cbfgate.flashing.repairs import repairs_of
 from cbfgate.link.aircraft import Aircraft, read_aircraft
-from cbfgate.report import margins
+from cbfgate.report import card, margins
 from cbfgate.verdict.board import describe_board
 from cbfgate.verdict.run import RunVerdict
 
@@ -101,9 +102,14 @@ def verify_run(
     known = [*flown.defaults, *wanted.unapplied, *wanted.values]
     _refuse_unknown(accepted, run, tree, [*known, *(aircraft.parameters if aircraft else ())])
     values = cleared.parameters(wanted.values)
+    warnings = list(card.contradictions(flown.run, values))
     if not is_input:
-        _write(out, values, source["source_sha256"])
-    remarks = [f"VERIFIED: {firmware or tree} passed the core suite on the {run.rig} rig.", *named]
+        _write(out, values, source["source_sha256"], warnings)
+    remarks = [
+        *warnings,
+        f"VERIFIED: {firmware or tree} passed the core suite on the {run.rig} rig.",
+    ]
+    remarks += named
     if aircraft:
         remarks.append("It has that version and the cleared parameters.")
         if source["uncommitted_changes"] and not built:
@@ -116,7 +122,9 @@ def verify_run(
         remarks.append("The controllers' other parameters must be at their defaults.")
     remarks.append(f"QGroundControl loads them from {out}.")
     lacked = [] if built else [repair.remark() for repair in repairs_of(run, tree)]
-    return Decision([], [*remarks, *cleared.caveats(), *lacked, *_untested(run)])
+    return Decision(
+        [], [*remarks, *cleared.caveats(), *lacked, *_untested(run), *card.to_text(flown.run)]
+    )
 
 
 def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[str]:
@@ -154,9 +162,12 @@ def _untested(run: RunVerdict) -> list[str]:
     return [*unjudged, *margins.notes(run)[1:], *gaps, describe_board(run.board)]
 
 
-def _write(out: Path, values: Mapping[str, float], source_sha256: str) -> None:
+def _write(
+    out: Path, values: Mapping[str, float], source_sha256: str, warnings: Sequence[str] = ()
+) -> None:
     try:
-        text = f"{_CLEARED_MARK} for source {source_sha256}\n{to_qgroundcontrol(values)}"
+        heads = [f"{_CLEARED_MARK} for source {source_sha256}", *(f"# {w}" for w in warnings)]
+        text = "\n".join([*heads, to_qgroundcontrol(values)])
         write_atomically(out, text)
     except OSError as error:
         raise InputError(f"cannot write {out}: {error.strerror}; pass another --out") from None
@@ -222,7 +233,7 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
     if run.rig in REHEARSALS:
         yield f"the run was a rehearsal on the {run.rig} rig, which flies no firmware"
     scope = run.scope
-    if scope is None or scope.suite == "stress" or scope.paths:
+    if scope is None or scope.suite not in ("core", "all") or scope.paths:
         yield "the run was not `cbfgate run` of the shipped core suite"
     elif scope.keyword:
         yield f"the run was a subset, chosen with -k {scope.keyword!r}"
@@ -243,7 +254,8 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
     elif not any(flight.expects == "intervention" for flight in run.flights):
         yield "no flight was flown in which the filter had to act"
     for flight in run.flights:
-        verdict = flight.counts_as if flight.stress or flight.regressions else flight.verdict
+        may_fail = flight.stress or flight.hazard or flight.known_failure == KNOWN_HAZARD
+        verdict = flight.counts_as if may_fail or flight.regressions else flight.verdict
         if verdict != "pass":
             yield f"{flight.name}: {verdict}"
     if run.verdict != "pass":

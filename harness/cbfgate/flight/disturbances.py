@@ -25,6 +25,12 @@ class Disturbance:
 
     bias_ned_m_s: Vector = (0.0, 0.0, 0.0)  # of the velocity that the autopilot is told
     gps_lag_s = 0.0
+    jump_ned_m: Vector = (0.0, 0.0, 0.0)  # of the position that the autopilot is told
+    loses_gps = False
+
+    @property
+    def upsets_the_estimate(self) -> bool:
+        return any((self.gps_lag_s, self.loses_gps, *self.bias_ned_m_s, *self.jump_ned_m))
 
     def force_ned_n(self, now: Moment) -> Floats:
         return np.zeros(3)
@@ -42,6 +48,21 @@ class GpsLag(Disturbance):
     """Each fix is this much older than EKF2_GPS_DELAY says, or if negative, newer."""
 
     gps_lag_s: float
+
+
+@dataclass
+class GpsJump(Disturbance):
+    """Every fix is off by this much. PX4 doubts a large jump, and some seconds later resets its
+    estimate to it. It needs firmware."""
+
+    jump_ned_m: Vector
+
+
+@dataclass
+class GpsLoss(Disturbance):
+    """No fix comes any more. It needs firmware."""
+
+    loses_gps = True
 
 
 @dataclass
@@ -87,7 +108,7 @@ class Disturbances:
         lag_s = sum(disturbance.gps_lag_s for *_, disturbance in self.active)
         if not -0.3 <= lag_s <= 1:
             raise InputError("a GPS lag lies between -0.3 and 1 s")
-        return lag_s
+        return math.inf if any(d.loses_gps for *_, d in self.active) else lag_s
 
     def total(self, time_s: float, acceleration_ned_m_s2: Floats) -> tuple[Floats, Floats]:
         """The force and the velocity bias."""

@@ -14,7 +14,7 @@ from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.session import Session
 from cbfgate.record import data as record
-from cbfgate.record.data import Camera, Event, Goal, Header, Record
+from cbfgate.record.data import Camera, Event, Goal, Hazard, Header, Known, Record
 from cbfgate.rigs.base import ULOG
 from cbfgate.world.frames import from_quaternion
 
@@ -33,6 +33,9 @@ class Recorder:
         self.session = session
         self.goals: list[Goal] = []
         self.is_drawn = False
+        self.hazard: Hazard | None = None
+        self.known: Known | None = None
+        self.figures: dict[str, float] = {}
         self.slow_before_s: list[float] = []  # released, and no longer read
         self._packed: dict[str, list[Table]] = {name: [] for name in record.TABLES}
         self._calibrations_s = [calibration_s()]
@@ -87,6 +90,9 @@ class Recorder:
             "parameter_changes": list(session.parameter_changes),
             "uptime_s": float(session.setup.uptime_s),
             "is_drawn": self.is_drawn,
+            "hazard": self.hazard,
+            "known": self.known,
+            "figures": dict(self.figures),
             "logged_action_s": self._logged_action_s(),
             "unrepeatable": session.unrepeatable,
         }

@@ -15,7 +15,8 @@ import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.arrays import Table, Vector, norms
-from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, RigError
+from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import registry
 from cbfgate.filters.senders import Sender
 from cbfgate.flight import phases
@@ -37,6 +38,7 @@ MAX_FLIGHT_S = 3600.0
 _SILENT_CONTROLLER_S = 1.0
 _MAVSDK_WAIT_S = 30.0
 _ANSWER_S = 3.0
+_FARTHEST_JUMP_M = 10_000.0
 _MAX_LOST_STEPS = 5
 _TELEMETRY = {
     messages.DEBUG_ID,
@@ -70,6 +72,7 @@ class Session:
         self.grounded_s: list[tuple[float, float | None]] = []
         self.is_scripted = False  # a pilot of ours flies the take-off or landing, and marks it
         self.is_link_cut = False
+        self.expects_failsafe = False
         self.planned_mode: Mode | None = None
         self.modes: list[tuple[float, str]] = []
         self.parameter_changes: list[tuple[float, str, float]] = []
@@ -170,9 +173,19 @@ class Session:
         return self._solids.copy()
 
     def inject(self, disturbance: Disturbance) -> None:
+        jump_m = np.asarray(disturbance.jump_ned_m, float)
+        if jump_m.shape != (3,) or not (np.abs(jump_m) < _FARTHEST_JUMP_M).all():
+            raise InputError(f"a GPS jump needs three numbers under {_FARTHEST_JUMP_M:g} m")
+        if jump_m.any() or disturbance.loses_gps:
+            if self.setup.options.rig in REHEARSALS:
+                raise NeedsFirmware(f"it injects {type(disturbance).__name__}")
+            # A drift that is all over before the next step.
+            self._rig.disturb(np.zeros(3), jump_m / (STEP_US / 1e6))
+            self._rig.disturb(np.zeros(3), np.zeros(3))
+            self.expects_failsafe = True
         self.disturbances.inject(disturbance, self.time_s)
         self._rig.delay_gps(self.disturbances.gps_lag_s())
-        if disturbance.gps_lag_s or any(disturbance.bias_ned_m_s):
+        if disturbance.upsets_the_estimate:
             self.estimate_trusted_until_s = min(self.estimate_trusted_until_s, self.time_s)
 
     def tick(self) -> None:
@@ -342,7 +355,8 @@ class Session:
         monitor = self.monitor
         if self.planned_mode and (monitor.mode != self.planned_mode or not monitor.armed):
             now = monitor.mode.name if monitor.armed else "disarmed"
-            self.log("mode", f"the autopilot left {self.planned_mode.name} unasked, and is {now}")
+            kind: EventKind = "note" if self.expects_failsafe else "mode"
+            self.log(kind, f"the autopilot left {self.planned_mode.name} unasked, and is {now}")
             self.planned_mode = None
         if self._rig.lost_steps - self._lost_before_flight > _MAX_LOST_STEPS:
             raise RigError(f"the world ran {self._rig.lost_steps} steps without the autopilot")

@@ -72,6 +72,23 @@ class Goal(Section):
     time_s: float
 
 
+class Hazard(Section):
+    """A flight at the edge of what a filter can guard, as the card tells of it."""
+
+    what: str  # flights that share it are one line of the card
+    avoid: str = ""  # how a pilot keeps out of it, if no level of it is safe
+    level: float | None = None  # how hard this flight is, among those that share `what`
+    unit: str = ""
+    parameter: str = ""  # PX4's limit on the level
+
+
+class Known(Section):
+    """How the filter is known to fail in a flight."""
+
+    misses: dict[str, float | None]  # by a measure's key, its worst value; None for an event
+    is_as_flown: bool = True  # it was measured with this very filter and vehicle
+
+
 class Camera(Section):
     mount_frd_m: tuple[float, float, float]
     axis_frd: tuple[float, float, float]
@@ -93,6 +110,9 @@ class Header(Section):
     feed: dict[str, float | bool | str | None]
     expects: Expectation
     stress: bool = False
+    hazard: Hazard | None = None
+    known: Known | None = None
+    figures: dict[str, float] = Field(default_factory=dict)  # measured, and held to no limit
     not_judged: dict[str, str] = Field(default_factory=dict)  # by check, with the reason
     airborne_s: float | None  # when the take-off ended
     # Until a fault of the position source was injected. Unset: the estimate is not judged.

@@ -8,7 +8,7 @@ import jinja2
 
 from cbfgate.checks.result import FlightResult
 from cbfgate.record.data import Record
-from cbfgate.report import changes, margins
+from cbfgate.report import card, changes, margins
 from cbfgate.report.trace import plot_data
 from cbfgate.verdict.baseline import Baseline
 from cbfgate.verdict.explain import describe, status
@@ -43,6 +43,7 @@ def to_html(
         run=run,
         margins=margins,
         changes=changes,
+        card=card.sections(run),
         describe=describe,
         status=status,
         data={"limits": dict(run.settings.limits), "flights": list(map(flight_data, run.flights))},

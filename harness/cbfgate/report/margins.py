@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from cbfgate.checks.judge import KNOWN_HAZARD
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.options import REHEARSALS
-from cbfgate.report import changes
+from cbfgate.report import card, changes
 from cbfgate.verdict.board import describe_board
 from cbfgate.verdict.explain import explain, status
-from cbfgate.verdict.run import RunVerdict
+from cbfgate.verdict.run import CUT_SHORT, RunVerdict
 
 COLUMNS = (
     "flight",
@@ -51,8 +52,13 @@ def rows(run: RunVerdict) -> list[list[str]]:
             status(flight).replace("pass (control)", "control"),
             *(_cell(name, flight) for name in COLUMNS[2:]),
         ]
-        for flight in run.flights
+        for flight in listed(run)
     ]
+
+
+def listed(run: RunVerdict) -> list[FlightResult]:
+    """Those that have a row. One line tells of all that a run was cut short of."""
+    return [flight for flight in run.flights if flight.reason != CUT_SHORT]
 
 
 def _cell(name: str, flight: FlightResult) -> str:
@@ -92,7 +98,16 @@ def last_line(run: RunVerdict) -> str:
 
 
 def reasons(run: RunVerdict) -> list[str]:
-    misses = [explain(f) for f in run.flights if f.verdict != "pass" or f.regressions]
+    unflown = [f.name for f in run.flights if f.reason == CUT_SHORT]
+    misses = [
+        explain(f)
+        for f in run.flights
+        if (f.verdict != "pass" or f.regressions) and f.name not in unflown
+        if f.counts_as != "pass" or f.known_failure != KNOWN_HAZARD  # the card tells of those
+    ]
+    if unflown:
+        named = f"{unflown[0]} was" if len(unflown) == 1 else f"{len(unflown)} flights were"
+        misses.append(f"INCONCLUSIVE {named} {CUT_SHORT}")
     gaps = [f"not judged: {name}: {why}" for f in run.flights for name, why in f.not_judged.items()]
     notes = [
         f"{f.name}: {f.reason}"
@@ -120,8 +135,8 @@ def envelope(run: RunVerdict) -> str:
             parts.append(f"{name} {' '.join(map(str, values))}")
         elif values:
             parts.append(f"{name} {values[0]:g} to {values[1]:g} {unit.replace('_', '/')}".strip())
-    listed = re.sub(r"(?<=[a-z])_(?=[a-z])", " ", "; ".join(parts))
-    return f"Flown with points in view: {listed}." * bool(parts)
+    joined = re.sub(r"(?<=[a-z])_(?=[a-z])", " ", "; ".join(parts))
+    return f"Flown with points in view: {joined}." * bool(parts)
 
 
 def notes(run: RunVerdict) -> list[str]:
@@ -129,7 +144,7 @@ def notes(run: RunVerdict) -> list[str]:
     why = "only `cbfgate build` adds its probes, and only to a filter whose source it is told"
     unmeasured = f"Coverage was not measured: {why}." * run.firmware_flown
     coverage = run.coverage.summary() if run.coverage else unmeasured * (run.rig != "log")
-    return [note for note in (caption(run), envelope(run), coverage) if note]
+    return [note for note in (caption(run), coverage) if note]
 
 
 def to_markdown(run: RunVerdict) -> str:
@@ -140,6 +155,8 @@ def to_markdown(run: RunVerdict) -> str:
         lines += ["", *markdown_table(changes.HEADINGS, moved)]
     if said := changes.caption(run):
         lines += ["", said]
+    for heading, items in card.sections(run).items():
+        lines += ["", f"**{heading}**", "", *(f"- {escaped(line)}" for line in items)]
     lines += ["", *markdown_table(heads, rows(run))]
     lines += [line for note in notes(run) for line in ("", escaped(note))]
     for reason in reasons(run):

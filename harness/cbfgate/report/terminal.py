@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cbfgate.config.options import Options
-from cbfgate.report import changes, margins
+from cbfgate.report import card, changes, margins
 from cbfgate.verdict.run import RunVerdict
 
 STYLES = {"pass": "green", "fail": "bold red", "inconclusive": "yellow"}
@@ -48,7 +48,7 @@ def show_verdict(console: Console, run: RunVerdict, location: object = None) -> 
         for index, heading in enumerate(margins.headings()):
             side: JustifyMethod = "left" if index < 2 else "right"
             table.add_column("\n".join(heading), justify=side, overflow="fold", no_wrap=index > 0)
-        for flight, row in zip(run.flights, margins.rows(run), strict=True):
+        for flight, row in zip(margins.listed(run), margins.rows(run), strict=True):
             style = "" if flight.counts_as == "pass" else STYLES[flight.counts_as]
             table.add_row(*map(Text, row), style=style)
         console.line()
@@ -59,6 +59,15 @@ def show_verdict(console: Console, run: RunVerdict, location: object = None) -> 
     _show_changes(console, run)
     for reason in margins.reasons(run):
         say(console, reason + "\n")
+    for line in (lines := card.to_text(run)):
+        is_item = line.startswith(" ")
+        say(
+            console,
+            textwrap.fill(line, _TABLE_WIDTH, subsequent_indent="    "),
+            "bold" * (not is_item),
+        )
+    if lines:
+        console.line()
     if location:
         say(console, f"Results: {location} (open report.html)")
     say(console, margins.last_line(run), STYLES[run.verdict])

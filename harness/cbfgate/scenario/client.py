@@ -137,6 +137,21 @@ class Client:
             task.cancel()
             session.monitor.unanswered_commands.clear()
 
+    async def differences(self, parameters: Mapping[str, float]) -> dict[str, float]:
+        """What the autopilot holds, of those that it does not hold at these values."""
+        found = {}
+        for name, wanted in parameters.items():
+            read = getattr(
+                self._param, f"get_param_{'int' if isinstance(wanted, int) else 'float'}"
+            )
+            try:
+                value = await self.request(read(name), f"reading {name}")
+            except param.ParamError as error:
+                raise RigError(f"could not read {name}: {error}") from None
+            if not math.isclose(value, wanted, rel_tol=1e-6, abs_tol=1e-30):
+                found[name] = value
+        return found
+
     async def set_parameters(self, parameters: Mapping[str, float]) -> None:
         """Every value is read back from the autopilot."""
         for name, wanted in parameters.items():

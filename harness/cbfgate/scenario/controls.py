@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from cbfgate.base.errors import FirmwareError, InputError, NotClaimed, RigError
+from cbfgate.config.options import REHEARSALS
+from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.filters import registry
 from cbfgate.filters.base import Filter
 from cbfgate.flight.plan import Plan
@@ -112,11 +114,25 @@ class Controls:
         self._wait(lambda: session.monitor.heartbeat, _BOOT_S, "a heartbeat")
         client = Client(session)
         await client.connect(self._cleanup)
-        await client.set_parameters(setup.parameters)
+        is_rehearsal = setup.options.rig in REHEARSALS
+        if is_rehearsal:  # the model has no saved parameters to boot with
+            await client.set_parameters(setup.parameters)
         session.parameter_changes.clear()
         await self._until_armable(client)
         self._wait(lambda: session.monitor.estimate_rows, _BOOT_S, "a position estimate")
+        if not is_rehearsal:
+            self._report(await client.differences(setup.parameters))
         return client
+
+    def _report(self, held: Mapping[str, float]) -> None:
+        """They are left as the firmware has made them, since on the aircraft they would be too."""
+        for name, value in held.items():
+            is_guard = is_of_a_filter(name) or name in self.filter.tuning
+            text = (
+                f"{name} was saved as {self.plan.setup.parameters[name]:g}, and is {value:g} after "
+                "the boot: a start-up script or a module of this firmware overwrites it"
+            )
+            self._session.log("firmware" if is_guard else "rig", text)
 
     async def _until_armable(self, client: Client) -> None:
         """In Hold mode, which needs a position. PX4 may boot into one that needs a joystick."""

@@ -10,7 +10,10 @@ import numpy as np
 from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError, suggestion
 
-BUILT_IN = ("nearest", "percentile")
+# As the authors' own senders choose: this share of a bin's readings is nearer, and the point goes
+# on the bin's centre ray. None is for the bin's last reading.
+ON_THE_CENTRE_RAY = {"centre-last": None, "centre-10": 0.1, "centre-20": 0.2, "centre-50": 0.5}
+BUILT_IN = ("nearest", "percentile", *ON_THE_CENTRE_RAY)
 Selector = Callable[[Floats, int], Floats]
 
 
@@ -31,7 +34,7 @@ def load_selector(name: str) -> Selector | None:
         return None
     where, _, function = name.rpartition(":")
     if not (source := source_of(name)):
-        forms = "nearest, percentile, FILE.py:FUNCTION or MODULE:FUNCTION"
+        forms = f"{', '.join(BUILT_IN)}, FILE.py:FUNCTION or MODULE:FUNCTION"
         raise InputError(f"feed.selector is {forms}, not {name!r}.{suggestion(name, BUILT_IN)}")
     try:
         is_file = where.endswith(".py")

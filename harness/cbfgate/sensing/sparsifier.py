@@ -8,6 +8,7 @@ import numpy as np
 from cbfgate import _native
 from cbfgate.base.arrays import Floats, Table
 from cbfgate.config.settings import CameraSettings, FeedSettings
+from cbfgate.sensing.selectors import ON_THE_CENTRE_RAY
 from cbfgate.world.sensor import Sensor
 
 
@@ -17,6 +18,9 @@ class Sparsifier:
         self._pad = feed.pad_empty_bins
         self._min_range_m = max(min_range_m, sensor.near_m)
         self._share = feed.percentile / 100 if feed.selector == "percentile" else 0.0
+        self._is_centred = feed.selector in ON_THE_CENTRE_RAY
+        self._takes_the_last = self._is_centred and ON_THE_CENTRE_RAY[feed.selector] is None
+        self._share = ON_THE_CENTRE_RAY.get(feed.selector) or self._share
 
         rows = math.isqrt(feed.max_points)
         rows = next((r for r in range(rows, rows // 2, -1) if feed.max_points % r == 0), rows)
@@ -39,7 +43,7 @@ class Sparsifier:
         self._rays_frd = sensor.rays.T @ sensor.mount_frd.rotation.T
         self._nearest_m = np.empty(len(members), dtype=np.float32)
         self._pixels = np.empty(len(members), dtype=np.int32)
-        if self._share:  # as one table, filled up with a pixel past the last
+        if self._share or self._is_centred:  # as one table, filled up with a pixel past the last
             most = max(map(len, members))
             self._members = np.array(
                 [np.pad(m, (0, most - len(m)), constant_values=len(down)) for m in members]
@@ -48,13 +52,15 @@ class Sparsifier:
     def points_frd_m(self, ranges_m: Floats, errors_m: Floats | None = None) -> Floats:
         """(n, 3) from the body's centre. NaN is no reading; -inf is too near, so an obstacle."""
         errors_m = np.zeros(len(ranges_m), dtype=np.float32) if errors_m is None else errors_m
-        if self._share:
-            return self._points_frd_m(*self._percentiles(ranges_m + errors_m), self._pad)
+        if self._share or self._is_centred:
+            chosen_m, pixels = self._percentiles(ranges_m + errors_m)
+            pixels = self._centres if self._is_centred else pixels
+            return self._points_frd_m(chosen_m, pixels, self._pad)
         return self._points_frd_m(*self._nearest(ranges_m, errors_m), self._pad)
 
     @property
     def sends_the_nearest(self) -> bool:
-        return not (self._share or self._pad)
+        return not (self._share or self._pad or self._is_centred)
 
     def nearest_frd_m(self, ranges_m: Floats, errors_m: Floats) -> Floats:
         """The nearest point of each bin that has one, whatever is sent."""
@@ -72,8 +78,11 @@ class Sparsifier:
         """Of the readings that each bin has, so a pole that fills little of one is still sent."""
         valid_m = np.where(ranges_m <= self._sensor.max_range_m, ranges_m, np.inf)
         table_m = np.append(valid_m, np.inf)[self._members]
-        ranks = np.ceil(self._share * ((table_m < np.inf).sum(axis=1) - 1).clip(min=0)).astype(int)
         bins = np.arange(len(table_m))
+        if self._takes_the_last:
+            last = table_m.shape[1] - 1 - (table_m[:, ::-1] < np.inf).argmax(axis=1)
+            return table_m[bins, last], self._members[bins, last]
+        ranks = np.ceil(self._share * ((table_m < np.inf).sum(axis=1) - 1).clip(min=0)).astype(int)
         chosen_m = np.sort(table_m, axis=1)[bins, ranks]
         return chosen_m, self._members[bins, (table_m == chosen_m[:, None]).argmax(axis=1)]
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from cbfgate.base.files import write_atomically
-from cbfgate.checks.result import FlightResult, Measure
+from cbfgate.checks.result import FlightResult, Measure, _key_of
 from cbfgate.config.settings import Section, read_model
 from cbfgate.verdict.board import AcceptedBoard
 from cbfgate.verdict.fingerprint import Fingerprint
@@ -59,15 +59,7 @@ class Baseline(Section):
 def measures_of(flight: FlightResult) -> Iterator[tuple[str, Measure]]:
     """Under keys that hold from run to run, whichever solid was nearest."""
     for name, check in flight.checks.items():
-        for measure in check.measures:
-            key = measure.key or measure.label
-            if measure.value is None:
-                yield f"{name}: event", measure
-            elif name == "progress":
-                side = "at least" if measure.at_least else "at most"
-                yield f"{name}: {key}, {side}", measure
-            else:
-                yield name if name == "clearance" else f"{name}: {key}", measure
+        yield from ((_key_of(name, measure), measure) for measure in check.measures)
 
 
 def worst_measures(flight: FlightResult) -> dict[str, Measure]:

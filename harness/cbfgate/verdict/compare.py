@@ -4,7 +4,9 @@ import hashlib
 import statistics
 
 from cbfgate.base.errors import InputError
+from cbfgate.checks import hazards
 from cbfgate.checks.result import FlightResult, Measure
+from cbfgate.record.data import Known
 from cbfgate.verdict import board
 from cbfgate.verdict.baseline import (
     AcceptedFlight,
@@ -48,7 +50,7 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
         if accepted and _has_margins(flight) and change.kind != "same":
             change.moves = _moves(accepted, flight, run, has_same_tools=not comparison.notes)
         marks = {
-            "known_failure": accepted.known_failure if accepted else "",
+            "known_failure": (accepted or flight).known_failure,
             "regressions": _regressions(accepted, flight, change.moves) if accepted else [],
         }
         flights.append(flight.model_copy(update=marks))
@@ -130,7 +132,8 @@ def _moves(
     # A take-off that ends a step later meets other noise from there on, and a crash is chaotic.
     # Over the many encounters of a drawn flight, a rounding error can grow as large.
     is_in_step = exact and now and exact.fingerprint.airborne_s == now.airborne_s
-    if exact and is_in_step and has_same_tools and not (accepted.failing or flight.is_drawn):
+    is_chaotic = flight.is_drawn or flight.hazard
+    if exact and is_in_step and has_same_tools and not (accepted.failing or is_chaotic):
         spans = {key: Span(low=value, high=value) for key, value in exact.measures.items()}
         floors = SAME_NOISE
     measures = worst_measures(flight).items()
@@ -153,6 +156,14 @@ def _move(key: str, span: Span, measure: Measure, floors: Floors) -> Move | None
 
 
 def _regressions(accepted: AcceptedFlight, flight: FlightResult, moves: list[Move]) -> list[str]:
+    if flight.hazard and accepted.failing:  # what follows its worst miss is chaotic
+        spans = {key: accepted.measures.get(key) for key in accepted.failing}
+        worst = {
+            key: None if span is None else span.low if hazards.is_lower_limit(key) else span.high
+            for key, span in spans.items()
+        }
+        worse = hazards.beyond(Known(misses=worst), flight)
+        return [f"worse than in the baseline: {describe(measure)}" for _, measure in worse]
     found = [
         f"a new failure: {describe(measure)}"
         for key, measure in (measures_of(flight) if _has_margins(flight) else ())

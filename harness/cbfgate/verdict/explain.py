@@ -52,6 +52,7 @@ def explain(result: FlightResult) -> str:
         if measure.verdict == result.verdict != "pass"
     }
     lines += [f"  {name}: {text}" for text, name in reversed(causes.items())]
+    lines += [f"  likely cause: {cause}" for cause in result.causes]
     if result.repeat:
         lines.append(f"  repeat: {result.repeat}")
     return "\n".join(lines)

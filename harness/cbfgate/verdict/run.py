@@ -10,6 +10,7 @@ from cbfgate.checks.result import FlightResult, Verdict, worst
 from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.config.settings import Settings, read_model
 from cbfgate.verdict.board import BoardResult
+from cbfgate.verdict.card import Card
 from cbfgate.verdict.changes import Comparison
 from cbfgate.verdict.coverage import Coverage
 from cbfgate.verdict.fingerprint import Fingerprint
@@ -18,6 +19,7 @@ FILE_NAME = "verdict.json"
 EXIT_CODES: dict[Verdict, int] = {"pass": 0, "fail": 1, "inconclusive": 3}
 BAD_INPUT = 2
 UNFINISHED = "the run has not finished"
+CUT_SHORT = "not flown to the end: skipped, or the run was cut short"
 INTERRUPTED = "the run was interrupted"
 
 
@@ -52,6 +54,7 @@ class RunVerdict(BaseModel):
     regressions: list[str] = []  # likewise
     not_flown: dict[str, str] = {}  # by a rehearsal, each with the reason
     envelope: Extent = {}  # the conditions under which the filter was seen at work
+    card: Card = Card()
     coverage: Coverage | None = None
     flights: list[FlightResult] = []
     board: BoardResult | None = None
@@ -89,7 +92,8 @@ class RunVerdict(BaseModel):
         flown = self.rig not in REHEARSALS and any(flight.sim_seconds for flight in flights)
         outcome = {"verdict": worst(verdicts), "firmware_flown": flown}
         extent = {"not_flown": not_flown, "envelope": joined(f.envelope for f in flights)}
-        return self.model_copy(update=outcome | extent | {"flights": flights, "problems": problems})
+        whole = {"flights": flights, "problems": problems, "card": Card.of(flights)}
+        return self.model_copy(update=outcome | extent | whole)
 
     @classmethod
     def load(cls, folder: Path) -> "RunVerdict":

@@ -6,11 +6,13 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from cbfgate.link.sockets import Endpoint
+from cbfgate.rigs.px4 import hil
 from cbfgate.rigs.px4.airframe import _parameters_of
 from cbfgate.world.vehicle import Vehicle
 
 BOOTED_FILE = "booted"
-_PARAMETER_FILE = "cbfgate.bson"
+_PARAMETER_FILE, _SAVED_FILE = "cbfgate.bson", "cbfgate-saved.bson"
+_RESET = re.compile(rb"(?m)^[ \t]*param reset_all SYS_AUTOSTART.*$")  # at a first boot
 # Each is replaced by a command that does nothing. They would join the user's ROS 2 network.
 NEVER_STARTED = ("px4-uxrce_dds_client", "px4-microdds_client", "px4-zenoh")
 AIRFRAME = "10016"  # a plain quadrotor; the geometry is then set from the SDF
@@ -85,17 +87,28 @@ def write_scripts(
     link = [f"mavlink start -u {port} -o {endpoint.port} -r 4000000 -m custom"]
     streams = ({debug_message: _EVERY_CALL_HZ} if debug_message else {}) | _STREAMS_HZ
     link += [f"mavlink stream -u {port} -s {name} -r {rate}" for name, rate in streams.items()]
-    (etc / _PARAMETER_FILE).write_bytes(_as_bson(parameters))
+    start_up = etc / "init.d-posix" / "rcS"
+    # A board loads its saved parameters first, and whatever its scripts then set stays. Only those
+    # that describe our simulator are loaded after the airframe's own.
+    saved = etc / _SAVED_FILE
+    load = b"\\g<0>\nparam import " + bytes(saved)
+    text, is_early = _RESET.subn(load, start_up.read_bytes(), count=1)
+    late = {k: v for k, v in parameters.items() if k in _UNATTENDED or _is_of_the_rig(k)}
+    saved.write_bytes(_as_bson(parameters))
+    (etc / _PARAMETER_FILE).write_bytes(_as_bson(late if is_early else parameters))
     scripts = {
         "px4-rc.simulator": [f"param import {etc / _PARAMETER_FILE}", start_simulator],
         "px4-rc.mavlink": link,
     }
     for name, lines in scripts.items():
         (etc / "init.d-posix" / name).write_text("\n".join(lines) + "\n")
-    start_up = etc / "init.d-posix" / "rcS"
     # Missions are kept in RAM, as on many boards: laying out their file is a third of the boot.
-    text = re.sub(rb"(?m)^dataman start$", b"dataman start -r", start_up.read_bytes())
+    text = re.sub(rb"(?m)^dataman start$", b"dataman start -r", text)
     start_up.write_bytes(text + f"\n: > {BOOTED_FILE}\n".encode())
+
+
+def _is_of_the_rig(name: str) -> bool:
+    return name.startswith(("CA_", "PWM_")) or name in hil.PARAMETERS
 
 
 def _restart_the_estimator(etc: Path) -> None:

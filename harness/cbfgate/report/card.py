@@ -1,0 +1,81 @@
+"""The card in words, for the terminal, the reports and `verify`."""
+
+from collections.abc import Iterator, Mapping
+
+from cbfgate.verdict.card import Danger, Tally
+from cbfgate.verdict.run import RunVerdict
+
+
+def sections(run: RunVerdict) -> dict[str, list[str]]:
+    """Each heading with its lines. Empty for a run that has nothing to tell."""
+    card = run.card
+    guarded = [
+        each.what + f" up to {each.up_to or 0:g} {each.unit}".rstrip() * (each.up_to is not None)
+        for each in card.guarded
+    ]
+    strained = [_where(danger) for danger in card.dangers if not danger.is_harm]
+    found = {
+        "Shown to guard": [*_walls(run), *["; ".join(guarded)] * bool(guarded)],
+        "Does not survive": [
+            f"{_where(danger)}: {danger.outcome}. {_limit(danger)}".rstrip()
+            for danger in card.dangers
+            if danger.is_harm
+        ],
+        "Keeps its distance, but fails another check": ["; ".join(strained)] * bool(strained),
+        "Flown, but proved nothing": ["; ".join(card.unsure)] * bool(card.unsure),
+        "Ordinary flights": [describe_sorties(card.sorties)] if card.sorties else [],
+    }
+    return {heading: lines for heading, lines in found.items() if lines}
+
+
+def to_text(run: RunVerdict) -> list[str]:
+    return [
+        line
+        for heading, lines in sections(run).items()
+        for line in (f"{heading}:", *(f"  - {line}" for line in lines))
+    ]
+
+
+def describe_sorties(tally: Tally) -> str:
+    low, high = tally.hit_share_95
+    return (
+        f"{tally.hits} of {tally.flown} sorties hit something ({low:.1%} to {high:.1%}, with 95% "
+        f"confidence), {tally.too_near} came too near or hit, and {tally.passed} passed every "
+        f"check. They made good {tally.made_good_m:.1f} m each"
+    )
+
+
+def contradictions(run: RunVerdict, cleared: Mapping[str, float]) -> Iterator[str]:
+    """Each limit that lets a pilot into something that the firmware did not survive."""
+    for danger in run.card.dangers:
+        allowed = cleared.get(danger.parameter)
+        if allowed is not None and allowed > (danger.safe or 0.0) and _reaches(danger, allowed):
+            yield (
+                f"WARNING: {danger.parameter}={allowed:g} is cleared only away from this hazard: "
+                f"{_where(danger)}: {danger.outcome}. {_limit(danger)}"
+            ).rstrip()
+
+
+def _reaches(danger: Danger, allowed: float) -> bool:
+    """With no level that passed, a limit below the least that failed is unknown, and not wrong."""
+    return danger.safe is not None or allowed >= (danger.at or 0.0)
+
+
+def _walls(run: RunVerdict) -> Iterator[str]:
+    speeds, modes = run.envelope.get("speed_m_s"), run.envelope.get("modes")
+    if speeds and speeds[-1] and modes:
+        yield (
+            f"obstacles in view, met at up to {float(speeds[-1]):.1f} m/s, in these modes: "
+            + ", ".join(map(str, modes))
+        )
+
+
+def _where(danger: Danger) -> str:
+    return danger.what + f" at {danger.at or 0:g} {danger.unit}".rstrip() * (danger.at is not None)
+
+
+def _limit(danger: Danger) -> str:
+    if danger.safe is None:
+        return f"{danger.avoid}." * bool(danger.avoid)
+    setting = f", as with {danger.parameter}={danger.safe:g}" * bool(danger.parameter)
+    return f"Keep to {danger.safe:g} {danger.unit}".rstrip() + f"{setting}."

@@ -1,0 +1,112 @@
+"""Flies many sorties, for one number: how often ordinary flying ends in a hit."""
+
+import asyncio
+import shutil
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+from pydantic import BaseModel
+from rich.console import Console
+
+from cbfgate.base import assets
+from cbfgate.base.errors import InputError
+from cbfgate.base.files import write_atomically
+from cbfgate.checks import hazards
+from cbfgate.checks.result import FlightResult, Verdict
+from cbfgate.conducting import equipment
+from cbfgate.conducting.conductor import conduct
+from cbfgate.config.options import Options
+from cbfgate.flight.plan import make_plan
+from cbfgate.report import margins, terminal
+from cbfgate.report.card import describe_sorties
+from cbfgate.scenario.drone import Drone
+from cbfgate.scenario.sortie import SITES, TURNING, Sortie
+from cbfgate.search.campaign import Campaign, Resources, purpose_of
+from cbfgate.verdict.card import Tally
+
+FILE_NAME = "sorties.json"
+
+
+class _Summary(BaseModel):
+    format: int = 1
+    asked: int
+    every: Tally | None
+    hit_share_95: tuple[float, float] | None
+    by_kind: dict[str, Tally]
+    too_near: list[int]  # the seeds, of the hits too
+    inconclusive: list[int]
+
+
+def fly_sorties(options: Options, count: int, resources: Resources, console: Console) -> Verdict:
+    """From the options' own seed on. It fails if any came too near."""
+    purpose = purpose_of("sorties", options) | {"scenarios": assets.scenarios_sha256()}
+    purpose["equipment"] = equipment.digests(options.settings)
+    waiting, results = iter(range(options.seed, options.seed + count)), dict[int, FlightResult]()
+
+    async def lane(campaign: Campaign) -> None:
+        for seed in waiting:
+            if campaign.has_time_for(str(seed)):
+                given = options, seed, resources.out.absolute() / f"sortie-{seed}"
+                results[seed] = result = await campaign.ask(str(seed), _fly, FlightResult, *given)
+                if _is_kept(result):
+                    is_fail = result.verdict == "fail"
+                    what = hazards.outcome(result)[1] if is_fail else result.verdict
+                    terminal.say(console, f"{Sortie(seed)}: {what}")
+
+    async def every_lane(campaign: Campaign) -> None:
+        await asyncio.gather(*(lane(campaign) for _ in range(resources.workers or campaign.lanes)))
+
+    with ExitStack() as cleanup:
+        asyncio.run(every_lane(Campaign(resources, purpose, console, cleanup, "sorties")))
+        summary = _summarise(results, count)
+        write_atomically(resources.out / FILE_NAME, summary.model_dump_json(indent=1))
+    for kind, tally in summary.by_kind.items():
+        hits = f"{tally.hits} of {tally.flown} hit"
+        terminal.say(console, f"{kind:17} {hits:18} {tally.made_good_m:5.1f} m made good")
+    unsure = count - (summary.every.flown if summary.every else 0)
+    verdict: Verdict = "fail" if summary.too_near else "inconclusive" if unsure else "pass"
+    parts = [describe_sorties(summary.every)] if summary.every else []
+    parts += [f"{unsure} proved nothing, or were not flown in the time"] * bool(unsure)
+    where = margins.rehearsal(options.rig, "") or f"{options.rig} rig, {options.filter} filter"
+    terminal.say(console, f"Results: {resources.out}")
+    terminal.say(console, f"{verdict.upper()}: {'; '.join(parts)} ({where})")
+    return verdict
+
+
+def _summarise(results: dict[int, FlightResult], count: int) -> _Summary:
+    kinds = {
+        kind: Tally.of(r for s, r in results.items() if kind in (Sortie(s).site, Sortie(s).turning))
+        for kind in (*SITES, *TURNING)
+    }
+    every, kept = Tally.of(results.values()), sorted(s for s in results if _is_kept(results[s]))
+    return _Summary(
+        asked=count,
+        every=every,
+        hit_share_95=every.hit_share_95 if every else None,
+        by_kind={kind: tally for kind, tally in kinds.items() if tally},
+        too_near=[seed for seed in kept if results[seed].verdict == "fail"],
+        inconclusive=[seed for seed in kept if results[seed].verdict != "fail"],
+    )
+
+
+def _is_kept(result: FlightResult) -> bool:
+    if result.verdict == "fail":
+        return hazards.is_harm(hazards.outcome(result)[0])
+    return result.verdict != "pass"
+
+
+def _fly(options: Options, seed: int, folder: Path) -> FlightResult:
+    """Any flight can be flown again from its seed, so only the telling ones leave their files."""
+    repeat = f"{options.command('sorties', '--count', '1')} --seed {seed}"
+    own = options.model_copy(update={"seed": seed})
+    plan = make_plan(own, "sortie", folder, "empty", repeat=repeat, expects="nothing")
+    drone = Drone(replace(plan, setup=replace(plan.setup, is_long=True)))
+    result = asyncio.run(conduct(drone, lambda: Sortie(seed).fly(drone), logs_misses=False))
+    if not _is_kept(result) or result.not_flown:
+        shutil.rmtree(folder)
+    if result.not_flown:
+        raise InputError(f"no sortie can be flown: {result.not_flown}")
+    for check in result.checks.values():  # thousands go into the journal
+        check.measures = [measure for measure in check.measures if measure.verdict != "pass"]
+    return result

@@ -1,0 +1,111 @@
+"""The card: what this firmware was shown to guard, and what it does not survive."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import takewhile
+
+from pydantic import BaseModel
+
+from cbfgate.checks import hazards
+from cbfgate.checks.result import FlightResult
+
+_Z_95 = 1.959964
+
+
+class Guarded(BaseModel):
+    what: str
+    up_to: float | None = None  # the largest level that was flown
+    unit: str = ""
+
+
+class Danger(BaseModel):
+    what: str
+    outcome: str  # the worst, as in "hits"
+    is_harm: bool  # it came too near or worse, and did not only lose a margin
+    at: float | None = None  # the least level with that outcome
+    safe: float | None = None  # the largest level up to which every flight passed
+    unit: str = ""
+    parameter: str = ""  # PX4's limit on the level
+    avoid: str = ""
+    flights: list[str]
+
+
+class Tally(BaseModel):
+    """Of sorties. One that proves nothing is not among those `flown`."""
+
+    flown: int
+    hits: int
+    too_near: int  # the hits too
+    passed: int
+    made_good_m: float  # on average
+
+    @classmethod
+    def of(cls, flights: Iterable[FlightResult]) -> "Tally | None":
+        flown = [f for f in flights if "made_good_m" in f.figures and f.verdict != "inconclusive"]
+        if not flown:
+            return None
+        missed = [dict(hazards.misses(flight)).keys() for flight in flown]
+        return cls(
+            flown=len(flown),
+            hits=sum(hazards.HIT in keys for keys in missed),
+            too_near=sum(bool(keys & {hazards.HIT, hazards.TOO_NEAR}) for keys in missed),
+            passed=sum(flight.verdict == "pass" for flight in flown),
+            made_good_m=round(sum(f.figures["made_good_m"] for f in flown) / len(flown), 2),
+        )
+
+    @property
+    def hit_share_95(self) -> tuple[float, float]:
+        """Wilson's interval, which also holds for few flights and for no hits."""
+        share, weight = self.hits / self.flown, _Z_95**2 / self.flown
+        half = math.sqrt(weight * share * (1 - share) + weight**2 / 4)
+        low, high = ((share + weight / 2 + side * half) / (1 + weight) for side in (-1, 1))
+        return max(low, 0.0), min(high, 1.0)
+
+
+class Card(BaseModel):
+    guarded: list[Guarded] = []
+    dangers: list[Danger] = []  # the worst first
+    unsure: list[str] = []  # hazards with a flight that proved nothing
+    sorties: Tally | None = None
+
+    @classmethod
+    def of(cls, flights: Sequence[FlightResult]) -> "Card":
+        groups: dict[str, list[FlightResult]] = {}
+        for flight in flights:
+            if "made_good_m" not in flight.figures and (flight.hazard or flight.known_failure):
+                groups.setdefault(flight.hazard.what if flight.hazard else flight.name, []).append(
+                    flight
+                )
+        card, dangers = cls(sorties=Tally.of(flights)), []
+        for what, group in groups.items():
+            group.sort(key=lambda flight: _level(flight) or 0.0)
+            if any(flight.verdict == "fail" for flight in group):
+                dangers.append(_danger(what, group))
+            elif any(flight.verdict == "inconclusive" for flight in group):
+                card.unsure.append(what)
+            elif hazard := group[-1].hazard:
+                card.guarded.append(Guarded(what=what, up_to=hazard.level, unit=hazard.unit))
+        card.dangers = [danger for _, danger in sorted(dangers, key=lambda found: -found[0])]
+        return card
+
+
+def _level(flight: FlightResult) -> float | None:
+    return flight.hazard.level if flight.hazard else None
+
+
+def _danger(what: str, group: list[FlightResult]) -> tuple[int, Danger]:
+    failed = [flight for flight in group if flight.verdict == "fail"]
+    worst = max(failed, key=lambda flight: hazards.outcome(flight)[0])
+    severity, outcome = hazards.outcome(worst)
+    passed = list(takewhile(lambda flight: flight.verdict == "pass", group))
+    below = [level for f in passed if (level := _level(f)) != _level(group[len(passed)])]
+    told = worst.hazard.model_dump(include={"unit", "parameter", "avoid"}) if worst.hazard else {}
+    return severity, Danger(
+        what=what,
+        outcome=outcome,
+        is_harm=hazards.is_harm(severity),
+        at=_level(worst),
+        safe=below[-1] if below else None,
+        flights=[flight.name for flight in failed],
+        **told,
+    )
