@@ -46,6 +46,7 @@ class SafetyFilter:
     def filter(self, nominal_ned: Vector, /) -> _Triple: ...
 
 class Rotor:
+    axis_frd: Vector
     def __init__(
         self,
         position_frd_m: Vector,

@@ -119,7 +119,8 @@ void bind_filter(nb::module_ &m) {
 void bind_vehicle(nb::module_ &m) {
   nb::class_<Rotor>(m, "Rotor")
       .def(nb::init<Vec, double, double, double, double, double, double>())
-      .def(nb::init<Vec, double, double, double, double, double, double, double, double>());
+      .def(nb::init<Vec, double, double, double, double, double, double, double, double>())
+      .def_rw("axis_frd", &Rotor::axis_frd);
 
   nb::class_<RigidBody>(m, "RigidBody")
       .def(nb::init<double, Vec, std::vector<Rotor>, Vec>())
