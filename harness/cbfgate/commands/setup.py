@@ -55,6 +55,9 @@ def build(
     config: Config = None,
     staged: Annotated[bool, Option("--staged", hidden=True)] = False,
     board: Board = None,
+    sanitized: Annotated[
+        bool, Option(help="Also build the twin in which memory errors are seen.")
+    ] = True,
 ) -> None:
     """Build firmware for simulation or a board, and print its folder. The source is only read."""
     from cbfgate.base.cache import to_stderr
@@ -62,8 +65,8 @@ def build(
     from cbfgate.config.settings import load_settings
     from cbfgate.firmware.compiler import compile_firmware
     from cbfgate.firmware.origin import Origin
-    from cbfgate.firmware.probes import compile_with_probes
     from cbfgate.firmware.staging import Staged, stage
+    from cbfgate.firmware.twins import compile_for_the_gate
 
     origin = Origin.from_environment(px4_dir)
     if staged and px4_dir:  # by the host, for the image
@@ -72,7 +75,10 @@ def build(
         settings = load_settings(config)
         chosen = name_of(filter_name) or filter_in_settings(settings, origin.tree)
         files = stage(origin, chosen, settings.build, to_stderr, board)
-    print((compile_firmware if board else compile_with_probes)(files, origin.lineage, to_stderr))
+    if board:
+        print(compile_firmware(files, origin.lineage, to_stderr))
+    else:
+        print(compile_for_the_gate(files, origin.lineage, to_stderr, sanitized))
 
 
 def toolchain(

@@ -1,10 +1,12 @@
 """A PX4 SITL build folder: what it holds, and whether cbfgate can fly it."""
 
+import hashlib
 import json
 import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_text
@@ -14,9 +16,12 @@ from cbfgate.config.releases import Release
 from cbfgate.filters import registry
 from cbfgate.filters.authors import AuthorsFilter
 from cbfgate.filters.base import Filter
+from cbfgate.firmware import seal
 from cbfgate.link import messages
 from cbfgate.link.monitor import OTHER_LAYOUT
 
+TWIN_FOLDER = "sanitized"  # within a build, so that the two are copied together
+TWIN_KEY = "sanitized_twin_of"  # in the twin's description: the hash of the plain binary
 _HOW_TO_BUILD = (
     "run `make px4_sitl_default` in the firmware, and pass --px4 PX4_DIR/build/px4_sitl_default"
 )
@@ -80,6 +85,37 @@ class Build:
     @property
     def has_gazebo_bridge(self) -> bool:
         return (self.folder / "bin" / "px4-gz_bridge").exists()
+
+    @property
+    def is_sanitized(self) -> bool:
+        """Whether it is a twin that cbfgate built."""
+        return TWIN_KEY in described(self.folder)
+
+
+def twin_of(folder: Path) -> Path | None:
+    """The build of the same source with ASan and UBSan, if there is one."""
+    if TWIN_KEY in described(folder):
+        raise InputError(
+            f"{folder} is a sanitized twin, on which the filter is not judged. Name the build "
+            "that holds it"
+        )
+    if not (folder / TWIN_FOLDER).exists():
+        return None
+    plain = Build.at(folder)
+    twin, own = plain.folder / TWIN_FOLDER, hashlib.sha256(plain.binary.read_bytes()).hexdigest()
+    if described(twin).get(TWIN_KEY) != own or not seal.is_intact(twin):
+        raise InputError(
+            f"{twin} is damaged, or was not built with {plain.binary}; run `cbfgate build` again"
+        )
+    return twin
+
+
+def described(folder: Path) -> dict[str, Any]:
+    """What `cbfgate build` has recorded there, if anything."""
+    try:
+        return dict(json.loads((folder / "firmware.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
 
 
 def _without_the_filter(folder: Path) -> InputError:

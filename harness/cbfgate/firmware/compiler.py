@@ -14,8 +14,8 @@ from cbfgate.base.cache import Show
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import last_lines
 from cbfgate.base.processes import run_logged
-from cbfgate.firmware import cross, seal, source
-from cbfgate.firmware.build import Build
+from cbfgate.firmware import cross, sanitizers, seal, source
+from cbfgate.firmware.build import TWIN_FOLDER, TWIN_KEY, Build, described
 from cbfgate.firmware.history import bare_environment, give_history
 from cbfgate.firmware.object_cache import ObjectCache
 from cbfgate.firmware.staging import DESCRIPTION_FILE, Staged
@@ -23,13 +23,14 @@ from cbfgate.firmware.toolchain import Toolchain
 from cbfgate.firmware.workspace import Workspace
 
 _TARGET = "px4_sitl_default"
+# Without the toolchain's libraries the binary runs anywhere, and starts faster.
+_LINKER_FLAGS = "-DCMAKE_EXE_LINKER_FLAGS=-static-libstdc++ -static-libgcc"
 _CMAKE_FLAGS = (
     f"-DCONFIG={_TARGET}",
     "-DFETCHCONTENT_FULLY_DISCONNECTED=ON",
     # Other simulators that are installed would be built for.
     *(f"-DCMAKE_DISABLE_FIND_PACKAGE_{name}=ON" for name in ("gazebo", "Java")),
-    # Without the toolchain's libraries the binary runs anywhere, and starts faster.
-    "-DCMAKE_EXE_LINKER_FLAGS=-static-libstdc++ -static-libgcc",
+    _LINKER_FLAGS,
 )
 # They come last, so they overrule PX4's -Werror and -g. Debug data is a third of the time.
 _LAST_FLAGS = "-w -g0"
@@ -48,45 +49,82 @@ class _Recipe:
     launcher: str = f'exec ccache "$@" {_LAST_FLAGS}'  # shell lines that run a compiler
     path: tuple[str, ...] = ()
     env: dict[str, str] = field(default_factory=dict)
+    cross_compiler: str = ""  # its version
+
+    def identity(self, show: Show) -> tuple[object, ...]:
+        (tools := Toolchain.named("compiler")).ensure(show)  # without a lock, its digest needs that
+        how = self.cmake_flags, self.launcher, self.path, self.cross_compiler
+        return _FORMAT, tools.digest, *how
 
 
 def compile_firmware(staged: Staged, name: str, show: Show) -> Path:
-    """Returns a folder that never changes again. Builds of one `name` share their work."""
-    toolchain, recipe, publish, compiler = Toolchain.named("compiler"), _Recipe(), _publish_sitl, ""
+    """Returns a folder whose files never change again. Builds of one `name` share their work."""
+    recipe = _Recipe()
     if board := staged.description.get("board"):
         program, compiler = cross.find_compiler()
-        flags = (f"-DCONFIG={board['name']}",)
-        recipe = _Recipe(flags, cross.LAUNCHER, (str(program.parent),), cross.environment())
-        publish = cross.publish
-    tools = toolchain.ensure(show) / "bin"
-    how = (_FORMAT, toolchain.digest, recipe.cmake_flags, recipe.launcher, recipe.path, compiler)
-    digests = {path: hashlib.sha256(staged.read(path) or b"").hexdigest() for path in staged.files}
-    finished = cache.entry("builds", digests, staged.description, how)
+        flags, path = (f"-DCONFIG={board['name']}",), (str(program.parent),)
+        recipe = _Recipe(flags, cross.LAUNCHER, path, cross.environment(), compiler)
+    digests = _digests(staged)
+    finished = cache.entry("builds", digests, staged.description, recipe.identity(show))
     with cache.working_on(finished, show):
-        if seal.is_intact(finished):
-            return finished
-        release = staged.description["version"].split(".")[:2]
-        objects, bench = (cache.entry(kind, release, how) for kind in ("ccache", "work"))
-        own = cache.entry("work", name, staged.description["patch"], release, how)
-        with (
-            cache.working_on(objects, show),
-            cache.working_on(bench, show),
-            cache.working_on(own, show),
-            Workspace.moved(own, bench) as work,
-        ):
-            run = _Run(work, tools, recipe, ObjectCache(objects, digests), show)
-            commit = _build(staged, digests, run)
-            draft = finished.with_suffix(".draft")
-            shutil.rmtree(draft, ignore_errors=True)
-            publish(work.build, draft)
-            made = {"built_commit": commit, "compiler": compiler, "toolchain": toolchain.digest}
-            if not board:
-                made |= source.describe_binary(draft / "bin" / "px4")
-            (draft / DESCRIPTION_FILE).write_text(json.dumps(staged.description | made, indent=1))
-            seal.seal(draft)
-            shutil.rmtree(finished, ignore_errors=True)
-            draft.rename(finished)
+        if not seal.is_intact(finished):
+            _compile_into(finished, staged, digests, recipe, name, show)
     return finished
+
+
+def compile_sanitized(staged: Staged, plain: Path, name: str, show: Show) -> Path:
+    """The twin of the build `plain`, which was made from `staged`, in a folder within it."""
+    linker_flags = f"{_LINKER_FLAGS} {sanitizers.LINKER_FLAGS}"
+    recipe = _Recipe(
+        tuple(linker_flags if flag == _LINKER_FLAGS else flag for flag in _CMAKE_FLAGS),
+        f'exec ccache "$@" -w {sanitizers.COMPILER_FLAGS}',
+    )
+    files, finished = sanitizers.with_exact_bounds(staged), plain / TWIN_FOLDER
+    digests = _digests(Staged(files))
+    inputs = cache.entry("builds", digests, recipe.identity(show)).name
+    description = {key: staged.description[key] for key in ("patch", "version")} | {
+        "source_unknown": "the build is sanitized, and so is not the one to judge",
+        TWIN_KEY: source.describe_binary(Build.at(plain).binary)["binary_sha256"],
+        "inputs": inputs,
+    }
+    with cache.working_on(plain, show):
+        if not (seal.is_intact(finished) and description.items() <= described(finished).items()):
+            show("building it again with AddressSanitizer and UBSan")
+            _compile_into(finished, Staged(files, description), digests, recipe, name, show)
+    return finished
+
+
+def _digests(staged: Staged) -> dict[str, str]:
+    return {path: hashlib.sha256(staged.read(path) or b"").hexdigest() for path in staged.files}
+
+
+def _compile_into(
+    finished: Path, staged: Staged, digests: dict[str, str], recipe: _Recipe, name: str, show: Show
+) -> None:
+    toolchain, how = Toolchain.named("compiler"), recipe.identity(show)
+    board, compiler = staged.description.get("board"), recipe.cross_compiler
+    tools = toolchain.ensure(show) / "bin"
+    release = staged.description["version"].split(".")[:2]
+    objects, bench = (cache.entry(kind, release, how) for kind in ("ccache", "work"))
+    own = cache.entry("work", name, staged.description["patch"], release, how)
+    with (
+        cache.working_on(objects, show),
+        cache.working_on(bench, show),
+        cache.working_on(own, show),
+        Workspace.moved(own, bench) as work,
+    ):
+        run = _Run(work, tools, recipe, ObjectCache(objects, digests), show)
+        commit = _build(staged, digests, run)
+        draft = finished.with_suffix(".draft")
+        shutil.rmtree(draft, ignore_errors=True)
+        (cross.publish if board else _publish_sitl)(work.build, draft)
+        made = {"built_commit": commit, "compiler": compiler, "toolchain": toolchain.digest}
+        if not board:
+            made |= source.describe_binary(draft / "bin" / "px4")
+        (draft / DESCRIPTION_FILE).write_text(json.dumps(staged.description | made, indent=1))
+        seal.seal(draft)
+        shutil.rmtree(finished, ignore_errors=True)
+        draft.rename(finished)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from cbfgate.config.settings import find_settings, load_settings
 from cbfgate.filters import registry
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.origin import Origin, require_source
-from cbfgate.firmware.probes import compile_with_probes
 from cbfgate.firmware.source import describe_build
 from cbfgate.firmware.staging import stage
+from cbfgate.firmware.twins import compile_for_the_gate
 from cbfgate.report import terminal
 from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
 
@@ -76,7 +76,8 @@ def launch(
             elif not _goes_to_docker(request):
                 with request.building():
                     staged = stage(origin, request.filter_name, chosen.settings.build, to_stderr)
-                    px4 = compile_with_probes(staged, origin.lineage, to_stderr)
+                    has_suite = "run" in arguments[:1]  # a single flight needs no twin
+                    px4 = compile_for_the_gate(staged, origin.lineage, to_stderr, has_suite)
                 shared["px4"] = px4
                 chosen = gather(**shared)
         if not px4:

@@ -34,8 +34,11 @@ class Pair:
         self.unrepeatable = " and ".join(
             filter(None, (getattr(s, "unrepeatable", "") for s in sides))
         )
-        self.repeat_debug = getattr(self._autopilot, "repeat_debug", None)
-        self.log_in_full = getattr(self._autopilot, "log_in_full", None)
+        # A sanitized flight's times are not judged, and its evidence is the sanitizer's log.
+        is_sanitized = setup.options.px4 and Build.at(setup.options.px4).is_sanitized
+        replayer = None if is_sanitized else self._autopilot
+        self.repeat_debug = getattr(replayer, "repeat_debug", None)
+        self.log_in_full = getattr(replayer, "log_in_full", None)
         while not self._autopilot.has_booted():  # PX4 needs time to pass meanwhile
             self.step()
 

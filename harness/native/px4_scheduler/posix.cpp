@@ -129,6 +129,16 @@ EXPORTED int pthread_cancel(pthread_t handle) {
   return 0;
 }
 
+// ASan asks each new thread where its stack is.
+EXPORTED int pthread_getattr_np(pthread_t handle, pthread_attr_t *attributes) noexcept {
+  const Thread *thread = with_handle(handle);
+  if (!thread->stack) {
+    return REAL(pthread_getattr_np)(handle, attributes);
+  }
+  pthread_attr_init(attributes);
+  return pthread_attr_setstack(attributes, thread->stack, thread->stack_bytes);
+}
+
 EXPORTED int pthread_detach(pthread_t) noexcept { return 0; }
 
 // PX4 sends one only to hurry a sleeping thread along.

@@ -108,9 +108,10 @@ void run_the_next() {
     idle();
   }
   if (next != current && !_setjmp(current->registers)) {
+    const auto jump = REAL(_longjmp); // ASan's would take the stack for one that is given up
     current = next;
     set_thread_pointer(next->local_data);
-    _longjmp(next->registers, 1);
+    jump(next->registers, 1);
   }
 }
 
@@ -169,7 +170,7 @@ Thread *spawn(void *(*routine)(void *), void *argument, int priority, size_t sta
   start.uc_stack = {stack, 0, thread->stack_bytes};
   start.uc_link = nullptr;
   makecontext(&start, begin, 0);
-  swapcontext(&spawner, &start);
+  REAL(swapcontext)(&spawner, &start);
   make_ready(thread);
   return thread;
 }

@@ -15,16 +15,16 @@ from functools import cache
 from pathlib import Path
 
 from cbfgate import _native
-from cbfgate.base.errors import InputError, RigError
+from cbfgate.base.errors import FirmwareError, InputError, RigError
 from cbfgate.base.files import last_lines
 from cbfgate.base.processes import Child
 from cbfgate.filters import registry
 from cbfgate.firmware import marks
-from cbfgate.firmware.build import Build
+from cbfgate.firmware.build import TWIN_KEY, Build, described
 from cbfgate.link.sockets import Endpoint
 from cbfgate.rigs.base import CONSOLE_LOG, ULOG, Setup
 from cbfgate.rigs.claims import claim
-from cbfgate.rigs.px4 import boot
+from cbfgate.rigs.px4 import boot, memory_errors
 from cbfgate.rigs.px4.link import Px4Link
 
 # People count their instances from 0.
@@ -53,7 +53,7 @@ class Px4Process:
     ) -> None:
         build = Build.at(setup.options.px4)
         self.log = setup.folder / CONSOLE_LOG
-        for earlier in (self.log, setup.folder / ULOG):
+        for earlier in (self.log, setup.folder / ULOG, setup.folder / memory_errors.SANITIZER_LOG):
             earlier.unlink(missing_ok=True)
         instance = _claim_instance(cleanup)
         self._endpoint = endpoint = Endpoint()
@@ -65,10 +65,11 @@ class Px4Process:
         # Not in the flight's folder: PX4's start-up script cannot bear a space in a path.
         work = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="cbfgate-px4-")))
         cleanup.callback(_keep_ulog, work, setup.folder)
+        cleanup.callback(_keep_findings, work, setup.folder)
         marks.prepare(work)
         cleanup.callback(marks.keep, work, setup.folder)
         cleanup.callback(_drop_repeats, self.log)
-        self._booted_file = work / boot.BOOTED_FILE
+        self._work, self._booted_file = work, work / boot.BOOTED_FILE
         shutil.copytree(build.folder / "etc", work / "etc")
         (work / "bin").mkdir()
         for program in build.binary.parent.iterdir():
@@ -100,6 +101,7 @@ class Px4Process:
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PX4_", "ROS_"))}
         env = inherited | {"PX4_SIM_MODEL": "none_iris", "PX4_SYS_AUTOSTART": boot.AIRFRAME}
         env["PATH"] = f"{work / 'bin'}{os.pathsep}{os.defpath}"
+        env |= memory_errors.environment(work) if build.is_sanitized else {}
         command: list[str | Path] = [work / "bin" / "px4", "-d", "-i", str(instance), work / "etc"]
         if turns is not None:
             boot.run_commands_in_order(work / "etc", [p.name for p in (work / "bin").iterdir()])
@@ -149,6 +151,8 @@ class Px4Process:
         if re.search(r"bind.* failed", self.log.read_text(errors="replace")):
             raise RigError(f"another program took UDP port {self._endpoint.peer_port} from PX4")
         if death := self.death():
+            if errors := memory_errors.errors_in(memory_errors.written_in(self._work)):
+                raise FirmwareError(f"{death} while starting, after {errors[0]}")
             raise InputError(f"{death} while starting. {self.log} ends:\n{last_lines(self.log)}")
         return self._booted_file.exists()
 
@@ -158,6 +162,8 @@ def why_unscheduled(binary: Path) -> str:
     """Empty if that PX4 can run under our scheduler."""
     if not SCHEDULER.exists():
         return "PX4's threads ran freely, since this cbfgate was built without its scheduler"
+    if TWIN_KEY in described(binary.parent.parent):  # it is linked so that it can
+        return ""
     with binary.open("rb") as file:
         start = file.read(_SYMBOLS_WITHIN_BYTES)
     if re.search(rb"lib[atl]san\.so|__[atm]san_init", start):
@@ -193,6 +199,11 @@ def _drop_repeats(log: Path) -> None:
             kept += [line] * (seen[line] <= _MOST_REPEATS)
     if dropped := seen.total() - len(kept):
         log.write_bytes(b"".join(kept) + b"(%d further repeats of these lines)\n" % dropped)
+
+
+def _keep_findings(work: Path, folder: Path) -> None:
+    if text := memory_errors.written_in(work):
+        (folder / memory_errors.SANITIZER_LOG).write_text(text, "utf-8")
 
 
 def _keep_ulog(work: Path, folder: Path) -> None:
