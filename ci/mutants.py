@@ -73,7 +73,7 @@ def gate(work: Path) -> RunVerdict:
 def first_failure(run: RunVerdict) -> str:
     for flight in run.flights:
         failed = [name for name, check in flight.checks.items() if check.verdict == "fail"]
-        if flight.verdict == "fail":
+        if flight.counts_as == "fail":
             return f"{flight.name}: {', '.join(failed)}"
     return ""
 

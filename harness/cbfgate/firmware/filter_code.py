@@ -40,16 +40,23 @@ class CodeFile:
     _is_all_about_it: re.Pattern[bytes] = _IS_ALL_ABOUT_IT
 
     def functions(self) -> Iterator[Node]:
+        for node in self.definitions():
+            is_wanted = not self.is_caller or self._mention.search(text_of(node))
+            if node.type == "function_definition" and is_wanted:
+                yield node
+
+    def definitions(self) -> Iterator[Node]:
+        """Every function with a body, and every member with an initial value."""
         root = Parser(Language(tree_sitter_cpp.language())).parse(self.content).root_node
-        for node in _walk(root):
-            body = node.child_by_field_name("body") if node.type == "function_definition" else None
-            if body and (not self.is_caller or self._mention.search(text_of(node))):
+        parts = {"function_definition": "body", "field_declaration": "default_value"}
+        for node in walk(root):
+            if node.type in parts and node.child_by_field_name(parts[node.type]):
                 yield node
 
     def nodes(self, function: Node) -> Iterator[Node]:
         """Of its body. In a caller, only what leads to the filter, unless all of it serves that."""
         is_whole = not self.is_caller or self._is_all_about_it.search(text_of(function))
-        for node in _walk(function.child_by_field_name("body") or function):
+        for node in walk(function.child_by_field_name("body") or function):
             is_ours = text_of(node).startswith(b"CBFGATE_")
             if not (node.has_error or is_ours) and (
                 is_whole or self._mention.search(text_of(node))
@@ -143,7 +150,8 @@ def _leaves(test: Node) -> Iterator[Node]:
         yield test
 
 
-def _walk(node: Node) -> Iterator[Node]:
+def walk(node: Node) -> Iterator[Node]:
+    """It and all within it that may hold a call."""
     is_constant = any(
         part.type == "type_qualifier" and text_of(part) == b"constexpr" for part in node.children
     )
@@ -152,4 +160,4 @@ def _walk(node: Node) -> Iterator[Node]:
         label = node.child_by_field_name("value") if node.type == "case_statement" else None
         for child in node.named_children:
             if child != label:
-                yield from _walk(child)
+                yield from walk(child)

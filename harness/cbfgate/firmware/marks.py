@@ -9,19 +9,19 @@ import numpy as np
 SLOTS = 65536
 FIRST_HELD = SLOTS - 64  # from here on, the conditions of mutants that were seen to hold
 MUTANT_VARIABLE = "CBFGATE_MUTANT"  # NUMBER,CONDITION; only a build of `cbfgate mutate` heeds it
-_MAPPED, _KEPT = "cbfgate-probes", "marks.json"
+MAPPED_FILE, _KEPT = "cbfgate-probes", "marks.json"
 
 
 def prepare(work: Path) -> None:
     marks = np.zeros(SLOTS, dtype=np.int16)
     marks[1:3] = [int(n) for n in os.environ.get(MUTANT_VARIABLE, "0,0").split(",")]
     marks[3] = marks[2] > 0  # dormant until its condition is seen to hold
-    marks.tofile(work / _MAPPED)
+    marks.tofile(work / MAPPED_FILE)
 
 
 def keep(work: Path, flight: Path) -> None:
     """Slot 0 says that the firmware has probes."""
-    if (marks := np.fromfile(work / _MAPPED, dtype=np.int16))[0]:
+    if (marks := np.fromfile(work / MAPPED_FILE, dtype=np.int16))[0]:
         (flight / _KEPT).write_text(json.dumps(np.flatnonzero(marks).tolist()))
 
 

@@ -1,15 +1,7 @@
 // Every mutant is in the one build. The harness names one, and a condition, in the probes' file.
 #pragma once
 
-#include <drivers/drv_hrt.h>
-#include <math.h>
-#include <uORB/topics/offboard_control_mode.h>
-#include <uORB/topics/tof_obstacles_chunk.h>
-#include <uORB/topics/vehicle_local_position.h>
-#include <uORB/topics/vehicle_status.h>
-
 #include <type_traits>
-#include <uORB/Subscription.hpp>
 
 #include "probes.hpp"
 
@@ -43,32 +35,19 @@ template <class T> auto one_less(int mutant, T value, int) -> std::enable_if_t<s
 
 template <class T> T one_less(int, T value, long) { return value; }
 
-// Called as the filter is entered. mutants.py fills in the conditions.
-inline void observe() {
-  static uORB::Subscription place_topic{ORB_ID(vehicle_local_position)};
-  static uORB::Subscription status_topic{ORB_ID(vehicle_status)};
-  static uORB::Subscription chunk_topic{ORB_ID(tof_obstacles_chunk)};
-  static uORB::Subscription offboard_topic{ORB_ID(offboard_control_mode)};
-  static offboard_control_mode_s offboard;
-  static vehicle_local_position_s place;
-  static vehicle_status_s status;
-  static tof_obstacles_chunk_s chunk;
-  static unsigned calls, armings;
-  const int arming_before = status.arming_state;
-  place_topic.update(&place);
-  status_topic.update(&status);
-  chunk_topic.update(&chunk);
-  offboard_topic.update(&offboard);
-  armings += status.arming_state == status.ARMING_STATE_ARMED && arming_before != status.arming_state;
-  ++calls;
-  const float range_m = hypotf(hypotf(chunk.points_x[0], chunk.points_y[0]), chunk.points_z[0]);
-  const bool holds[] = {true, /* CONDITIONS */};
-  Probes<>::marks[kIsDormant] = !holds[Probes<>::marks[kCondition]];
-  for (unsigned condition = 0; condition < sizeof holds; ++condition) {
-    if (holds[condition]) {
-      mark(kFirstHeld + condition);
-    }
-  }
+// A float or a vector is 10% too large, an integer one too large, and a truth value negated.
+template <class T> auto off(int mutant, T value, int) -> std::enable_if_t<std::is_integral<T>::value, T> {
+  return !is_on(mutant) ? value : std::is_same<T, bool>::value ? T(!value) : T(value + 1);
+}
+
+template <class T> T off(int mutant, T value, long) { return times(mutant, 1.1f, value, 0); }
+
+// For a statement that the mutant lets run only once.
+template <int mutant> bool is_spent() {
+  static bool has_run;
+  const bool was_run = has_run;
+  has_run = true;
+  return was_run && is_on(mutant);
 }
 
 } // namespace cbfgate

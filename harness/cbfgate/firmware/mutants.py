@@ -1,20 +1,24 @@
-"""Faults made from the filter's own source by rule, all compiled into one build."""
+"""Faults made by rule from all that a fork has changed, all compiled into one build."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from tree_sitter import Node
 
 from cbfgate.base.cache import Show
 from cbfgate.base.errors import InputError
+from cbfgate.firmware import script_mutants
 from cbfgate.firmware.compiler import compile_firmware
-from cbfgate.firmware.filter_code import HEADERS, CodeFile, code_files, conditions, text_of
+from cbfgate.firmware.filter_code import HEADERS, conditions, text_of
+from cbfgate.firmware.fork_changes import ForkChanges
 from cbfgate.firmware.marks import FIRST_HELD
+from cbfgate.firmware.mutable_code import CODE, mutable_code
 from cbfgate.firmware.staging import Staged
 
-# A fault may act only while one of these holds. Each is an expression within mutants.hpp.
+# A fault may act only while one of these holds. Each is an expression within conditions.hpp.
 CONDITIONS = {
     "in altitude mode": "status.nav_state == status.NAVIGATION_STATE_ALTCTL",
     "in position mode": "status.nav_state == status.NAVIGATION_STATE_POSCTL",
@@ -42,6 +46,9 @@ CONDITIONS = {
 }
 SKIPS_THE_FILTER = "the filter returns at once"
 _REAL = rb"float|double|(\w+::)*Vec(tor)?\df?"
+_NUMBER = rb"float|double|bool|size_t|hrt_abstime|unsigned|u?int(\d+_t)?"
+_PARAMETER = re.compile(rb"\b_param_\w+\.get\(\)")
+_Change = tuple[Node, str, str, str]
 _FIRST_NUMBER, _MOST_REPAIRS = 16, 20
 
 
@@ -52,6 +59,7 @@ class Mutant:
     line: int
     change: str
     condition: str = ""
+    part: str = "filter"  # of the firmware: one of mutable_code.PARTS
 
     @property
     def switch(self) -> str:
@@ -68,11 +76,21 @@ class Mutant:
         )
 
 
-def compile_mutants(staged: Staged, name: str, show: Show) -> tuple[Path, list[Mutant]]:
+def may_be_mutated(name: str) -> bool:
+    return bool(CODE.fullmatch(name) or script_mutants.SCRIPT.fullmatch(name))
+
+
+def compile_mutants(
+    staged: Staged,
+    name: str,
+    show: Show,
+    changes: ForkChanges | None = None,
+    parameters: Mapping[str, float] | None = None,
+) -> tuple[Path, list[Mutant]]:
     """A line whose mutants do not compile is left as it is."""
     spared: set[tuple[str, int]] = set()
     while True:
-        mutated, mutants = with_mutants(staged, spared)
+        mutated, mutants = with_mutants(staged, spared, changes, parameters)
         try:
             return compile_firmware(mutated, f"{name} with mutants", show), mutants
         except InputError as error:
@@ -84,60 +102,99 @@ def compile_mutants(staged: Staged, name: str, show: Show) -> tuple[Path, list[M
 
 
 def with_mutants(
-    staged: Staged, spared: Collection[tuple[str, int]] = ()
+    staged: Staged,
+    spared: Collection[tuple[str, int]] = (),
+    changes: ForkChanges | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> tuple[Staged, list[Mutant]]:
-    here = Path(__file__).parent
-    header = (
-        (here / "mutants.hpp")
-        .read_text()
-        .replace("/* CONDITIONS */", ", ".join(CONDITIONS.values()))
-    )
-    files = staged.files | {f"{HEADERS}/probes.hpp": here / "probes.hpp"}
-    files[f"{HEADERS}/mutants.hpp"] = header.encode()
+    """`parameters` are the filter's, with the values that are flown."""
+    here, listed = Path(__file__).parent, ", ".join(CONDITIONS.values())
+    files = staged.files | {f"{HEADERS}/{n}": here / n for n in ("probes.hpp", "mutants.hpp")}
+    observer = (here / "conditions.hpp").read_text().replace("/* CONDITIONS */", listed)
+    files[f"{HEADERS}/conditions.hpp"] = observer.encode()
     mutants: list[Mutant] = []
-    for code in code_files(staged):
-        for function in code.functions():
-            for node, change, before, after in _changes(code, function):
-                if (code.name, line := node.start_point[0] + 1) not in spared:
-                    mutants.append(Mutant(_FIRST_NUMBER + len(mutants), code.name, line, change))
-                    code.wrap(
-                        node,
-                        *(part.replace("#", str(mutants[-1].number)) for part in (before, after)),
-                    )
-        files[code.name] = code.wrapped("mutants.hpp")
+
+    def number(file: str, line: int, change: str, part: str = "start-up") -> int:
+        mutants.append(Mutant(_FIRST_NUMBER + len(mutants), file, line, change, part=part))
+        return mutants[-1].number
+
+    for mutable in mutable_code(staged, changes):
+        code, first, is_own = mutable.code, len(mutants), mutable.lines is None
+        for node, owner in mutable.nodes():
+            for target, change, *around in _changes(node, owner, is_own):
+                if (code.name, line := target.start_point[0] + 1) not in spared:
+                    own = str(number(code.name, line, change, mutable.part(node, owner)))
+                    code.wrap(target, *(text.replace("#", own) for text in around))
+        if made := {mutant.change for mutant in mutants[first:]}:
+            header = "conditions.hpp" if SKIPS_THE_FILTER in made else "mutants.hpp"
+            files[code.name] = code.wrapped(header)
+    for name in sorted(filter(script_mutants.SCRIPT.fullmatch, staged.files)):
+        script, in_it = staged.read(name) or b"", partial(number, name)
+        last, lines = len(script.splitlines()), changes.lines(name, script) if changes else ()
+        script = script_mutants.without_commands(script, lines, in_it)
+        if name == script_mutants.START_UP:
+            script += script_mutants.overriding(parameters or {}, partial(in_it, last))
+        files |= {name: script} if script != staged.read(name) else {}
     description = {"patch": staged.description["patch"], "version": staged.description["version"]}
     return Staged(files, description | {"source_unknown": "the build holds mutants"}), mutants
 
 
-def _changes(code: CodeFile, function: Node) -> Iterator[tuple[Node, str, str, str]]:
+def _changes(node: Node, owner: Node, is_the_filters: bool) -> Iterator[_Change]:
     """A node, what is done to it, and the text around it, in which # is the mutant's number."""
-    body = function.child_by_field_name("body") or function
-    if re.match(rb"void\s+\w+::filter\(", text_of(function)):
-        yield body, SKIPS_THE_FILTER, "{ cbfgate::observe(); if (cbfgate::is_on(#)) return; ", " }"
-    for node in code.nodes(function):
-        quoted = _quoted(node)
-        if node.type == "expression_statement" and node.named_child_count:
-            is_the_filters = not code.is_caller or re.search(r"(?i)cbf", quoted)
-            if is_the_filters and not re.match(r"`(PX4_|perf_)", quoted):
-                yield node, f"{quoted} is left out", "{ if (!cbfgate::is_on(#)) ", " }"
-        if code.is_caller:
-            continue
-        for test in conditions(node):
-            yield test, f"{_quoted(test)} is negated", "(cbfgate::is_on(#) != bool(", "))"
-        operator, right = node.child_by_field_name("operator"), node.child_by_field_name("right")
-        sign = operator.type if operator else ""
-        if value := _real_initial_value(node):
-            yield value, f"{quoted} is 10% too large", "cbfgate::times(#, 1.1f, ", ", 0)"
-        elif right and sign == "<" and node.parent and node.parent.type == "for_statement":
-            yield right, f"the loop on {quoted} ends one short", "cbfgate::one_less(#, ", ", 0)"
-        elif right and sign in ("+", "-", "+=", "-="):
-            yield right, f"{_quoted(right)} changes its sign", "cbfgate::times(#, -1, ", ", 0)"
-        elif node.type == "unary_expression" and sign == "-":
-            yield node, f"{quoted} changes its sign", "cbfgate::times(#, -1, ", ", 0)"
-        elif right and sign in ("*", "/", "*=", "/=") and right.type != "number_literal":
-            yield right, f"{_quoted(right)} is doubled", "cbfgate::times(#, 2, ", ", 0)"
-        elif node.type == "number_literal" and re.search(r"[1-9].*\.|\..*[1-9]", quoted):
-            yield node, f"{quoted} is doubled", "cbfgate::times(#, 2, ", ", 0)"
+    quoted = _quoted(node)
+    if node.type == "field_declaration":
+        yield from _wrong_at_first(node)
+    elif node.parent == owner and is_the_filters:
+        if re.match(rb"void\s+\w+::filter\(", text_of(owner)):
+            skip = "{ cbfgate::observe(); if (cbfgate::is_on(#)) return; "
+            yield node, SKIPS_THE_FILTER, skip, " }"
+    elif node.type == "expression_statement" and node.named_child_count:
+        yield node, f"{quoted} is left out", "{ if (!cbfgate::is_on(#)) ", " }"
+        if _PARAMETER.search(text_of(node)):
+            yield node, f"{quoted} is run only once", "{ if (!cbfgate::is_spent<#>()) ", " }"
+    for test in conditions(node):
+        yield test, f"{_quoted(test)} is negated", "(cbfgate::is_on(#) != bool(", "))"
+    if _is_handed_on(node) and not is_the_filters:
+        yield node, f"{quoted} is a little off", "cbfgate::off(#, ", ", 0)"
+    yield from _wrong_arithmetic(node)
+
+
+def _is_handed_on(node: Node) -> bool:
+    """A parameter's value, or what is assigned. Around the filter, most code only copies."""
+    parent = node.parent
+    if parent and parent.type == "assignment_expression":
+        is_assigned = parent.child_by_field_name("right") == node
+        return is_assigned and node.type not in ("initializer_list", "null", "number_literal")
+    return bool(_PARAMETER.fullmatch(text_of(node)))
+
+
+def _wrong_at_first(member: Node) -> Iterator[_Change]:
+    kind, value = (member.child_by_field_name(part) for part in ("type", "default_value"))
+    if value and value.type == "initializer_list":
+        value = value.named_children[0] if value.named_child_count == 1 else None
+    is_number = kind and re.fullmatch(_NUMBER, text_of(kind))
+    if value and is_number and not re.match(rb"(const\s+)?static\b", text_of(member)):
+        if re.fullmatch(rb"[0.]+f?|true|false", text_of(value)):
+            yield value, f"{_quoted(member)} is a little off", "cbfgate::off(#, ", ", 0)"
+        else:
+            yield value, f"{_quoted(member)} is doubled", "cbfgate::times(#, 2, ", ", 0)"
+
+
+def _wrong_arithmetic(node: Node) -> Iterator[_Change]:
+    operator, right = node.child_by_field_name("operator"), node.child_by_field_name("right")
+    quoted, sign = _quoted(node), operator.type if operator else ""
+    if value := _real_initial_value(node):
+        yield value, f"{quoted} is 10% too large", "cbfgate::times(#, 1.1f, ", ", 0)"
+    elif right and sign == "<" and node.parent and node.parent.type == "for_statement":
+        yield right, f"the loop on {quoted} ends one short", "cbfgate::one_less(#, ", ", 0)"
+    elif right and sign in ("+", "-", "+=", "-="):
+        yield right, f"{_quoted(right)} changes its sign", "cbfgate::times(#, -1, ", ", 0)"
+    elif node.type == "unary_expression" and sign == "-":
+        yield node, f"{quoted} changes its sign", "cbfgate::times(#, -1, ", ", 0)"
+    elif right and sign in ("*", "/", "*=", "/=") and right.type != "number_literal":
+        yield right, f"{_quoted(right)} is doubled", "cbfgate::times(#, 2, ", ", 0)"
+    elif node.type == "number_literal" and re.search(r"[1-9].*\.|\..*[1-9]", quoted):
+        yield node, f"{quoted} is doubled", "cbfgate::times(#, 2, ", ", 0)"
 
 
 def _real_initial_value(node: Node) -> Node | None:

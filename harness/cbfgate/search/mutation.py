@@ -1,4 +1,4 @@
-"""Proves the gate on the user's own filter: it flies each mutant until the first failure."""
+"""Proves the gate on the user's own fork: it flies each mutant until the first failure."""
 
 import json
 import random
@@ -29,11 +29,13 @@ class Fate:
     mutant: Mutant
     caught_by: str = ""
     has_effect: bool = True  # in the healthy flights, it was reached with a value that it changes
+    doubted_by: str = ""  # the first flight that it made inconclusive, which is no catch
 
     def __str__(self) -> str:
         if self.caught_by:
             return f"caught    {self.mutant} ({self.caught_by})"
         why = "no flight failed" if self.has_effect else "it changes no value in any flight"
+        why += f"; {self.doubted_by} is inconclusive" * bool(self.doubted_by)
         return f"SURVIVED  {self.mutant} ({why})"
 
 
@@ -57,7 +59,7 @@ class Mutation:
         skips = [mutant for mutant in mutants if mutant.change == SKIPS_THE_FILTER][:1]
         if most is not None:
             count = max(0, min(most - 2 * min(len(CONDITIONS), most // 6), len(mutants)))
-            mutants = sorted(rng.sample(mutants, count), key=lambda mutant: mutant.number)
+            mutants = sorted(_sample(mutants, count, rng), key=lambda mutant: mutant.number)
         conditions = rng.sample(list(CONDITIONS), min(len(CONDITIONS), (most or 10**6) // 6))
 
         def fly_all(batch: list[Mutant]) -> None:
@@ -92,7 +94,7 @@ class Mutation:
             (out / "mutants.json").unlink(missing_ok=True)
             healthy = self._fly_healthy(out / "healthy")
             fly_all(mutants)
-            caught = [f.mutant for f in fates if f.caught_by and "sign" in f.mutant.change]
+            caught = [f.mutant for f in fates if f.caught_by and _changes_a_sign(f.mutant)]
             for condition in conditions:
                 skips += [
                     replace(m, condition=condition)
@@ -119,21 +121,41 @@ class Mutation:
         return {name: marks.read(RunFolder(out).flight(name)) for name in names}
 
 
+def _sample(mutants: list[Mutant], count: int, rng: random.Random) -> list[Mutant]:
+    """Each mutant is as likely as any other, and each part of the firmware gets its share."""
+    by_part, start = sorted(mutants, key=lambda mutant: (mutant.part, rng.random())), rng.random()
+    return [by_part[int((start + n) * len(mutants) / count)] for n in range(count)]
+
+
+def _changes_a_sign(mutant: Mutant) -> bool:
+    return mutant.part == "filter" and mutant.change.endswith("changes its sign")
+
+
 def _fate(
     mutant: Mutant, names: list[str], flags: Sequence[str], cwd: Path, children: set[Child] | None
 ) -> Fate:
-    """`names` are the flights that reach it. One that it only makes inconclusive is no catch."""
-    has_effect, switch = bool(names), {marks.MUTANT_VARIABLE: mutant.switch}
+    """`names` are the flights that reach it. Only one that turns the run red is a catch: neither
+    an inconclusive one is, nor a hazard that fails as it does without the mutant."""
+    fate, switch = Fate(mutant, has_effect=bool(names)), {marks.MUTANT_VARIABLE: mutant.switch}
     while names:
         with tempfile.TemporaryDirectory(prefix="cbfgate-mutant-") as folder:
-            arguments = [*map(_node_id, names), *flags, "-x"]
-            run = run_apart(arguments, Path(folder, "results"), cwd, switch, children)
-        missed = next((flight for flight in run.flights if flight.verdict != "pass"), None)
-        if missed and missed.verdict == "fail":
-            checks = [name for name, check in missed.checks.items() if check.verdict == "fail"]
-            return Fate(mutant, f"{missed.name} is fail: {', '.join(checks)}")
-        names = names[names.index(missed.name) + 1 :] if missed else []
-    return Fate(mutant, has_effect=has_effect)
+            out, arguments = Path(folder, "results"), [*map(_node_id, names), *flags, "-x"]
+            run = run_apart(arguments, out, cwd, switch, children)
+            is_refused = bool(RunFolder(out).refusal())
+        missed = [flight for flight in run.flights if flight.counts_as != "pass"]
+        if failed := next((flight for flight in missed if flight.counts_as == "fail"), None):
+            checks = [name for name, check in failed.checks.items() if check.verdict == "fail"]
+            return Fate(mutant, f"{failed.name} is fail: {', '.join(checks)}")
+        if not missed:
+            break
+        fate = replace(fate, doubted_by=fate.doubted_by or missed[0].name)
+        names = [] if is_refused else names[names.index(missed[0].name) + 1 :]
+    return fate
+
+
+def tally(fates: Sequence[Fate]) -> tuple[int, int]:
+    """How many were caught, of how many that change a value."""
+    return sum(bool(fate.caught_by) for fate in fates), sum(fate.has_effect for fate in fates)
 
 
 def _stop(children: set[Child]) -> None:
