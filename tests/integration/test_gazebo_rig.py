@@ -1,15 +1,19 @@
 """Real Gazebo. Only the tests that take `gazebo` need firmware."""
 
+import shutil
+
 import numpy as np
 import pytest
 from lxml import etree
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from cbfgate import judge
+from cbfgate.base.errors import InputError
 from cbfgate.config.options import Options
 from cbfgate.flight.session import Session
+from cbfgate.gate.doctor import diagnose
 from cbfgate.record import storage
-from cbfgate.rigs.gazebo import world_file
+from cbfgate.rigs.gazebo import install, world_file
 from cbfgate.rigs.gazebo.server import Server
 from cbfgate.scenario.pilots import velocity
 from cbfgate.verdict.explain import explain
@@ -68,29 +72,48 @@ def test_with_the_filter_off_it_hits_the_wall_and_is_a_rehearsal(simulator, tmp_
     assert not verdict_of(tmp_path)["firmware_flown"]
 
 
-def test_an_installed_gazebo_is_flown_through_its_bindings(simulator, tmp_path):
-    python = simulator.prefix / "bin" / "python"
+def test_our_gazebo_is_flown_through_its_bindings(simulator, tmp_path):
     if not simulator.is_ours:
         pytest.skip("needs our own Gazebo, whose bindings are known")
-    theirs = simulator.environment() | {
-        "CBFGATE_GZ_PYTHON": python,
-        "CBFGATE_CACHE": tmp_path / "c",
-    }
     world = write_world(
         tmp_path / "near.sdf", model("wall", "<box><size>9 1 9</size></box>", "0 3.5 0 0 0 0")
     )
-    done = cbfgate(
-        "fly",
-        "--world",
-        world,
-        "--speed=1",
-        "--seconds=3",
-        "--rig=model-gazebo",
-        cwd=tmp_path,
-        **theirs,
-    )
+    flight = ("fly", "--world", world, "--speed=1", "--seconds=3", "--rig=model-gazebo")
+    done = cbfgate(*flight, "--out", tmp_path / "out", CBFGATE_GZ_PYTHON="toolchain")
     assert done.returncode == 0, done.stdout
-    assert not (tmp_path / "c").exists()
+    assert "Python bindings" in verdict_of(tmp_path / "out")["flights"][0]["unrepeatable"]
+
+
+@pytest.mark.parametrize("is_on_path", [True, False])
+def test_a_named_python_steps_the_gazebo_on_path_or_ours(
+    simulator, tmp_path, monkeypatch, is_on_path
+):
+    if not simulator.is_ours or shutil.which("gz"):
+        pytest.skip("needs our own Gazebo, and no other")
+    if is_on_path:
+        monkeypatch.setenv("PATH", simulator.environment()["PATH"])
+        monkeypatch.setenv("CBFGATE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("CBFGATE_GZ_PYTHON", simulator.python)
+    gazebo = install.ensure()
+    assert (gazebo.stepper, gazebo.python) == (None, simulator.python)
+    assert (gazebo.prefix, gazebo.is_ours) == (simulator.prefix, not is_on_path)
+    assert not (tmp_path / "cache").exists()
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [(None, "no such program"), ("", "does not run Python"), ("echo no gz >&2; exit 1", "no gz")],
+)
+def test_a_python_without_bindings_is_refused_at_once(tmp_path, monkeypatch, script, cause):
+    if script is not None:
+        (tmp_path / "python").write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / "python").chmod(0o755)
+    monkeypatch.setenv("CBFGATE_GZ_PYTHON", str(tmp_path / "python"))
+    monkeypatch.setenv("CBFGATE_CACHE", str(tmp_path / "cache"))
+    with pytest.raises(InputError, match=f"CBFGATE_GZ_PYTHON.*{cause}"):
+        install.ensure()
+    assert not (tmp_path / "cache").exists()
+    assert [d.ready for d in diagnose(tmp_path) if d.rig == "model-gazebo"] == [False]
 
 
 def test_rendered_and_cast_depth_agree_with_yaw_and_tilt(simulator, tmp_path, monkeypatch):

@@ -21,15 +21,23 @@ def diagnose(px4: Path | None) -> list[Diagnosis]:
     if harness := _missing_packages():
         return [Diagnosis(rig, False, harness) for rig in get_args(RigName)]
 
-    from cbfgate.rigs.gazebo.install import missing_parts
-
     is_ready, firmware = _about_the_firmware(px4)
+    can_step, gazebo = _about_gazebo()
     return [
         Diagnosis("model", True, ["built in; it flies no firmware"]),
         Diagnosis("px4", is_ready, firmware),
-        Diagnosis("gazebo", is_ready, [*firmware, *missing_parts()]),
-        Diagnosis("model-gazebo", True, ["it flies no firmware", *missing_parts()]),
+        Diagnosis("gazebo", is_ready and can_step, [*firmware, *gazebo]),
+        Diagnosis("model-gazebo", can_step, ["it flies no firmware", *gazebo]),
     ]
+
+
+def _about_gazebo() -> tuple[bool, list[str]]:
+    from cbfgate.rigs.gazebo.install import describe_bindings, missing_parts
+
+    try:
+        return True, [*missing_parts(), *describe_bindings()]
+    except InputError as error:
+        return False, [str(error)]
 
 
 def _about_the_firmware(px4: Path | None) -> tuple[bool, list[str]]:

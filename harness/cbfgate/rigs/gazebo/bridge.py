@@ -1,6 +1,7 @@
-"""Speaks gz-transport for the harness. Run as a script by the system's Python, whose protobuf the
-bindings were built for, so it imports nothing from cbfgate.
+"""Speaks gz-transport for the harness. Run as a script by the Python that the bindings were built
+for, so it imports nothing from cbfgate.
 
+    bridge.py                                             prints the bindings' name, if they load
     bridge.py FD listen WORLD MODEL BASE KIND=TOPIC...    forwards messages from Gazebo
     bridge.py FD request WORLD                            calls the world's services
 
@@ -136,7 +137,9 @@ def request(channel: socket.socket, world: str) -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:  # only to see that the bindings load
-        sys.exit(not _bindings()[1]("Image"))
+        _bindings()[1]("Image")
+        print(_bindings()[0].__name__)
+        sys.exit()
     harness = socket.socket(fileno=int(sys.argv[1]))
     if sys.argv[2] == "listen":
         listen(harness, sys.argv[3], sys.argv[4], json.loads(sys.argv[5]), sys.argv[6:])

@@ -9,13 +9,14 @@ from pathlib import Path
 
 from cbfgate.base import cache
 from cbfgate.base.cache import Show, to_stderr
-from cbfgate.base.errors import RigError
+from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import last_lines
 from cbfgate.base.processes import run_logged
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.toolchain import Toolchain
 
 SIM_VERSION = "8"
+PYTHON_VARIABLE, OUR_PYTHON = "CBFGATE_GZ_PYTHON", "toolchain"
 _HERE = Path(__file__).parent
 _found: dict[object, "Gazebo"] = {}
 
@@ -43,47 +44,106 @@ class Gazebo:
             "__EGL_VENDOR_LIBRARY_DIRS": str(self.prefix / "share/glvnd/egl_vendor.d"),
         }
 
+    def python_environment(self) -> dict[str, str]:
+        """A Python from elsewhere finds its bindings by the user's own variables."""
+        is_inside = Path(self.python).resolve().is_relative_to(self.prefix)
+        return self.environment() if is_inside else dict(os.environ)
+
 
 def system_python() -> str:
-    return os.environ.get("CBFGATE_GZ_PYTHON", "/usr/bin/python3")
+    return _chosen_python() or "/usr/bin/python3"
+
+
+def _chosen_python() -> str:
+    return os.environ.get(PYTHON_VARIABLE, "")
 
 
 def missing_parts(build: Build | None = None) -> list[str]:
     """What `ensure` would install. Any build will do, since PX4 is given its sensors by us."""
-    if Toolchain.named("gazebo").is_installed or _installed_version():
+    if Toolchain.named("gazebo").is_installed:
+        return []
+    if _chosen_python() != OUR_PYTHON and _installed_version():
         return []
     return ["Gazebo Harmonic: it is installed on first use, or now by `cbfgate toolchain`"]
 
 
+def describe_bindings() -> list[str]:
+    """What the user's choice of bindings comes to. It raises InputError if they cannot be used."""
+    if not (chosen := _chosen_python()):
+        return []
+    whose = "our own Gazebo's Python" if chosen == OUR_PYTHON else _require_bindings(chosen)
+    return [f"stepped through the gz-transport bindings of {whose}, as {PYTHON_VARIABLE} asks"]
+
+
 def ensure(show: Show = to_stderr) -> Gazebo:
     """The Gazebo on PATH if it can be flown, and otherwise our own."""
-    key = cache.root(), shutil.which("gz"), system_python()
+    key = cache.root(), shutil.which("gz"), _chosen_python()
     if key not in _found:
-        _found[key] = _installed(show) or _ours(show)
+        _found[key] = _through_bindings(show) if _chosen_python() else _fastest(show)
     return _found[key]
 
 
-def _installed(show: Show) -> Gazebo | None:
+def _through_bindings(show: Show) -> Gazebo:
+    if (chosen := _chosen_python()) == OUR_PYTHON:
+        return _ours(show)
+    python = _require_bindings(chosen)  # before anything is installed
+    return replace(_installed() or _ours(show), python=python)
+
+
+def _fastest(show: Show) -> Gazebo:
+    if gazebo := _installed():
+        try:
+            return _with_stepper(gazebo, gazebo.version, show)
+        except RigError as error:
+            show(str(error).partition("\n")[0])
+        if not _why_no_bindings(gazebo.python):
+            return gazebo
+        show(f"{gazebo.python} has no bindings for the Gazebo in {gazebo.prefix}, so ours is used")
+    return _with_stepper(_ours(show), "", show)
+
+
+def _require_bindings(chosen: str) -> str:
+    """Returns its whole path. A link is kept, since a virtual environment's Python is one."""
+    found = shutil.which(os.path.expanduser(chosen))  # noqa: PTH111
+    python = str(Path(found).absolute()) if found else ""
+    if cause := _why_no_bindings(python) if python else "there is no such program":
+        raise InputError(
+            f"{PYTHON_VARIABLE} names {chosen}, which cannot step Gazebo: {cause}. Name a Python "
+            f"with gz-transport 13 or 14, or set it to `{OUR_PYTHON}` for our own"
+        )
+    return python
+
+
+def _why_no_bindings(python: str) -> str:
+    ours = Gazebo(Toolchain.named("gazebo").prefix, python, True)
+    try:
+        done = subprocess.run(
+            [python, str(_HERE / "bridge.py")],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=60,
+            env=ours.python_environment(),
+        )
+    except (OSError, subprocess.SubprocessError) as error:
+        return str(error)
+    if not done.returncode and "gz.transport" in done.stdout:
+        return ""
+    return done.stderr.strip().rpartition("\n")[2] or "it does not run Python"
+
+
+def _installed() -> Gazebo | None:
     if not (version := _installed_version()):
         return None
     prefix = Path(shutil.which("gz") or "").resolve().parents[1]
-    gazebo = Gazebo(prefix, system_python(), False, version=version)
-    if "CBFGATE_GZ_PYTHON" not in os.environ:
-        try:
-            return _with_stepper(gazebo, version, show)
-        except RigError as error:
-            show(str(error).partition("\n")[0])
-    if _output([gazebo.python, str(_HERE / "bridge.py")]) is not None:
-        return gazebo
-    show(f"{gazebo.python} has no bindings for the Gazebo in {gazebo.prefix}, so ours is used")
-    return None
+    return Gazebo(prefix, system_python(), False, version=version)
 
 
 def _ours(show: Show) -> Gazebo:
     prefix = Toolchain.named("gazebo").ensure(show)
     record = next(prefix.glob(f"conda-meta/gz-sim{SIM_VERSION}-{SIM_VERSION}.*.json"))
-    gazebo = Gazebo(prefix, str(prefix / "bin" / "python"), True, version=record.name.split("-")[2])
-    return _with_stepper(gazebo, "", show)
+    return Gazebo(prefix, str(prefix / "bin" / "python"), True, version=record.name.split("-")[2])
 
 
 def _with_stepper(gazebo: Gazebo, version: str, show: Show) -> Gazebo:

@@ -1,6 +1,6 @@
 """A stock Gazebo server, kept paused and stepped through its Python bindings.
 
-It is what an installed Gazebo is flown with when the faster Stepper cannot be compiled against it.
+It is flown when CBFGATE_GZ_PYTHON asks for it, or when the faster Stepper cannot be compiled.
 """
 
 import json
@@ -189,7 +189,9 @@ class Server:
             self.wait(self.has_stepped, 1.0)
 
     def _start(self, name: str, command: list[str], pass_fds: tuple[int, ...] = ()) -> None:
-        self._children[name] = Child(command, self._log, env=self._env, pass_fds=pass_fds)
+        is_bridge = command[0] == self._gazebo.python
+        env = self._gazebo.python_environment() | self.environment if is_bridge else self._env
+        self._children[name] = Child(command, self._log, env=env, pass_fds=pass_fds)
         self._cleanup.callback(self._children[name].stop)
 
     def _start_bridge(self, role: str, *arguments: str) -> socket.socket:
