@@ -45,10 +45,8 @@ def check(
     paths = path if isinstance(path, list) else [path]
     found = [logs_in(each) for each in paths]
     if all(found):
-        if filter_name:
-            raise InputError("--filter is for a stored run; a log's parameters tell its filter")
         logs = list({log.resolve(): log for each in found for log in each}.values())
-        _finish(judge_logs(logs, world, load_settings(config, strict), out), out)
+        _finish(judge_logs(logs, world, load_settings(config, strict), out, filter_name), out)
     if len(paths) > 1:
         raise InputError(f"{paths[found.index([])]} is no log; a run is checked by itself")
     if world:

@@ -19,10 +19,14 @@ def load_record(path: str | Path) -> Record:
 
 
 def load_log(
-    path: str | Path, world: str | Path | None = None, settings: Settings | None = None
+    path: str | Path,
+    world: str | Path | None = None,
+    settings: Settings | None = None,
+    filter_name: str | None = None,
 ) -> Record:
     """With the world that it was flown in, a log with ground truth also supports `clearance`."""
-    return read_log(Path(path), str(world) if world else None, settings or Settings())[0]
+    world = str(world) if world else None
+    return read_log(Path(path), world, settings or Settings(), filter_name)[0]
 
 
 def read_verdict(path: str | Path) -> RunVerdict:

@@ -32,7 +32,11 @@ def judge_log(path: Path, world: str | None, settings: Settings, out: Path | Non
 
 
 def judge_logs(
-    paths: Sequence[Path], world: str | None, settings: Settings, out: Path | None
+    paths: Sequence[Path],
+    world: str | None,
+    settings: Settings,
+    out: Path | None,
+    filter_name: str | None = None,
 ) -> RunVerdict:
     """One row for each. Among several, a log that cannot be read is inconclusive."""
     folder = RunFolder(out) if out else None
@@ -45,7 +49,7 @@ def judge_logs(
     with ExitStack() as stack:
         for name, path in zip(names, paths, strict=True):
             try:
-                record, commit = read_log(path, world, settings)
+                record, commit = read_log(path, world, settings, filter_name)
             except InputError as error:
                 if len(paths) == 1 or (path is paths[-1] and not runs):
                     raise

@@ -9,6 +9,7 @@ import numpy as np
 from cbfgate.base.arrays import Floats, Mask, Table
 from cbfgate.config.parameters import is_applied
 from cbfgate.record.data import Event, EventKind, Record
+from cbfgate.record.log_ground import Ground
 from cbfgate.record.log_phases import Phases
 from cbfgate.record.log_topics import Topics, stretches
 from cbfgate.world.frames import heading_rad
@@ -22,7 +23,7 @@ _EXPIRY_S, _SAME_PLACE_M, _SAME_HEADING_RAD = 1.2, 0.4, math.radians(10)
 
 
 def parameters_in_flight(
-    log: Any, topics: Topics, phases: Phases
+    log: Any, topics: Topics, phases: Phases, switch: str = "CBF_ENABLED"
 ) -> tuple[dict[str, float], list[Event]]:
     """The values at the first take-off, and an event for each that was changed afterwards."""
     flown_s = phases.times_s[phases.in_air]
@@ -31,28 +32,32 @@ def parameters_in_flight(
     for stamp, name, value in log.changed_parameters:
         time_s = min(stamp / 1e6, topics.end_s)
         before, values[name] = values.get(name), value
-        is_known = stamp / 1e6 <= topics.end_s
+        is_known, matters = stamp / 1e6 <= topics.end_s, is_applied(name) or name == switch
         if not len(flown_s) or time_s < flown_s[0]:
             at_take_off[name] = value
-        elif is_applied(name) and value != before and (time_s <= flown_s[-1] or not is_known):
+        elif matters and value != before and (time_s <= flown_s[-1] or not is_known):
             in_air = phases.flew_between(time_s, time_s) or not is_known
-            is_serious = in_air or (name == "CBF_ENABLED" and not value)
+            is_serious = in_air or (name == switch and value <= 0)
             kind: EventKind = "log" if is_serious else "note"
             text = f"{name} was changed to {value:g} {'in flight' if in_air else 'between flights'}"
             events.setdefault(name + kind, Event(time_s=time_s, kind=kind, text=text))
     found = list(events.values())
-    if len(flown_s) and at_take_off.get("CBF_ENABLED") == 0:
-        found.append(Event(time_s=flown_s[0], kind="log", text="CBF_ENABLED was 0 at take-off"))
+    if len(flown_s) and at_take_off.get(switch, 1) <= 0:
+        text = f"{switch} was {at_take_off[switch]:g} at take-off"
+        found.append(Event(time_s=flown_s[0], kind="log", text=text))
     return at_take_off, found
 
 
-def gaps_in_the_guard(record: Record, topics: Topics, phases: Phases) -> Iterator[Event]:
-    times_s, in_air = phases.times_s, phases.in_air
+def gaps_in_the_guard(
+    record: Record, topics: Topics, phases: Phases, debug_topic: str = "cbf_debug"
+) -> Iterator[Event]:
+    times_s, in_air = phases.times_s, ~Ground.of(topics, phases, may_be_cut=False).resting
     if not in_air.any():
         return
     field = "flag_multicopter_position_control_enabled"
     due = in_air & topics.flag("vehicle_control_mode", field, times_s, default=True)
-    yield from _holes(record.debug["time_s"], times_s, due, record.header.limits.max_gap_s)
+    limit_s = record.header.limits.max_gap_s
+    yield from _holes(debug_topic, record.debug["time_s"], times_s, due, limit_s)
 
     live = record.live_debug
     latest_s = np.append(-math.inf, live["time_s"])[np.searchsorted(live["time_s"], times_s)]
@@ -68,7 +73,7 @@ def gaps_in_the_guard(record: Record, topics: Topics, phases: Phases) -> Iterato
     for part in stretches(in_air & ~fed & np.isfinite(latest_s)):
         last = live[np.searchsorted(live["time_s"], latest_s[part.start])]
         time_s = float(last["time_s"])
-        if last["h"] > _NEAR_H or not phases.flew_between(time_s + 3, time_s + 3):
+        if last["h"] > _NEAR_H or not phases.at(in_air, np.array([time_s + 3]))[0]:
             continue  # nothing was near, or it landed
         if not due[part.start]:
             text = "a mode without the filter took over near an obstacle"
@@ -87,7 +92,9 @@ def _saw_the_same(path: Table, time_s: float) -> bool:
     return not has_turned and np.ptp(states["position_ned_m"], axis=0).max() < _SAME_PLACE_M
 
 
-def _holes(debug_s: Floats, times_s: Floats, due: Mask, limit_s: float) -> Iterator[Event]:
+def _holes(
+    topic: str, debug_s: Floats, times_s: Floats, due: Mask, limit_s: float
+) -> Iterator[Event]:
     """Stretches without a debug sample, while the position controller should have made them."""
     for part in stretches(due):
         start_s, end_s = times_s[part.start] + _SETTLING_S, times_s[part.stop - 1]
@@ -95,5 +102,5 @@ def _holes(debug_s: Floats, times_s: Floats, due: Mask, limit_s: float) -> Itera
         seen_s = np.concatenate([[start_s], inside_s, [end_s]])
         gaps_s = np.diff(seen_s)
         if gaps_s.max() > limit_s:
-            text = f"the log has no cbf_debug for {gaps_s.max():.2f} s"
+            text = f"the log has no {topic} for {gaps_s.max():.2f} s"
             yield Event(time_s=float(seen_s[gaps_s.argmax()]), kind="log", text=text)

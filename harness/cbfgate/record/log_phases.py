@@ -10,9 +10,16 @@ from cbfgate.record.log_topics import Topics, stretches
 POSITION = "vehicle_local_position"
 _STEP_S, _MOST_STEPS = 0.01, 2_000_000
 _LOW_M = 0.5  # above the place of the take-off
-_STILL_M_S = 0.8
+STILL_M_S = 0.8  # which a fall exceeds after 3 cm
 _FALL_S = 1.0  # after the motors stop, in which a fall would show
 _ARMING_STATE_ARMED = 2
+
+
+def velocities_ned_m_s(topics: Topics, times_s: Floats) -> Floats:
+    """Without GPS or flow the horizontal estimate drifts, even on the ground, so it is left out."""
+    velocities = np.column_stack([topics.at(POSITION, f"v{axis}", times_s) for axis in "xyz"])
+    velocities[~topics.flag(POSITION, "v_xy_valid", times_s, True), :2] = 0
+    return velocities
 
 
 @dataclass(frozen=True)
@@ -33,8 +40,9 @@ class Phases:
         armed = topics.flag("actuator_armed", "armed", times_s, True)
         armed &= state == _ARMING_STATE_ARMED
         landed = topics.flag("vehicle_land_detected", "landed", times_s)
-        velocities = np.column_stack([topics.at(POSITION, f"v{axis}", times_s) for axis in "xyz"])
-        moving = norms(velocities) > _STILL_M_S
+        if not topics["vehicle_land_detected"]:
+            landed = ~armed
+        moving = norms(velocities_ned_m_s(topics, times_s)) > STILL_M_S
         down_m = topics.at(POSITION, "z", times_s)
         high = down_m[int(armed.argmax())] - down_m > _LOW_M
 

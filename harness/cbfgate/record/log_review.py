@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from cbfgate.base.arrays import Floats, Mask, interpolate, norms
+from cbfgate.base.arrays import Mask, norms
 from cbfgate.record.data import Event, EventKind
+from cbfgate.record.log_ground import Ground
+from cbfgate.record.log_impacts import blind_spots, impacts
 from cbfgate.record.log_phases import POSITION, Phases
 from cbfgate.record.log_topics import Topics
 
@@ -20,14 +22,17 @@ TOPICS = [
     *("task_stack_info", "vehicle_acceleration", "sensor_combined", "vehicle_angular_velocity"),
 ]
 _ALARMING = re.compile(
-    r"terminat|kill[ -](switch )?engaged|(attitude|motor|critical|esc) failure|parachute deploy"
-    r"|\bQP (failed|could not)|alloc\w* fail|out of memory",
+    r"terminat|kill[ -](switch )?engaged|(attitude|motor|critical|esc) failure|parachute deploy",
     re.I,
 )
+_BROKEN = re.compile(r"\bQP (failed|could not)|alloc\w* fail|out of memory", re.I)
+_STACK = re.compile(r"low on stack(?:\D*(\d+) bytes)?|stack overflow", re.I)
 # The position controller has failsafes of its own, which no flag shows.
 _FAILSAFE = re.compile(r"failsafe(:| activated| enabled)|invalid setpoints", re.I)
 _CRITICAL_LEVEL, _ERROR_LEVEL = ord("2"), ord("3")
-_LOW_STACK_BYTES = 100
+# PX4 warns under 300 spare bytes, which stock tasks reach on healthy boards.
+_WARNED_STACK_BYTES, _LOW_STACK_BYTES = 300, 100
+_FILTERS_TASK = re.compile(r"nav_and_contr|mc_pos_control|cbf", re.I)
 _FULL_LOAD = 0.95
 _DESCEND, _TERMINATION = 12, 13  # of nav_state
 _FAILURES = {
@@ -40,12 +45,6 @@ _FAILURES = {
     "fd_motor": "a motor failure",
 }
 _TUMBLE_DEG, _BEYOND_TILT_LIMIT_DEG, _TUMBLE_DEG_S = 60.0, 15.0, 500.0
-# A multirotor's thrust has no sideways part, so only vibration and drag lie below these.
-_IMPACTS_M_S2 = {"vehicle_acceleration": ("xyz", 20.0, 40.0)}
-_IMPACTS_M_S2["sensor_combined"] = ("accelerometer_m_s2", 45.0, 70.0)
-_JOLT_M_S, _JOLT_S = 1.5, 0.05
-_HARD_LANDING_M_S = 2.5
-_TOUCHDOWN_S = 2.0  # PX4 takes about this long to report a landing
 
 
 class Review:
@@ -53,7 +52,8 @@ class Review:
         self._log, self._topics, self._phases = log, topics, phases
         # A landing is no excuse: a vehicle that tips over does it with the motors running.
         self._powered = phases.in_air | (phases.within(phases.in_air, 0, 3) & phases.armed)
-        self._touchdown = phases.within(~phases.in_air, _TOUCHDOWN_S, 0.5)
+        self._ground = Ground.of(topics, phases, may_be_cut=is_of_a_board(log))
+        self._aloft = ~self._ground.resting
 
     def events(self) -> Iterator[Event]:
         yield from self._crashes()
@@ -61,8 +61,10 @@ class Review:
         yield from self._resources()
         yield from self._failsafes()
         yield from self._tumbles()
-        yield from self._impacts()
+        yield from impacts(self._topics, self._phases, self._ground)
         yield from self._ending()
+        if is_of_a_board(self._log):
+            yield from blind_spots(self._topics)
 
     def _first(self, kind: EventKind, text: str, name: str, hit: Mask, during: Mask) -> list[Event]:
         """`hit` has one value for each sample of the topic."""
@@ -73,8 +75,7 @@ class Review:
     def _raised(self, kind: EventKind, text: str, name: str, *fields: str) -> list[Event]:
         topic = self._topics[name]
         flags = [topic[field] != 0 for field in fields if field in topic]
-        in_air = self._phases.in_air
-        return self._first(kind, text, name, np.any(flags, axis=0), in_air) if flags else []
+        return self._first(kind, text, name, np.any(flags, axis=0), self._aloft) if flags else []
 
     def _crashes(self) -> Iterator[Event]:
         texts = {key: [[value]] for key, value in self._log.msg_info_dict.items()}
@@ -95,27 +96,35 @@ class Review:
         for message in (*self._log.logged_messages, *tagged):
             time_s = min(message.timestamp / 1e6, self._topics.end_s)
             words, flying = message.message.strip()[:200], self._phases.flew_between(time_s, time_s)
+            is_aloft = self._phases.at(self._aloft, np.array([time_s]))[0]
             kind: EventKind
-            is_grave = _ALARMING.search(words) or message.log_level <= _CRITICAL_LEVEL
-            if re.search(r"low on stack|stack overflow", words, re.I) or (flying and is_grave):
+            if stack := _STACK.search(words):
+                kind = _stack_kind(words, int(stack[1] or 0))
+            elif flying and _BROKEN.search(words):
                 kind = "firmware"
+            elif flying and (_ALARMING.search(words) or message.log_level <= _CRITICAL_LEVEL):
+                kind = "firmware" if is_aloft else "note"
             elif flying and _FAILSAFE.search(words):
-                kind = "log"
+                kind = "log" if is_aloft else "note"
             elif flying and message.log_level <= _ERROR_LEVEL:
                 kind = "note"
             else:
                 continue
-            if (gist := re.sub(r"\d+", "", words)) not in seen:
+            if (gist := kind + re.sub(r"\d+", "", words)) not in seen:
                 seen.add(gist)
                 yield Event(time_s=time_s, kind=kind, text=f"PX4 said: {words}")
 
     def _resources(self) -> Iterator[Event]:
         stacks = self._topics["task_stack_info"]
-        for row in np.flatnonzero(stacks.get("stack_free", np.empty(0)) < _LOW_STACK_BYTES)[:1]:
+        spare_bytes, seen = stacks.get("stack_free", np.empty(0)), set()
+        for row in np.argsort(spare_bytes)[: (spare_bytes < _WARNED_STACK_BYTES).sum()]:
             letters = [int(v[row]) % 256 for k, v in stacks.items() if k.startswith("task_name")]
             task = bytes(letters).partition(b"\0")[0].decode(errors="replace")
-            text = f"{task} had {stacks['stack_free'][row]} bytes of stack left"
-            yield Event(time_s=float(stacks["time_s"][row]), kind="firmware", text=text)
+            if task not in seen:
+                seen.add(task)
+                text = f"{task} had {spare_bytes[row]} bytes of stack left"
+                kind = _stack_kind(task, spare_bytes[row])
+                yield Event(time_s=float(stacks["time_s"][row]), kind=kind, text=text)
         for field, what in (("load", "CPU"), ("ram_usage", "memory")):
             if is_of_a_board(self._log) and field in (topic := self._topics["cpuload"]):
                 text = f"the board's {what} was over {_FULL_LOAD:.0%} full"
@@ -141,25 +150,24 @@ class Review:
         detected = "PX4's failure detector fired"
         yield from self._raised("log", detected, "vehicle_status", "failure_detector_status")
         falling = "the vehicle was in free fall"
-        yield from self._raised("firmware", falling, "vehicle_land_detected", "freefall")
+        if (falls := topics[name := "vehicle_land_detected"].get("freefall")) is not None:
+            yield from self._first("firmware", falling, name, falls != 0, phases.in_air)
         for event in self._raised("log", "PX4 went into failsafe", "vehicle_status", "failsafe"):
             yield event.model_copy(update={"text": event.text + self._causes(event.time_s)})
         if (modes := topics["vehicle_status"].get("nav_state")) is not None:
             blind = "PX4 went into its blind descent, a failsafe"
-            in_air = phases.in_air
-            yield from self._first("log", blind, "vehicle_status", modes == _DESCEND, in_air)
+            yield from self._first("log", blind, "vehicle_status", modes == _DESCEND, self._aloft)
             yield from self._first(
-                "firmware", ended, "vehicle_status", modes == _TERMINATION, in_air
+                "firmware", ended, "vehicle_status", modes == _TERMINATION, self._aloft
             )
         # PX4 reports a landing as it disarms, so what counts is the moment before.
-        dropped = phases.armed[:-1] & ~phases.armed[1:] & phases.in_air[:-1]
-        falls = phases.within(phases.moving, 1.0, 0) | ~self._touchdown
-        for time_s in phases.times_s[1:][dropped & falls[1:]][:1]:
+        dropped = phases.armed[:-1] & ~phases.armed[1:] & self._aloft[:-1]
+        for time_s in phases.times_s[1:][dropped][:1]:
             yield Event(time_s=time_s, kind="firmware", text="the vehicle was disarmed in the air")
         if "v_xy_valid" in (position := topics[POSITION]):
             lost = (position["v_xy_valid"] == 0) | ~np.isfinite(position["vx"])
             field = "flag_multicopter_position_control_enabled"
-            needed = phases.in_air & topics.flag("vehicle_control_mode", field, phases.times_s)
+            needed = self._aloft & topics.flag("vehicle_control_mode", field, phases.times_s)
             text = "the velocity estimate, which the filter relies on, was not valid"
             yield from self._first("log", text, POSITION, lost, needed)
 
@@ -196,40 +204,6 @@ class Review:
             )
             yield from self._first("firmware", text, name, spinning, during)
 
-    def _impacts(self) -> Iterator[Event]:
-        topics, phases = self._topics, self._phases
-        aloft = phases.in_air & ~self._touchdown
-        for name, (field, sideways_m_s2, whole_m_s2) in _IMPACTS_M_S2.items():
-            if f"{field}[0]" in topics[name]:
-                forces = topics.columns(name, field, 3).astype(float)
-                hit = (norms(forces[:, :2]) > sideways_m_s2) | (norms(forces) > whole_m_s2)
-                for event in self._first("firmware", "", name, hit, aloft):
-                    near = np.abs(topics[name]["time_s"] - event.time_s) < 0.2
-                    text = f"an impact of {np.nanmax(norms(forces[near])) / 9.81:.1f} g"
-                    yield event.model_copy(update={"text": text})
-        for name in (POSITION, f"{POSITION}_groundtruth"):
-            if topic := topics[name]:
-                times_s, now = topic["time_s"], np.column_stack([topic[f"v{a}"] for a in "xyz"])
-                jolts = now - interpolate(times_s - _JOLT_S, times_s, now)
-                is_real = ~self._after_a_reset(name, times_s)
-                text = f"an impact: the velocity jumped by over {_JOLT_M_S:g} m/s"
-                hit = is_real & (norms(jolts[:, :2]) > _JOLT_M_S)
-                yield from self._first("firmware", text, name, hit, phases.in_air)
-                hit = is_real & (np.abs(jolts[:, 2]) > _JOLT_M_S)
-                yield from self._first("firmware", text, name, hit, aloft)
-                text = f"an impact: it came down at over {_HARD_LANDING_M_S:g} m/s"
-                stops = interpolate(times_s + 0.3, times_s, now)[:, 2] < 0.5
-                hit = is_real & stops & (now[:, 2] > _HARD_LANDING_M_S)
-                yield from self._first("firmware", text, name, hit, phases.in_air)
-
-    def _after_a_reset(self, name: str, times_s: Floats) -> Mask:
-        counts = [
-            self._topics.at(name, f"{axes}_reset_counter", times_s + shift_s)
-            for shift_s in (-2 * _JOLT_S, _JOLT_S)
-            for axes in ("vxy", "vz")
-        ]
-        return np.asarray((counts[0] != counts[2]) | (counts[1] != counts[3]))
-
     def _ending(self) -> Iterator[Event]:
         phases = self._phases
         wrong = phases.wrongly_landed
@@ -240,6 +214,11 @@ class Review:
         if phases.in_air[-1] and is_of_a_board(self._log):
             text = "the log stops in the air, as after a reset or a loss of power"
             yield Event(time_s=self._topics.end_s, kind="log", text=text)
+
+
+def _stack_kind(task: str, spare_bytes: int) -> EventKind:
+    """The filter's deepest call may be yet to come, so its own task is allowed no warning."""
+    return "firmware" if spare_bytes < _LOW_STACK_BYTES or _FILTERS_TASK.search(task) else "note"
 
 
 def is_of_a_board(log: Any) -> bool:

@@ -11,8 +11,10 @@ import numpy as np
 from cbfgate.base.arrays import Table
 from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import open_log
+from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.config.settings import Settings
 from cbfgate.filters import registry
+from cbfgate.filters.registry import Filter  # type: ignore[attr-defined]
 from cbfgate.record import data as record
 from cbfgate.record import log_review
 from cbfgate.record.data import Event, EventKind, Header, Obstacle, Record
@@ -26,27 +28,54 @@ _ATTITUDE, _TRUE = "vehicle_attitude", "_groundtruth"
 _TOPICS = ["cbf_debug", "vehicle_land_detected", "vehicle_control_mode", *log_review.TOPICS]
 _TOPICS += [POSITION, _ATTITUDE, POSITION + _TRUE, _ATTITUDE + _TRUE]
 _LEVEL_M_S = 0.1
+# For each role of a debug message, its column in the record and its field in the authors' topic.
+_ROLES = {
+    "duration_us": ("duration_s", "cbf_duration"),
+    "failed": ("qp_fail", "qp_fail"),
+    "h": ("h", "h"),
+    "h1": ("h1_m_s", "h1"),
+    "h2": ("h2_m_s", "h2"),
+    "input": ("input_frd_m_s2", "input"),
+    "output": ("output_frd_m_s2", "output"),
+    "slack": ("slack", "slack"),
+}
 
 
-def read_log(path: Path, world: str | None, settings: Settings) -> tuple[Record, str | None]:
-    """The record, and the firmware's commit."""
+def read_log(
+    path: Path, world: str | None, settings: Settings, filter_name: str | None = None
+) -> tuple[Record, str | None]:
+    """The record, and the firmware's commit. The log must be of the filter that is named. That of
+    the settings is taken if the log has its switch, and otherwise the log's parameters tell."""
     place = {} if not world or is_shipped(world) else settings.world.model_dump()
     scene = load_world(world, **place) if world else None
-    log, is_cut = open_log(path, _TOPICS)
+    wanted = registry.named(name) if (name := filter_name or settings.filter) else None
+    log, is_cut = open_log(
+        path, _TOPICS + ([wanted.debug.topic] if wanted and wanted.debug else [])
+    )
     try:
-        topics = Topics(log)
+        topics, names = Topics(log), log.initial_parameters
+        filter_ = registry.in_log(names)
         if (
-            not any(k.startswith("CBF_") for k in log.initial_parameters)
-            and not topics["cbf_debug"]
+            wanted
+            and wanted not in (registry.AUTHORS, registry.HARDENED)
+            and wanted.switch in names
         ):
-            cause = "ends before its data" if is_cut else "is of firmware without the CBF filter"
+            filter_ = wanted
+        elif not any(name.startswith("CBF_") for name in names) and not topics["cbf_debug"]:
+            title = wanted.title if wanted else filter_.title
+            cause = "ends before its data" if is_cut else f"is of firmware without {title}"
             raise InputError(f"{path} {cause}")
-        flight = _record(log, topics, is_cut, scene, settings)
+        elif filter_name and wanted is not filter_:
+            raise InputError(
+                f"{path} has the parameters of the {filter_.name} filter, not of {filter_name}"
+            )
+        flight = _record(log, topics, is_cut, scene, settings, filter_)
+        action_s = 0.0 if filter_.debug else filter_.longest_action_s(path)
     except KeyError as error:
         raise InputError(
             f"{path} has another layout than cbfgate reads: no field {error}"
         ) from None
-    header = flight.header.model_copy(update={"name": name_of(path)})
+    header = flight.header.model_copy(update={"name": name_of(path), "logged_action_s": action_s})
     return replace(flight, header=header), log.msg_info_dict.get("ver_sw")
 
 
@@ -55,17 +84,27 @@ def name_of(path: Path) -> str:
 
 
 def _record(
-    log: Any, topics: Topics, is_cut: bool, scene: World | None, settings: Settings
+    log: Any, topics: Topics, is_cut: bool, scene: World | None, settings: Settings, filter_: Filter
 ) -> Record:
     phases = Phases.of(topics)
-    debug, estimate, truth = _debug(topics), _states(topics, ""), _states(topics, _TRUE)
+    debug, estimate, truth = _debug(topics, filter_), _states(topics, ""), _states(topics, _TRUE)
     debug = debug[phases.at(phases.in_air, debug["time_s"])]
-    parameters, changes = parameters_in_flight(log, topics, phases)
-    parameters = {k: v for k, v in parameters.items() if k.startswith("CBF_") and math.isfinite(v)}
+    parameters, changes = parameters_in_flight(log, topics, phases, filter_.switch)
+    parameters = {
+        name: value
+        for name, value in parameters.items()
+        if (is_of_a_filter(name) or name in filter_.tuning) and math.isfinite(value)
+    }
     events = [*log_review.Review(log, topics, phases).events(), *changes]
     events += _damage(log, topics, phases, is_cut, settings.limits.max_gap_s)
 
+    if not filter_.has_equations:  # `barrier`, which would find it, may not be judged
+        values = np.column_stack([debug["input_frd_m_s2"], debug["output_frd_m_s2"]])
+        for time_s in debug["time_s"][~np.isfinite(values).all(axis=1)][:1]:
+            events.append(Event(time_s=time_s, kind="firmware", text="the filter reported NaN"))
+
     not_judged = {"agreement": "a log does not hold the points that the filter was sent"}
+    not_judged |= filter_.not_judged()
     if not any(event.kind == "firmware" for event in events):
         not_judged["progress"] = "a log has no scenario to say what was required"
     obstacles = []
@@ -79,11 +118,13 @@ def _record(
             )
     else:
         not_judged["clearance"] = "the log has no ground truth" if scene else "it needs --world"
+        if not filter_.has_equations:
+            not_judged["barrier"] = f"without equations, {not_judged['clearance']}"
 
     header = Header(
         name="",
         rig="log",
-        filter=registry.in_log(parameters).name,
+        filter=filter_.name,
         world=scene.name if scene else "",
         seed=0,
         repeat="",
@@ -100,7 +141,11 @@ def _record(
     )
     nothing = np.empty(0, record.CHUNK), np.empty(0, record.PICTURE)
     flight = Record(header, obstacles, truth, estimate, debug, *nothing)
-    header.events.extend(gaps_in_the_guard(flight, topics, phases))
+    if filter_.debug:
+        header.events.extend(gaps_in_the_guard(flight, topics, phases, filter_.debug.topic))
+    else:
+        text = f"{filter_.title} reports no calls, so the share that it guarded is not known"
+        header.events.append(Event(time_s=topics.start_s, kind="note", text=text))
     return flight
 
 
@@ -127,16 +172,19 @@ def _damage(
         yield Event(time_s=end_s, kind="log", text=f"every timestamp of {name} is wild")
 
 
-def _debug(topics: Topics) -> Table:
-    if not (topic := topics["cbf_debug"]):
+def _debug(topics: Topics, filter_: Filter) -> Table:
+    """The topic's fields are taken to be named as those of the filter's message."""
+    if not (message := filter_.debug) or not (topic := topics[message.topic]):
         return np.empty(0, record.DEBUG)
-    table = np.empty(len(topic["time_s"]), record.DEBUG)
-    table["time_s"], table["duration_s"] = topic["time_s"], topic["cbf_duration"] / 1e6
-    table["qp_fail"], table["h"] = topic["qp_fail"], topic["h"]
-    table["h1_m_s"], table["h2_m_s"] = topic["h1"], topic["h2"]
-    table["input_frd_m_s2"] = topics.columns("cbf_debug", "input", 3)
-    table["output_frd_m_s2"] = topics.columns("cbf_debug", "output", 3)
-    table["slack"] = topics.columns("cbf_debug", "slack", 2)
+    table = np.zeros(len(topic["time_s"]), record.DEBUG)
+    table["time_s"] = topic["time_s"]
+    for role in message.roles & _ROLES.keys():
+        column, usual = _ROLES[role]
+        field, shape = message.renames.get(role, usual), table[column].shape[1:]
+        if role == "duration_us" and filter_.source and field not in topic:
+            field = filter_.source.duration_field
+        table[column] = topics.columns(message.topic, field, *shape) if shape else topic[field]
+    table["duration_s"] /= 1e6
     return table
 
 
