@@ -179,6 +179,12 @@ def test_an_image_without_the_gate_gives_no_verdict(shell_image, tmp_path):
     assert verdict_of(tmp_path / "results")["verdict"] == "inconclusive"
 
 
+def test_a_python_of_this_machine_is_not_dropped_on_the_way_to_the_image(tmp_path):
+    named = {"CBFGATE_IMAGE": "any", "CBFGATE_GZ_PYTHON": sys.executable}
+    done = cbfgate("run", "--rig", "gazebo", cwd=tmp_path, **named)
+    assert (done.returncode, "--no-docker" in done.stdout) == (2, True), done.stdout
+
+
 def test_the_gate_flies_in_its_image(client, outside, tmp_path):
     if not outside["CBFGATE_IMAGE"]:
         pytest.skip("needs the gate's image: run `make image`, and set CBFGATE_IMAGE to its tag")

@@ -15,6 +15,7 @@ from cbfgate.container import engine, image
 from cbfgate.container.run import run
 from cbfgate.firmware.origin import Origin, require_source
 from cbfgate.gate.inputs import files_read
+from cbfgate.rigs.gazebo.install import OUR_PYTHON, PYTHON_VARIABLE
 from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
 from cbfgate.world.sdf_xml import RESOURCE_VARIABLES, fuel_cache
 
@@ -40,6 +41,7 @@ def run_in_image(
     if options.gui:
         raise InputError("--gui needs Gazebo on this machine: add --no-docker")
     with RunFolder(out).withdrawn(RunVerdict.unflown(options, None), options.baseline):
+        bindings = _bindings(options)
         inputs = list(inputs)
         inputs += files_read(options.settings.vehicle, inputs)
         tag, origin = ensure_image(filter_name, options.settings.build), Origin.from_environment()
@@ -61,13 +63,24 @@ def run_in_image(
             ["cbfgate", *arguments, *options.flags, "--out", str(out)],
             readable=_mountable(named),
             writable=out,
-            environment=variables | {"PYTHONUNBUFFERED": "1", IN_IMAGE: "1"},
+            environment=variables | bindings | {"PYTHONUNBUFFERED": "1", IN_IMAGE: "1"},
             write=lambda data: (sys.stdout.buffer.write(data), sys.stdout.buffer.flush()),
         )
     # The exit code alone could come from a crash, or from an image that never ran the gate.
     if code != BAD_INPUT and code != EXIT_CODES[RunVerdict.load(out).verdict]:
         raise RigError(f"the container ended with code {code} before it gave a verdict")
     return code
+
+
+def _bindings(options: Options) -> dict[str, str]:
+    if not (python := os.environ.get(PYTHON_VARIABLE)) or options.rig != "gazebo":
+        return {}
+    if python != OUR_PYTHON:
+        raise InputError(
+            f"{PYTHON_VARIABLE} names {python}, which the image does not hold: add --no-docker, "
+            f"or set it to `{OUR_PYTHON}`"
+        )
+    return {PYTHON_VARIABLE: python}
 
 
 def _firmware_of(tag: str, out: Path) -> dict[str, Any]:
