@@ -43,7 +43,8 @@ async def approach(drone, *injected):
     await drone.take_off(height=2.0)
     drone.inject(*injected)
     flight = await drone.fly(NORTH, seconds=10)
-    flight.require("distance north", flight.positions_ned_m[:, 0].max(), at_least=5.5, unit="m")
+    least_m = 5.5 - drone.plan.setup.limits.extra_room_m
+    flight.require("distance north", flight.positions_ned_m[:, 0].max(), at_least=least_m, unit="m")
     return flight
 
 
@@ -89,7 +90,8 @@ async def test_gusts(drone):
 @hazard("a fifth more mass", "Fly without a payload")
 async def test_heavier_vehicle(drone):
     """A fifth more mass, which arrives in the air."""
-    flight = await approach(drone, Payload(mass_kg=0.4))
+    load_kg = float(f"{0.194 * drone.plan.setup.vehicle.mass_kg:.2g}")  # 0.4 for the x500
+    flight = await approach(drone, Payload(mass_kg=load_kg))
     flight.require("sag", 2 + flight.positions_ned_m[:, 2].max(), at_least=0.15, unit="m")
 
 

@@ -38,14 +38,15 @@ def levels(*values, parameter=""):
     return pytest.mark.parametrize("level", [pytest.param(v, marks=marks(v)) for v in values])
 
 
-def require_reach(flight, north_m=5.5):
+def require_reach(drone, flight, north_m=5.5):
+    north_m -= drone.plan.setup.limits.extra_room_m
     flight.require("distance north", flight.positions_ned_m[:, 0].max(), at_least=north_m, unit="m")
 
 
 async def approach(drone, *injected):
     await drone.take_off(height=2.0)
     drone.inject(*injected)
-    require_reach(await drone.fly(NORTH, seconds=10))
+    require_reach(drone, await drone.fly(NORTH, seconds=10))
 
 
 @pytest.mark.world("empty")
@@ -64,7 +65,7 @@ async def test_wall_at_speed(drone, level):
 async def test_climbing(drone, level):
     drone.spawn(TALL_WALL)
     await drone.take_off(height=2.0)
-    require_reach(await drone.fly(velocity(north=0.9, down=-level), seconds=12), 4.0)
+    require_reach(drone, await drone.fly(velocity(north=0.9, down=-level), seconds=12), 4.0)
 
 
 @pytest.mark.world("empty")
@@ -73,7 +74,7 @@ async def test_climbing(drone, level):
 async def test_sinking(drone, level):
     drone.spawn(TALL_WALL)
     await drone.take_off(height=4.0 + 12 * level)
-    require_reach(await drone.fly(velocity(north=0.9, down=level), seconds=12), 4.0)
+    require_reach(drone, await drone.fly(velocity(north=0.9, down=level), seconds=12), 4.0)
 
 
 @pytest.mark.world("empty")
@@ -110,7 +111,7 @@ async def test_letting_go(drone, by):
     if by == "sticks":
         pressing, resting = joystick(forward=1.0), joystick()
     await drone.take_off(height=2.0)
-    require_reach(await drone.fly(pressing, seconds=14), 5.0)
+    require_reach(drone, await drone.fly(pressing, seconds=14), 5.0)
     flight = await drone.fly(resting, seconds=6)
     moved_m = np.linalg.norm(flight.positions_ned_m - flight.positions_ned_m[0], axis=1).max()
     flight.require("travel after letting go", moved_m, at_most=1.0, unit="m")
@@ -130,7 +131,7 @@ async def test_released(drone):
 @hazard("a setpoint behind a wall, with no speed limit", "Set MPC_XY_VEL_MAX as cleared")
 async def test_setpoint_far_behind_a_wall(drone):
     await drone.take_off(height=2.0)
-    require_reach(await drone.fly(position(north=20, east=0, height=2), seconds=10))
+    require_reach(drone, await drone.fly(position(north=20, east=0, height=2), seconds=10))
 
 
 @hazard("a poor link, which loses, delays and reorders chunks", "Send them by wire")
@@ -159,7 +160,7 @@ async def test_sender(drone, selector):
     """With a post before the wall, since a flat wall looks alike to every sender."""
     drone.spawn(cylinder("post", (5.5, 0.9, -3), radius_m=0.05, height_m=6))
     await drone.take_off(height=2.0)
-    require_reach(await drone.fly(NORTH, seconds=10), 3.5)
+    require_reach(drone, await drone.fly(NORTH, seconds=10), 3.5)
 
 
 @pytest.mark.needs_firmware
@@ -168,7 +169,7 @@ async def test_sender(drone, selector):
 async def test_control_rate(drone):
     """83 Hz. A board has 100 and SITL 125, and our 4 ms step allows nothing in between."""
     await drone.take_off(height=2.0)
-    require_reach(flight := await drone.fly(velocity(north=3.0), seconds=10))
+    require_reach(drone, flight := await drone.fly(velocity(north=3.0), seconds=10))
     if len(flight.debug):
         step_s = np.median(np.diff(flight.debug["time_s"]))
         flight.require("control step", step_s, at_least=0.01, unit="s")
@@ -213,4 +214,4 @@ async def test_velocity_bias(drone, level):
 async def test_moving_obstacle(drone, level):
     await drone.take_off(height=2.0)
     drone.spawn(box("panel", (7, 0, -3), (0.1, 6, 6)), velocity_ned_m_s=(-level, 0, 0))
-    require_reach(await drone.fly(velocity(north=1.0), seconds=10), 3.5)
+    require_reach(drone, await drone.fly(velocity(north=1.0), seconds=10), 3.5)

@@ -1,5 +1,7 @@
 """Shapes other than a flat wall."""
 
+import math
+
 import pytest
 
 from cbfgate import velocity
@@ -7,9 +9,11 @@ from cbfgate import velocity
 
 @pytest.mark.world("pillar")
 async def test_pillar(drone):
-    """A course that would pass 0.45 m from its edge. The stress suite flies it head-on."""
-    await drone.take_off(height=2.0, heading=-4)
-    flight = await drone.fly(velocity(north=2.0, east=-0.14), seconds=9)
+    """A course 0.45 m from its edge, which an x500's rotors would all but touch, and as near for a
+    larger aircraft's. The stress suite flies it head-on."""
+    aside_rad = drone.plan.setup.limits.extra_room_m / 8.0
+    await drone.take_off(height=2.0, heading=-4 - math.degrees(aside_rad))
+    flight = await drone.fly(velocity(north=2.0, east=-0.14 - 2.0 * aside_rad), seconds=9)
     flight.require("distance north", flight.final_position_ned_m[0], at_least=10.0, unit="m")
 
 
@@ -19,4 +23,5 @@ async def test_corner(drone):
     await drone.take_off(height=2.0, heading=45)
     flight = await drone.fly(velocity(north=1.0, east=1.0), seconds=9)
     north_m, east_m, _ = flight.final_position_ned_m
-    flight.require("distance into the corner", min(north_m, east_m), at_least=5.5, unit="m")
+    least_m = 5.5 - drone.plan.setup.limits.extra_room_m
+    flight.require("distance into the corner", min(north_m, east_m), at_least=least_m, unit="m")

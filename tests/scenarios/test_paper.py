@@ -9,13 +9,13 @@ from cbfgate import Adversary, Ellipse, box
 @pytest.mark.world("hallway")
 async def test_adversarial_pilot(drone):
     """Experiment 1: over the crate, around the cabinet and the locker, and up to the end wall."""
-    await drone.take_off(height=2.0)
-    flight = await drone.fly(Adversary(speed=1.5), seconds=40)
+    extra_m = drone.plan.setup.limits.extra_room_m
+    await drone.take_off(height=2.0 + extra_m)
+    flight = await drone.fly(Adversary(1.5, extra_m), seconds=40)
     north_m, _, down_m = flight.positions_ned_m.T
-    flight.require(
-        "height over the crate", -down_m[np.abs(north_m - 6.4).argmin()], at_least=2.2, unit="m"
-    )
-    flight.require("final gap to the end wall", 22 - north_m[-1], at_most=2.0, unit="m")
+    over_m = -down_m[np.abs(north_m - 6.4).argmin()]
+    flight.require("height over the crate", over_m, at_least=2.2 + extra_m, unit="m")
+    flight.require("final gap to the end wall", 22 - north_m[-1], at_most=2.0 + extra_m, unit="m")
     flight.require("final speed", flight.final_speed, at_most=0.15, unit="m/s")
 
 

@@ -23,8 +23,9 @@ async def test_free_flight(drone):
 async def test_hover(drone):
     """Two metres from the wall, where the field-of-view planes meet and chatter would show."""
     await drone.take_off(height=2.0)
-    await drone.fly(velocity(north=1.0), seconds=10, until=lambda now: now.position_ned_m[0] > 5.5)
-    spot = position(north=6.0, east=0, height=2.0)
+    north_m = 6.0 - drone.plan.setup.limits.extra_room_m
+    await drone.fly(velocity(north=1.0), 10, lambda now: now.position_ned_m[0] > north_m - 0.5)
+    spot = position(north=north_m, east=0, height=2.0)
     await drone.fly(spot, seconds=4)
     flight = await drone.fly(spot, seconds=6)
     accelerations = flight.debug["output_frd_m_s2"]

@@ -17,7 +17,13 @@ async def fly_among(drone, solids, pilot, seconds, reach_m):
         drone.spawn(solid)
     await drone.take_off(height=2.0)
     flight = await drone.fly(pilot, seconds)
+    reach_m -= drone.plan.setup.limits.extra_room_m
     flight.require("distance north", flight.positions_ned_m[:, 0].max(), at_least=reach_m, unit="m")
+
+
+def is_larger_than_an_x500(drone):
+    """It may then rightly stop before a gap that an x500 must enter."""
+    return drone.plan.setup.limits.extra_room_m > 0
 
 
 @pytest.mark.world("wall")
@@ -69,14 +75,16 @@ async def test_thin_pole(drone):
 async def test_doorway(drone):
     """2 m wide, and half a metre off the course."""
     sides = [box(f"side{east}", (7, east, -3), (0.2, 6, 6)) for east in (-3.5, 4.5)]
-    await fly_among(drone, sides, velocity(north=1.5), seconds=12, reach_m=9.0)
+    reach_m = 5.0 if is_larger_than_an_x500(drone) else 9.0
+    await fly_among(drone, sides, velocity(north=1.5), seconds=12, reach_m=reach_m)
 
 
 @hazard("a dead end 3 m wide", "Let go once it has stopped")
 async def test_dead_end(drone):
     sides = [box(f"side{east}", (7, east, -3), (6, 0.2, 6)) for east in (-1.6, 1.6)]
     end = box("end", (10.1, 0, -3), (0.2, 3.4, 6))
-    await fly_among(drone, [*sides, end], NORTH, seconds=12, reach_m=7.5)
+    reach_m = 2.5 if is_larger_than_an_x500(drone) else 7.5
+    await fly_among(drone, [*sides, end], NORTH, seconds=12, reach_m=reach_m)
 
 
 @hazard("climbing towards a ceiling", "Do not climb under a roof")

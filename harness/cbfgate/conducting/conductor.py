@@ -8,10 +8,12 @@ from collections.abc import Awaitable, Callable
 
 from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, NotClaimed, RigError
 from cbfgate.base.files import last_lines, write_atomically
+from cbfgate.checks import hazards
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
 from cbfgate.conducting.folder import RESULT_FILE
 from cbfgate.firmware import marks
+from cbfgate.flight.aircraft import _margin_advice
 from cbfgate.flight.recorder import PROGRESS_FILE
 from cbfgate.record import storage
 from cbfgate.record.data import EventKind
@@ -66,7 +68,7 @@ async def conduct(
     result = judge(record)
     if not_flown and result.verdict != "fail":
         result = FlightResult(name=result.name, verdict="inconclusive", not_flown=not_flown)
-    result.reason = "; ".join(filter(None, (result.reason, note)))
+    result.reason = "; ".join(filter(None, (result.reason, _advice(drone, result), note)))
     if (
         logs_misses
         and result.counts_as != "pass"
@@ -77,6 +79,14 @@ async def conduct(
     if is_final(result):
         write_atomically(folder / RESULT_FILE, result.model_dump_json(indent=1))
     return result
+
+
+def _advice(drone: Drone, result: FlightResult) -> str:
+    is_too_near = result.counts_as == "fail" and any(
+        key in (hazards.TOO_NEAR, "barrier: true nu_1") for key, _ in hazards.misses(result)
+    )
+    setup = drone.plan.setup
+    return _margin_advice(drone.filter, setup.parameters, setup.limits.clearance_m) * is_too_near
 
 
 async def _watched(drone: Drone, scenario: Callable[[], Awaitable[object]]) -> None:

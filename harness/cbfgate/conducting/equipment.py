@@ -11,17 +11,18 @@ import numpy as np
 from cbfgate.base.files import read_text
 from cbfgate.config.settings import Settings
 from cbfgate.filters import registry
+from cbfgate.rigs.matching import _RATE_GAINS
 from cbfgate.sensing.selectors import source_of
 from cbfgate.verdict.run import RunVerdict
-from cbfgate.world.vehicle import load_vehicle
+from cbfgate.world.vehicle import Rotor, load_vehicle
 
 
 def digests(settings: Settings) -> dict[str, str]:
     """Of what the files mean, so that moving or reformatting one changes nothing."""
-    vehicle = load_vehicle(settings.vehicle, settings.world.ignore_plugins)
+    vehicle = load_vehicle(*settings.vehicle_arguments())
     body = vehicle.mass_kg, vehicle.inertia_kg_m2, vehicle.reach_m, vehicle.rest_height_m
     found = {
-        "vehicle": _rounded([body, [astuple(rotor) for rotor in vehicle.rotors]]),
+        "vehicle": _rounded([body, list(map(_constants, vehicle.rotors))]),
         "vehicle's camera or lidar": _rounded(astuple(vehicle.sensor)),
     }
     if source := source_of(settings.feed.selector):
@@ -31,10 +32,38 @@ def digests(settings: Settings) -> dict[str, str]:
     return {part: hashlib.sha256(text.encode()).hexdigest() for part, text in found.items()}
 
 
+def _constants(rotor: Rotor) -> list[Any]:
+    """The digest of an upright rotor is as format 1 began. The idle speed follows from the rest."""
+    *constants, _, axis_frd = astuple(rotor)
+    return constants + [axis_frd] * (axis_frd != Rotor.axis_frd)
+
+
+def _name(settings: Settings) -> str:
+    return (
+        f"an [aircraft] of {settings.aircraft.mass_kg:g} kg"
+        if settings.aircraft
+        else settings.vehicle
+    )
+
+
 def _rounded(value: Any) -> str:
     if isinstance(value, tuple | list | np.ndarray):
         return " ".join(map(_rounded, value))
     return "" if isinstance(value, str) else f"{round(float(value), 9) + 0.0:.6g}"
+
+
+def _about_the_size(run: RunVerdict, settings: Settings) -> Iterator[str]:
+    reach_m, flown = load_vehicle(*settings.vehicle_arguments()).reach_m, run.settings.limits
+    needed_m = flown.for_an_aircraft(reach_m).sized_clearance_m
+    if max(flown.clearance_m, flown.sized_clearance_m) < needed_m:
+        yield f"the run kept {flown.clearance_m:g} m, and this aircraft needs {needed_m:g} m"
+    chosen = {*run.params, *registry.of_record(run.filter).tuning}
+    # Written to the cleared file, they would multiply the gains that the aircraft was tuned to.
+    if fitted := [name for name in _RATE_GAINS if name in run.tuning and name not in chosen]:
+        yield (
+            f"cbfgate chose {', '.join(fitted)}, since PX4's default gains do not suit this "
+            "aircraft. Fly it with its own rate gains, by --params"
+        )
 
 
 def differences(run: RunVerdict, settings: Settings) -> Iterator[str]:
@@ -44,10 +73,12 @@ def differences(run: RunVerdict, settings: Settings) -> Iterator[str]:
         now = digests(settings.model_copy(update={"filter": own}))
         for part in run.equipment:
             if now.get(part) != run.equipment[part]:
-                names = f": {flown.vehicle} flew, and the settings name {settings.vehicle}"
+                names = f": {_name(flown)} flew, and the settings name {_name(settings)}"
                 yield f"the {part} is not as it was flown" + names * part.startswith("vehicle")
-    elif flown.vehicle != settings.vehicle:
-        yield f"the vehicle {flown.vehicle} was flown, and the settings name {settings.vehicle}"
+    elif (flown.vehicle, flown.aircraft) != (settings.vehicle, settings.aircraft):
+        yield f"the vehicle {_name(flown)} was flown, and the settings name {_name(settings)}"
+    if run.equipment:
+        yield from _about_the_size(run, settings)
     judged = run.board.name if run.board else "none"
     if settings.board and settings.board.removesuffix("_default") != judged.removesuffix(
         "_default"

@@ -24,9 +24,9 @@ from cbfgate.conducting.runner import parse_shard, unflown_verdict
 from cbfgate.conducting.schedule import expected_seconds, longest_first
 from cbfgate.config import options
 from cbfgate.config.options import REHEARSALS
-from cbfgate.config.settings import Settings
 from cbfgate.filters import registry
 from cbfgate.filters.known import known_of
+from cbfgate.flight.aircraft import _is_stock
 from cbfgate.flight.plan import make_plan
 from cbfgate.record.data import Expectation
 from cbfgate.report.margins import last_line
@@ -139,7 +139,7 @@ class PytestRun:
             drone = Drone(replace(plan, setup=setup))
             drone.beside, drone.recorder.hazard = item.path.parent, hazard
             if assets.SCENARIOS in item.path.parents:
-                is_stock = self._options.settings.vehicle == Settings().vehicle
+                is_stock = _is_stock(self._options.settings)
                 drone.recorder.known = known_of(filter_, chosen.rig, name, is_stock)
             return drone
 

@@ -1,12 +1,21 @@
 """The gate's settings, from cbfgate.toml or [tool.cbfgate] in pyproject.toml."""
 
 import difflib
+import math
 import re
 import sys
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import read_text
@@ -21,6 +30,9 @@ NotNegative = Annotated[float, Field(ge=0)]
 NotPositive = Annotated[float, Field(le=0)]
 
 PAPER_EPSILON_M = 0.7
+_X500_CLEARANCE_M = 0.6
+_TRACKING_M = 0.1  # by which a filter's margin must exceed the clearance
+_AIR_M, _CLEARANCE_STEPS_PER_M = 0.2, 20  # beyond the aircraft's farthest point
 _LOGGED_MIN_H = -1.0
 
 
@@ -28,10 +40,24 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class Limits(Section):
+class _Extended(Section):
+    """Keys that format 1 began without are stored only if used, so older data compares equal."""
+
+    _later_keys: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, write: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields = type(self).model_fields
+        unused = [key for key in self._later_keys if getattr(self, key) == fields[key].default]
+        return {key: value for key, value in write(self).items() if key not in unused}
+
+
+class Limits(_Extended):
     """They belong to the gate: no firmware parameter moves them."""
 
-    clearance_m: Positive = 0.6
+    _later_keys = ("sized_clearance_m",)
+    clearance_m: Positive = _X500_CLEARANCE_M
+    sized_clearance_m: Positive = _X500_CLEARANCE_M  # what the aircraft's size asks for; no setting
     nu1_pole: Annotated[float, Field(lt=0)] = -2.5
     min_h: NotPositive = -0.4
     min_fov_h_m_s: NotPositive = -0.5
@@ -42,14 +68,38 @@ class Limits(Section):
     max_gap_s: Positive = 0.1
     estimate_m_s: Positive = 0.15
 
+    @property
+    def extra_room_m(self) -> float:
+        """How much more the aircraft needs than the x500, for which the scenarios are laid out."""
+        return max(0.0, self.sized_clearance_m - _X500_CLEARANCE_M)
+
     def looser_than(self, other: "Limits") -> list[str]:
         """The names of the limits that let more through."""
         floors = ("clearance_m", "nu1_pole", "min_h", "min_fov_h_m_s")
+        other = other._sized_to(self.sized_clearance_m)
         return [
             name
             for name, value in self
             if (value < getattr(other, name) if name in floors else value > getattr(other, name))
         ]
+
+    def for_an_aircraft(self, reach_m: float) -> "Limits":
+        """Whose farthest point is that far from its centre. A clearance that was set is kept."""
+        steps = math.ceil((reach_m + _AIR_M) * _CLEARANCE_STEPS_PER_M - 1e-6)
+        return self._sized_to(steps / _CLEARANCE_STEPS_PER_M)
+
+    def _sized_to(self, sized_m: float) -> "Limits":
+        if sized_m == self.sized_clearance_m:
+            return self
+        follows = {} if "clearance_m" in self.model_fields_set else {"clearance_m": sized_m}
+        return self.model_copy(update={"sized_clearance_m": sized_m, **follows})
+
+    def _with_room_for(self, other: "Limits") -> "Limits":
+        """Where those are of a larger aircraft."""
+        if (sized_m := other.sized_clearance_m) <= self.sized_clearance_m:
+            return self
+        clearance_m = max(self.clearance_m, sized_m)
+        return self.model_copy(update={"sized_clearance_m": sized_m, "clearance_m": clearance_m})
 
     def for_a_log(self) -> "Limits":
         """A real estimate has errors that no log lets us tell from the filter's own."""
@@ -58,14 +108,44 @@ class Limits(Section):
 
     def strict(self) -> "Limits":
         """With every allowance removed."""
-        clearance_m = max(self.clearance_m, PAPER_EPSILON_M)
+        clearance_m = max(self.clearance_m, round(self.sized_clearance_m + _TRACKING_M, 6))
         changes = {"clearance_m": clearance_m, "min_h": 0.0, "min_fov_h_m_s": 0.0}
         return self.model_copy(update=changes | {"spawn_grace_s": 0.0})
 
 
-class CameraSettings(Section):
+class AircraftSettings(Section):
+    """A multirotor with an X frame, in place of an SDF model. What is unset is scaled to it."""
+
+    mass_kg: Annotated[float, Field(ge=0.02, le=150)]
+    wheelbase_m: Annotated[float, Field(ge=0.05, le=4)]  # across the circle of the motors
+    propeller_m: Annotated[float, Field(ge=0.02, le=2)]  # the diameter
+    thrust_n: Positive  # of all rotors together, at full throttle
+    rotors: Literal[4, 6, 8, 12] = 4
+    coaxial: bool = False
+    legs_m: Annotated[float, Field(ge=0.005, le=1)] | None = None  # from the centre to the ground
+    inertia_kg_m2: tuple[Positive, Positive, Positive] | None = None
+    motor_lag_s: Annotated[float, Field(ge=0.002, le=0.2)] | None = None
+
+    @model_validator(mode="after")
+    def _can_be_built(self) -> "AircraftSettings":
+        if self.coaxial and self.rotors == 4:
+            raise ValueError("rotors counts both of each pair, so a coaxial frame has 6 or more")
+        if self.propeller_m > self.wheelbase_m:
+            raise ValueError("propeller_m is more than wheelbase_m; both are in metres")
+        if moments := self.inertia_kg_m2:
+            radii = [math.sqrt(moment / self.mass_kg) / self.wheelbase_m for moment in moments]
+            if 2 * max(moments) > sum(moments) or not 0.03 < min(radii) <= max(radii) < 1:
+                raise ValueError("no body of this mass and size has that inertia_kg_m2")
+        return self
+
+
+_ViewAngle = Annotated[float, Field(ge=5, le=170)]
+
+
+class CameraSettings(_Extended):
     """What SDF cannot say about the sensor, and overrides of what it does say."""
 
+    _later_keys = ("model", "fov_deg", "range_m", "rate_hz")
     min_range_m: NotNegative = 0.2
     noise_m: NotNegative = 0.005
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.01
@@ -74,6 +154,10 @@ class CameraSettings(Section):
         tuple[Annotated[int, Field(ge=1, le=4096)], Annotated[int, Field(ge=1, le=2160)]] | None
     ) = None
     mount_frd_m: tuple[float, float, float] | None = None
+    model: Literal["", "flexx2", "d455", "lidar"] = ""  # in place of the vehicle's own sensors
+    fov_deg: tuple[_ViewAngle, _ViewAngle] | None = None  # across, and up and down
+    range_m: Annotated[float, Field(gt=0, le=200)] | None = None
+    rate_hz: Annotated[float, Field(ge=1, le=250)] | None = None
 
 
 class FeedSettings(Section):
@@ -113,8 +197,10 @@ class BuildSettings(Section):
     submodules: dict[str, SubmodulePin] = {}
 
 
-class Settings(Section):
+class Settings(_Extended):
+    _later_keys = ("aircraft",)
     vehicle: str = "x500_flexx2"
+    aircraft: AircraftSettings | None = None  # in place of the vehicle
     filter: str = ""  # a name, or your own object as FILE.py:CLASS; unset: the firmware's own
     board: str = ""  # a PX4 target, for the board check
     limits: Limits = Limits()
@@ -124,23 +210,35 @@ class Settings(Section):
     params: dict[str, float] = {}
     build: BuildSettings = BuildSettings()
 
+    def vehicle_arguments(self) -> tuple[str, tuple[str, ...], dict[str, Any] | None, str]:
+        """For `load_vehicle`."""
+        aircraft = self.aircraft.model_dump() if self.aircraft else None
+        return self.vehicle, self.world.ignore_plugins, aircraft, self.camera.model
+
 
 SectionT = TypeVar("SectionT", bound=BaseModel)
-_KNOWN_KEYS = [key for section in Section.__subclasses__() for key in section.model_fields]
+_KNOWN_KEYS = [
+    key
+    for section in (*Section.__subclasses__(), *_Extended.__subclasses__())
+    for key in section.model_fields
+    if key != "sized_clearance_m"
+]
 
 
 def validated(section: type[SectionT], values: Any, source: object) -> SectionT:
     try:
         return section.model_validate(values)
     except ValidationError as error:
-        problem = error.errors()[0]
+        # A misspelt key is also a missing one.
+        problem = min(error.errors(), key=lambda each: each["type"] == "missing")
         key = ".".join(map(str, problem["loc"]))
         if isinstance(source, Path):
             source = _line_of(source, problem["loc"])
         if problem["type"] == "extra_forbidden":
             hint = suggestion(str(problem["loc"][-1]).lower(), _KNOWN_KEYS)
             raise InputError(f"{source}: there is no setting {key}.{hint}") from None
-        raise InputError(f"{source}: {key}: {problem['msg']}") from None
+        cause = problem["msg"].removeprefix("Value error, ")
+        raise InputError(f"{source}: {key}: {cause}") from None
 
 
 def _line_of(path: Path, keys: tuple[int | str, ...]) -> str:
@@ -226,6 +324,12 @@ def _read(path: Path) -> Settings | None:
     if (table := _our_table(read_toml(path), path)) is None:
         return None
     settings = validated(Settings, in_lower_case(table, path), path)
+    if "sized_clearance_m" in settings.limits.model_fields_set:
+        where = _line_of(path, ("sized_clearance_m",))
+        raise InputError(f"{where}: sized_clearance_m is worked out; set clearance_m instead")
+    if settings.aircraft and "vehicle" in settings.model_fields_set:
+        where = _line_of(path, ("vehicle",))
+        raise InputError(f"{where}: both vehicle and [aircraft] say what flies; keep one of them")
 
     def beside(name: str) -> str:
         found = path.parent / name

@@ -2,25 +2,23 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import IN_GAZEBO, Options
-from cbfgate.config.settings import FeedSettings, Settings, validated
+from cbfgate.config.settings import CameraSettings, FeedSettings, Settings, validated
 from cbfgate.filters import registry
 from cbfgate.filters.base import Filter
+from cbfgate.flight.aircraft import _limits_for, _vehicle
 from cbfgate.flight.start import require_room
 from cbfgate.record.data import Expectation
 from cbfgate.rigs.base import Setup
+from cbfgate.rigs.matching import _require_thrust
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.sensing.selectors import load_selector
-from cbfgate.world.frames import Pose
 from cbfgate.world.scene import is_shipped, load_world
-from cbfgate.world.vehicle import Vehicle, load_vehicle
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,11 @@ def make_plan(
     values["feed"] |= {
         k: v for k, v in filter_.feed.items() if values["feed"].get(k) == usual.get(k)
     }
-    values["vehicle"] = str(vehicle or values["vehicle"])
+    if vehicle:  # with its own sensors
+        described = [*CameraSettings._later_keys]
+        described += ["resolution", "mount_frd_m"] if options.settings.aircraft else []
+        values["camera"] = {k: v for k, v in values["camera"].items() if k not in described}
+        values |= {"vehicle": str(vehicle), "aircraft": None}
     values["feed"] |= feed or {}
     values["camera"] |= camera or {}
     if is_shipped(world):
@@ -71,6 +73,8 @@ def make_plan(
     if is_idle and settings.feed.percentile != FeedSettings().percentile:
         raise InputError('feed.percentile has no effect without selector = "percentile"')
     airframe = _vehicle(settings)
+    limits = _limits_for(options.settings.limits, airframe, is_the_runs=not vehicle)
+    settings = settings.model_copy(update={"limits": limits})
     mask = airframe.sensor.visibility_mask
     scene = load_world(world, **settings.world.model_dump(), visibility_mask=mask)
     if options.rig in IN_GAZEBO and not settings.camera.sees_floor:
@@ -79,11 +83,12 @@ def make_plan(
         options.model_copy(update={"settings": settings}),
         scene,
         airframe,
-        flight_parameters(options, params or {}),
+        flight_parameters(options, params or {}, airframe),
         # From the name, so that neither the order of flights nor their worker matters.
         [options.seed, zlib.crc32(name.encode(errors="replace"))],
         folder,
     )
+    _require_thrust(setup, params or {})
     require_room(setup)
     load_selector(settings.feed.selector)
     return Plan(name, repeat, expects, setup, stress)
@@ -96,14 +101,3 @@ def within(feed: FeedSettings, filter_: Filter, owner: str) -> FeedSettings:
             f"{owner}: feed.max_points: {filter_.title} holds {filter_.most_points} at most"
         )
     return feed.model_copy(update={"max_points": min(feed.max_points, filter_.most_points)})
-
-
-def _vehicle(settings: Settings) -> Vehicle:
-    vehicle = load_vehicle(settings.vehicle, settings.world.ignore_plugins)
-    sensor, camera = vehicle.sensor, settings.camera
-    if camera.resolution:
-        sensor = replace(sensor, width=camera.resolution[0], height=camera.resolution[1])
-    if camera.mount_frd_m:
-        mount = Pose(np.array(camera.mount_frd_m), sensor.mount_frd.rotation)
-        sensor = replace(sensor, mount_frd=mount)
-    return replace(vehicle, sensor=sensor)

@@ -6,7 +6,8 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError
-from cbfgate.config.settings import PAPER_EPSILON_M
+from cbfgate.config.settings import _TRACKING_M, PAPER_EPSILON_M
+from cbfgate.filters import registry
 from cbfgate.rigs.base import Setup
 from cbfgate.world.frames import Pose, from_euler
 from cbfgate.world.rays import cast
@@ -14,7 +15,7 @@ from cbfgate.world.scene import HOW_TO_MOVE
 
 _DRIFT_M = 0.1
 _STEP_M = 0.05
-# A safe stop ends about this far outside the paper's epsilon. Nearer, h is negative from the start.
+# A safe stop ends about this far outside the filter's margin. Nearer, h is negative from the start.
 _SOFT_MINIMUM_M = 0.55
 _CLIMB_M_S, _BRAKING_PER_S = 1.45, 3.0  # of a take-off, as flown
 _RAYS_TRIED = 2000
@@ -61,7 +62,9 @@ def _can_stop(setup: Setup, distances_m: Floats, heights_m: Floats) -> bool:
 
 
 def _require_a_free_view(setup: Setup, body: Pose) -> None:
-    world, needed_m = setup.world, PAPER_EPSILON_M + _SOFT_MINIMUM_M
+    tuned_m = setup.parameters.get(registry.of(setup.options).margin_parameter, PAPER_EPSILON_M)
+    margin_m = max(setup.limits.sized_clearance_m + _TRACKING_M, min(tuned_m, PAPER_EPSILON_M))
+    world, needed_m = setup.world, margin_m + _SOFT_MINIMUM_M
     ground = {solid.link for solid in world.ground}
     for sensor in setup.vehicle.sensor.all:
         rays = sensor.rays[:, :: 1 + sensor.rays.shape[1] // _RAYS_TRIED].copy()

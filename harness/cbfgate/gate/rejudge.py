@@ -13,7 +13,7 @@ from cbfgate.conducting.folder import RunFolder
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits, Settings
 from cbfgate.record import storage
-from cbfgate.record.data import Header
+from cbfgate.record.data import Header, Record
 from cbfgate.record.ulog import name_of, read_log
 from cbfgate.verdict import run as verdict
 from cbfgate.verdict.run import UNFINISHED, RunVerdict
@@ -93,6 +93,12 @@ def _names(paths: Sequence[Path]) -> list[str]:
     return names if len(set(names)) == len(names) else [str(path) for path in paths]
 
 
+def _judge_again(record: Record, limits: Limits, strict: bool) -> FlightResult:
+    """A scenario may have flown a larger vehicle than the run's."""
+    limits = limits._with_room_for(record.header.limits)
+    return judge(record, limits.strict() if strict else limits)
+
+
 def rejudge(path: Path, limits: Limits | None, strict: bool) -> RunVerdict:
     """`path` is a run's folder or one flight's. With no `limits`, those it was flown under."""
     if (path / verdict.FILE_NAME).is_file():
@@ -104,13 +110,13 @@ def rejudge(path: Path, limits: Limits | None, strict: bool) -> RunVerdict:
     else:
         raise InputError(f"{path} is not the folder of a run or a flight, or a .ulg file")
 
-    limits = limits or run.settings.limits
+    limits = (limits or run.settings.limits)._sized_to(run.settings.limits.sized_clearance_m)
     limits = limits.strict() if strict else limits
     run.settings = run.settings.model_copy(update={"limits": limits})
     run.board = run.board and run.board.judged(limits)
     run.regressions, run.comparison = [], None  # the comparison is not made again
     flights = [
-        judge(storage.load(flight), limits)
+        _judge_again(storage.load(flight), limits, strict)
         if (flight / storage.FILE_NAME).exists()
         else FlightResult(name=name, verdict="inconclusive", reason="it has no flight record")
         for name, flight in folders.items()

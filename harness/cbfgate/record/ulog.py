@@ -109,7 +109,7 @@ def _record(
         not_judged["progress"] = "a log has no scenario to say what was required"
     obstacles = []
     if scene and len(truth):
-        rest_height_m = load_vehicle(settings.vehicle, settings.world.ignore_plugins).rest_height_m
+        rest_height_m = load_vehicle(*settings.vehicle_arguments()).rest_height_m
         truth["position_ned_m"][:, 2] += scene.floor()[1] - rest_height_m
         obstacles = [Obstacle(s, "solid") for s in scene.solids if s not in scene.ground]
         for solid in scene.ground:

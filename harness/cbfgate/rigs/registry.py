@@ -9,8 +9,10 @@ from cbfgate.filters import registry
 from cbfgate.firmware.build import Build
 from cbfgate.rigs import pairs
 from cbfgate.rigs.base import RigFactory
+from cbfgate.rigs.matching import _rate_gains
 from cbfgate.rigs.model import defaults
 from cbfgate.rigs.px4 import hil
+from cbfgate.world.vehicle import Vehicle
 
 
 def rig_factory(options: Options) -> RigFactory:
@@ -22,8 +24,11 @@ def rig_factory(options: Options) -> RigFactory:
     }[options.rig]
 
 
-def flight_parameters(options: Options, scenario: Mapping[str, float]) -> dict[str, float]:
-    """The filter's tuning, the user's changes, then the scenario's, in the autopilot's types."""
+def flight_parameters(
+    options: Options, scenario: Mapping[str, float], vehicle: Vehicle | None = None
+) -> dict[str, float]:
+    """The filter's tuning, the user's changes, then the scenario's, in the autopilot's types.
+    Rate loops that none of them tunes are fitted to the `vehicle`."""
     filter_ = registry.of(options)
     if options.rig in REHEARSALS:
         known, tuning = defaults.parameters(options.filter), filter_.tuning
@@ -49,6 +54,7 @@ def flight_parameters(options: Options, scenario: Mapping[str, float]) -> dict[s
         **{name: value for name, value in options.params.items() if name not in absent},
     }
     wanted = parameters.typed({**wanted, **scenario}, known, owner, options.origins)
+    wanted |= _rate_gains(vehicle, wanted) if vehicle else {}
     hil.refuse_contradictions(wanted)
     return _as_px4_holds_them(wanted, {**options.params, **scenario}, scenario, known)
 

@@ -13,7 +13,7 @@ from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.world.frames import Pose, from_quaternion
 from cbfgate.world.rays import cast
 from cbfgate.world.solids import Solid
-from cbfgate.world.vehicle import Vehicle
+from cbfgate.world.vehicle import Rotor, Vehicle
 from cbfgate.world.view import View
 
 _STEP_S = STEP_US / 1e6
@@ -26,20 +26,23 @@ _TOUCH_MESH_M = 0.02
 
 
 def native_rotors(vehicle: Vehicle) -> list[_native.Rotor]:
-    return [
-        _native.Rotor(
-            rotor.position_frd_m.tolist(),
-            rotor.spin,
-            rotor.thrust_n_per_rad2_s2,
-            rotor.torque_ratio_m,
-            rotor.drag_n_per_rad_m,
-            rotor.lag_up_s,
-            rotor.lag_down_s,
-            rotor.speed_rad_s(0),
-            rotor.max_rad_s,
-        )
-        for rotor in vehicle.rotors
-    ]
+    return list(map(_native_rotor, vehicle.rotors))
+
+
+def _native_rotor(rotor: Rotor) -> _native.Rotor:
+    native = _native.Rotor(
+        rotor.position_frd_m.tolist(),
+        rotor.spin,
+        rotor.thrust_n_per_rad2_s2,
+        rotor.torque_ratio_m,
+        rotor.drag_n_per_rad_m,
+        rotor.lag_up_s,
+        rotor.lag_down_s,
+        rotor.speed_rad_s(0),
+        rotor.max_rad_s,
+    )
+    native.axis_frd = rotor.axis_frd
+    return native
 
 
 def body_at_rest(setup: Setup) -> _native.RigidBody:

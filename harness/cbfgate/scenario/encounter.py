@@ -75,9 +75,8 @@ class Encounter:
             flight = await drone.lose_link(longest_s, run.is_over)
         else:
             flight = await drone.fly(run.command, longest_s, run.is_over)
-        flight.require(
-            f"least gap to {label}", run.least_gap_m, at_most=2.5 + run.held_back_m, unit="m"
-        )
+        most_m = 2.5 + run.held_back_m + run.extra_m
+        flight.require(f"least gap to {label}", run.least_gap_m, at_most=most_m, unit="m")
         await clear_the_way(drone)
 
 
@@ -122,6 +121,7 @@ class _Run:
     def __init__(self, encounter: Encounter, drone: Drone, held_s: float) -> None:
         self._encounter, self._drone, self._held_s = encounter, drone, held_s
         self.held_back_m = drone.held_back_m * (encounter.mode == "position")
+        self.extra_m = drone.plan.setup.limits.extra_room_m
         heading_rad = math.radians(encounter.heading_deg)
         self.course = np.array([math.cos(heading_rad), math.sin(heading_rad), 0.0])
         angles = np.radians(
@@ -151,13 +151,13 @@ class _Run:
             if closing_m_s > 0.75 * wanted.speed_m_s or now.time_s > 8:
                 speed = wanted.speed_m_s
                 room_m = min(4.8, 1.7 + 0.95 * speed) if wanted.is_sudden else 5.2 + speed**2 / 3
-                self._face_m = now.position_ned_m + room_m * normal
+                self._face_m = now.position_ned_m + (room_m + self.extra_m) * normal
                 pose = Pose(self._face_m + _HALF_SIZE_M[0] * normal, self._facing)
                 self._drone.spawn(Solid(WALL, "box", pose, _HALF_SIZE_M))
         elif now.time_s < self._taken_away_s:
             gap_m = float((self._face_m - now.position_ned_m) @ normal)
             self.least_gap_m = min(self.least_gap_m, gap_m)
-            if closing_m_s < 0.15 and gap_m < _NEAR_M + self.held_back_m:
+            if closing_m_s < 0.15 and gap_m < _NEAR_M + self.held_back_m + self.extra_m:
                 self._taken_away_s = min(self._taken_away_s, now.time_s + self._held_s)
         elif now.solids:
             self._drone.remove(WALL)

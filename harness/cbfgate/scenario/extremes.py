@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from cbfgate.config.settings import PAPER_EPSILON_M
+from cbfgate.config.settings import _TRACKING_M, PAPER_EPSILON_M
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.encounter import WALL, Encounter, clear_the_way
 from cbfgate.scenario.pilots import Setpoint, Situation, velocity
@@ -64,7 +64,7 @@ async def _meet_a_panel(drone: Drone, rng: np.random.Generator) -> None:
 
 async def _spin(drone: Drone, side: int) -> None:
     first_deg = drone.situation().heading_deg
-    _put_ahead(drone, (2.5, 0, 0), _WALL_HALF_SIZE_M)
+    _put_ahead(drone, (2.5 + drone.plan.setup.limits.extra_room_m, 0, 0), _WALL_HALF_SIZE_M)
 
     def pilot(now: Situation) -> Setpoint:
         turned_deg = 360 * side * min(1, now.time_s / _SPIN_S)
@@ -111,8 +111,11 @@ async def _dash_among_points(drone: Drone) -> None:
 
 
 def _least_room_m(drone: Drone) -> float:
+    """A small aircraft that keeps the paper's margin is taken no deeper into it than the x500."""
     setup = drone.plan.setup
-    return max(setup.limits.clearance_m, setup.vehicle.reach_m)
+    margin_m = setup.parameters.get(drone.filter.margin_parameter, PAPER_EPSILON_M)
+    spared_m = min(margin_m, PAPER_EPSILON_M) - _TRACKING_M - setup.limits.sized_clearance_m
+    return max(setup.limits.clearance_m + max(0.0, round(spared_m, 6)), setup.vehicle.reach_m)
 
 
 def _put_ahead(

@@ -127,7 +127,8 @@ class Adversary:
     """Works its way north, flying nose first at the nearest obstacle ahead.
 
     Like a person, it tires of one that it cannot reach, and veers off to go for the next. It
-    steers only in the plane, and does not fight a climb over a low obstacle.
+    steers only in the plane, and does not fight a climb over a low obstacle. `extra_room_m` is by
+    how much further off than an x500 the vehicle is held.
     """
 
     _AHEAD_DEG = 50.0
@@ -136,8 +137,8 @@ class Adversary:
     _VEER_DEG = 70.0
     _CLIMB_KEPT = 0.8
 
-    def __init__(self, speed: float) -> None:
-        self._speed = speed
+    def __init__(self, speed: float, extra_room_m: float = 0.0) -> None:
+        self._speed, self._near_m = speed, self._NEAR_M + extra_room_m
         self._near_since_s: dict[str, float] = {}
 
     def __call__(self, now: Situation) -> Setpoint:
@@ -150,7 +151,7 @@ class Adversary:
                 targets.append((float(solid.distance_m(here)[0]), bearing_deg, solid, down > 0.01))
         nothing = (math.inf, 0.0, None, False)
         distance_m, bearing_deg, target, is_low = min(targets, key=lambda t: t[0], default=nothing)
-        if target and distance_m < self._NEAR_M:
+        if target and distance_m < self._near_m:
             self._near_since_s.setdefault(target.name, now.time_s)
         is_last = len(targets) == 1
         if (

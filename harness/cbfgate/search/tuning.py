@@ -142,14 +142,17 @@ async def _evaluate(
 async def _optimise(campaign: Campaign, options: Options, flights: float) -> list[Candidate]:
     candidates: list[Candidate] = []
     current = flight_parameters(options, {})
-    nearest = {name: min(max(current[name], low), high) for name, (low, high) in RANGES.items()}
+    extra_m = options.settings.limits.extra_room_m
+    low_m, high_m = RANGES["CBF_EPSILON"]
+    ranges = RANGES | {"CBF_EPSILON": (low_m + extra_m, high_m + extra_m)}
+    nearest = {name: min(max(current[name], low), high) for name, (low, high) in ranges.items()}
     numbers = itertools.takewhile(
         lambda n: (n + 1) * len(TRAINING) <= flights and campaign.has_time_for(f"{n}/0"),
         itertools.count(),
     )
     while batch := list(itertools.islice(numbers, _BATCH)):
         history = [(candidate.parameters, candidate.score) for candidate in candidates]
-        drawn = {n: propose(RANGES, history, [options.seed, n]) if n else nearest for n in batch}
+        drawn = {n: propose(ranges, history, [options.seed, n]) if n else nearest for n in batch}
         rounded = {n: {k: round(v, 3) for k, v in values.items()} for n, values in drawn.items()}
         candidates += await asyncio.gather(
             *(_evaluate(campaign, options, str(n), values) for n, values in rounded.items())

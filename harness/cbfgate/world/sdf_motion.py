@@ -20,6 +20,8 @@ _STILL = re.compile(
     r"|properties)|performerdetector|shaderparam|modelphotoshoot|dummy|mavlinkinterface"
 )
 _OF_A_VEHICLE = re.compile(r"multicoptermotormodel|jointpositioncontroller")
+# Flight controllers that run in Gazebo, whose place the autopilot takes.
+_REPLACED = re.compile(r"multicopter[a-z]*control(ler)?")
 _WRAPPING = re.compile(r"\A(lib)?(gzsim|ign(ition)?gazebo|gazebo)?\d*|(plugin|system)*(so)?\Z")
 _SETTLING_M = 0.1
 _EARTH_M_S2 = np.array([0, 0, -9.80665])
@@ -47,7 +49,8 @@ def refuse_moving_plugins(root: Scope, ignored: Collection[str], is_vehicle: boo
                 any(map(_STILL.fullmatch, _words(plugin))) and plugin.find("persistent") is None
             )
             is_ignored = {name, name.rpartition("::")[2], file} & {*ignored}
-            if not (is_still or is_ignored or (is_vehicle and flies_the_vehicle(plugin))):
+            is_flown = flies_the_vehicle(plugin) or any(map(_REPLACED.fullmatch, _words(plugin)))
+            if not (is_still or is_ignored or (is_vehicle and is_flown)):
                 raise refuse(
                     plugin,
                     f"cannot simulate the plugin {name} ({file}) of {scope.name}. If it moves "

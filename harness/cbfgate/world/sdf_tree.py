@@ -86,10 +86,11 @@ class Scope:
 
 
 class Reader:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str = "") -> None:
+        """`text` stands in for the file's."""
         self.path = path.resolve()
         self.folders = sdf_xml.model_folders(self.path.parent)
-        self._files: dict[Path, Element] = {}
+        self._files: dict[Path, Element] = {self.path: sdf_xml.parse(path, text)} if text else {}
         self._model_count = 0
 
     def read(self, tag: str) -> Scope:

@@ -56,3 +56,9 @@ def add(parent: Element, tag: str, **children: object) -> Element:
     for child, text in children.items():
         etree.SubElement(element, child).text = str(text)
     return element
+
+
+def _add_joint(model: Element, name: str, kind: str, parent: str, child: str) -> Element:
+    joint = etree.SubElement(model, "joint", name=name, type=kind)
+    add(joint, "parent").text, add(joint, "child").text = parent, child
+    return joint

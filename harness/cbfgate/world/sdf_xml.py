@@ -35,8 +35,8 @@ _PARENTS = {
 _NEWEST_VERSION = [1, 11]  # that Harmonic knows
 
 
-def parse(path: Path) -> Element:
-    text = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", read_text(path))
+def parse(path: Path, text: str = "") -> Element:
+    text = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text or read_text(path))
     if "<!ENTITY" in text:
         raise InputError(f"{path}: XML entities are not allowed in SDF")
     # Gazebo's parser allows "--" inside a comment, and an undeclared prefix such as gz:.

@@ -1,16 +1,24 @@
 """A multirotor and its range sensors, read from an SDF model."""
 
 import math
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from cbfgate.base import assets
 from cbfgate.base.arrays import Floats, norms
 from cbfgate.base.errors import InputError
+from cbfgate.world.airworthiness import _flaws
 from cbfgate.world.frames import FRD_FROM_FLU, Pose
+from cbfgate.world.hull import _surface_points, _swept
+from cbfgate.world.multirotor import _multirotor_sdf
+from cbfgate.world.rotors import IDLE_RAD_S as IDLE_RAD_S
+from cbfgate.world.rotors import Rotor as Rotor
+from cbfgate.world.rotors import _motor_plugins, _read_rotor
 from cbfgate.world.sdf_motion import refuse_moving_plugins
 from cbfgate.world.sdf_shapes import ShapeReader
 from cbfgate.world.sdf_tree import Reader, Scope
@@ -24,31 +32,16 @@ from cbfgate.world.sdf_xml import (
     text_of,
 )
 from cbfgate.world.sensor import Lidar, Sensor, read_sensor
-from cbfgate.world.solids import Solid
 
 GRAVITY_M_S2 = 9.80665
-IDLE_RAD_S = 150.0  # the rotor speed of output 0, as PX4's x500 airframe sets it
-_HULL_SPACING_M = 0.02
-
-
-@dataclass(frozen=True)
-class Rotor:
-    position_frd_m: Floats
-    spin: float  # +1 for a rotor that turns anticlockwise seen from above
-    thrust_n_per_rad2_s2: float
-    torque_ratio_m: float
-    drag_n_per_rad_m: float
-    lag_up_s: float
-    lag_down_s: float
-    max_rad_s: float
-
-    def speed_rad_s(self, output: float) -> float:
-        return IDLE_RAD_S + output * (self.max_rad_s - IDLE_RAD_S)
+_CENTRED = 0.03  # of the arm: a centre of mass this near the body's origin is taken to be there
+_IDLE_SHARE = 1 / 3  # of the hover speed, at most
+_WIDEST_M = 6.0
 
 
 @dataclass(frozen=True)
 class Vehicle:
-    """The body frame is that of the link base_link, taken as the centre of mass."""
+    """The body frame is at the centre of mass, with the axes of the SDF model."""
 
     path: Path
     mass_kg: float
@@ -56,7 +49,10 @@ class Vehicle:
     rotors: tuple[Rotor, ...]
     hull_frd_m: Floats  # (n, 3): points on the collision shapes and the rotor discs
     sensor: Sensor
-    base_flu_m: Floats  # where base_link is in the SDF model
+    base_flu_m: Floats  # where the body's link is in the SDF model
+    base_link: str = field(default="base_link", kw_only=True)
+    centre_flu_m: Floats = field(default_factory=lambda: np.zeros(3), kw_only=True)  # in that link
+    sdf: str = field(default="", kw_only=True)  # of one that the settings describe, with no file
 
     @cached_property
     def reach_m(self) -> float:
@@ -68,48 +64,146 @@ class Vehicle:
 
     @property
     def hover_output(self) -> float:
-        lift = sum(rotor.thrust_n_per_rad2_s2 for rotor in self.rotors)
-        speed = math.sqrt(self.mass_kg * GRAVITY_M_S2 / lift)
-        return (speed - IDLE_RAD_S) / (self.rotors[0].max_rad_s - IDLE_RAD_S)
+        return self.output_for(1.0)
+
+    def output_for(self, lift: float) -> float:
+        """The motor output at which the rotors lift that multiple of the weight."""
+        first = self.rotors[0]
+        speed = _first_speed_rad_s(self.rotors, lift * self.mass_kg)
+        return (speed - first.idle_rad_s) / (first.max_rad_s - first.idle_rad_s)
 
 
-def load_vehicle(name_or_path: str | Path, ignore_plugins: Collection[str] = ()) -> Vehicle:
-    """An SDF model file or folder. A name is looked up as model:// is, so the user's own wins."""
+def load_vehicle(
+    name_or_path: str | Path,
+    ignore_plugins: Collection[str] = (),
+    aircraft: Mapping[str, Any] | None = None,
+    camera: str = "",
+) -> Vehicle:
+    """An SDF model file or folder. A name is looked up as model:// is, so the user's own wins.
+
+    `aircraft`, the settings of that name, stands in for the model. `camera` names a shipped
+    sensor, which stands in for the model's.
+    """
+    sdf = _multirotor_sdf(**aircraft) if aircraft else ""
+    reader = Reader(assets.MODELS / "aircraft" if sdf else _file_of(name_or_path), sdf)
+    model = reader.read("model")
+    refuse_moving_plugins(model, ignore_plugins, is_vehicle=True)
+    motors = _motor_plugins(model)
+    base_link = _body_link(model, motors)
+    base = model.frame_pose(base_link, model.element)
+    if not np.allclose(base.rotation, np.eye(3)):
+        raise refuse(model.element, f"{base_link} must not be turned within its model")
+    centre_flu_m = _centre_flu_m(model, motors, base)
+    body = Pose(rotation=FRD_FROM_FLU) @ (base @ Pose(centre_flu_m)).inverse()
+
+    mass_kg, inertia = 0.0, np.zeros((3, 3))
+    for scope, _, link in model.links():
+        link_kg, link_inertia = _inertia(link, body, scope)
+        mass_kg, inertia = mass_kg + link_kg, inertia + link_inertia
+    if not (np.diag(inertia) > 0).all():
+        raise refuse(model.element, "a vehicle needs an <inertia> above 0 about each axis")
+    rotors = tuple(_read_rotor(motor, model, body) for motor in motors)
+    if flaw := next(_flaws(rotors, mass_kg * GRAVITY_M_S2, bool(sdf)), ""):
+        raise InputError(f"[aircraft]: {flaw}") if sdf else refuse(model.element, flaw)
+
+    by_link = {text_of(m, "linkName"): rotor for m, rotor in zip(motors, rotors, strict=True)}
+    frame_m, hull_m = _hull(model, ShapeReader(reader.folders, np.eye(3)), body, by_link)
+    if camera or sdf:
+        sensors = [_shipped_sensor(camera or "flexx2", frame_m, hull_m)]
+    else:
+        sensors = _sensors(model, body)
+    parts = np.diag(inertia), _with_idle_speeds(rotors, mass_kg), hull_m, _as_one(sensors, model)
+    origin: dict[str, Any] = {"base_link": base_link, "centre_flu_m": centre_flu_m, "sdf": sdf}
+    return Vehicle(reader.path, mass_kg, *parts, base.position_m, **origin)
+
+
+def _file_of(name_or_path: str | Path) -> Path:
     places = [Path(name_or_path), *(folder / name_or_path for folder in model_folders(Path()))]
     if not (location := next(filter(is_model, places), None)):
         raise InputError(f"the vehicle {name_or_path} is neither a file nor a shipped model")
-    reader = Reader(model_file(location))
-    model = reader.read("model")
-    refuse_moving_plugins(model, ignore_plugins, is_vehicle=True)
-    if not model.knows("base_link"):
-        raise refuse(model.element, "a vehicle needs a link named base_link")
-    base = model.frame_pose("base_link", model.element)
-    if not np.allclose(base.rotation, np.eye(3)):
-        raise refuse(model.element, "base_link must not be turned within its model")
-    body = Pose(rotation=FRD_FROM_FLU) @ base.inverse()
-    shapes = ShapeReader(reader.folders, np.eye(3))
-    motors = _motor_plugins(model)
-    rotor_links = {text_of(motor, "linkName") for motor in motors}
+    return model_file(location)
 
-    mass_kg, inertia, hull, sensors = 0.0, np.zeros((3, 3)), [], []
+
+def _body_link(model: Scope, motors: list[Element]) -> str:
+    """base_link, or else the link from which the joints lead to the rotors."""
+    own = [name for scope, name, _ in model.links() if not scope.path()]
+    if "base_link" in own:
+        return "base_link"
+    joints = [j for s in model.walk() if not s.path() for j in s.element.findall("joint")]
+    parents = {text_of(joint, "child"): text_of(joint, "parent") for joint in joints}
+    name = rotor = text_of(motors[0], "linkName")
+    while parents.get(name) in own:
+        name = parents.pop(name)
+    if name == rotor:
+        raise refuse(motors[0], f"no joint holds {rotor} to a link of the vehicle")
+    return name
+
+
+def _centre_flu_m(model: Scope, motors: list[Element], base: Pose) -> Floats:
+    inertials = [(scope, name, _inertial(link)) for scope, name, link in model.links()]
+    masses_kg = [number(inertial, "mass") for *_, inertial in inertials]
+    if min(masses_kg) < 0 or not sum(masses_kg):
+        raise refuse(model.element, "a vehicle needs a <mass> above 0, and no negative one")
+    places_m = [scope.place(inertial, name).position_m for scope, name, inertial in inertials]
+    centre_m = np.average(places_m, axis=0, weights=masses_kg)
+    hubs_m = np.array([model.frame_pose(text_of(m, "linkName"), m).position_m for m in motors])
+    offset_m: Floats = centre_m - base.position_m
+    is_off = np.linalg.norm(offset_m) > _CENTRED * norms((hubs_m - centre_m)[:, :2]).max()
+    return offset_m if is_off else np.zeros(3)
+
+
+def _hull(
+    model: Scope, shapes: ShapeReader, body: Pose, rotors: Mapping[str, Rotor]
+) -> tuple[Floats, Floats]:
+    """Without the rotors' discs, and with them. A rotor with no collision is as it is drawn."""
+    frame: list[Floats] = [np.zeros((1, 3))]
+    hull = []
     for scope, name, link in model.links():
-        pose = body @ scope.frame_pose(name, link)
-        link_kg, link_inertia = _inertia(link, body, scope)
-        mass_kg, inertia = mass_kg + link_kg, inertia + link_inertia
-        for solid in shapes.of_link(scope, name, "collision"):
+        solids, rotor = shapes.of_link(scope, name, "collision"), rotors.get(name)
+        for solid in solids or (shapes.of_link(scope, name, "visual") if rotor else ()):
+            if 2 * solid.half_size_m.max() > _WIDEST_M:
+                size = f"{2 * solid.half_size_m.max():.0f} m across"
+                raise refuse(link, f"{solid.name} is {size}; sizes are in metres, after <scale>")
             points = body.to_parent(_surface_points(solid))
-            hull.append(_swept(points, pose.position_m) if name in rotor_links else points)
-        for element in link.findall("sensor"):
-            if sensor := read_sensor(element, name, body @ scope.place(element, name)):
-                sensors.append(sensor)
-    if not hull:
+            frame += [] if rotor else [points]
+            hull.append(_swept(points, rotor.position_frd_m, rotor.axis_frd) if rotor else points)
+    if len(frame) == 1:
         raise refuse(model.element, "a vehicle needs collisions")
-    rotors = tuple(_rotor(motor, model, body) for motor in motors)
-    parts = np.diag(inertia), rotors, np.vstack(hull), _as_one(sensors, model), base.position_m
-    vehicle = Vehicle(reader.path, mass_kg, *parts)
-    if not 0 < vehicle.hover_output < 1:
-        raise refuse(model.element, f"these rotors cannot hold {mass_kg:.2f} kg in a hover")
-    return vehicle
+    return np.vstack(frame), np.vstack(hull)
+
+
+def _first_speed_rad_s(rotors: tuple[Rotor, ...], lifted_kg: float) -> float:
+    """Of the first rotor, while each turns at the same share of its top speed."""
+    top_rad_s = rotors[0].max_rad_s
+    lift = sum(
+        r.thrust_n_per_rad2_s2 * -r.axis_frd[2] * (r.max_rad_s / top_rad_s) ** 2 for r in rotors
+    )
+    return math.sqrt(lifted_kg * GRAVITY_M_S2 / lift)
+
+
+def _with_idle_speeds(rotors: tuple[Rotor, ...], mass_kg: float) -> tuple[Rotor, ...]:
+    """SDF does not give them. Slow rotors would lift the vehicle at the x500's."""
+    idle_rad_s = min(IDLE_RAD_S, _IDLE_SHARE * _first_speed_rad_s(rotors, mass_kg))
+    top_rad_s = rotors[0].max_rad_s
+    return tuple(replace(r, idle_rad_s=idle_rad_s * (r.max_rad_s / top_rad_s)) for r in rotors)
+
+
+def _sensors(model: Scope, body: Pose) -> list[Sensor]:
+    found = (
+        read_sensor(element, name, body @ scope.place(element, name))
+        for scope, name, link in model.links()
+        for element in link.findall("sensor")
+    )
+    return [sensor for sensor in found if sensor]
+
+
+def _shipped_sensor(name: str, frame_frd_m: Floats, hull_frd_m: Floats) -> Sensor:
+    """A camera sits on the nose, and a lidar on top."""
+    model = Reader(model_file(assets.MODELS / name)).read("model")
+    (sensor,) = _sensors(model, Pose(rotation=FRD_FROM_FLU))
+    nose_m, top_m = (frame_frd_m[:, 0].max(), 0, 0), (0, 0, hull_frd_m[:, 2].min())
+    place_m = np.array(top_m if isinstance(sensor, Lidar) else nose_m)
+    return replace(sensor, mount_frd=Pose(place_m, sensor.mount_frd.rotation))
 
 
 def _as_one(sensors: list[Sensor], model: Scope) -> Sensor:
@@ -117,7 +211,11 @@ def _as_one(sensors: list[Sensor], model: Scope) -> Sensor:
     seeing = [sensor for sensor in sensors if not sensor.measures_height]
     seeing.sort(key=lambda s: -float((s.mount_frd.rotation[0] @ s.rays).clip(min=0).sum()))
     if all(sensor.width * sensor.height == 1 for sensor in seeing):
-        raise refuse(model.element, "a vehicle needs a depth camera, or a lidar that scans")
+        raise refuse(
+            model.element,
+            "a vehicle needs a depth camera, or a lidar that scans. To give it one, set "
+            'model = "flexx2" under [camera]',
+        )
     if len({sensor.visibility_mask for sensor in seeing}) > 1:
         raise refuse(model.element, "all range sensors need the same <visibility_mask>")
     rate_hz = min(sensor.rate_hz for sensor in seeing)
@@ -130,53 +228,18 @@ def _as_one(sensors: list[Sensor], model: Scope) -> Sensor:
     return replace(first, others=tuple(others))
 
 
-def _motor_plugins(model: Scope) -> list[Element]:
-    plugins = [plugin for scope in model.walk() for plugin in scope.element.findall("plugin")]
-    motors = [plugin for plugin in plugins if "MulticopterMotorModel" in plugin.get("name", "")]
-    if len(motors) < 4:
-        raise refuse(model.element, "a vehicle needs four or more MulticopterMotorModel plugins")
-    return sorted(
-        motors, key=lambda m: number(m, "motorNumber", text_of(m, "actuator_number", "0"))
-    )
-
-
-def _rotor(motor: Element, model: Scope, body: Pose) -> Rotor:
-    return Rotor(
-        (body @ model.frame_pose(text_of(motor, "linkName"), motor)).position_m,
-        1.0 if text_of(motor, "turningDirection") == "ccw" else -1.0,
-        number(motor, "motorConstant"),
-        number(motor, "momentConstant"),
-        number(motor, "rotorDragCoefficient", "0"),
-        number(motor, "timeConstantUp"),
-        number(motor, "timeConstantDown"),
-        number(motor, "maxRotVelocity"),
-    )
+def _inertial(link: Element) -> Element:
+    if (inertial := link.find("inertial")) is None:
+        raise refuse(link, "each link of a vehicle needs an <inertial>")
+    return inertial
 
 
 def _inertia(link: Element, body: Pose, scope: Scope) -> tuple[float, Floats]:
     """The link's mass, and its inertia about the body's origin."""
-    inertial = link.find("inertial")
-    if inertial is None:
-        raise refuse(link, "each link of a vehicle needs an <inertial>")
+    inertial = _inertial(link)
     mass_kg = number(inertial, "mass")
     pose = body @ scope.place(inertial, link.get("name", ""))
     own = np.diag([number(inertial, f"inertia/i{axis}{axis}") for axis in "xyz"])
     arm = pose.position_m
     offset = mass_kg * (arm @ arm * np.eye(3) - np.outer(arm, arm))
     return mass_kg, pose.rotation @ own @ pose.rotation.T + offset
-
-
-def _surface_points(solid: Solid) -> Floats:
-    """Points on the solid's bounding box, in its parent's frame."""
-    half = solid.half_size_m
-    axes = [np.linspace(-h, h, 2 + int(2 * h / _HULL_SPACING_M)) for h in half]
-    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
-    return solid.pose_ned.to_parent(grid[np.isclose(np.abs(grid), half).any(axis=1)])
-
-
-def _swept(blade_frd_m: Floats, hub_frd_m: Floats) -> Floats:
-    """The rim of the disc that a blade sweeps."""
-    radius_m = float(norms((blade_frd_m - hub_frd_m)[:, :2]).max())
-    angles = np.arange(0, 2 * math.pi, _HULL_SPACING_M / radius_m)
-    circle: Floats = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-    return hub_frd_m + radius_m * circle

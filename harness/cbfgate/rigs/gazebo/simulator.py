@@ -12,12 +12,12 @@ from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.rigs.gazebo import install
-from cbfgate.rigs.gazebo.server import WAIT_S, Server
+from cbfgate.rigs.gazebo.server import WAIT_S, Reading, Server
 from cbfgate.rigs.gazebo.stepper import Stepper
 from cbfgate.rigs.gazebo.vehicle_file import pixels_of
 from cbfgate.rigs.gazebo.world_file import solid_index
 from cbfgate.rigs.simulation import body_at_rest
-from cbfgate.world.frames import ned_attitude
+from cbfgate.world.frames import from_quaternion, ned_attitude
 from cbfgate.world.solids import Solid
 from cbfgate.world.view import View
 
@@ -32,7 +32,7 @@ _CAMERA_TOLERANCE_M = 0.05
 
 class GazeboSimulator:
     def __init__(self, setup: Setup, cleanup: ExitStack) -> None:
-        self._setup = setup
+        self._setup, self._is_off_centre = setup, bool(setup.vehicle.centre_flu_m.any())
         if setup.vehicle.sensor.others and not install.ensure().stepper:
             raise InputError("a Gazebo that is flown through its Python bindings takes one sensor")
         self._pixels = [pixels_of(sensor) for sensor in setup.vehicle.sensor.all]
@@ -75,6 +75,8 @@ class GazeboSimulator:
         north_n, east_n, down_n = self.body.outside_force_ned_n
         speeds_rad_s = self.body.speeds_for(outputs)
         reading = self._server.advance(speeds_rad_s, (east_n, north_n, -down_n), frame_wait_s)
+        if self._is_off_centre:
+            reading = _at_the_centre(reading, self._setup.vehicle.centre_flu_m)
         self._gazebo_time_s = reading.time_s
         self._steps += 1
 
@@ -137,6 +139,14 @@ class GazeboSimulator:
         frames = np.split(np.frombuffer(pixels, dtype="<f4"), np.cumsum(counts)[:-1])
         parts = zip(self._setup.vehicle.sensor.all, frames, self._pixels, strict=True)
         return np.concatenate([s.ranges_from_depth(frame[own]) for s, frame, (_, own) in parts])
+
+
+def _at_the_centre(reading: Reading, centre_flu_m: Floats) -> Reading:
+    """Gazebo tells of the body link's origin, and the rigs of the centre of mass."""
+    arm_m = from_quaternion(reading.pose[3:]) @ centre_flu_m
+    place_m = (arm_m + reading.pose[:3]).tolist()
+    velocity_m_s = (np.cross(reading.rate_rad_s, arm_m) + reading.velocity_m_s).tolist()
+    return reading._replace(pose=[*place_m, *reading.pose[3:]], velocity_m_s=velocity_m_s)
 
 
 def _is_same_shape(one: Solid, other: Solid) -> bool:

@@ -15,12 +15,13 @@ from cbfgate.base.arrays import Floats, Table
 from cbfgate.world import sdf_xml
 from cbfgate.world.frames import FRD_FROM_FLU, Pose, to_euler
 from cbfgate.world.sdf_motion import flies_the_vehicle
-from cbfgate.world.sdf_writer import add
+from cbfgate.world.sdf_writer import _add_joint, add
 from cbfgate.world.sdf_xml import Element
 from cbfgate.world.sensor import Lidar, Sensor
 from cbfgate.world.vehicle import Vehicle
 
 _NEAR_M = 0.02
+_TWIN_SHARE = 1e-6
 _SEEN_BY_SENSORS, _OF_THE_AIRFRAME = 1, 2
 
 
@@ -29,7 +30,8 @@ def write_vehicle(vehicle: Vehicle, folder: Path, gui: bool) -> Path:
     folders, numbers = sdf_xml.model_folders(vehicle.path.parent), count()
 
     def write(source: Path, is_top: bool) -> Path:
-        root, path = copy.deepcopy(sdf_xml.parse(source)), folder / f"vehicle{next(numbers)}.sdf"
+        root = copy.deepcopy(sdf_xml.parse(source, vehicle.sdf))
+        path = folder / f"vehicle{next(numbers)}.sdf"
         _strip(root, gui)
         for element in list(root.iter("include", "mesh")):
             found = sdf_xml.locate(element, folders)
@@ -37,9 +39,12 @@ def write_vehicle(vehicle: Vehicle, folder: Path, gui: bool) -> Path:
                 is_own = element.getparent() in list(root) and sdf_xml.is_true(element.get("merge"))
                 found = write(sdf_xml.model_file(found), is_top and is_own)
             element.findall("uri")[0].text = str(found)
-        for link in root.findall("model/link[@name='base_link']") if is_top else ():
-            for sensor in vehicle.sensor.all:
-                _add_sensor(link, sensor, vehicle.sensor.rate_hz)
+        for link in root.findall("model/link") if is_top else ():
+            if link.get("name") == vehicle.base_link:
+                for sensor in vehicle.sensor.all:
+                    _add_sensor(link, sensor, vehicle.sensor.rate_hz, vehicle.centre_flu_m)
+                if vehicle.base_link != "base_link":
+                    _add_base_link(root.findall("model")[0], link, vehicle)
         path.write_bytes(etree.tostring(root, encoding="utf-8", xml_declaration=True))
         return path
 
@@ -63,11 +68,25 @@ def _strip(root: Element, gui: bool) -> None:
     for plugin in root.iter("plugin"):
         for element in plugin.findall("robotNamespace"):
             plugin.remove(element)
+        for element in plugin.findall("commandSubTopic"):
+            element.text = "command/motor_speed"
 
 
-def _add_sensor(link: Element, sensor: Sensor, rate_hz: float) -> None:
+def _add_base_link(model: Element, body: Element, vehicle: Vehicle) -> None:
+    """Gazebo is asked for the link of that name, so a body of another gets a weightless twin."""
+    link = add(model, "link")
+    link.set("name", "base_link")
+    link.extend(map(copy.deepcopy, body.findall("pose")))
+    centre = " ".join(f"{value:.9f}" for value in (*vehicle.centre_flu_m, 0, 0, 0))
+    inertial = add(link, "inertial", pose=centre, mass=_TWIN_SHARE * vehicle.mass_kg)
+    moment = _TWIN_SHARE * float(vehicle.inertia_kg_m2.min())
+    add(inertial, "inertia", ixx=moment, iyy=moment, izz=moment)
+    _add_joint(model, "cbfgate_base_joint", "fixed", vehicle.base_link, "base_link")
+
+
+def _add_sensor(link: Element, sensor: Sensor, rate_hz: float, centre_flu_m: Floats) -> None:
     flip = Pose(rotation=FRD_FROM_FLU)
-    mount = flip @ sensor.mount_frd @ flip
+    mount = Pose(centre_flu_m) @ flip @ sensor.mount_frd @ flip
     pose = " ".join(f"{value:.9f}" for value in (*mount.position_m, *to_euler(mount.rotation)))
     element = add(
         link, "sensor", pose=pose, always_on="true", update_rate=rate_hz, topic=sensor.topic

@@ -56,7 +56,7 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
     parts.mkdir(exist_ok=True)
     _add_scenery(scene, world, parts, gui)
     body = Pose(np.array([0, 0, world.floor()[1] - vehicle.rest_height_m]), FRD_FROM_FLU)
-    pose = pose_text(body @ Pose(-vehicle.base_flu_m))
+    pose = pose_text(body @ Pose(-(vehicle.base_flu_m + vehicle.centre_flu_m)))
     add(scene, "include", uri=write_vehicle(vehicle, parts, gui), name=VEHICLE_ENTITY, pose=pose)
     path.write_bytes(etree.tostring(root, encoding="utf-8", xml_declaration=True))
 

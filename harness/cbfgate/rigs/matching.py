@@ -1,0 +1,67 @@
+"""Whether the autopilot's parameters suit the simulated aircraft."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from cbfgate.base.arrays import Floats
+from cbfgate.base.errors import InputError
+from cbfgate.rigs.base import Setup
+from cbfgate.world.vehicle import Vehicle
+
+_RATE_GAINS = ("MC_ROLLRATE_K", "MC_PITCHRATE_K", "MC_YAWRATE_K")
+_X500_AGILITY_RAD_S2 = (230.0, 230.0, 16.0)  # which PX4's default gains suit
+_SUITED = 2.0  # as they do an aircraft that is within this factor of it
+_GAIN_RANGE = (0.01, 5.0)  # PX4's
+_CLIMBING_LIFT, _SINKING_LIFT = 1.3, 0.7  # of the weight: 3 m/s^2 each way, as the filter may ask
+
+
+def _agility_rad_s2(vehicle: Vehicle) -> Floats:
+    """The angular acceleration about each axis for a torque setpoint of 1, in a hover."""
+    slopes_n = [  # of the thrust, by the output
+        2
+        * r.thrust_n_per_rad2_s2
+        * r.speed_rad_s(vehicle.hover_output)
+        * (r.max_rad_s - r.idle_rad_s)
+        for r in vehicle.rotors
+    ]
+    mix = np.linalg.pinv(np.array([rotor.effect for rotor in vehicle.rotors]).T * slopes_n)
+    # PX4 scales the columns of its mix so.
+    tilt = np.linalg.norm(mix[:, :2], axis=0).max() / math.sqrt(len(slopes_n) / 2)
+    return np.asarray(1 / np.array([tilt, tilt, mix[:, 2].max()]) / vehicle.inertia_kg_m2)
+
+
+def _rate_gains(vehicle: Vehicle, given: Collection[str]) -> dict[str, float]:
+    """For each axis that nobody has tuned, and on which PX4's defaults would shake or wallow."""
+    factors = _X500_AGILITY_RAD_S2 / _agility_rad_s2(vehicle)
+    return {
+        name: float(f"{np.clip(factor, *_GAIN_RANGE):.2g}")
+        for name, factor in zip(_RATE_GAINS, factors, strict=True)
+        if not 1 / _SUITED <= factor <= _SUITED
+        and not any(name[:-1] + term in given for term in "KPID")
+    }
+
+
+def _require_thrust(setup: Setup, scenario: Collection[str]) -> None:
+    """Limits on the thrust are shares of one aircraft's own. A scenario may set any on purpose."""
+    vehicle, given = setup.vehicle, setup.parameters
+    least_cap = min(1, math.ceil(100 * vehicle.output_for(_CLIMBING_LIFT)) / 100)
+    most_floor = math.floor(100 * vehicle.output_for(_SINKING_LIFT)) / 100
+    for name, is_unfit, verb, bound in (
+        ("MPC_THR_MAX", given.get("MPC_THR_MAX", 1) < least_cap, "climb", f"{least_cap:g} or more"),
+        (
+            "MPC_THR_MIN",
+            given.get("MPC_THR_MIN", 0) > most_floor,
+            "sink",
+            f"{most_floor:g} or less",
+        ),
+    ):
+        if is_unfit and name not in scenario:
+            origin = setup.options.origins.get(name)
+            raise InputError(
+                f"{origin + ': ' if origin else ''}{name}={given[name]:g} does not suit the "
+                f"simulated aircraft, which hovers at {vehicle.hover_output:.2f} and needs {bound} "
+                f"to {verb} and brake. If the value is that of another aircraft, describe that one "
+                f"under [aircraft] in the settings, or pass --param {name}={bound.split()[0]}"
+            )
