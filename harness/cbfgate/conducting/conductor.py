@@ -1,8 +1,6 @@
 """Flies a scenario from start to verdict, and leaves the evidence in the flight's folder."""
 
-import asyncio
 import os
-import time
 import traceback
 from collections.abc import Awaitable, Callable
 
@@ -22,7 +20,6 @@ from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.leg import NotPassed
 
 STALL_S = 60.0
-_WATCH_INTERVAL_S = 0.5
 
 
 async def conduct(
@@ -39,7 +36,7 @@ async def conduct(
     not_flown = ""
     try:
         await drone.connect()
-        await _watched(drone, scenario)
+        await drone._run(scenario, STALL_S)
     except NotPassed:
         ending = "note", "the scenario was stopped, since a check had failed"
     except AssertionError as error:
@@ -87,23 +84,6 @@ def _advice(drone: Drone, result: FlightResult) -> str:
     )
     setup = drone.plan.setup
     return _margin_advice(drone.filter, setup.parameters, setup.limits.clearance_m) * is_too_near
-
-
-async def _watched(drone: Drone, scenario: Callable[[], Awaitable[object]]) -> None:
-    """The wall-clock watchdog, for a scenario that awaits something that never comes."""
-    task = asyncio.ensure_future(scenario())
-    seen_s, seen_at = drone.flown_until_s, time.monotonic()
-    try:
-        while not (await asyncio.wait([task], timeout=_WATCH_INTERVAL_S))[0]:
-            if error := drone.idle_error():
-                raise error
-            if drone.flown_until_s != seen_s:
-                seen_s, seen_at = drone.flown_until_s, time.monotonic()
-            elif time.monotonic() - seen_at > STALL_S:
-                raise TimeoutError(f"the scenario did not fly for {STALL_S:g} s of wall-clock time")
-        task.result()
-    finally:
-        task.cancel()
 
 
 def _origin(error: BaseException) -> str:

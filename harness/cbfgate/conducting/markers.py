@@ -1,5 +1,6 @@
 """A scenario's markers and faults. One that would have no effect is refused."""
 
+import re
 from collections.abc import Awaitable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,19 @@ import numpy as np
 import pytest
 
 from cbfgate.base.errors import InputError, NotClaimed
+from cbfgate.base.files import read_text
 from cbfgate.config.settings import validated
 from cbfgate.filters.base import EVERY_MODE, Filter
 from cbfgate.flight.disturbances import Disturbance, Moment
-from cbfgate.record.data import Event, Hazard
+from cbfgate.record.data import Hazard
 from cbfgate.scenario.drone import Drone
 
 _TAKES_NOTHING: tuple[str, ...] = ("free_flight", "control", "stress", "filter_off", "sticks")
 _TAKES_NOTHING += ("any_simulator", "sanitized")
 _AGES_TRIED = 200
+_WALL_TIME = re.compile(
+    r"\btime\.(time|monotonic|perf_counter|sleep)(_ns)?\b|\bdatetime\.(utc)?now\b|from time import"
+)
 
 
 def keywords(item: pytest.Item, marker: str) -> dict[str, Any]:
@@ -56,6 +61,13 @@ def _hazard(item: pytest.Item) -> Hazard | None:
             raise InputError(f"{item.nodeid}: write hazard(WHAT, AVOID, level=..., unit=...)")
         given |= dict(zip(("what", "avoid"), mark.args, strict=False)) | dict(mark.kwargs)
     return validated(Hazard, given, f"{item.nodeid}: hazard()") if marks else None
+
+
+def _note_wall_time(item: pytest.Item, drone: Drone) -> None:
+    if found := _WALL_TIME.search(read_text(item.path)):
+        session = drone.recorder.session
+        why = f"its file has `{found[0]}`, which is not simulated time"
+        session.unrepeatable = session.unrepeatable or why
 
 
 def start(item: pytest.Item) -> dict[str, Any]:
@@ -100,9 +112,7 @@ async def watched(drone: Drone, scenario: Awaitable[object]) -> None:
         if not ages_s[-1] or not any(_acts(disturbance, moment) for moment in moments):
             idle.append(disturbance)
     for fault in idle if not session.crashed else ():
-        text = f"the injected {type(fault).__name__} had no effect"
-        # Dated after the end, so that it withdraws no failure.
-        session.events.append(Event(time_s=session.time_s + 1e-3, kind="scenario", text=text))
+        session.log_afterwards(f"the injected {type(fault).__name__} had no effect")
 
 
 def _acts(disturbance: Disturbance, moment: Moment) -> bool:

@@ -141,6 +141,7 @@ class PytestRun:
             if assets.SCENARIOS in item.path.parents:
                 is_stock = _is_stock(self._options.settings)
                 drone.recorder.known = known_of(filter_, chosen.rig, name, is_stock)
+                drone.has_stock_streams = False
             return drone
 
     def _lacks_firmware(self, item: pytest.Item) -> bool:
@@ -170,6 +171,7 @@ class PytestRun:
                     if self._options.rig in REHEARSALS:
                         raise NeedsFirmware("it looks for memory errors")
                     raise NotClaimed(_NOT_SANITIZED)
+                markers._note_wall_time(item, drone)
                 markers.require_claims(item, drone.filter)
                 await markers.watched(drone, scenario(**fixtures))
 

@@ -120,6 +120,7 @@ def fly_straight(
     folder, name = RunFolder(out), flight.name
     repeat = options.command(*flight.arguments())
     drone = Drone(make_plan(options, name, folder.flight(name), flight.world, repeat=repeat))
+    drone.has_stock_streams = False
 
     def fly() -> list[str]:
         folder.set_plan([name], [name])

@@ -79,7 +79,9 @@ class Recorder:
 
     def record(self) -> Record:
         session = self.session
-        header = header_of(self.plan, session.airborne_s, session.events, self.goals)
+        after_s = session.time_s + 1e-3
+        lacking = [Event(time_s=after_s, kind="scenario", text=text) for text in session.shortfalls]
+        header = header_of(self.plan, session.airborne_s, session.events + lacking, self.goals)
         wall_seconds = round(time.monotonic() - self._started, 3)
         timing = {"wall_seconds": wall_seconds, "calibration_s": median(self._calibrations_s)}
         course = {

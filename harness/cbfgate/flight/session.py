@@ -21,7 +21,7 @@ from cbfgate.filters import registry
 from cbfgate.filters.senders import Sender
 from cbfgate.flight import phases
 from cbfgate.flight.disturbances import Disturbance, Disturbances
-from cbfgate.flight.ground_station import GroundStation
+from cbfgate.flight.ground_station import SETPOINTS, STOCK_STREAMS, GroundStation
 from cbfgate.flight.joystick import RestingJoystick
 from cbfgate.flight.retiming import Retiming
 from cbfgate.link import messages
@@ -52,10 +52,7 @@ _TELEMETRY = {
     mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE,
     mavlink.MAVLINK_MSG_ID_HEARTBEAT,
 }
-_COMMANDS = (
-    mavlink.MAVLINK_MSG_ID_SET_POSITION_TARGET_LOCAL_NED,
-    mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL,
-)
+_COMMANDS = (*SETPOINTS, mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL)
 _HEARTBEAT_S = 0.2  # of wall-clock time, which is MAVSDK's
 
 
@@ -64,7 +61,8 @@ class Session:
         self.setup = setup
         self.filter = registry.of(setup.options)
         self.monitor = Monitor(setup.uptime_s, self.filter.debug)
-        self._telemetry = _TELEMETRY | {self.monitor.debug_id}
+        self.judged = (_TELEMETRY | {self.monitor.debug_id}) - STOCK_STREAMS.keys()
+        self._telemetry = self.judged | STOCK_STREAMS.keys()
         self.time_s = 0.0
         self.state: tuple[float, ...] = ()
         self.airborne_s: float | None = None
@@ -80,7 +78,9 @@ class Session:
         self.unrepeatable = ""  # why a second flight would differ
         self.estimate_trusted_until_s = MAX_FLIGHT_S
         self.relay_everything = False  # MAVSDK decodes all that it gets, wanted or not
+        self.to_script: Callable[[list[Frame]], None] | None = None  # in place of the relay
         self.events: list[Event] = []
+        self.shortfalls: list[str] = []
         self.truth_rows: list[tuple[float, ...]] = []
         self.chunk_rows: list[tuple[Any, ...]] = []
         self.picture_rows: list[tuple[Any, ...]] = []
@@ -128,6 +128,11 @@ class Session:
 
     def log(self, kind: EventKind, text: str) -> None:
         self.events.append(Event(time_s=self.time_s, kind=kind, text=text))
+
+    def log_afterwards(self, text: str) -> None:
+        """That the flight proves less than its scenario claims. It is dated after the end, so that
+        it withdraws no failure."""
+        self.shortfalls += [text] * (text not in self.shortfalls)
 
     def mark_airborne(self) -> None:
         if self.is_aloft:
@@ -222,9 +227,22 @@ class Session:
             raise InputError(f"a flight may last {MAX_FLIGHT_S:.0f} simulated seconds at most")
 
     def relay_messages(self, wait_s: float = 0.0) -> list[Frame]:
-        """Passes on what the autopilot has for MAVSDK. If the scenario uses MAVSDK itself, it also
-        passes on all that MAVSDK has sent, and returns that."""
-        return self._relay(self.relay.receive(wait_s) if self.relay_everything else [])
+        """Passes on what the autopilot has for MAVSDK. With `relay_everything` and no script's
+        link, it also passes on all that MAVSDK has sent, and returns that."""
+        is_open = self.relay_everything and not self.to_script
+        return self._relay(self.relay.receive(wait_s) if is_open else [])
+
+    def send_for_script(self, frames: list[Frame]) -> None:
+        if any(frame.message_id in SETPOINTS for frame in frames):
+            self._ground_station.keep_repeating(self.time_s)
+        self._send_to_autopilot(self._unless_cut(frames))
+
+    def start_stock_streams(self) -> None:
+        """On the ground, since PX4 reads nothing else while it starts one."""
+        for message_id in STOCK_STREAMS:
+            self._send_to_autopilot([self._ground_station.request_for(self.system_id, message_id)])
+            self.run_for(0.02)
+        self._to_mavsdk.clear()
 
     def relay_until(self, is_awaited: Callable[[Frame], bool]) -> None:
         deadline = time.monotonic() + _MAVSDK_WAIT_S
@@ -273,11 +291,12 @@ class Session:
         return getattr(getattr(self, "_rig", None), name, None)
 
     def _relay(self, frames: list[Frame]) -> list[Frame]:
-        if self.is_link_cut:
-            frames = [frame for frame in frames if frame.message_id not in _COMMANDS]
-        self._send_to_autopilot(frames)
+        self._send_to_autopilot(frames := self._unless_cut(frames))
         self._send_to_mavsdk()
         return frames
+
+    def _unless_cut(self, frames: list[Frame]) -> list[Frame]:
+        return [f for f in frames if f.message_id not in _COMMANDS] if self.is_link_cut else frames
 
     def _send_to_autopilot(self, frames: list[Frame]) -> None:
         monitor, time_s = self.monitor, self.time_s
@@ -286,12 +305,15 @@ class Session:
         while monitor.parameters_set:
             self.parameter_changes.append((time_s, *monitor.parameters_set.pop(0)))
         ours = [] if self.is_link_cut else self._joystick.frames(frames, monitor, time_s)
-        if not self.relay_everything:
+        if self.to_script or not self.relay_everything:
             mode = None if self.is_link_cut else monitor.mode
             ours += self._ground_station.frames(frames, mode, time_s)
         self._exchange(frames + ours)
 
     def _send_to_mavsdk(self) -> None:
+        if self.to_script:
+            frames, self._to_mavsdk = self._to_mavsdk, []
+            return self.to_script(frames)
         heartbeat, status = self.monitor.heartbeat, (self.monitor.mode, self.monitor.armed)
         is_due = status != self._relayed[0] or time.monotonic() > self._relayed[1] + _HEARTBEAT_S
         if heartbeat and is_due:

@@ -20,6 +20,7 @@ OTHER_LAYOUT = (
 )
 _ODOMETRY_HEAD = struct.Struct("<Q10f")  # time, position, attitude, velocity
 _ODOMETRY_CHILD_FRAME = 229
+_TEXTS_QUOTED = 6
 _PARAM_SET = struct.Struct("<4sxx16sB")  # value, name, type
 _POSITION_TARGET = mavlink.MAVLINK_MSG_ID_POSITION_TARGET_LOCAL_NED
 _ATTITUDE_TARGET = mavlink.MAVLINK_MSG_ID_ATTITUDE_TARGET
@@ -75,7 +76,8 @@ class Monitor:
         self.task = Task.NONE
         self.armed = False
         self.landed_state: int = mavlink.MAV_LANDED_STATE_UNDEFINED
-        self.reached_item = -1
+        self.reached_item = self.current_item = -1
+        self.texts: list[str] = []  # what PX4 has told the ground station
         self.resets_s: list[float] = []  # of the estimator
         self.parameters_set: list[tuple[str, float]] = []
         self._reset_count = 0
@@ -114,8 +116,17 @@ class Monitor:
             self.landed_state = frame.payload(2)[1]
         elif message_id == mavlink.MAVLINK_MSG_ID_MISSION_ITEM_REACHED:
             self.reached_item = int.from_bytes(frame.payload(2), "little")
+        elif message_id == mavlink.MAVLINK_MSG_ID_MISSION_CURRENT:
+            self.current_item = int.from_bytes(frame.payload(2), "little")
+        elif message_id == mavlink.MAVLINK_MSG_ID_STATUSTEXT:
+            self.texts.append(frame.payload(51)[1:].strip(b"\0\t ").decode(errors="replace"))
         elif message_id == mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
             self.unanswered_commands.discard(int.from_bytes(frame.payload(2), "little"))
+
+    def said_lately(self) -> str:
+        """To end a message with."""
+        latest = list(dict.fromkeys(filter(None, self.texts[-_TEXTS_QUOTED:])))
+        return f". It last said: {'; '.join(latest)}" * bool(latest)
 
     @property
     def mode_name(self) -> str:

@@ -24,6 +24,13 @@ _ANSWERS: dict[int, tuple[int, ...]] = {
     mavlink.MAVLINK_MSG_ID_MISSION_ITEM_INT: _TO_AN_UPLOAD,
     mavlink.MAVLINK_MSG_ID_MISSION_ACK: _TO_AN_UPLOAD,  # by which MAVSDK asks for integer items
 }
+_OF_A_SCRIPT: dict[int, tuple[int, ...]] = {
+    mavlink.MAVLINK_MSG_ID_MISSION_CLEAR_ALL: (mavlink.MAVLINK_MSG_ID_MISSION_ACK,),
+    mavlink.MAVLINK_MSG_ID_MISSION_SET_CURRENT: (mavlink.MAVLINK_MSG_ID_MISSION_CURRENT,),
+    mavlink.MAVLINK_MSG_ID_MISSION_REQUEST_LIST: (mavlink.MAVLINK_MSG_ID_MISSION_COUNT,),
+    mavlink.MAVLINK_MSG_ID_MISSION_REQUEST_INT: (mavlink.MAVLINK_MSG_ID_MISSION_ITEM_INT,),
+}
+_EVERY_ANSWER = {mavlink.MAVLINK_MSG_ID_COMMAND_ACK}.union(*(_ANSWERS | _OF_A_SCRIPT).values())
 
 
 def is_request(frame: Frame) -> bool:
@@ -41,11 +48,29 @@ def is_repeat(frame: Frame, earlier: Frame) -> bool:
 
 def is_answer(frame: Frame, request: Frame) -> bool:
     if request.message_id not in _COMMANDS:
-        return frame.message_id in _ANSWERS[request.message_id]
+        return frame.message_id in (_ANSWERS | _OF_A_SCRIPT)[request.message_id]
     if frame.message_id != mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
         return False
     command, result = _ACK.unpack(frame.payload(_ACK.size))
     return bool(command == _command_of(request) and result != mavlink.MAV_RESULT_IN_PROGRESS)
+
+
+def _wants_an_answer(frame: Frame) -> bool:
+    if frame.message_id == mavlink.MAVLINK_MSG_ID_MISSION_ACK:  # which may also end a download
+        return frame.payload(3)[2] != mavlink.MAV_MISSION_ACCEPTED
+    return frame.message_id in (*_COMMANDS, *_ANSWERS, *_OF_A_SCRIPT)
+
+
+def _may_answer(frame: Frame) -> bool:
+    return frame.message_id in _EVERY_ANSWER
+
+
+def _unsupported(answer: Frame, request: Frame) -> int | None:
+    """The command, if a script asked for it and the autopilot has nothing that could obey."""
+    if request.message_id in _COMMANDS and is_request(request) and is_answer(answer, request):
+        command, result = _ACK.unpack(answer.payload(_ACK.size))
+        return int(command) if result == mavlink.MAV_RESULT_UNSUPPORTED else None
+    return None
 
 
 def _command_of(frame: Frame) -> int:

@@ -8,7 +8,7 @@ import math
 import struct
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
@@ -19,12 +19,12 @@ from mavsdk.logging import log_subscribe, log_unsubscribe
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.errors import RigError
-from cbfgate.config.options import REHEARSALS
 from cbfgate.flight.session import Session
 from cbfgate.link.messages import Frame
 from cbfgate.link.requests import is_repeat, is_request
 from cbfgate.link.sockets import LOOPBACK
 from cbfgate.scenario.pilots import Setpoint, Sticks
+from cbfgate.scenario.script import _ScriptLink
 from cbfgate.scenario.stream import CommandStream
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ REFUSALS = (
 )
 _REQUEST_WAIT_S = 20.0
 _PARAMETER_TRIES = 3
-_USUAL_TIMEOUT_S, _PATIENT_TIMEOUT_S = 0.5, 4.0  # MAVSDK's, for each of its four tries
+_SCRIPT_TIMEOUT_S, _PATIENT_TIMEOUT_S = 2.0, 4.0  # MAVSDK's, for each of its four tries
 _REPEAT_S = 0.099  # for a command that has not changed
 _MUTABLE = (np.ndarray, list)
 _MOTION = struct.Struct("<9f")
@@ -52,6 +52,8 @@ class Client:
         self._last_command: Setpoint | Sticks | None = None
         self._stream = CommandStream(session.system_id)
         self._is_connected = False
+        self.script: _ScriptLink | None = None
+        self.holding_the_clock: Callable[[], AbstractContextManager[None]] = nullcontext
 
     async def connect(self, cleanup: ExitStack) -> None:
         session = self._session
@@ -84,9 +86,13 @@ class Client:
 
     async def request(self, call: Awaitable[T], what: str, needs_time: bool = False) -> T:
         """Awaits a MAVSDK call. Time passes only while the autopilot owes it an answer."""
+        if self.script:
+            return await self._request_in_company(call, self.script)
+        with self.holding_the_clock():
+            return await self._request_alone(call, what)
+
+    async def _request_alone(self, call: Awaitable[T], what: str) -> T:
         session = self._session
-        if session.relay_everything:
-            return await self._request_in_company(call, what, needs_time)
         if self._is_connected:
             session.bring_mavsdk_up_to_date()
         if self._last_command:  # MAVSDK enters no mode without one, and forgets by its own clock
@@ -113,29 +119,31 @@ class Client:
             task.cancel()
 
     def leave_to_scenario(self) -> None:
-        """From now on all of MAVSDK's frames pass, whenever it sends them."""
-        self._session.bring_mavsdk_up_to_date()
-        self._session.relay_everything = True
-        if self._last_command:
-            self._hand_to_mavsdk(self._last_command)
-        _set_timeout(self._sdk, _USUAL_TIMEOUT_S)
+        """From now on the scenario's own calls pass too."""
+        session = self._session
+        self._forget_setpoint()
+        session.bring_mavsdk_up_to_date()
+        self.script = _ScriptLink(session, self.system)
+        session.relay_everything, session.to_script = True, self.script.deliver
+        _set_timeout(self._sdk, _SCRIPT_TIMEOUT_S)
 
-    async def _request_in_company(self, call: Awaitable[T], what: str, needs_time: bool) -> T:
-        session, task = self._session, asyncio.ensure_future(call)
-        deadline = time.monotonic() + _REQUEST_WAIT_S
+    def _forget_setpoint(self) -> None:
+        """Or MAVSDK would go on repeating ours, in turns with the script's."""
+        self.offboard._plugin.destroy()
+        self.offboard._plugin = offboard.OffboardAsync(self.system)._plugin
+
+    async def _request_in_company(self, call: Awaitable[T], script: _ScriptLink) -> T:
+        """The scenario's clock moves the world while the call waits for the autopilot."""
+        script.listen()
+        script.ignores_setpoints = True
         try:
-            while not task.done():
-                if time.monotonic() > deadline:
-                    raise RigError(f"{what} got no answer within {_REQUEST_WAIT_S:.0f} s")
-                owed = session.monitor.unanswered_commands
-                session.relay_messages(0.0 if owed else 0.001)
-                if owed or needs_time or session.setup.options.rig not in REHEARSALS:
-                    session.tick()
-                await asyncio.sleep(0)
-            return task.result()
+            if self._last_command:
+                self._hand_to_mavsdk(self._last_command)
+            return await call
         finally:
-            task.cancel()
-            session.monitor.unanswered_commands.clear()
+            self._forget_setpoint()
+            script.listen()
+            script.ignores_setpoints = False
 
     async def differences(self, parameters: Mapping[str, float]) -> dict[str, float]:
         """What the autopilot holds, of those that it does not hold at these values."""
@@ -180,10 +188,7 @@ class Client:
             return
         self._last_content, self._last_sent_s = content, session.time_s
         frame, self._last_command = self._stream.frame(command), command
-        if session.relay_everything:  # or MAVSDK would go on repeating an older one
-            session.relay_until(self._hand_to_mavsdk(command))
-        else:
-            session.send_command(frame)
+        session.send_command(frame)
 
     def _hand_to_mavsdk(self, command: Setpoint | Sticks) -> Callable[[Frame], bool]:
         """These calls never block, so they skip the thread that the async plugins would use."""

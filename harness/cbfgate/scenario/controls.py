@@ -20,12 +20,11 @@ from cbfgate.flight.session import Session
 from cbfgate.link.monitor import Mode, Task
 from cbfgate.rigs.registry import rig_factory
 from cbfgate.scenario.client import REFUSALS, Client
-from cbfgate.scenario.leg import Crashed
+from cbfgate.scenario.clock import _Clock
 from cbfgate.scenario.pilots import AltitudeSticks, Pilot, Setpoint, Situation, Sticks
 from cbfgate.world.frames import heading_rad
 
 _COMMAND_INTERVAL_S = 0.02
-_MOVING_M_S = 0.2
 _START_TRIES = 2
 _MODE_TRIES = 5
 _BOOT_S = 30.0
@@ -45,7 +44,8 @@ class Controls:
         self._local_from_world_m = np.zeros(3)
         self.flown_until_s = 0.0  # by a pilot, as opposed to left alone
         self._busy = False
-        self._idler: asyncio.Task[None] | None = None
+        self._clock: _Clock | None = None
+        self.has_stock_streams = True  # they cost time, and only a MAVSDK script reads them
 
     @property
     def _session(self) -> Session:
@@ -73,16 +73,21 @@ class Controls:
 
     @property
     def mavsdk(self) -> Any:
-        """The `mavsdk.asyncio.System`. From here on, time also passes while the scenario awaits
-        something of its own, so the flight no longer repeats exactly."""
-        assert self._client, "the drone connects when the scenario starts"
-        if self._idler is None:
+        """The `mavsdk.asyncio.System`. From here on, time passes whenever the scenario waits."""
+        assert self._client and self._clock, "the drone connects when the scenario starts"
+        if not self._client.script:
             self._client.leave_to_scenario()
-            self._session.unrepeatable = "the scenario uses MAVSDK itself, in wall-clock time"
+            self._clock.script = self._client.script
             if not self._busy:  # the scenario may now change modes itself
                 self._session.planned_mode = None
-            self._idler = asyncio.ensure_future(self._idle())
-        return self._client.system
+        assert self._client.script
+        return self._client.script.system
+
+    async def _run(self, scenario: Callable[[], Awaitable[object]], stall_s: float) -> None:
+        assert self._client
+        self._clock = _Clock(self._session, stall_s, self.recorder.show_progress)
+        self._client.holding_the_clock = self._clock.held
+        await self._clock.run(scenario)
 
     async def connect(self) -> None:
         """Starts the rig and MAVSDK, if that is not yet done."""
@@ -99,14 +104,11 @@ class Controls:
                 self._session.log("note", f"start-up is tried again: {error}")
 
     def close(self) -> None:
-        if self._idler:
-            self._idler.cancel()
         self._cleanup.close()
 
     def idle_error(self) -> BaseException | None:
         """What stopped time while the scenario was awaiting something of its own."""
-        idler = self._idler
-        return idler.exception() if idler and idler.done() and not idler.cancelled() else None
+        return self._clock.error if self._clock else None
 
     async def _start(self) -> Client:
         setup, session = self.plan.setup, self._session
@@ -117,6 +119,8 @@ class Controls:
         is_rehearsal = setup.options.rig in REHEARSALS
         if is_rehearsal:  # the model has no saved parameters to boot with
             await client.set_parameters(setup.parameters)
+        elif self.has_stock_streams:
+            session.start_stock_streams()
         session.parameter_changes.clear()
         await self._until_armable(client)
         self._wait(lambda: session.monitor.estimate_rows, _BOOT_S, "a position estimate")
@@ -163,30 +167,30 @@ class Controls:
         if not self._session.crashed:
             self._session.run_for(seconds)
 
-    async def _idle(self) -> None:
-        while True:
-            await asyncio.sleep(0.002)
-            if not self._busy:
-                self._session.relay_messages()
-                self._run_for(_COMMAND_INTERVAL_S)
-                if self._session.crashed:
-                    raise Crashed
-                if math.hypot(*self._session.state[3:6]) > _MOVING_M_S:
-                    self.flown_until_s = self.time_s
+    async def _fly_a_stretch(self, has_company: bool) -> None:
+        if self._clock and has_company:
+            await self._clock.stretch()
+        else:
+            self._run_for(_COMMAND_INTERVAL_S)
+            if self.recorder.show_progress():
+                await asyncio.sleep(0)  # so that Ctrl-C is heard
+        self.flown_until_s = self.time_s
+
+    @property
+    def _has_company(self) -> bool:
+        return bool(self._clock and self._clock.has_company)
 
     async def _leave_to_px4(self, seconds: float, is_done: Callable[[Situation], bool]) -> None:
         """While it flies one of its own modes."""
         session, start_s = self._session, self.time_s
-        self._pilot = None
+        self._pilot, has_company = None, self._has_company
         with self._at_the_controls():
             while self.time_s < start_s + seconds - 1e-6 and not session.crashed:
                 if is_done(now := self._situation(self.time_s - start_s)):
                     break
-                self._heading_deg, self.flown_until_s = now.heading_deg, self.time_s
-                self._run_for(_COMMAND_INTERVAL_S)
+                self._heading_deg = now.heading_deg
+                await self._fly_a_stretch(has_company)
                 session.relay_messages()
-                if self.recorder.show_progress():
-                    await asyncio.sleep(0)
 
     async def _ask_for(self, task: Task, call: Callable[[Client], Awaitable[None]]) -> None:
         session, monitor = self._session, self._session.monitor
@@ -201,13 +205,15 @@ class Controls:
                     await client.request(call(client), f"{task.name} mode")
                 except REFUSALS as error:
                     if not tries_left:
-                        raise RigError(f"PX4 refused {task.name} mode: {error}") from None
+                        said = monitor.said_lately()
+                        raise RigError(f"PX4 refused {task.name} mode: {error}{said}") from None
                     self._run_for(0.5)
                     continue
                 # PX4 may acknowledge a mode and stay out of it: it checks a new mission at 10 Hz.
                 if self._comes_true(is_there, 0.5):
                     break
-            self._wait(is_there, 3, f"{task.name} mode")
+            if not self._comes_true(is_there, 3):
+                raise RigError(f"PX4 did not enter {task.name} mode{monitor.said_lately()}")
         session.planned_mode = Mode.AUTO
 
     @contextmanager
@@ -220,7 +226,7 @@ class Controls:
             yield self._client
         finally:
             self._busy = False
-            if self._idler:  # the scenario may now change modes itself
+            if self._client.script:  # the scenario may now change modes itself
                 self._session.planned_mode = None
 
     def _situation(self, time_s: float) -> Situation:
@@ -232,10 +238,12 @@ class Controls:
         self, pilot: Pilot, seconds: float, until: Callable[[Situation], bool] | None
     ) -> None:
         session, start_s = self._session, self.time_s
+        if self._client and self._client.script:  # which may have turned the nose
+            self._heading_deg = math.degrees(heading_rad(session.state[6:]))
         if pilot is not self._pilot:
             self._pilot, self._pilot_since_s = pilot, start_s
             self._measure_local_frame()
-        flown_mode, has_company = None, len(asyncio.all_tasks()) > 2
+        flown_mode, has_company = None, self._has_company
         with self._at_the_controls() as client:
             while self.time_s < start_s + seconds - 1e-6 and not session.crashed:
                 now = self._situation(self.time_s - self._pilot_since_s)
@@ -249,10 +257,7 @@ class Controls:
                     await self._enter(client, mode, command)
                     flown_mode = mode
                 await client.send(command)
-                self._run_for(_COMMAND_INTERVAL_S)
-                self.flown_until_s = self.time_s
-                if self.recorder.show_progress() or has_company:
-                    await asyncio.sleep(0)  # for the watchdog, and the scenario's own tasks
+                await self._fly_a_stretch(has_company)
 
     def _measure_local_frame(self) -> None:
         session = self._session

@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
-from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.arrays import Vector
-from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware
+from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, RigError
 from cbfgate.config.options import REHEARSALS
 from cbfgate.config.settings import FeedSettings, validated
 from cbfgate.flight import phases
@@ -19,8 +18,10 @@ from cbfgate.flight.start import require_room
 from cbfgate.link.monitor import Task
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.scenario import mission
+from cbfgate.scenario.client import REFUSALS
 from cbfgate.scenario.controls import Controls
 from cbfgate.scenario.leg import Flight
+from cbfgate.scenario.mission_watch import _MissionWatch
 from cbfgate.scenario.pilots import Pilot, Setpoint, Situation, TakeOff
 from cbfgate.sensing.faults import Fault
 from cbfgate.sensing.feed import Feed
@@ -29,6 +30,7 @@ from cbfgate.world.solids import Solid
 
 Until = Callable[[Situation], bool] | None
 _ARRIVED_M, _STILL_M_S, _LANDING_M_S = 0.3, 0.2, 0.7
+_LOADING_S = 0.5  # for PX4 to take up a fence
 _LANDING_S = 30.0  # beyond the descent itself
 _MODE_OF = {
     "go_to": "hold",
@@ -122,37 +124,64 @@ class Drone(Controls):
         return await self._watch(start_s, seconds, has_arrived, until)
 
     async def fly_mission(
-        self, route: Sequence[Vector] | str | Path, seconds: float = 120.0, until: Until = None
+        self,
+        route: Sequence[Vector] | str | Path,
+        seconds: float | None = None,
+        until: Until = None,
     ) -> Flight:
         """Waypoints (north, east, height), or a QGroundControl .plan, which may also take off and
-        land. Ends with the mission."""
+        land. Ends with the mission, or when `until` holds. Any other end is no pass."""
         if isinstance(route, str | Path):
-            items = mission.from_plan(self.beside / route)
+            plan = mission._read_plan(self.beside / route)
         else:
-            items = mission.from_waypoints([list(point) for point in route])
+            plan = mission._Route(mission.from_waypoints([list(point) for point in route]))
         await self.connect()
-        start_s, monitor = self._begin("fly_mission", seconds, True, False), self._session.monitor
+        session, monitor = self._session, self._session.monitor
+        longest_s = MAX_FLIGHT_S - _LANDING_S - self.time_s if seconds is None else seconds
+        if _MissionWatch(plan.items, monitor, False).is_endless and not until:
+            raise InputError("a DO_JUMP of this mission never ends, so say when with until=")
+        start_s = self._begin("fly_mission", longest_s, True, False)
+        if session.crashed:
+            return Flight(self.recorder, start_s, start_s)
         await self._ask_for(Task.HOLD, lambda client: client.action.hold())
-        with self._at_the_controls() as client:
-            await client.request(
-                client.missions.upload_mission(items), "the upload", needs_time=True
-            )
-        monitor.reached_item = -1
-        await self._ask_for(Task.MISSION, lambda client: client.missions.start_mission())
+        await self._upload(plan)
+        watch = _MissionWatch(plan.items, monitor, gives_up=seconds is None and not until)
+        try:
+            await self._ask_for(Task.MISSION, lambda client: client.missions.start_mission())
+        except RigError as error:
+            hint = ". The route must keep to the plan's fence" * bool(plan.fence)
+            raise RigError(f"{error}{hint}") from None
         if not monitor.armed:
             await self._ask_for(Task.MISSION, lambda client: client.action.arm())
             self._wait(lambda: monitor.armed, 3, "arming")
-        last = mission.last_place(items)
-        lands = items[last].command in (
-            mavlink.MAV_CMD_NAV_LAND,
-            mavlink.MAV_CMD_NAV_RETURN_TO_LAUNCH,
-        )
 
-        def has_ended(now: Situation) -> bool:
-            is_still = math.hypot(*now.velocity_ned_m_s) < _STILL_M_S
-            return not monitor.armed if lands else monitor.reached_item >= last and is_still
+        def is_over(now: Situation) -> bool:
+            if until and until(now):
+                watch.shortfall = ""
+                return True
+            return watch.is_over(now)
 
-        return await self._watch(start_s, seconds, has_ended, until)
+        flight = await self._watch(start_s, longest_s, is_over, None)
+        if watch.shortfall and not session.crashed:
+            session.log_afterwards(watch.describe())
+        return flight
+
+    async def _upload(self, plan: mission._Route) -> None:
+        """The fence first, since PX4 checks the mission against it."""
+        with self._at_the_controls() as client:
+            for what, items, upload in (
+                ("fence", plan.fence, client.missions.upload_geofence),
+                ("rally points", plan.rally_points, client.missions.upload_rally_points),
+                ("mission", plan.items, client.missions.upload_mission),
+            ):
+                if not items:
+                    continue
+                try:
+                    await client.request(upload(items), f"the upload of the {what}")
+                except REFUSALS as error:
+                    said = self._session.monitor.said_lately()
+                    raise InputError(f"PX4 refuses the plan's {what}: {error}{said}") from None
+                self._run_for(_LOADING_S * (what != "mission"))
 
     async def return_home(self, seconds: float = 120.0, until: Until = None) -> Flight:
         """PX4's Return mode, as its RTL_* parameters have it. Ends when it has landed."""

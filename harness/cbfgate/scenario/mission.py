@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,11 @@ _METRES_PER_DEG = math.radians(6_371_000.0)
 _ABSOLUTE = (mavlink.MAV_FRAME_GLOBAL, mavlink.MAV_FRAME_GLOBAL_INT)
 _RELATIVE = (mavlink.MAV_FRAME_GLOBAL_RELATIVE_ALT, mavlink.MAV_FRAME_GLOBAL_RELATIVE_ALT_INT)
 _FARTHEST_M = 10_000.0
+_KEYS = {
+    "geoFence": ("version", "polygon", "polygons", "circles", "breachReturn"),
+    "rallyPoints": ("version", "points"),
+}
+_Place = tuple[int, float, list[float]]  # the command, its size, and latitude, longitude, height
 
 
 def geodetic(north_m: float, east_m: float, height_m: float) -> tuple[float, float, float]:
@@ -40,24 +46,84 @@ def from_waypoints(waypoints: Sequence[Sequence[float]]) -> list[Any]:
     ]
 
 
+@dataclass(frozen=True)
+class _Route:
+    items: list[Any]
+    fence: list[Any] = field(default_factory=list)
+    rally_points: list[Any] = field(default_factory=list)
+
+
 def from_plan(path: Path) -> list[Any]:
+    """The items of a plan that has nothing else."""
+    route = _read_plan(path)
+    for part, items in (("geoFence", route.fence), ("rallyPoints", route.rally_points)):
+        if items:
+            raise InputError(f"{path} has a {part} too; fly it with drone.fly_mission()")
+    return route.items
+
+
+def _read_plan(path: Path) -> _Route:
     """The plan's home becomes the world's origin."""
+    part = "mission"
     try:
         plan = json.loads(read_text(path))
-        for part, keys in (("geoFence", ("circles", "polygons")), ("rallyPoints", ("points",))):
-            if any(plan.get(part, {}).get(key) for key in keys):
-                raise InputError(f"{path}: a {part} cannot be flown; take it out of the plan")
         home = [float(value) for value in plan["mission"]["plannedHomePosition"]]
         entries = [e for entry in plan["mission"]["items"] for e in _simple_items(entry, path)]
         items = [_moved(number, entry, home, path) for number, entry in enumerate(entries)]
         jump_ids = {entry.get("doJumpId"): number for number, entry in enumerate(entries)}
         for item in (item for item in items if item.command == mavlink.MAV_CMD_DO_JUMP):
             item.param1 = jump_ids[item.param1]
+        others = []
+        for kind, (part, read) in enumerate((("geoFence", _fence), ("rallyPoints", _rally)), 1):
+            listed = enumerate(read(_known_keys(plan.get(part) or {}, part, path)))
+            others.append([_placed(number, kind, *entry, home) for number, entry in listed])
     except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
-        raise InputError(f"{path} is not a QGroundControl plan: {error!r}") from None
+        raise InputError(f"{path} is not a QGroundControl plan: its {part}: {error!r}") from None
     if not items:
         raise InputError(f"{path} holds no mission items")
-    return items
+    return _Route(items, *others)
+
+
+def _known_keys(table: dict[str, Any], part: str, path: Path) -> dict[str, Any]:
+    for key, value in table.items():
+        if value and key not in _KEYS[part]:
+            raise InputError(f"{path}: {part}.{key} cannot be flown; take it out of the plan")
+    return table
+
+
+def _fence(table: dict[str, Any]) -> Iterator[_Place]:
+    """The first format has one polygon, to stay within."""
+    first = [{"inclusion": True, "polygon": table["polygon"]}] if table.get("polygon") else []
+    for area in (*first, *table.get("polygons", ())):
+        if len(corners := area["polygon"]) < 3:
+            raise ValueError("a polygon needs three corners")
+        command = mavlink.MAV_CMD_NAV_FENCE_POLYGON_VERTEX_INCLUSION + (not area["inclusion"])
+        yield from ((command, len(corners), [*corner[:2], 0]) for corner in corners)
+    for area in table.get("circles", ()):
+        command = mavlink.MAV_CMD_NAV_FENCE_CIRCLE_INCLUSION + (not area["inclusion"])
+        yield command, float(area["circle"]["radius"]), [*area["circle"]["center"][:2], 0]
+    if place := table.get("breachReturn"):
+        yield mavlink.MAV_CMD_NAV_FENCE_RETURN_POINT, 0, place
+
+
+def _rally(table: dict[str, Any]) -> Iterator[_Place]:
+    return ((mavlink.MAV_CMD_NAV_RALLY_POINT, 0, place) for place in table.get("points", ()))
+
+
+def _placed(
+    number: int, kind: int, command: int, size: float, place: list[float], home: list[float]
+) -> Any:
+    latitude_deg, longitude_deg, height_m = map(float, place)
+    values = [size, 0, 0, 0, *_in_the_world(latitude_deg, longitude_deg, home), height_m]
+    item = _item(number, command, _RELATIVE[1], values)
+    item.mission_type = kind
+    return item
+
+
+def _in_the_world(latitude_deg: float, longitude_deg: float, home: list[float]) -> list[float]:
+    north_m = (latitude_deg - home[0]) * _METRES_PER_DEG
+    east_m = math.remainder(longitude_deg - home[1], 360) * _east_m_per_deg(home[0])
+    return [*geodetic(north_m, east_m, 0)[:2]]
 
 
 def last_place(items: Sequence[Any]) -> int:
@@ -82,12 +148,9 @@ def _moved(number: int, entry: dict[str, Any], home: list[float], path: Path) ->
     if frame in (*_ABSOLUTE, *_RELATIVE):
         frame = _ABSOLUTE[1] if frame in _ABSOLUTE else _RELATIVE[1]
         values[6] += (hil.HOME_ALTITUDE_M - home[2]) * (frame in _ABSOLUTE)
-        if any(value and math.isfinite(value) for value in values[4:6]):
-            north_m = (values[4] - home[0]) * _METRES_PER_DEG
-            east_m = math.remainder(values[5] - home[1], 360) * _east_m_per_deg(home[0])
-        else:  # QGroundControl's way of saying "at home"
-            north_m = east_m = 0.0
-        values[4:6] = geodetic(north_m, east_m, 0)[:2]
+        is_home = not any(value and math.isfinite(value) for value in values[4:6])  # by zeros
+        latitude_deg, longitude_deg = home[:2] if is_home else values[4:6]
+        values[4:6] = _in_the_world(latitude_deg, longitude_deg, home)
     elif frame != mavlink.MAV_FRAME_MISSION:
         raise InputError(f"{path}: item {number + 1} is in frame {frame}, which cannot be flown")
     return _item(number, entry["command"], frame, values, entry.get("autoContinue", True))

@@ -102,6 +102,7 @@ def _fly(options: Options, seed: int, folder: Path) -> FlightResult:
     own = options.model_copy(update={"seed": seed})
     plan = make_plan(own, "sortie", folder, "empty", repeat=repeat, expects="nothing")
     drone = Drone(replace(plan, setup=replace(plan.setup, is_long=True)))
+    drone.has_stock_streams = False
     result = asyncio.run(conduct(drone, lambda: Sortie(seed).fly(drone), logs_misses=False))
     if not _is_kept(result) or result.not_flown:
         shutil.rmtree(folder)

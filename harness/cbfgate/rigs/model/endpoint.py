@@ -24,6 +24,18 @@ _FLOWN_BY_PX4_ALONE = {
     mavlink.MAV_CMD_DO_ORBIT: "an orbit",
     mavlink.MAV_CMD_MISSION_START: "a mission",
 }
+_WITHOUT_EFFECT = {
+    messages.CHUNK_ID,  # of another layout, which PX4 drops too
+    *(
+        getattr(mavlink, f"MAVLINK_MSG_ID_{name}")
+        for name in ("HEARTBEAT", "PING", "TIMESYNC", "SYSTEM_TIME", "STATUSTEXT", "COMMAND_ACK")
+    ),
+}
+_ONLY_ASK = (
+    mavlink.MAV_CMD_REQUEST_MESSAGE,
+    mavlink.MAV_CMD_SET_MESSAGE_INTERVAL,
+    mavlink.MAV_CMD_REQUEST_AUTOPILOT_CAPABILITIES,
+)
 _ODOMETRY = mavlink.MAVLink_odometry_message
 
 
@@ -55,6 +67,9 @@ class MavlinkEndpoint:
                 raise NeedsFirmware("it uploads a mission")
             elif frame.message_id in self._handlers and (message := self._codec.decode(frame)):
                 self._handlers[frame.message_id](message)
+            elif frame.message_id not in _WITHOUT_EFFECT:
+                kind = mavlink.mavlink_map.get(frame.message_id)
+                raise NeedsFirmware(f"it sends {kind.msgname if kind else frame.message_id}")
         sent, self._outbox = self._outbox, []
         return sent
 
@@ -85,8 +100,9 @@ class MavlinkEndpoint:
         self._outbox.append(self._codec.pack(message))
 
     def _setpoint(self, message: Any) -> None:
-        if message.coordinate_frame == mavlink.MAV_FRAME_LOCAL_NED:
-            self._autopilot.take_setpoint(message)
+        if message.coordinate_frame != mavlink.MAV_FRAME_LOCAL_NED:
+            raise NeedsFirmware("it gives a setpoint in the body's frame")
+        self._autopilot.take_setpoint(message)
 
     def _command(self, message: Any) -> None:
         accepted = self._obey(message.command, message.param1, message.param2, message.param3)
@@ -95,8 +111,9 @@ class MavlinkEndpoint:
             False: mavlink.MAV_RESULT_DENIED,
             None: mavlink.MAV_RESULT_UNSUPPORTED,
         }[accepted]
-        if accepted is None and message.command in _FLOWN_BY_PX4_ALONE:
-            raise NeedsFirmware(f"it asks for {_FLOWN_BY_PX4_ALONE[message.command]}")
+        if accepted is None and message.command not in _ONLY_ASK:
+            what = _FLOWN_BY_PX4_ALONE.get(message.command, f"MAVLink command {message.command}")
+            raise NeedsFirmware(f"it asks for {what}")
         source = (message.get_srcSystem(), message.get_srcComponent())
         self._send(mavlink.MAVLink_command_ack_message(message.command, result, 0, 0, *source))
 

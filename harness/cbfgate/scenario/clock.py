@@ -1,0 +1,206 @@
+"""Runs a scenario's event loop on simulated time, so that sleeps and timeouts mean what they say.
+
+The world moves only when no task can, by one short stretch at a time. Work that a task gives to a
+thread, as every MAVSDK call does, takes no simulated time unless it waits for the autopilot.
+"""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from cbfgate.base.errors import InputError
+from cbfgate.flight.session import Session
+from cbfgate.scenario.leg import Crashed
+from cbfgate.scenario.script import _ScriptLink
+
+STRETCH_S = 0.02
+_LOOK_S, _GLANCE_S = 0.25, 0.002
+_LONGEST_JOB_S = 5.0  # of wall-clock time, after which the world no longer waits for it
+_MOVING_M_S, _LONG_SLEEP_S = 0.2, 0.5
+
+
+@dataclass
+class _Job:
+    call: Callable[[], Any]
+    name: str
+    awaited: "asyncio.Future[Any]"
+    running: "futures.Future[Any] | None" = None
+    waited_since: float = field(default_factory=time.monotonic)
+    is_left_behind: bool = False
+
+
+class _Clock:
+    """It stands in for the loop's selector, which is asked whenever the loop has nothing to do."""
+
+    def __init__(self, session: Session, stall_s: float, on_stretch: Callable[[], object]) -> None:
+        self._session, self._stall_s, self._on_stretch = session, stall_s, on_stretch
+        self._loop: Any = asyncio.get_running_loop()
+        if not isinstance(self._loop, asyncio.selector_events.BaseSelectorEventLoop):
+            raise InputError(
+                "a scenario needs asyncio's own event loop, and not uvloop or the like"
+            )
+        self._selector = self._loop._selector  # type: ignore[attr-defined]
+        self._in_executor = self._loop.run_in_executor
+        self._threads = futures.ThreadPoolExecutor(32, "scenario")
+        self._jobs: deque[_Job] = deque()
+        self._others = asyncio.all_tasks()
+        self._sockets = len(self._selector.get_map())
+        self._pilot: asyncio.Future[None] | None = None
+        self._task: asyncio.Future[Any] | None = None
+        self._flown_at, self._flown_s = time.monotonic(), session.time_s
+        self.script: _ScriptLink | None = None
+        self._is_held = False
+        self.error: BaseException | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._selector, name)
+
+    async def run(self, scenario: Callable[[], Any]) -> None:
+        with self._installed():
+            self._task = asyncio.ensure_future(scenario())
+            try:
+                await asyncio.wait([self._task])
+                if self.error:
+                    raise self.error
+                self._task.result()
+            finally:
+                for task in asyncio.all_tasks() - self._others:
+                    task.cancel()
+
+    @property
+    def has_company(self) -> bool:
+        """Whether anything but the scenario's own task may want a turn."""
+        others = len(asyncio.all_tasks() - self._others) > 1
+        return others or self.script is not None or self._next_timer_s() < math.inf
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """For a request of the Drone's, which steps the world itself."""
+        self._is_held = True
+        try:
+            yield
+        finally:
+            self._is_held = False
+
+    async def stretch(self) -> None:
+        """Lets every other task run, and then the world."""
+        self._pilot = self._loop.create_future()
+        try:
+            await self._pilot
+        finally:
+            self._pilot = None
+
+    def select(self, timeout_s: float | None) -> Any:
+        if timeout_s == 0 or self.error or not self._task or self._task.done():
+            return self._selector.select(0 if timeout_s == 0 else _GLANCE_S)
+        try:
+            wait_s = _LOOK_S if self._is_held else self._take_a_turn()
+            self._watch()
+        except Exception as error:  # it must reach the scenario's judge, and not the loop
+            self.error, wait_s = error, 0.0
+            self._task.cancel()
+        return self._selector.select(wait_s)
+
+    @contextmanager
+    def _installed(self) -> Iterator[None]:
+        loop = self._loop
+        loop._selector, loop.run_in_executor = self, self._hand_over
+        loop.time = lambda: self._session.time_s
+        try:
+            yield
+        finally:
+            loop._selector = self._selector
+            del loop.time, loop.run_in_executor
+            self._threads.shutdown(wait=False, cancel_futures=True)
+
+    def _hand_over(self, executor: Any, call: Callable[..., Any], *given: Any) -> Any:
+        if self._is_held:
+            return self._in_executor(executor, call, *given)
+        name = getattr(call, "__qualname__", "")
+        start = (executor or self._threads).submit
+        self._jobs.append(
+            job := _Job(lambda: start(call, *given), name, self._loop.create_future())
+        )
+        return job.awaited
+
+    def _take_a_turn(self) -> float:
+        """Returns for how long the loop may then wait, in wall-clock time."""
+        session, script = self._session, self.script
+        if script:
+            script.listen()
+        for job in self._jobs:
+            if self._has_ended(job):
+                self._end(job)
+                return 0.0
+        if self._loop._ready:  # MAVSDK's threads have handed it something
+            return 0.0
+        until_s = self._next_timer_s()
+        if not (self._pilot or script or until_s < math.inf):
+            return _GLANCE_S if self._jobs else _LOOK_S
+        if session.crashed and not self._pilot:
+            raise Crashed
+        if len(self._selector.get_map()) > self._sockets:
+            self._cannot_repeat("the scenario talks to something outside the simulation")
+        session.run_for(STRETCH_S if self._pilot else min(STRETCH_S, until_s - session.time_s))
+        session.relay_messages()
+        self._on_stretch()
+        is_moving = math.hypot(*session.state[3:6]) > _MOVING_M_S
+        if self._pilot and not self._pilot.done():
+            self._pilot.set_result(None)
+        elif not (is_moving or session.time_s + _LONG_SLEEP_S < until_s < math.inf):
+            self._flown_s = session.time_s
+        # What runs outside does so in wall-clock time, so the world keeps to that pace.
+        is_outside = len(self._selector.get_map()) > self._sockets
+        return STRETCH_S * (is_outside or any(job.is_left_behind for job in self._jobs))
+
+    def _has_ended(self, job: _Job) -> bool:
+        """Returns once it has, or once it is known to wait for the autopilot."""
+        script, owed = self.script, 0
+        if job.running is None:
+            owed = script.owed if script else 0  # to earlier jobs
+            job.running, job.waited_since = job.call(), time.monotonic()
+        assert job.running
+        while not (job.is_left_behind or (script and script.owed > owed)):
+            if futures.wait([job.running], _GLANCE_S).done:
+                break
+            if script:
+                script.listen()
+            if time.monotonic() - job.waited_since > _LONGEST_JOB_S:
+                job.is_left_behind = True
+                self._cannot_repeat("the scenario waited for a thread, in wall-clock time")
+        job.waited_since = time.monotonic()
+        return job.running.done()
+
+    def _end(self, job: _Job) -> None:
+        assert job.running
+        self._jobs.remove(job)
+        if self.script:
+            self.script.listen(after=job.name)
+        if job.awaited.cancelled():
+            return
+        if error := job.running.exception():
+            job.awaited.set_exception(error)
+        else:
+            job.awaited.set_result(job.running.result())
+
+    def _next_timer_s(self) -> float:
+        times_s = (timer.when() for timer in self._loop._scheduled if not timer.cancelled())
+        return float(min(times_s, default=math.inf))
+
+    def _cannot_repeat(self, why: str) -> None:
+        self._session.unrepeatable = self._session.unrepeatable or why
+
+    def _watch(self) -> None:
+        """For a scenario that awaits something that never comes."""
+        if self._session.time_s != self._flown_s:
+            self._flown_at, self._flown_s = time.monotonic(), self._session.time_s
+        elif time.monotonic() - self._flown_at > self._stall_s:
+            raise TimeoutError(
+                f"the scenario did not fly for {self._stall_s:g} s of wall-clock time"
+            )
