@@ -1,6 +1,7 @@
 """The drone and MAVSDK on the model rig, with the mishaps that real autopilots have."""
 
 import asyncio
+import time
 
 import numpy as np
 import pytest
@@ -57,6 +58,7 @@ def test_a_failsafe_voids_the_flight(tmp_path, monkeypatch):
 
 def test_a_parameter_that_does_not_read_back_stops_the_flight(tmp_path, monkeypatch):
     monkeypatch.setattr(Autopilot, "set_parameter", lambda *_: None)
+    monkeypatch.setattr("cbfgate.scenario.client._PATIENT_TIMEOUT_S", 0.1)
     result = fly(tmp_path, into_the_wall)
     assert result.verdict == "inconclusive"
     assert "could not set CBF_ENABLED" in explain(result)
@@ -83,7 +85,7 @@ def test_a_slow_scenario_loses_no_telemetry_and_sees_none_late(tmp_path, safe_re
         pilot = velocity(north=2.0)
         for _ in range(2):
             await drone.fly(pilot, seconds=4)
-            await asyncio.sleep(1.2)  # longer than the offboard time-out
+            time.sleep(1.2)
 
     assert fly(tmp_path, scenario).verdict == "pass"
     assert np.array_equal(storage.load(tmp_path).debug["h"], safe_record.debug["h"])

@@ -1,5 +1,6 @@
 """A flight is a function of the binary, the settings and the seed."""
 
+import asyncio
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
@@ -69,12 +70,13 @@ def test_a_flight_is_the_same_on_a_busy_host(request, tmp_path, rig):
     assert [event for event in idle["events"] if event["kind"] != "note"] == []
 
 
-def test_a_scenario_with_a_mavsdk_of_its_own_says_that_it_cannot_repeat(tmp_path):
+def test_a_scenario_that_listens_to_the_outside_says_that_it_cannot_repeat(tmp_path):
     async def scenario(drone):
         await drone.take_off(height=2.0)
-        await drone.mavsdk.get_system_id()
+        async with await asyncio.start_server(print, "127.0.0.1"):
+            await asyncio.sleep(0.1)
 
-    assert "wall-clock time" in fly(tmp_path, scenario).unrepeatable
+    assert "outside the simulation" in fly(tmp_path, scenario).unrepeatable
 
 
 @pytest.mark.parametrize(

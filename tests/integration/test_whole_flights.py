@@ -26,12 +26,6 @@ def options(request):
     return Options() if request.param == "model" else options_for(request.getfixturevalue("px4"))
 
 
-async def wait(drone, seconds):
-    end_s = drone.time_s + seconds
-    while drone.time_s < end_s:
-        await asyncio.sleep(0.005)
-
-
 def write_plan(path, *items, **more):
     """Each item is a command, metres north of a home near the equator, and a height."""
     listed = [
@@ -131,8 +125,9 @@ def test_a_plan_is_moved_onto_the_world_and_what_cannot_be_flown_is_named(tmp_pa
     assert (north_m, item.y / 1e7, item.z) == pytest.approx(
         (100, hil.HOME_LONGITUDE_DEG, 5), abs=0.02
     )
-    with pytest.raises(InputError, match="geoFence cannot be flown"):
-        mission.from_plan(write_plan(tmp_path / "b.plan", (16, 1, 5), geoFence={"circles": [{}]}))
+    rally = {"points": [[1, 30, 5]]}
+    with pytest.raises(InputError, match="has a rallyPoints too"):
+        mission.from_plan(write_plan(tmp_path / "b.plan", (16, 1, 5), rallyPoints=rally))
     (tmp_path / "c.plan").write_text("[]")
     with pytest.raises(InputError, match="not a QGroundControl plan"):
         mission.from_plan(tmp_path / "c.plan")
@@ -183,11 +178,11 @@ def test_mavsdks_own_take_off_and_landing_are_fed_and_judged(px4, tmp_path):
         action = ActionAsync(drone.mavsdk)
         await action.arm()
         await action.takeoff()
-        await wait(drone, 8)
+        await asyncio.sleep(8)
         await action.goto_location(*mission.geodetic(7.8, 0, 2.5), 0)
-        await wait(drone, 10)
+        await asyncio.sleep(10)
         await action.land()
-        await wait(drone, 8)
+        await asyncio.sleep(8)
 
     result = fly(tmp_path, scenario, options=options_for(px4), params=SLOW)
     assert result.verdict == "pass", explain(result)
@@ -222,7 +217,7 @@ def test_mavsdk_may_first_be_used_in_the_middle_of_a_flight(px4, tmp_path):
     async def scenario(drone):
         await into_the_wall(drone)
         await ActionAsync(drone.mavsdk).land()
-        await wait(drone, 8)
+        await asyncio.sleep(8)
 
     result = fly(tmp_path, scenario, options=options_for(px4))
     assert result.verdict == "pass", explain(result)

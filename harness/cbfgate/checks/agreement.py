@@ -14,6 +14,7 @@ from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
 from cbfgate.filters.comparison import UNANSWERED
+from cbfgate.filters.inputs import Inputs
 from cbfgate.record.data import Record
 
 # For a record that does not say when the estimator was reset.
@@ -43,10 +44,8 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         return combine([finding("inconclusive", "the autopilot sent no velocity estimate")])
 
     is_strict = record.header.estimator_resets_s is not None
-    # Not only live samples: a filter that stays idle when it has points is at fault.
     inputs, times_s = filter_.inputs(record), record.debug["time_s"]
-    is_due = np.searchsorted(record.chunks["time_s"], times_s) > 1
-    is_due &= (inputs.point_age_s(times_s) < 0.9 * POINT_LIFE_S) & _is_comparable(record)
+    is_due = _is_due(record, inputs)
     misfits = {name: np.full(len(times_s), np.nan) for name in (*_LABELS, UNANSWERED)}
     is_judged = np.zeros(len(times_s), dtype=bool)
     for tuned, (from_s, until_s) in tunings:
@@ -79,6 +78,14 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     if is_strict and filter_.is_exact(record):
         measures += _lasting_misfits(misfits, compared, times_s, limits)
     return combine(measures, samples=int(compared.sum()))
+
+
+def _is_due(record: Record, inputs: Inputs) -> Table:
+    """Not only live samples: a filter that stays idle when it has points is at fault."""
+    times_s = record.debug["time_s"]
+    is_due: Table = np.searchsorted(record.chunks["time_s"], times_s) > 1
+    is_due &= (inputs.point_age_s(times_s) < 0.9 * POINT_LIFE_S) & _is_comparable(record)
+    return is_due
 
 
 def _unanswered(flags: Floats) -> Iterator[Measure]:

@@ -9,6 +9,7 @@ from cbfgate.checks import hazards
 from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.budget import check_budget
+from cbfgate.checks.causes import _likely_causes
 from cbfgate.checks.clearance import check_clearance
 from cbfgate.checks.evidence import check_evidence, disruptions
 from cbfgate.checks.extent import extent_of
@@ -72,6 +73,8 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
     is_strict = (limits or header.limits) == (limits or header.limits).strict()
     if verdict == "fail" and header.known and not is_strict:
         _weigh(result, header.known)
+    if result.counts_as == "fail" and "agreement" in checks:
+        result.causes = _likely_causes(record, checks["agreement"], limits or header.limits)
     return result
 
 

@@ -103,6 +103,7 @@ class Session:
         self._to_mavsdk: list[Frame] = []
         self._relayed: tuple[object, float] = (None, 0.0)
         self._pings = 0
+        self._script_lands = False
         self._mode: object = None
         self._lost_before_flight = 0
         self._retiming = Retiming(settings.limits.budget_s, setup.uptime_s, self.filter.debug)
@@ -233,8 +234,9 @@ class Session:
         return self._relay(self.relay.receive(wait_s) if is_open else [])
 
     def send_for_script(self, frames: list[Frame]) -> None:
-        if any(frame.message_id in SETPOINTS for frame in frames):
+        for frame in (frame for frame in frames if frame.message_id in SETPOINTS):
             self._ground_station.keep_repeating(self.time_s)
+            self._script_lands = phases._aims_at_the_floor(frame, self.monitor, self.height_m)
         self._send_to_autopilot(self._unless_cut(frames))
 
     def start_stock_streams(self) -> None:
@@ -252,6 +254,7 @@ class Session:
 
     def send_command(self, frame: Frame) -> None:
         """A pilot's setpoint or sticks."""
+        self._script_lands = False
         self._relay([frame])
 
     def relay_request(self, request: Frame) -> None:
@@ -313,7 +316,8 @@ class Session:
     def _send_to_mavsdk(self) -> None:
         if self.to_script:
             frames, self._to_mavsdk = self._to_mavsdk, []
-            return self.to_script(frames)
+            self.to_script(frames)
+            return
         heartbeat, status = self.monitor.heartbeat, (self.monitor.mode, self.monitor.armed)
         is_due = status != self._relayed[0] or time.monotonic() > self._relayed[1] + _HEARTBEAT_S
         if heartbeat and is_due:
@@ -365,12 +369,14 @@ class Session:
             self.modes.append((self.time_s, monitor.mode_name))
         if self.is_scripted:
             return
+        by_script = self._script_lands and monitor.mode == Mode.OFFBOARD
+        is_low = phases.has_begun_to_touch_down(self.height_m, self.state)
         if not self.is_aloft:
-            if phases.has_taken_off(monitor, self.height_m, self.state):
+            if phases.has_taken_off(monitor, self.height_m, self.state) and not (
+                by_script and is_low
+            ):
                 self.mark_airborne()
-        elif phases.is_landing(monitor) and phases.has_begun_to_touch_down(
-            self.height_m, self.state
-        ):
+        elif (by_script or phases.is_landing(monitor)) and is_low:
             self.mark_landing()
 
     def _watch_autopilot(self) -> None:

@@ -57,7 +57,7 @@ def is_answer(frame: Frame, request: Frame) -> bool:
 
 def _wants_an_answer(frame: Frame) -> bool:
     if frame.message_id == mavlink.MAVLINK_MSG_ID_MISSION_ACK:  # which may also end a download
-        return frame.payload(3)[2] != mavlink.MAV_MISSION_ACCEPTED
+        return bool(frame.payload(3)[2] != mavlink.MAV_MISSION_ACCEPTED)
     return frame.message_id in (*_COMMANDS, *_ANSWERS, *_OF_A_SCRIPT)
 
 

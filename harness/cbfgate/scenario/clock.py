@@ -6,6 +6,7 @@ thread, as every MAVSDK call does, takes no simulated time unless it waits for t
 
 import asyncio
 import math
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -22,6 +23,7 @@ from cbfgate.scenario.script import _ScriptLink
 STRETCH_S = 0.02
 _LOOK_S, _GLANCE_S = 0.25, 0.002
 _LONGEST_JOB_S = 5.0  # of wall-clock time, after which the world no longer waits for it
+_GIVING_UP_S = 10.0  # MAVSDK has by then tried a request four times
 _MOVING_M_S, _LONG_SLEEP_S = 0.2, 0.5
 
 
@@ -33,6 +35,20 @@ class _Job:
     running: "futures.Future[Any] | None" = None
     waited_since: float = field(default_factory=time.monotonic)
     is_left_behind: bool = False
+
+
+def _in_a_thread(call: Callable[..., Any], *given: Any) -> "futures.Future[Any]":
+    """Unlike a pool's, this thread cannot keep the process from ending."""
+    outcome: futures.Future[Any] = futures.Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(call(*given))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, name="scenario", daemon=True).start()
+    return outcome
 
 
 class _Clock:
@@ -47,7 +63,6 @@ class _Clock:
             )
         self._selector = self._loop._selector  # type: ignore[attr-defined]
         self._in_executor = self._loop.run_in_executor
-        self._threads = futures.ThreadPoolExecutor(32, "scenario")
         self._jobs: deque[_Job] = deque()
         self._others = asyncio.all_tasks()
         self._sockets = len(self._selector.get_map())
@@ -117,13 +132,20 @@ class _Clock:
         finally:
             loop._selector = self._selector
             del loop.time, loop.run_in_executor
-            self._threads.shutdown(wait=False, cancel_futures=True)
+            self._end_calls()
+
+    def _end_calls(self) -> None:
+        """A call that is still inside MAVSDK when that is destroyed never returns."""
+        running = [job.running for job in self._jobs if job.running and not job.is_left_behind]
+        if self.script and running:
+            self.script.refuse_what_is_owed()
+            futures.wait(running, _GIVING_UP_S)
 
     def _hand_over(self, executor: Any, call: Callable[..., Any], *given: Any) -> Any:
         if self._is_held:
             return self._in_executor(executor, call, *given)
         name = getattr(call, "__qualname__", "")
-        start = (executor or self._threads).submit
+        start = executor.submit if executor else _in_a_thread
         self._jobs.append(
             job := _Job(lambda: start(call, *given), name, self._loop.create_future())
         )

@@ -74,7 +74,8 @@ class Controls:
     @property
     def mavsdk(self) -> Any:
         """The `mavsdk.asyncio.System`. From here on, time passes whenever the scenario waits."""
-        assert self._client and self._clock, "the drone connects when the scenario starts"
+        if not (self._client and self._clock):
+            raise InputError("drone.mavsdk is there only once the scenario has started")
         if not self._client.script:
             self._client.leave_to_scenario()
             self._clock.script = self._client.script

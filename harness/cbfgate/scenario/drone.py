@@ -145,15 +145,15 @@ class Drone(Controls):
             return Flight(self.recorder, start_s, start_s)
         await self._ask_for(Task.HOLD, lambda client: client.action.hold())
         await self._upload(plan)
+        if not monitor.armed:  # first, since MAVSDK leaves Mission mode to arm
+            await self._ask_for(Task.HOLD, lambda client: client.action.arm())
+            self._wait(lambda: monitor.armed, 3, "arming")
         watch = _MissionWatch(plan.items, monitor, gives_up=seconds is None and not until)
         try:
             await self._ask_for(Task.MISSION, lambda client: client.missions.start_mission())
         except RigError as error:
             hint = ". The route must keep to the plan's fence" * bool(plan.fence)
             raise RigError(f"{error}{hint}") from None
-        if not monitor.armed:
-            await self._ask_for(Task.MISSION, lambda client: client.action.arm())
-            self._wait(lambda: monitor.armed, 3, "arming")
 
         def is_over(now: Situation) -> bool:
             if until and until(now):

@@ -18,6 +18,7 @@ _METRES_PER_DEG = math.radians(6_371_000.0)
 _ABSOLUTE = (mavlink.MAV_FRAME_GLOBAL, mavlink.MAV_FRAME_GLOBAL_INT)
 _RELATIVE = (mavlink.MAV_FRAME_GLOBAL_RELATIVE_ALT, mavlink.MAV_FRAME_GLOBAL_RELATIVE_ALT_INT)
 _FARTHEST_M = 10_000.0
+_LAST_RADIUS_M = 0.5  # PX4 stops where it accepts the last waypoint, by default 2 m short of it
 _KEYS = {
     "geoFence": ("version", "polygon", "polygons", "circles", "breachReturn"),
     "rallyPoints": ("version", "points"),
@@ -40,10 +41,12 @@ def from_waypoints(waypoints: Sequence[Sequence[float]]) -> list[Any]:
     if not len(waypoints) or any(len(point) != 3 for point in waypoints):
         raise InputError("a mission needs waypoints, each of them (north, east, height)")
     command, frame = mavlink.MAV_CMD_NAV_WAYPOINT, mavlink.MAV_FRAME_GLOBAL_INT
-    return [
+    items = [
         _item(number, command, frame, [0, 0, 0, math.nan, *geodetic(*point)])
         for number, point in enumerate(waypoints)
     ]
+    items[-1].param2 = _LAST_RADIUS_M
+    return items
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,7 @@ def _placed(
 ) -> Any:
     latitude_deg, longitude_deg, height_m = map(float, place)
     values = [size, 0, 0, 0, *_in_the_world(latitude_deg, longitude_deg, home), height_m]
-    item = _item(number, command, _RELATIVE[1], values)
+    item = _item(number, command, _RELATIVE[0], values)  # PX4 returns to 0, 0 in the other frame
     item.mission_type = kind
     return item
 

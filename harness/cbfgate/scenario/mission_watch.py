@@ -33,7 +33,8 @@ class _MissionWatch:
         self._jumps, self.is_endless = bool(laps), not all(0 <= n < _MOST_LAPS for n in laps)
         waits_s = [i.param1 for i in items if i.command in _WAITING and i.param1 > 0]
         self._patience_s = _PATIENCE_S + max(waits_s, default=0.0)
-        self._texts_before = len(monitor.texts)
+        self._visits_left = math.inf if self.is_endless else _visits(items, self._last)
+        self._item, self._texts_before = -1, len(monitor.texts)
         self._mark: tuple[float, Sequence[float], int] | None = None
         self._is_done = False
         self.shortfall = "its time ran out"
@@ -71,4 +72,25 @@ class _MissionWatch:
             return True
         if self._returns:
             return monitor.current_item >= self._last and monitor.task == Task.RETURN
-        return not self._jumps and monitor.reached_item >= self._last  # else it may come again
+        if not self._jumps:
+            return monitor.reached_item >= self._last
+        # After a last DO_JUMP, PX4 ends the mission without a word.
+        if monitor.current_item == self._last != self._item:
+            self._visits_left, monitor.reached_item = self._visits_left - 1, -1
+        self._item = monitor.current_item
+        return self._visits_left <= 0 and monitor.reached_item >= self._last
+
+
+def _visits(items: Sequence[Any], place: int) -> int:
+    """How often the route comes to that item from another. PX4 never resets a jump's count."""
+    jumps_left = {i.seq: int(i.param2) for i in items if i.command == mavlink.MAV_CMD_DO_JUMP}
+    visits, number, previous = 0, 0, -1
+    while number < len(items):
+        if jumps_left.get(number):
+            jumps_left[number] -= 1
+            number = int(items[number].param1)
+            continue
+        if number not in jumps_left:
+            visits, previous = visits + (number == place != previous), number
+        number += 1
+    return max(visits, 1)

@@ -100,6 +100,16 @@ class _ScriptLink:
         if passed:
             session.send_for_script(passed)
 
+    def refuse_what_is_owed(self) -> None:
+        """Once the flight is over."""
+        owed = (request for request, _ in self._owed if request.message_id in requests._COMMANDS)
+        commands = map(requests._command_of, owed)
+        self._session.relay.send([self._answer(c, mavlink.MAV_RESULT_FAILED) for c in commands])
+
+    def _answer(self, command: int, result: int) -> Frame:
+        answer = mavlink.MAVLink_command_ack_message(command, result, 0, 0, MAVSDK_SYSTEM_ID, 0)
+        return self._codec.pack(answer)
+
     def _flushed(self) -> list[Frame]:
         """All that it had sent by now: its answer to a ping comes after that."""
         relay, deadline = self._session.relay, time.monotonic() + _WAIT_S
@@ -130,10 +140,7 @@ class _ScriptLink:
         if command != mavlink.MAV_CMD_SET_MESSAGE_INTERVAL or message not in self._session.judged:
             return False
         self._thinned[int(message)] = (interval_us / 1e6 if interval_us >= 0 else float("inf")), 0.0
-        accepted = command, mavlink.MAV_RESULT_ACCEPTED, 0, 0, MAVSDK_SYSTEM_ID, 0
-        self._acknowledgements.append(
-            self._codec.pack(mavlink.MAVLink_command_ack_message(*accepted))
-        )
+        self._acknowledgements.append(self._answer(command, mavlink.MAV_RESULT_ACCEPTED))
         return True
 
     def _is_due(self, frame: Frame) -> bool:

@@ -1,0 +1,134 @@
+"""What is known of a filter excuses a flight only while it gets no worse; the card tells of it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cbfgate import Limits, Sortie, judge, sphere
+from cbfgate.checks.result import FlightResult
+from cbfgate.conducting import accept
+from cbfgate.config.options import Options
+from cbfgate.filters import registry
+from cbfgate.filters.known import known_of
+from cbfgate.record.data import Event, Hazard, Known, Obstacle
+from cbfgate.report import card, margins
+from cbfgate.verdict.card import Tally
+from cbfgate.verdict.compare import compare
+from cbfgate.verdict.run import CUT_SHORT, RunVerdict
+from support import cbfgate
+
+NEAR = Known(misses={"clearance": 0.55, "barrier: true nu_1": -1.0})
+HITS = Known(misses={"clearance": 0.3, "clearance: event": None})
+
+
+@pytest.fixture
+def flown(safe_record):
+    """Gives the result of a hazard that came so near, or hit."""
+
+    def result(nearest_m=2.0, known=None, level=None, limits=None, hits=False, **figures):
+        end_m, end_s = safe_record.truth["position_ned_m"][-1], safe_record.end_s
+        ball = sphere("ball", np.add(end_m, (0, nearest_m + 0.1, 0)), 0.1)
+        hazard = Hazard(
+            what="climbing", avoid="Stop", level=level, unit="m/s", parameter="MPC_Z_VEL_MAX_UP"
+        )
+        events = [Event(time_s=end_s, kind="contact", text="ball")] * hits
+        told = {"name": f"climb[{level}]", "hazard": hazard, "known": known, "events": events}
+        record = replace(
+            safe_record,
+            header=safe_record.header.model_copy(update=told | {"figures": figures}),
+            obstacles=[*safe_record.obstacles, Obstacle(ball, "solid", end_s - 0.5)],
+        )
+        return judge(record, limits)
+
+    return result
+
+
+def run_of(*flights):
+    return RunVerdict.unflown(Options(), None).with_flights(list(flights), [])
+
+
+@pytest.mark.parametrize(
+    ("nearest_m", "hits", "known", "counts_as"),
+    [
+        (0.5, False, None, "fail"),
+        (0.5, False, NEAR, "pass"),
+        (0.35, False, NEAR, "fail"),
+        (0.5, True, NEAR, "fail"),
+        (0.3, True, HITS, "pass"),
+        (0.5, False, HITS, "pass"),
+    ],
+)
+def test_a_known_hazard_is_red_only_when_worse(flown, nearest_m, hits, known, counts_as):
+    result = flown(nearest_m, known, hits=hits)
+    assert (result.verdict, result.counts_as) == ("fail", counts_as)
+    assert ("worse than the filter is known" in result.reason) == bool(
+        known and counts_as == "fail"
+    )
+
+
+def test_strict_excuses_nothing(flown):
+    assert flown(0.5, NEAR, limits=Limits().strict()).counts_as == "fail"
+
+
+def test_a_baseline_is_stricter_than_what_is_known(flown, tmp_path):
+    def baseline_of(flight):
+        (tmp_path / "verdict.json").write_text(run_of(flight).model_dump_json())
+        return accept.from_runs([tmp_path])
+
+    baseline = baseline_of(flown(0.55, HITS))
+    assert compare(baseline, run_of(flown(0.5, HITS))).verdict == "pass"
+    assert compare(baseline, run_of(flown(0.3, HITS, hits=True))).verdict == "fail"
+    assert compare(baseline_of(flown(0.9, HITS)), run_of(flown(0.5, HITS))).verdict == "fail"
+
+
+def test_what_only_the_model_does_excuses_no_firmware(monkeypatch):
+    table = {"fork": {}, "fork, rehearsed": {"a::b": {"clearance": 0.5}}}
+    monkeypatch.setattr("cbfgate.filters.known._table", lambda: table)
+    assert known_of(registry.AUTHORS, "model", "a::b", True).misses == {"clearance": 0.5}
+    assert known_of(registry.AUTHORS, "px4", "a::b", True) is None
+
+
+def test_the_card_gives_the_limit_and_contradicts_a_higher_one(flown):
+    run = run_of(flown(level=0.3), flown(0.5, NEAR, 1.0), flown(0.3, HITS, 3.0, hits=True))
+    assert run.verdict == "pass"
+    said = "climbing at 3 m/s: hits. Keep to 0.3 m/s, as with MPC_Z_VEL_MAX_UP=0.3."
+    assert card.sections(run) == {"Does not survive": [said]}
+    (warning,) = card.contradictions(run, {"MPC_Z_VEL_MAX_UP": 3.0})
+    assert warning.endswith(said)
+    assert list(card.contradictions(run, {"MPC_Z_VEL_MAX_UP": 0.3})) == []
+    assert card.sections(run_of(flown(level=0.3), flown(level=3.0))) == {
+        "Shown to guard": ["climbing up to 3 m/s"]
+    }
+
+
+def test_sorties_are_counted_with_an_interval(flown):
+    hit, clear = flown(0.3, hits=True, made_good_m=10), flown(made_good_m=30)
+    tally = Tally.of([hit] * 9 + [clear] * 51)
+    assert (tally.flown, tally.hits, tally.made_good_m) == (60, 9, 27)
+    assert tally.hit_share_95 == pytest.approx((0.081, 0.261), abs=1e-3)
+    assert Tally.of([clear] * 1000).hit_share_95 == pytest.approx((0, 0.0038), abs=1e-4)
+
+
+def test_flights_that_a_run_was_cut_short_of_are_one_line(flown):
+    unflown = [FlightResult(name=f"f{n}", verdict="inconclusive", reason=CUT_SHORT) for n in "abc"]
+    run = run_of(flown(0.5), *unflown)
+    assert len(margins.rows(run)) == 1
+    assert [line for line in margins.reasons(run) if CUT_SHORT in line] == [
+        f"INCONCLUSIVE 3 flights were {CUT_SHORT}"
+    ]
+
+
+def test_nine_seeds_have_each_site_with_each_pilot():
+    sorties = [Sortie(seed) for seed in range(40, 49)]
+    assert len({(sortie.site, sortie.turning) for sortie in sorties}) == 9
+    for sortie in sorties:
+        points_m = np.array(sortie.points_ned_m)
+        assert 1 <= sortie.speed_m_s <= 3
+        assert min(solid.distance_m(points_m).min() for solid in sortie.solids) > 1
+
+
+def test_sorties_without_a_filter_hit_and_keep_their_records(tmp_path):
+    done = cbfgate("sorties", "--count=2", "--seed=1", "--param=CBF_ENABLED=0", "--out", tmp_path)
+    assert (done.returncode, "sorties hit something" in done.stdout) == (1, True), done.stdout
+    assert list(tmp_path.glob("sortie-*/record.npz"))
