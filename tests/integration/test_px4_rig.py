@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -73,6 +74,7 @@ def test_parameters_left_from_the_hardened_filter_do_not_name_the_build(tmp_path
     ("flaw", "cause"),
     [
         ({"names": ["MPC_XY_P"]}, "PX4 without the CBF safety filter"),
+        ({"names": ["CBF_ENABLED", "SENS_GPS0_DELAY"]}, "PX4 v1.18, which cannot be flown"),
         ({"crc": 99}, "CBF_DEBUG has another layout"),
         ({}, "exited with code 7 while starting"),
     ],
@@ -142,6 +144,15 @@ def test_an_instance_that_another_px4_holds_is_passed_over(px4, tmp_path, monkey
         holder.communicate(b"\n")
     assert "all in use" in explain(result)
     lock.unlink()
+
+
+def test_a_start_up_script_that_switches_the_filter_off_fails(px4, tmp_path):
+    build = tmp_path / "build"
+    shutil.copytree(px4.folder, build, symlinks=True, ignore=shutil.ignore_patterns("sanitized"))
+    with (build / "etc/init.d/rc.mc_apps").open("a") as script:
+        script.write("param set CBF_ENABLED 0\n")
+    result = fly(tmp_path, into_the_wall, options=options_for(Build.at(build)))
+    assert (result.verdict, "CBF_ENABLED was saved as 1" in explain(result)) == ("fail", True)
 
 
 def test_never_armable_quotes_px4(px4, tmp_path):

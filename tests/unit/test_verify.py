@@ -68,6 +68,25 @@ def test_each_refusal_has_its_reason(store, tree, changes, reason):
     assert reason in "\n".join(objections(store(**changes), tree, {}))
 
 
+@pytest.mark.parametrize(
+    ("path", "line", "is_refused"),
+    [
+        ("ROMFS/px4fmu_common/init.d/rc.mine", "\tparam set CBF_ENABLED 0", True),
+        ("boards/acme/one/init/rc.board_defaults", "true && param set CBF_KAPPA $MINE", True),
+        ("boards/acme/one/init/rc.board_extras", "param reset CBF_*", True),
+        ("boards/acme/one/init/rc.board_extras", "param set CBF_ENABLED 1", False),
+        ("boards/acme/one/init/rc.board_extras", "param set-default CBF_ENABLED 0", False),
+        ("boards/acme/one/init/rc.board_extras", "# param set CBF_ENABLED 0", False),
+    ],
+)
+def test_a_boards_script_must_leave_the_filter_alone(store, tree, path, line, is_refused):
+    (tree / path).parent.mkdir(parents=True, exist_ok=True)
+    (tree / path).write_text(f"#!/bin/sh\n{line}\n")
+    found = verify_run(run := store(), tree).objections
+    assert [text.startswith(f"{path}:2 overwrites CBF_") for text in found] == [True] * is_refused
+    assert not verify_run(run, tree, accepted=[path] * is_refused).objections
+
+
 def test_tighter_limits_and_the_same_parameters_are_accepted(store, tree):
     run = store(settings=Settings(limits=Limits(clearance_m=0.7)), params={"MC_YAW_P": 2})
     assert not objections(run, tree, {"MC_YAW_P": 2, "CBF_ENABLED": 1})

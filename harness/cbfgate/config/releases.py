@@ -31,7 +31,14 @@ RELEASES = (
     Release("v1.15", "src/lib/heatshrink", "MC_SLOW_DEF_HVEL", guarded_stick_mode=3),
     Release("v1.16", "msg/versioned", "MPC_VEL_NF_FRQ", **_SINCE_1_16),
     Release("v1.17", "src/modules/fw_mode_manager", "MAN_DEADZONE", **_SINCE_1_16),
-    Release("v1.18", "src/modules/failure_injection_manager", "SENS_GPS0_DELAY", **_SINCE_1_16),
+    Release(
+        "v1.18",
+        "src/modules/failure_injection_manager",
+        "SENS_GPS0_DELAY",
+        **_SINCE_1_16,
+        refusal="it has replaced parameters that the rig sets, such as EKF2_GPS_DELAY and "
+        "COM_RC_OVERRIDE. cbfgate takes v1.14 to v1.17",
+    ),
 )
 
 

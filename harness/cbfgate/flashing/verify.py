@@ -23,6 +23,7 @@ from cbfgate.flashing import flashed
 from cbfgate.flashing.cleared import Cleared
 from cbfgate.flashing.flown import Flown, read_flown
 from cbfgate.flashing.repairs import repairs_of
+from cbfgate.flashing.start_up import _overwrites
 from cbfgate.link.aircraft import Aircraft, read_aircraft
 from cbfgate.report import card, margins
 from cbfgate.verdict.board import describe_board
@@ -86,6 +87,8 @@ def verify_run(
     if aircraft and not built:
         built = flashed.build_on(aircraft, run)
     found += flashed.differences(built, run) if built else _about_the_repairs(run, tree, accepted)
+    overwrites = _overwrites(tree, flown.parameters)
+    found += [objection for path, objection in overwrites.items() if path not in accepted]
     is_run_sound = not found or (is_run_sound and bool(built) and not firmware)
     if flown.parameters and (params_file or assignments or not url):
         found += _about_the_choice(wanted, cleared, params_file)
@@ -100,7 +103,8 @@ def verify_run(
         hint = "Without --params, `verify` writes a file that would be cleared."
         return Decision(found, named + [hint] * (is_run_sound and params_file is not None))
     known = [*flown.defaults, *wanted.unapplied, *wanted.values]
-    _refuse_unknown(accepted, run, tree, [*known, *(aircraft.parameters if aircraft else ())])
+    others = [name for name in accepted if name not in overwrites]
+    _refuse_unknown(others, run, tree, [*known, *(aircraft.parameters if aircraft else ())])
     values = cleared.parameters(wanted.values)
     warnings = list(card.contradictions(flown.run, values))
     if not is_input:
@@ -132,7 +136,7 @@ def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[s
     run = RunVerdict.load(run_dir)
     flown = read_flown(run, run_dir)
     found = _about_the_flights(run, flown, tree, _as_flashed(tree, registry.of_record(run.filter)))
-    found += _about_the_repairs(run, tree, ())
+    found += [*_about_the_repairs(run, tree, ()), *_overwrites(tree, flown.parameters).values()]
     if flown.parameters:
         found += Cleared(run, run_dir, tree, flown).objections(params, is_all=False)
     return found

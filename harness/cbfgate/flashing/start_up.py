@@ -1,0 +1,48 @@
+"""A board's start-up scripts, which no flight runs, and which can undo a cleared parameter."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from cbfgate.config.parameters import is_of_a_filter
+
+_OF_SITL = ("boards/px4/sitl/", "ROMFS/px4fmu_common/init.d-posix/")
+_LARGEST_BYTES = 1 << 18
+# `set-default` is left out, since a saved value wins over it.
+_WRITE = re.compile(
+    r"""^[^#\n]*?\bparam +(set|reset) +["']?(\w+)(\*?)["']? *["']?([^\s"';]*)""", re.M
+)
+
+
+def _overwrites(tree: Path, cleared: Mapping[str, float]) -> dict[str, str]:
+    """By the path of each script that changes a parameter of the filter, the objection."""
+    guarded = {name: value for name, value in cleared.items() if is_of_a_filter(name)}
+    found = {}
+    for path, text in _scripts(tree):
+        for write in _WRITE.finditer(text):
+            verb, named, wildcard, value = write.groups()
+            for name in (n for n in guarded if n == named or (wildcard and n.startswith(named))):
+                if verb == "reset" or not _is(value, guarded[name]):
+                    line = text.count("\n", 0, write.end()) + 1
+                    found[path] = (
+                        f"{path}:{line} overwrites {name}, which is cleared at {guarded[name]:g}. "
+                        f"No flight runs that script. If your board does not, pass --accept {path}"
+                    )
+    return found
+
+
+def _scripts(tree: Path) -> Iterator[tuple[str, str]]:
+    for file in sorted((*tree.glob("ROMFS/**/*"), *tree.glob("boards/**/*"))):
+        path = file.relative_to(tree).as_posix()
+        is_script = file.is_file() and file.suffix != ".md" and not path.startswith(_OF_SITL)
+        if is_script and file.stat().st_size < _LARGEST_BYTES:
+            if b"param " in (content := file.read_bytes()):
+                yield path, content.decode(errors="replace")
+
+
+def _is(text: str, value: float) -> bool:
+    with suppress(ValueError):
+        return math.isclose(float(text), value, rel_tol=1e-6)
+    return False
