@@ -37,9 +37,9 @@ def _scripts(tree: Path) -> Iterator[tuple[str, str]]:
     for file in sorted((*tree.glob("ROMFS/**/*"), *tree.glob("boards/**/*"))):
         path = file.relative_to(tree).as_posix()
         is_script = file.is_file() and file.suffix != ".md" and not path.startswith(_OF_SITL)
-        if is_script and file.stat().st_size < _LARGEST_BYTES:
-            if b"param " in (content := file.read_bytes()):
-                yield path, content.decode(errors="replace")
+        is_small = is_script and file.stat().st_size < _LARGEST_BYTES
+        if is_small and b"param " in (content := file.read_bytes()):
+            yield path, content.decode(errors="replace")
 
 
 def _is(text: str, value: float) -> bool:

@@ -77,6 +77,8 @@ def verify_run(
         raise
     source, flown = _as_flashed(tree, filter_), read_flown(run, run_dir)
     found = [*_about_the_flights(run, flown, tree, source), *equipment.differences(run, settings)]
+    overwrites = _overwrites(tree, flown.parameters)
+    found += [objection for path, objection in overwrites.items() if path not in accepted]
     if chosen and chosen.name != run.filter:
         found.append(f"the {run.filter} filter was flown, and not the {chosen.name} one")
     if not (is_run_sound := not found):  # before the link, which may raise
@@ -87,8 +89,6 @@ def verify_run(
     if aircraft and not built:
         built = flashed.build_on(aircraft, run)
     found += flashed.differences(built, run) if built else _about_the_repairs(run, tree, accepted)
-    overwrites = _overwrites(tree, flown.parameters)
-    found += [objection for path, objection in overwrites.items() if path not in accepted]
     is_run_sound = not found or (is_run_sound and bool(built) and not firmware)
     if flown.parameters and (params_file or assignments or not url):
         found += _about_the_choice(wanted, cleared, params_file)
