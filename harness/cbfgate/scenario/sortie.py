@@ -3,6 +3,7 @@
 The pilot trusts the filter, so its straight lines lead through whatever stands in the way.
 """
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats
 from cbfgate.scenario.drone import Drone
-from cbfgate.scenario.pilots import Setpoint, Situation
+from cbfgate.scenario.pilots import Pilot, Setpoint, Situation, Sticks
 from cbfgate.world.solids import Solid, box, cylinder
 
 SITES = ("yard", "room", "wood")
@@ -25,6 +26,7 @@ _CEILING_M = 4.5
 _START_ROOM_M, _POINT_ROOM_M, _SHORTEST_LEG_M = 2.5, 1.5, 4.0
 _POINTS = 24  # more than any pilot gets through
 _ARRIVED_M, _FACING_DEG, _PATIENCE_S = 0.7, 15.0, 4.0
+_FULL_TURN_DEG, _FULL_CLIMB_M_S = 120.0, 2.5  # what a pilot answers with a full stick
 
 
 @dataclass(frozen=True)
@@ -79,13 +81,16 @@ class Sortie:
         )
 
     async def fly(self, drone: Drone) -> None:
-        """In an empty world."""
+        """In an empty world. A filter that does not guard offboard mode is flown by stick."""
         drone.recorder.is_drawn = True
         drone.note(str(self))
         for solid in self.solids:
             drone.spawn(solid)
+        pilot, has_sticks = self.pilot(), "offboard" not in drone.filter.modes
+        if has_sticks:
+            await drone.set_parameters(MPC_VEL_MANUAL=self.speed_m_s)
         await drone.take_off(START_HEIGHT_M)
-        await drone.fly(pilot := self.pilot(), SECONDS)
+        await drone.fly(_by_stick(pilot, self.speed_m_s) if has_sticks else pilot, SECONDS)
         drone.recorder.figures[MADE_GOOD] = round(pilot.made_good_m, 2)
 
 
@@ -114,6 +119,22 @@ class Traveller:
         speed_m_s = 0.0 if is_waiting else min(self._speed_m_s, 1.5 * left_m)
         velocity = (way_m * speed_m_s / max(left_m, 1e-6)).round(1).tolist()
         return Setpoint(None, velocity, None, None if self._turning == TURNING[2] else course_deg)
+
+
+def _by_stick(pilot: Traveller, full_stick_m_s: float) -> Pilot:
+    def sticks(now: Situation) -> Sticks:
+        wanted = pilot(now)
+        north, east, down = np.asarray(wanted.velocity_ned_m_s)
+        level = complex(north, east) * cmath.rect(
+            1 / full_stick_m_s, -math.radians(now.heading_deg)
+        )
+        goal_deg = now.heading_deg if wanted.heading_deg is None else wanted.heading_deg
+        turn = math.remainder(goal_deg - now.heading_deg, 360) / _FULL_TURN_DEG
+        shares = np.clip([level.real, level.imag, -down / _FULL_CLIMB_M_S, turn], -1, 1)
+        # The root makes up for PX4's dead zone and expo.
+        return Sticks(*(np.sign(shares) * np.sqrt(np.abs(shares))).round(2).tolist())
+
+    return sticks
 
 
 def _yard(rng: np.random.Generator) -> list[Solid]:
