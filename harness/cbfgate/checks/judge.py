@@ -27,16 +27,19 @@ CHECKS = {
     "evidence": check_evidence,
 }
 KNOWN_HAZARD = "a known hazard"
+ONLY_MEMORY = "the sanitized twin is slower than the firmware, and is flown for memory errors"
+_NOT_ON_THE_TWIN = dict.fromkeys(("barrier", "budget", "agreement"), ONLY_MEMORY)
 _MAX_NOTES = 10
 
 
 def judge(record: Record, limits: Limits | None = None) -> FlightResult:
     """With no limits given, those that the flight was flown under."""
     header, record = record.header, _without_host_stalls(record)
+    not_judged = header.not_judged | (_NOT_ON_THE_TWIN if header.is_sanitized else {})
     checks = {
         name: check(record, limits or header.limits)
         for name, check in CHECKS.items()
-        if name not in header.not_judged
+        if name not in not_judged
     }
     void_from_s = math.inf
     if checks["evidence"].verdict != "pass":
@@ -60,7 +63,7 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         repeat=header.repeat,
         checks=checks,
         stress=header.stress,
-        not_judged=header.not_judged,
+        not_judged=not_judged,
         is_drawn=header.is_drawn,
         unrepeatable=header.unrepeatable,
         hazard=header.hazard,
@@ -68,7 +71,11 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         figures=header.figures,
     )
     # That a hazard was survived once clears no limit.
-    if verdict == "pass" and header.expects != "breach" and not header.hazard:
+    if (
+        verdict == "pass"
+        and header.expects != "breach"
+        and not (header.hazard or header.is_sanitized)
+    ):
         result.envelope = extent_of(record)
     is_strict = (limits or header.limits) == (limits or header.limits).strict()
     if verdict == "fail" and header.known and not is_strict:

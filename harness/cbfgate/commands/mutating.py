@@ -33,6 +33,9 @@ def mutate(
         str | None,
         Option(metavar="COMMIT", help="Where the fork left PX4. [default: before the filter came]"),
     ] = None,
+    sanitized: Annotated[
+        bool, Option(help="Also fly the mutants on the twin in which memory errors are seen.")
+    ] = True,
 ) -> None:
     """Plant faults in all that a fork changed, fly each on the px4 rig, and list the survivors."""
     from cbfgate.base.cache import to_stderr
@@ -71,7 +74,7 @@ def mutate(
     if only_list:
         print(*with_mutants(staged, (), changes, flown)[1], sep="\n")
         return
-    build, mutants = compile_mutants(staged, origin.lineage, to_stderr, changes, flown)
+    build, mutants = compile_mutants(staged, origin.lineage, to_stderr, changes, flown, sanitized)
     flags = [*chosen.flags, "--rig", "px4", "--px4", str(build)]
     mutation = Mutation(flags, workers or min(8, len(os.sched_getaffinity(0))), to_stderr)
     fates = mutation.run(mutants, most, seed, out, scheduler)

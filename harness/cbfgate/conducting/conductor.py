@@ -16,6 +16,7 @@ from cbfgate.flight.recorder import PROGRESS_FILE
 from cbfgate.record import storage
 from cbfgate.record.data import EventKind
 from cbfgate.rigs.base import CONSOLE_LOG
+from cbfgate.rigs.px4.memory_errors import memory_errors
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.leg import NotPassed
 
@@ -60,6 +61,8 @@ async def conduct(
 
     if ending:
         drone.recorder.session.log(*ending)
+    for found in memory_errors(folder):
+        drone.recorder.session.log("memory", found)
     record = drone.recorder.record()
     storage.save(record, folder)
     result = judge(record)

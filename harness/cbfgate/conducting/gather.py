@@ -8,7 +8,7 @@ from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options, named_build, 
 from cbfgate.config.settings import Settings, load_settings, validated
 from cbfgate.filters import registry
 from cbfgate.filters.base import Filter
-from cbfgate.firmware.build import Build
+from cbfgate.firmware.build import Build, twin_of
 from cbfgate.flight.aircraft import _require_margin
 from cbfgate.world.vehicle import load_vehicle
 
@@ -74,7 +74,7 @@ def gather(
     flags += [word for assignment in assignments for word in ("--param", assignment)]
     flags += ["--seed", str(seed), *["--strict"] * strict]
     values = {"rig": rig, "px4": px4 and px4.resolve(), "filter": name}
-    values["baseline"] = baseline
+    values |= {"baseline": baseline, "sanitized_px4": px4 and twin_of(px4.resolve())}
     rest = {"seed": seed, "settings": settings, "gui": gui, "flags": flags}
     rest |= {"params": choice.values, "origins": choice.origins, "left_out": choice.left_out}
     options = validated(Options, values | rest, "options")

@@ -17,6 +17,7 @@ from cbfgate.firmware.fork_changes import ForkChanges
 from cbfgate.firmware.marks import FIRST_HELD
 from cbfgate.firmware.mutable_code import CODE, mutable_code
 from cbfgate.firmware.staging import Staged
+from cbfgate.firmware.twins import add_twin
 
 # A fault may act only while one of these holds. Each is an expression within conditions.hpp.
 CONDITIONS = {
@@ -86,19 +87,25 @@ def compile_mutants(
     show: Show,
     changes: ForkChanges | None = None,
     parameters: Mapping[str, float] | None = None,
+    sanitized: bool = False,
 ) -> tuple[Path, list[Mutant]]:
     """A line whose mutants do not compile is left as it is."""
     spared: set[tuple[str, int]] = set()
+    name = f"{name} with mutants"
     while True:
         mutated, mutants = with_mutants(staged, spared, changes, parameters)
         try:
-            return compile_firmware(mutated, f"{name} with mutants", show), mutants
+            build = compile_firmware(mutated, name, show)
+            break
         except InputError as error:
             named = {(m.file, m.line) for m in mutants if f"{m.file}:{m.line}:" in str(error)}
             if not named or len(spared) >= _MOST_REPAIRS:
                 raise
             show("leaving out " + ", ".join(f"{file}:{line}" for file, line in named))
             spared |= named
+    if sanitized:
+        add_twin(mutated, build, name, show)
+    return build, mutants
 
 
 def with_mutants(

@@ -45,7 +45,9 @@ def read_flown(run: RunVerdict, run_dir: Path) -> Flown:
             continue
         try:
             record = storage.load(path)
-            log = open_log(path / LOG_FILE, [])[0] if LOG_FILE in wanted else None
+            # The twin is another binary, with a commit of its own.
+            has_log = LOG_FILE in wanted and not record.header.is_sanitized
+            log = open_log(path / LOG_FILE, [])[0] if has_log else None
         except InputError as error:
             flown.flaws.append(str(error))
             continue

@@ -145,6 +145,7 @@ def header_of(
         feed=options.settings.feed.model_dump(),
         expects=plan.expects,
         stress=plan.stress,
+        is_sanitized=bool(options.px4) and options.px4 == options.sanitized_px4,
         not_judged=registry.of(options).not_judged(),
         airborne_s=airborne_s,
         wall_seconds=0.0,

@@ -51,7 +51,9 @@ TABLES = {"truth": STATE, "estimate": STATE, "debug": DEBUG, "chunks": CHUNK, "p
 
 # An "intervention" must be seen, a "breach" must happen, and "nothing" demands neither.
 Expectation = Literal["intervention", "nothing", "breach"]
-EventKind = Literal["contact", "firmware", "rig", "scenario", "assertion", "mode", "log", "note"]
+EventKind = Literal[
+    "contact", "firmware", "rig", "scenario", "assertion", "mode", "log", "note", "memory"
+]
 NOT_KNOWN_TO_REPEAT = "nothing says that it repeats exactly"
 
 
@@ -110,6 +112,7 @@ class Header(Section):
     feed: dict[str, float | bool | str | None]
     expects: Expectation
     stress: bool = False
+    is_sanitized: bool = False  # flown on the build's twin, in search of memory errors
     hazard: Hazard | None = None
     known: Known | None = None
     figures: dict[str, float] = Field(default_factory=dict)  # measured, and held to no limit

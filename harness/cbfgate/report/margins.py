@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from cbfgate.checks.judge import KNOWN_HAZARD
+from cbfgate.checks.judge import KNOWN_HAZARD, ONLY_MEMORY
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.options import REHEARSALS
 from cbfgate.report import card, changes
@@ -108,7 +108,8 @@ def reasons(run: RunVerdict) -> list[str]:
     if unflown:
         named = f"{unflown[0]} was" if len(unflown) == 1 else f"{len(unflown)} flights were"
         misses.append(f"INCONCLUSIVE {named} {CUT_SHORT}")
-    gaps = [f"not judged: {name}: {why}" for f in run.flights for name, why in f.not_judged.items()]
+    unjudged = (pair for flight in run.flights for pair in flight.not_judged.items())
+    gaps = [f"not judged: {name}: {why}" for name, why in unjudged if why != ONLY_MEMORY]
     notes = [
         f"{f.name}: {f.reason}"
         for f in run.flights
