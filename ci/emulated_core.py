@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cbfgate.board.elf import Elf
+from cbfgate.board.figures import THREAD_DATA
 from cbfgate.board.machine import Machine
 from cbfgate.board.meter import Meter
 from cbfgate.board.steps import Answer, Step
@@ -22,7 +23,7 @@ class EmulatedCore:
     def __init__(self, elf: Elf, processor: str) -> None:
         self.machine = Machine(elf)
         self.meter = Meter(self.machine, processor, [])
-        self.callers = [("PX4 v1.15's work queue and position controller", 760)]
+        self.callers = [THREAD_DATA, ("PX4 v1.15's work queue and position controller", 760)]
         self._input, self._output = (self.machine.store(bytes(n)) for n in (_INPUT_BYTES, 28))
 
     def start(self, parameters: Mapping[str, float], time_s: float) -> None:

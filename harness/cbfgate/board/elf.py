@@ -50,6 +50,7 @@ class Elf:
         functions = [s for s in symbols if s["st_info"]["type"] == "STT_FUNC"]
         self.symbols |= {s.name: s["st_value"] & ~1 for s in functions}  # less the Thumb bit
         self._functions = sorted((s["st_value"] & ~1, s["st_size"], s.name) for s in functions)
+        self._found: dict[str, set[int]] = {}
 
     @property
     def flash_bytes(self) -> int:
@@ -60,7 +61,10 @@ class Elf:
 
     def find(self, pattern: str) -> list[int]:
         """The functions whose mangled name matches."""
-        return sorted({start for start, _, name in self._functions if re.fullmatch(pattern, name)})
+        if pattern not in self._found:
+            matches = re.compile(pattern).fullmatch
+            self._found[pattern] = {start for start, _, name in self._functions if matches(name)}
+        return sorted(self._found[pattern])
 
     def function_at(self, address: int) -> tuple[int, int, str]:
         """Its start, its size and its name."""

@@ -4,6 +4,8 @@ from pydantic import BaseModel
 
 # NuttX saves all 53 registers on the stack of the thread that is interrupted, and aligns them.
 INTERRUPT_FRAME = ("an interrupt's frame", 216)
+# NuttX keeps errno and the like at the far end of each stack. This is PX4's usual size of them.
+THREAD_DATA = ("NuttX's thread data", 24)
 
 
 class Timing(BaseModel):
@@ -32,6 +34,21 @@ class Heap(BaseModel):
     where: str = ""
 
 
+class Ram(BaseModel):
+    heap_size_bytes: int  # the board's RAM, less the firmware's static data
+    used_bytes: int = 0  # the most at once, by all that runs in the emulator
+    where: str = ""
+    refused_bytes: int = 0  # of an allocation that failed
+
+
+class Reception(BaseModel):
+    """Of the MAVLink receiver."""
+
+    fault: str = ""  # why points do not reach the filter as they were sent
+    stack: Stack = Stack()
+    stack_size_bytes: int = 0
+
+
 class Difference(BaseModel):
     """The largest that held throughout some calls in a row."""
 
@@ -52,6 +69,8 @@ class Figures(BaseModel):
     crash: str = ""
     stack: Stack = Stack()
     heap: Heap = Heap()
+    ram: Ram | None = None  # these two need a whole firmware, and older runs lack them
+    reception: Reception | None = None
     worst: Timing = Timing()
     probes: dict[str, Timing] = {}
     typical_instructions: int = 0  # the median in flight, with points

@@ -2,7 +2,8 @@
 
 import ctypes
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import unicorn
@@ -18,7 +19,19 @@ from cbfgate.board.elf import Elf
 BLOCK = np.dtype([(name, "u4") for name in ("address", "size", "sp", "lr", "r0", "r1")])
 _TRACED = (arm.UC_ARM_REG_SP, arm.UC_ARM_REG_LR, arm.UC_ARM_REG_R0, arm.UC_ARM_REG_R1)
 _ARGUMENTS = (arm.UC_ARM_REG_R0, arm.UC_ARM_REG_R1, arm.UC_ARM_REG_R2, arm.UC_ARM_REG_R3)
+# What a function must leave as it found it, and where it returns to.
+_PRESERVED = (
+    *range(arm.UC_ARM_REG_R4, arm.UC_ARM_REG_R11 + 1),
+    *range(arm.UC_ARM_REG_S16, arm.UC_ARM_REG_S31 + 1),
+    *(arm.UC_ARM_REG_SP, arm.UC_ARM_REG_LR),
+)
+_SAVED = struct.Struct(f"<{len(_PRESERVED)}I")
 MAX_BLOCKS = 4_000_000
+_MOST_SERVICES = 20_000  # in one call
+
+# Thumb code.
+RETURN_ZERO = (0x2000, 0x4770)  # movs r0, #0; bx lr
+_LEAVE = (0xF8DF, 0xF000)  # ldr.w pc, =word
 
 _PAGE = 0x1000
 # Our own memory lies where no supported chip has any.
@@ -26,9 +39,18 @@ RETURN = 0x7000_0000
 _SCRATCH, _SCRATCH_BYTES = 0x7100_0000, 0x8000
 HEAP, HEAP_BYTES = 0x7200_0000, 0x8_0000
 STACK_TOP, _STACK_BYTES = 0x7400_0000, 0x10_0000
+# The second thread's stack. Above it lie the registers that it had when it stopped.
+THREAD_TOP, _THREAD_BYTES = 0x7500_0000, 0x1_0000
 _PERIPHERALS = ((0x4000_0000, 0x2000_0000), (0xE000_0000, 0x10_0000))
 
 Snapshot = list[Table]
+# Is given a call's first five arguments. Returns its result, or None to stop the caller there.
+Service = Callable[..., int | None]
+
+
+class Region(NamedTuple):
+    address: int
+    size: int
 
 
 class Crash(Exception):
@@ -48,36 +70,44 @@ class _Trace(ctypes.Structure):
 
 
 class Machine:
-    def __init__(self, elf: Elf) -> None:
+    def __init__(self, elf: Elf, heap: Sequence[Region] = (Region(HEAP, HEAP_BYTES),)) -> None:
         self.elf = elf
         # An M7 runs an M4's code too. With UC_MODE_MCLASS, Unicorn would refuse doubles.
         self._cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
         self._cpu.ctl_set_cpu_model(arm.UC_CPU_ARM_CORTEX_M7)
         self._ram: list[Table] = []
-        self._map_memory()
+        self._map_memory([*heap, Region(THREAD_TOP - _THREAD_BYTES, _THREAD_BYTES + _SAVED.size)])
+        self._services: dict[int, Service] = {}
         self._free_scratch = _SCRATCH
         self._blocks = np.empty(MAX_BLOCKS, BLOCK)
         self._trace = self._install_hook()
 
     def call(self, function: int, *arguments: int) -> int:
-        cpu = self._cpu
-        for register, value in zip(_ARGUMENTS, arguments, strict=False):
-            cpu.reg_write(register, value)
-        cpu.reg_write(arm.UC_ARM_REG_SP, STACK_TOP)
-        cpu.reg_write(arm.UC_ARM_REG_LR, RETURN | 1)
-        self._trace.count = 0
-        try:
-            cpu.emu_start(function | 1, RETURN)
-        except unicorn.UcError as error:
-            raise self._crash(f"crashed ({str(error).partition(' (')[0].lower()})") from None
-        if cpu.reg_read(arm.UC_ARM_REG_PC) != RETURN:
-            raise self._crash("did not return")
-        return int(cpu.reg_read(arm.UC_ARM_REG_R0))
+        self._enter(STACK_TOP, arguments)
+        self._run(function)
+        return int(self._cpu.reg_read(arm.UC_ARM_REG_R0))
+
+    def start_thread(self, function: int, *arguments: int) -> None:
+        """Runs it on a second stack, until a service stops it. A snapshot holds it as it stands."""
+        self._enter(THREAD_TOP, arguments)
+        self._run_thread(function)
+
+    def resume_thread(self, result: int) -> None:
+        """With the result of the service that stopped it."""
+        saved = _SAVED.unpack(self.read(THREAD_TOP, _SAVED.size))
+        for register, value in zip((*_PRESERVED, _ARGUMENTS[0]), (*saved, result), strict=True):
+            self._cpu.reg_write(register, value)
+        self._run_thread(saved[-1])
 
     @property
     def blocks(self) -> Table:
         """Of the last call, until the next."""
         return self._blocks[: self._trace.count]
+
+    def arguments_of(self, functions: Sequence[int]) -> list[tuple[int, int]]:
+        """The first two, each time that the last call entered one of them."""
+        entries = self.blocks[np.isin(self.blocks["address"], functions, kind="sort")]
+        return list(entries[["r0", "r1"]].tolist())
 
     def read(self, address: int, size: int) -> bytes:
         return bytes(self._cpu.mem_read(address, size))
@@ -105,6 +135,11 @@ class Machine:
         for function in functions:
             self.write(function, b"\x00\xbf" * bool(words and function % 4) + code)  # a nop
 
+    def serve(self, function: int, service: Service) -> None:
+        """Puts Python in its place, before it has run."""
+        self.replace([function], _LEAVE, RETURN | 1)
+        self._services[function] = service
+
     def snapshot(self) -> Snapshot:
         return [region.copy() for region in self._ram]
 
@@ -112,28 +147,66 @@ class Machine:
         for region, saved in zip(self._ram, snapshot, strict=True):
             region[:] = saved
 
-    def _crash(self, what: str) -> Crash:
+    def crash(self, what: str) -> Crash:
         blocks = self.blocks.copy()
         where = self.elf.function_at(int(blocks["address"][-1]))[2] if len(blocks) else "its start"
         return Crash(f"{what} in {where}", blocks)
 
-    def _map_memory(self) -> None:
+    def _enter(self, stack_top: int, arguments: Sequence[int]) -> None:
+        for register, value in zip(_ARGUMENTS, arguments, strict=False):
+            self._cpu.reg_write(register, value)
+        self._cpu.reg_write(arm.UC_ARM_REG_SP, stack_top)
+        self._cpu.reg_write(arm.UC_ARM_REG_LR, RETURN | 1)
+
+    def _run_thread(self, address: int) -> None:
+        if self._run(address):
+            raise self.crash("ended")
+        self.write(THREAD_TOP, _SAVED.pack(*map(self._cpu.reg_read, _PRESERVED)))
+
+    def _run(self, address: int) -> bool:
+        """Whether it returned, and was not stopped by a service."""
+        cpu, self._trace.count = self._cpu, 0
+        for _ in range(_MOST_SERVICES):
+            try:
+                cpu.emu_start(address | 1, RETURN)
+            except unicorn.UcError as error:
+                raise self.crash(f"crashed ({str(error).partition(' (')[0].lower()})") from None
+            if cpu.reg_read(arm.UC_ARM_REG_PC) != RETURN or self._trace.count == MAX_BLOCKS:
+                raise self.crash("did not return")
+            if not self._trace.count:
+                return True
+            last, _, sp, address, r0, r1 = self._blocks[self._trace.count - 1].item()
+            if not (service := self._services.get(last)):
+                return True
+            try:
+                result = service(r0, r1, *map(cpu.reg_read, _ARGUMENTS[2:]), self.word(sp))
+            except unicorn.UcError:
+                raise self.crash("crashed (invalid pointer)") from None
+            if result is None:
+                return False
+            cpu.reg_write(arm.UC_ARM_REG_R0, result)
+            if address == RETURN | 1:  # the service was a tail call
+                return True
+        raise self.crash("did not return")
+
+    def _map_memory(self, ram: list[Region]) -> None:
+        # NuttX's first stack follows its data.
+        parts = [(a, n + _PAGE * is_ram, is_ram) for a, n, _, is_ram in self.elf.segments if n]
         spans: list[tuple[int, int, bool]] = []
-        for address, size, _, is_writable in sorted(s for s in self.elf.segments if s.size):
-            size += _PAGE * is_writable  # NuttX's first stack follows its data
+        for address, size, is_writable in sorted([*parts, *((*region, True) for region in ram)]):
             start, end = address - address % _PAGE, address + size + -(address + size) % _PAGE
             if spans and start < spans[-1][1]:
                 start, other_end, was_writable = spans.pop()
                 end, is_writable = max(end, other_end), is_writable or was_writable
             spans.append((start, end, is_writable))
-        for start, end, is_writable in (*spans, (HEAP, HEAP + HEAP_BYTES, True)):
+        for start, end, is_writable in spans:
             if is_writable:
                 self._ram.append(region := np.zeros(end - start, np.uint8))
                 self._cpu.mem_map_ptr(start, end - start, unicorn.UC_PROT_ALL, region.ctypes.data)
             else:
                 self._cpu.mem_map(start, end - start, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
-        own = (RETURN, _PAGE), (_SCRATCH, _SCRATCH_BYTES), (STACK_TOP - _STACK_BYTES, _STACK_BYTES)
-        for start, size in (*own, *_PERIPHERALS):
+        stack = STACK_TOP - _STACK_BYTES, _STACK_BYTES + _PAGE  # a service reads above its caller
+        for start, size in ((RETURN, _PAGE), (_SCRATCH, _SCRATCH_BYTES), stack, *_PERIPHERALS):
             if not any(other < start + size and start < end for other, end, _ in spans):
                 self._cpu.mem_map(start, size)
         for segment in self.elf.segments:

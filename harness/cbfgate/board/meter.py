@@ -1,5 +1,6 @@
 """What a traced call cost: instructions, cycles, stack and allocations."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Table
 from cbfgate.board.cycles import CORES, LINE_BYTES, BlockCost, block_cost
-from cbfgate.board.machine import STACK_TOP, Machine
+from cbfgate.board.machine import STACK_TOP, THREAD_TOP, Machine
 
 _PROLOGUE_BYTES = 24
 
@@ -21,6 +22,7 @@ class Cost:
     allocations: int
     heap_rise_bytes: int  # the most that it held beyond what it began with
     heap_kept_bytes: int
+    heap_passing_bytes: int = 0  # the most that any function held beyond what it ended with
 
 
 class Meter:
@@ -51,14 +53,22 @@ class Meter:
             *self._heap_use(blocks, timed),
         )
 
+    def stack_bytes(self, blocks: Table) -> int:
+        return int(self._depths(blocks, self._rows(blocks)).max())
+
+    def refused_bytes(self, blocks: Table) -> int:
+        """The size of the first allocation that failed, or 0."""
+        events = self._heap_events(blocks)
+        return next((size for _, size, block in events if size and block == 0), 0)
+
     def deepest_chain(self, blocks: Table) -> list[tuple[str, int]]:
         """The functions that were active, outermost first, with the bytes of each."""
         depths = self._depths(blocks, self._rows(blocks))
-        last = int(depths.argmax())
+        last, top = int(depths.argmax()), _stack_top(blocks)
         frames: list[tuple[str, int]] = []  # with the depth at its entry
         for address, sp in blocks[["address", "sp"]][: last + 1].tolist():
             start, _, name = self._elf.function_at(address)
-            depth = STACK_TOP - sp
+            depth = top - sp
             is_entry = address == start
             while frames and (frames[-1][1] >= depth if is_entry else frames[-1][0] != name):
                 if not is_entry and frames[-1][1] < depth:
@@ -97,7 +107,7 @@ class Meter:
         return np.asarray(rows)
 
     def _depths(self, blocks: Table, rows: Table) -> Table:
-        depths: Table = STACK_TOP - blocks["sp"].astype(np.int64) + self._costs[rows, 3]
+        depths: Table = _stack_top(blocks) - blocks["sp"].astype(np.int64) + self._costs[rows, 3]
         return depths
 
     def _lines(self, counts: Table) -> int:
@@ -115,20 +125,36 @@ class Meter:
                 timed[entry:end] = True
         return timed if end else ~timed
 
-    def _heap_use(self, blocks: Table, timed: Table) -> tuple[int, int, int]:
-        address = blocks["address"]
-        events = np.flatnonzero(np.isin(address, self._allocate + self._free) & timed).tolist()
-        allocations = held = most = 0
-        for index, following in zip(events, [*events[1:], len(blocks) - 1], strict=False):
-            argument = int(blocks["r1"][index])
-            if address[index] in self._free:
-                held -= self._sizes.get(argument, 0)
-            else:
-                back = min(_return_from(blocks, index, following + 1), following)
-                self._sizes[int(blocks["r0"][back])] = argument
-                allocations, held = allocations + 1, held + argument
+    def _heap_use(self, blocks: Table, timed: Table) -> tuple[int, int, int, int]:
+        allocations = held = most = held_by_all = most_by_all = 0
+        for index, size, block in self._heap_events(blocks):
+            if size and block:
+                self._sizes[block] = size
+            change = (size or -self._sizes.get(block, 0)) if block else 0
+            held_by_all += change
+            most_by_all = max(most_by_all, held_by_all)
+            if timed[index]:
+                allocations, held = allocations + bool(size), held + change
                 most = max(most, held)
-        return allocations, most, held
+        return allocations, most, held, most_by_all - held_by_all
+
+    def _heap_events(self, blocks: Table) -> Iterator[tuple[int, int, int | None]]:
+        """The row, the bytes asked for (0 to free), and the address, unless it never returned."""
+        address, is_event = blocks["address"], np.zeros(len(blocks), bool)
+        for function in self._allocate + self._free:
+            is_event |= address == function
+        events = np.flatnonzero(is_event).tolist()
+        for index, following in zip(events, [*events[1:], len(blocks)], strict=False):
+            argument = int(blocks["r1"][index])
+            if int(address[index]) in self._free:
+                yield index, 0, argument
+            elif argument:
+                back = _return_from(blocks, index, following)
+                yield index, argument, int(blocks["r0"][back]) if back < following else None
+
+
+def _stack_top(blocks: Table) -> int:
+    return STACK_TOP if blocks["sp"][0] <= STACK_TOP else THREAD_TOP
 
 
 def _return_from(blocks: Table, entry: int, limit: int) -> int:

@@ -12,6 +12,7 @@ from cbfgate.record.data import CHUNK
 
 START_S = 10.0
 SCATTERED = "200 scattered points"
+WALLS = (25, 100, 200)  # their points
 _STEP_S = 0.01
 _FULL_FRAME = 200
 _LONGEST_QUEUE = 16
@@ -19,18 +20,18 @@ _SCATTERED_FRAMES = 6
 
 
 def probes() -> dict[str, list[Step]]:
-    walls = {f"a wall of {points} points": list(wall(points)) for points in (25, 100, 200)}
+    walls = {f"a wall of {points} points": list(wall(points)) for points in WALLS}
     return walls | {SCATTERED: list(scattered())}
 
 
-def wall(points: int) -> Iterator[Step]:
+def wall(points: int, frames: int = 2) -> Iterator[Step]:
     """1.5 m ahead, approached at 2 m/s, with one chunk a call."""
     columns = {25: 5, 100: 10, 200: 20}[points]
     across, down = np.meshgrid(
         np.linspace(-0.75, 0.75, columns), np.linspace(-0.6, 0.6, points // columns)
     )
     chunks = as_chunks(np.column_stack([np.full(points, 1.5), across.ravel(), down.ravel()]))
-    for call in range(2 * len(chunks)):
+    for call in range(frames * len(chunks)):
         time_s, chunk = START_S + call * _STEP_S, chunks[[call % len(chunks)]]
         yield Step(time_s, (2 * call * _STEP_S, 0, -2), (2, 0, 0), (1, 0, 0, 0), (1, 0, 0), chunk)
 

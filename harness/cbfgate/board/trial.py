@@ -8,11 +8,14 @@ from itertools import zip_longest
 import numpy as np
 
 from cbfgate.base.arrays import Table
-from cbfgate.board import answers, probes
-from cbfgate.board.figures import INTERRUPT_FRAME, Figures, Stack, Timing
+from cbfgate.board import answers, probes, reception
+from cbfgate.board.figures import INTERRUPT_FRAME, Figures, Ram, Reception, Stack, Timing
 from cbfgate.board.flights import FlownCalls
-from cbfgate.board.machine import HEAP_BYTES, Crash
+from cbfgate.board.machine import Crash
 from cbfgate.board.meter import Cost
+from cbfgate.board.nuttx import OutOfHeap
+from cbfgate.board.px4 import PositionController
+from cbfgate.board.receiver import ReceiverCrash
 from cbfgate.board.steps import Controller, Step
 
 # Work is counted in blocks of instructions and not in seconds, so every host does the same.
@@ -30,35 +33,49 @@ def measure(
 ) -> Figures:
     trial = _Trial(controller)
     try:
-        for name, steps in probes.probes().items():
-            trial.probe(name, steps, {**parameters, "CBF_ENABLED": 1})
-        trial.soak(list(probes.scattered()))
-        flights = [flight for flight in flights if flight.is_live.any()]
-        flights.sort(key=lambda flight: flight.danger(), reverse=True)
-        trial.replay_costliest(flights)
-        trial.replay_whole(flights)
+        trial.run({**parameters, "CBF_ENABLED": 1}, flights)
     except Crash as crash:
         trial.figures.crash = f"{crash}, on {trial.where}"
         if len(crash.blocks):
             trial.note(crash.blocks)
-    except _HeapIsFull:
-        pass
+    except ReceiverCrash as crash:
+        trial.reception.fault = f"the MAVLink receiver {crash}, on {trial.where}"
+    except OutOfHeap as shortage:
+        trial.note_shortage(shortage.wanted_bytes)
     if not compares_answers:
         trial.figures.answers = {}
     return trial.figures
-
-
-class _HeapIsFull(Exception):
-    """Nothing that follows would mean anything."""
 
 
 class _Trial:
     def __init__(self, controller: Controller) -> None:
         self.figures, self.where = Figures(), ""
         self._controller, self._meter = controller, controller.meter
+        self._firmware = controller if isinstance(controller, PositionController) else None
+        self.reception, self._ram = Reception(), Ram(heap_size_bytes=0)
+        if self._firmware:
+            self._ram.heap_size_bytes = self._firmware.heap_size_bytes
+            self.figures.reception, self.figures.ram = self.reception, self._ram
+        self._last_held_bytes = self._rises = 0
         self._deepest_bytes = self._heap_at_start = self._calls_at_start = self._blocks = 0
         self._kept_bytes = 0  # by the filter, since the start
         self._in_flight: list[int] = []
+
+    def run(self, probed: Mapping[str, float], flights: Sequence[FlownCalls]) -> None:
+        """`probed` are the parameters for the fixed inputs."""
+        if self._firmware:
+            self.where = "the first chunks of a wall"
+            self.reception.fault = reception.fault(self._firmware, probed)
+            self._note_receiver()
+            if self.reception.fault:
+                return  # without its points, the filter would look quick and small
+        for name, steps in probes.probes().items():
+            self.probe(name, steps, probed)
+        self.soak(list(probes.scattered()))
+        flights = [flight for flight in flights if flight.is_live.any()]
+        flights.sort(key=lambda flight: flight.danger(), reverse=True)
+        self.replay_costliest(flights)
+        self.replay_whole(flights)
 
     def probe(self, name: str, steps: list[Step], parameters: Mapping[str, float]) -> None:
         self._start(name, parameters, steps[0].time_s)
@@ -115,11 +132,17 @@ class _Trial:
         figures.heap.allocations = max(figures.heap.allocations, cost.allocations)
         return cost
 
+    def note_shortage(self, wanted_bytes: int) -> None:
+        self._ram.refused_bytes, self._ram.where = wanted_bytes, self.where
+        if self._rises >= _RISES_OF_A_LEAK:
+            self._note_leak(self._last_held_bytes / (self.figures.calls - self._calls_at_start))
+
     def _start(self, where: str, parameters: Mapping[str, float], time_s: float) -> None:
-        self.where = where
+        self.where, self._last_held_bytes, self._rises = where, 0, 0
         self._controller.start(parameters, time_s)
         self._heap_at_start = self._controller.heap_bytes()
         self._calls_at_start, self._kept_bytes = self.figures.calls, 0
+        self._held_bytes()
 
     def _run(self, steps: Iterable[Step]) -> list[Cost]:
         costs, heap = [], self.figures.heap
@@ -129,8 +152,7 @@ class _Trial:
             costs.append(cost := self.note(blocks))
             heap.peak_bytes = max(heap.peak_bytes, self._kept_bytes + cost.heap_rise_bytes)
             self._kept_bytes += cost.heap_kept_bytes
-            if cost.heap_kept_bytes > 0:
-                self._held_bytes()
+            self._held_bytes(cost.heap_passing_bytes)
         return costs
 
     def _replay(self, flight: FlownCalls) -> None:
@@ -142,7 +164,7 @@ class _Trial:
             code, sp = int(answer.blocks["size"].sum()), int(answer.blocks["sp"].min())
             if code > most_code or sp < lowest_sp:  # to measure each would double the work
                 most_code, lowest_sp = max(code, most_code), min(sp, lowest_sp)
-                self.note(answer.blocks)
+                self._held_bytes(self.note(answer.blocks).heap_passing_bytes)
             if call % (_SPELL_CALLS // 4) == 0:
                 held.append(self._held_bytes())
             if self._blocks > _REPLAY_BLOCKS * (1 if self.figures.answers else 2):
@@ -158,13 +180,26 @@ class _Trial:
     def _count(self, blocks: Table, tries: int = 1) -> None:
         self.figures.calls += 1
         self._blocks += (len(blocks) + _CALL_BLOCKS) * tries
+        self._note_receiver()
 
-    def _held_bytes(self) -> int:
-        """By the whole controller. Ends the trial before the emulated heap runs out."""
-        held_bytes = self._controller.heap_bytes() - self._heap_at_start
-        if held_bytes > HEAP_BYTES / 2:
-            self._note_leak(held_bytes / (self.figures.calls - self._calls_at_start))
-            raise _HeapIsFull
+    def _note_receiver(self) -> None:
+        receiver = self._firmware and self._firmware.receiver
+        if receiver and receiver.deepest_chain != self.reception.stack.chain:
+            self.reception.stack = Stack(chain=receiver.deepest_chain, where=self.where)
+            self.reception.stack_size_bytes = receiver.stack_bytes
+
+    def _held_bytes(self, passing_bytes: int = 0) -> int:
+        """By the whole firmware, since the start. The last call held `passing_bytes` more."""
+        used_bytes = self._controller.heap_bytes()
+        # On the board, the stack of the controller's queue comes from the heap too.
+        most_bytes = (
+            used_bytes + passing_bytes + (self._firmware.queue_stack_bytes if self._firmware else 0)
+        )
+        if most_bytes > self._ram.used_bytes:
+            self._ram.used_bytes, self._ram.where = most_bytes, self.where
+        held_bytes = used_bytes - self._heap_at_start
+        self._rises += held_bytes > self._last_held_bytes
+        self._last_held_bytes = max(held_bytes, self._last_held_bytes)
         return held_bytes
 
     def _note_leak(self, bytes_per_call: float) -> None:

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 from cbfgate.base.errors import InputError
@@ -12,20 +13,41 @@ LAUNCHER = """case "$*" in
 */mc_pos_control/*|*/uORB/*|*/px4_work_queue/*|*/lib/parameters/*) exec ccache "$@" -w -g ;;
 *) exec ccache "$@" -w -g0 ;;
 esac"""
+_CURE = (
+    "On Debian or Ubuntu, run\n"
+    "  sudo apt-get install gcc-arm-none-eabi libstdc++-arm-none-eabi-newlib make\n"
+    "or name firmware that you have built yourself with --elf"
+)
 
 
 def find_compiler() -> tuple[Path, str]:
     """With its version. conda-forge has none for these boards, so it is the user's."""
     for program in ("arm-none-eabi-g++", "make"):
         if not shutil.which(program):
-            raise InputError(
-                f"building for a board needs {program} on the PATH. On Debian or Ubuntu, run\n"
-                "  sudo apt-get install gcc-arm-none-eabi make\n"
-                "or name firmware that you have built yourself with --elf"
-            )
+            raise InputError(f"building for a board needs {program} on the PATH. {_CURE}")
     compiler = Path(shutil.which("arm-none-eabi-g++") or "")
+    _require_libraries(compiler)
     done = subprocess.run([compiler, "--version"], capture_output=True, text=True)
     return compiler, done.stdout.partition("\n")[0]
+
+
+def _require_libraries(compiler: Path) -> None:
+    """PX4's CMake begins by linking an empty program, and Debian packs its libraries apart."""
+    with tempfile.TemporaryDirectory(prefix="cbfgate-") as scratch:
+        done = subprocess.run(
+            [compiler.absolute(), "--specs=nosys.specs", "-x", "c++", "-"],
+            input="int main() {}",
+            cwd=scratch,
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+    if done.returncode:
+        said = "".join(f"\n  | {line}" for line in done.stderr.splitlines()[:3])
+        raise InputError(
+            f"{compiler} cannot link an empty program, so the fault is not the firmware's:{said}\n"
+            f"It needs its C and C++ libraries, newlib and libstdc++. {_CURE}"
+        )
 
 
 def environment() -> dict[str, str]:

@@ -14,13 +14,17 @@ from cbfgate.board.elf import Elf
 from cbfgate.board.flights import FlownCalls
 from cbfgate.board.px4 import PositionController
 from cbfgate.board.trial import measure
+from cbfgate.checks.result import FlightResult
 from cbfgate.conducting.folder import RunFolder
 from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.filters import registry
+from cbfgate.firmware import seal
 from cbfgate.firmware.compiler import CompileError, compile_firmware
 from cbfgate.firmware.origin import Origin
 from cbfgate.firmware.staging import DESCRIPTION_FILE, stage, target_of
 from cbfgate.firmware.target import Target
+from cbfgate.link.messages import POINTS_PER_CHUNK
+from cbfgate.record.data import Record
 from cbfgate.record.ulog import read_log
 from cbfgate.verdict.board import BoardResult
 from cbfgate.verdict.run import RunVerdict
@@ -81,7 +85,9 @@ def prepare(
             return Prepared(result)
         source = _description_beside(elf_path)
 
-    elf = _opened(elf_path, target, filter_name)
+    # A lean firmware may have no module that reports the board's name.
+    is_as_built = bool(source) and elf_path.name == f"{target.name}.elf"
+    elf = _opened(elf_path, target, filter_name, is_as_built and seal.is_intact(elf_path.parent))
     result.elf_sha256, result.flash_bytes = elf.sha256, elf.flash_bytes
     result.source = source and {key: value for key, value in source.items() if key != "board"}
     if not source:
@@ -128,7 +134,8 @@ def _measure(
     controller: PositionController, run: RunVerdict, folder: RunFolder, result: BoardResult
 ) -> None:
     to_stderr(f"running the filter on an emulated {result.name}")
-    flights = [FlownCalls(record) for f in run.flights if (record := folder.record(f.name))]
+    records = ((flight, folder.record(flight.name)) for flight in run.flights)
+    flights = [FlownCalls(r) for f, r in records if r and not _fell_to_bad_chunks(f, r)]
     try:
         result.figures = measure(controller, run.tuning, flights, result.compares_answers)
     except RigError as error:
@@ -136,6 +143,11 @@ def _measure(
     result.queue, result.queue_stack_bytes = controller.queue, controller.queue_stack_bytes
     if unknown := sorted(controller.unknown_parameters):
         result.notes.append(f"the board's firmware has no {', '.join(unknown)}")
+
+
+def _fell_to_bad_chunks(flight: FlightResult, record: Record) -> bool:
+    """The flight has reported that. Replayed, it would crash the receiver and end the trial."""
+    return flight.verdict != "pass" and bool((record.chunks["count"] > POINTS_PER_CHUNK).any())
 
 
 def _source_of(options: Options, elf_path: Path | None, origin: Origin) -> Origin:
@@ -154,10 +166,10 @@ def _source_of(options: Options, elf_path: Path | None, origin: Origin) -> Origi
     return origin
 
 
-def _opened(path: Path, target: Target, filter_name: FilterName | None) -> Elf:
+def _opened(path: Path, target: Target, filter_name: FilterName | None, is_sealed: bool) -> Elf:
     elf = Elf(path)
     board_name = target.name.rpartition("_")[0].upper().replace("-", "_")
-    if not elf.holds(board_name.encode() + b"\0"):
+    if not is_sealed and not elf.holds(board_name.encode() + b"\0"):
         raise InputError(f"{path} is not firmware for {target.name}: it never names {board_name}")
     has, flown = registry.in_board_firmware(elf.find), filter_name and registry.named(filter_name)
     if flown and flown.is_ours != has.is_ours:

@@ -5,15 +5,21 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from cbfgate.board.figures import Figures
+from cbfgate.board.figures import Figures, Ram, Reception, Stack
 from cbfgate.checks.result import CheckResult, Measure, Verdict, combine, finding
 from cbfgate.config.settings import Limits, Section, Settings
 
 NOT_NAMED = "no --board was named, so time, stack and heap on a flight controller are unknown"
+_FROM_TOPICS = (
+    "an earlier cbfgate measured this, without the MAVLink receiver, the board's RAM or NuttX's "
+    "thread data. Run the gate again to have them judged"
+)
 _LASTING_M_S2, _BRIEF_M_S2 = 0.005, 0.1  # docs/board.md says how these were chosen
 _OTHER_H_SHARE, _COMPARED_SHARE = 0.5, 0.1
 _FEWEST_CALLS = 50
 _MORE_INSTRUCTIONS = 0.05
+_LOW_STACK_BYTES = 300  # with fewer to spare, PX4's load_mon warns
+_REST_OF_PX4_BYTES = 100 * 1024  # the least heap of all that the emulator does not start
 
 
 class BoardResult(BaseModel):
@@ -100,7 +106,11 @@ def merged(shards: Sequence[BoardResult | None], limits: Limits) -> BoardResult 
         rest = {field: getattr(highest(part, field), field) for field in others}
         return highest(part, lead).model_copy(update=rest)
 
+    rams = [figures.ram for figures in measured if figures.ram]
+    receptions = [figures.reception for figures in measured if figures.reception]
     whole = {
+        "ram": max(rams, key=lambda ram: (ram.refused_bytes, ram.used_bytes), default=None),
+        "reception": max(receptions, key=lambda r: (r.fault, r.stack.used_bytes), default=None),
         "calls": sum(figures.calls for figures in measured),
         "crash": max(figures.crash for figures in measured),
         "stack": worst_of("stack", "used_bytes"),
@@ -122,22 +132,60 @@ def _measures(board: BoardResult, limits: Limits) -> Iterator[Measure]:
         text = f"flash: {board.flash_bytes:,} of {board.flash_limit_bytes:,} bytes"
         yield _at_most(text, board.flash_bytes, board.flash_limit_bytes, "B")
     if figures := board.figures:
-        if figures.crash:
-            yield finding("fail", f"the controller {figures.crash}")
-        yield _stack(board, figures)
+        yield from _emulated(board, figures, limits)
+
+
+def _emulated(board: BoardResult, figures: Figures, limits: Limits) -> Iterator[Measure]:
+    reception, ram = figures.reception, figures.ram
+    if figures.crash:
+        yield finding("fail", f"the controller {figures.crash}")
+    if reception:
+        yield from _reception(reception, is_checked=bool(figures.calls))
+    if figures.stack.chain or not reception:  # or the controller never made a call
+        yield _stack("stack", figures.stack, board.queue_stack_bytes, board.queue)
+    if ram and (ram.used_bytes or ram.refused_bytes):
+        yield _ram(ram)
+    if figures.calls or not reception:
         yield _heap(figures)
         yield from _time(board, figures, limits.budget_s)
         if board.compares_answers:
             yield _answers(figures)
 
 
-def _stack(board: BoardResult, figures: Figures) -> Measure:
-    stack, size = figures.stack, board.queue_stack_bytes
-    text = f"stack: {stack.used_bytes:,} of the {size:,} bytes of {board.queue}"
+def _reception(reception: Reception, is_checked: bool) -> Iterator[Measure]:
+    if reception.fault:
+        yield finding("fail", f"chunks: {reception.fault}")
+    elif is_checked:
+        yield finding("pass", "chunks: sent as MAVLink bytes, they reach the filter unchanged")
+    if (stack := reception.stack).chain:
+        yield _stack(
+            "stack of the MAVLink receiver", stack, reception.stack_size_bytes, "its thread"
+        )
+
+
+def _stack(title: str, stack: Stack, size: int, owner: str) -> Measure:
+    text = f"{title}: {stack.used_bytes:,} of the {size:,} bytes of {owner}"
     if stack.used_bytes > size:
         text += f", an overflow, on {stack.where}"
         text += "".join(f"\n{frame_bytes:8,}  {name}" for name, frame_bytes in stack.chain)
+    elif size - stack.used_bytes < _LOW_STACK_BYTES:
+        text += f". WARNING: with under {_LOW_STACK_BYTES} to spare, PX4 may report low stack"
     return _at_most(text, stack.used_bytes, size, "B")
+
+
+def _ram(ram: Ram) -> Measure:
+    size = f"the {ram.heap_size_bytes:,} bytes of heap in the board's RAM"
+    if ram.refused_bytes:
+        text = f"an allocation of {ram.refused_bytes:,} bytes finds no room in {size}"
+        return finding("fail", f"heap size: {text}, on {ram.where}")
+    needed_bytes = ram.used_bytes + _REST_OF_PX4_BYTES
+    text = (
+        f"heap size: {ram.used_bytes:,} bytes in use and at least {_REST_OF_PX4_BYTES:,} for the "
+        f"rest of PX4, of {size}"
+    )
+    if needed_bytes > ram.heap_size_bytes:
+        text += f"; that is too much, on {ram.where}"
+    return _at_most(text, needed_bytes, ram.heap_size_bytes, "B")
 
 
 def _heap(figures: Figures) -> Measure:
@@ -207,4 +255,6 @@ def describe_board(board: BoardResult | None) -> str:
     lines = [f"{board.verdict.upper()} board {board.name}{chip}"]
     for measure in board.check.measures if board.check else ():
         lines.append(f"  {measure.verdict:4} " + measure.label.replace("\n", "\n    "))
-    return "\n".join(lines + [f"  note: {note}" for note in board.notes])
+    is_old = bool(board.elf_sha256 and board.figures and not board.figures.reception)
+    notes = board.notes + [_FROM_TOPICS] * is_old
+    return "\n".join(lines + [f"  note: {note}" for note in notes])
