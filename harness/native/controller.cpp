@@ -73,6 +73,11 @@ cbf::Parameters filter_parameters(const ParameterMap &parameters) {
   read("CBF_CAM_TIMEOUT", p.camera_timeout_s);
   read("CBF_MEM_TIME", p.memory_s);
   read("CBF_MOVE_PTS", p.move_points);
+  read("CBF_BRAKE", p.brake_m_s2);
+  read("CBF_SEEN_TIME", p.seen_s);
+  read("CBF_RANGE", p.range_m);
+  read("CBF_BACK_SPEED", p.step_back_m_s);
+  read("CBF_CEILING", p.keep_under_ceiling);
   return p;
 }
 

@@ -31,6 +31,11 @@ struct Parameters {
   float camera_timeout_s = 0.5f;   // CBF_CAM_TIMEOUT
   float memory_s = 10.f;           // CBF_MEM_TIME
   bool move_points = true;         // CBF_MOVE_PTS
+  float brake_m_s2 = 2.4f;         // CBF_BRAKE
+  float seen_s = 40.f;             // CBF_SEEN_TIME
+  float range_m = 5.f;             // CBF_RANGE
+  float step_back_m_s = 0.7f;      // CBF_BACK_SPEED
+  bool keep_under_ceiling = true;  // CBF_CEILING
 };
 
 // TOF_OBSTACLES_CHUNK. Points are body FRD, in metres. No field can be trusted.

@@ -15,6 +15,10 @@ public:
   static constexpr int kBlocks = blocks_for(kMemoryColumns);
   static constexpr int kLeastWork = 12, kMostWork = kLeastWork + 2 * kMemoryColumns;
 
+  // Level is for what lies around the vehicle. Below is coarser, for what it may later sink onto.
+  enum Kind { Level, Below };
+  explicit Memory(Kind kind) : _kind(kind) {}
+
   // Returns the work that it took, in columns looked at, with 12 for the point itself.
   int remember(const Vec3 &point_ned, float life_s);
   void advance(const Vec3 &travel_ned, float dt_s);
@@ -32,13 +36,16 @@ private:
 
     PointBlock nearest_ned() const;
     PointBlock nearest_frd(const Rot3 &body_from_ned) const;
-    void rank();
+    void rank(float height_weight);
     void begin(int lane, const Vec3 &point_ned, float life_s);
     void extend(int lane, const Vec3 &point_ned, float life_s);
   };
 
   void replace_farthest(const Vec3 &point_ned, float life_s);
 
+  float height_weight() const;
+
+  Kind _kind;
   Columns _columns[kBlocks]{};
 };
 

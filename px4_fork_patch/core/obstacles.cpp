@@ -16,7 +16,10 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
     // One empty frame may be a glitch, and would interrupt a stop. Two mean a clear view.
     if (was_empty) {
       drop_from(0);
+      _since_frame = Motion::none();
+      _frame_age_s = 0.f;
     }
+    _is_whole = was_empty;
     doubt_memory();
     _chunks_seen = 0;
     return true;
@@ -39,7 +42,7 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
       any_valid = true;
       _is_waiting[first + i] = memory_s > 0.f && _work_left <= 0;
       if (memory_s > 0.f && _work_left > 0) {
-        _work_left -= _memory.remember(_ned_from_body * point, memory_s);
+        remember(point);
       }
     }
   }
@@ -49,6 +52,7 @@ bool Obstacles::add(const Chunk &chunk, float memory_s) {
   if (any_valid && first + count == total) {
     drop_from(total);
   }
+  _is_whole = _is_whole && any_valid;
   return any_valid;
 }
 
@@ -56,7 +60,9 @@ void Obstacles::advance(const Motion &motion, const Rot3 &ned_from_body, const V
                         float dt_s) {
   _ned_from_body = ned_from_body;
   _memory.advance(travel_ned, dt_s);
-  for (int i = Memory::kBlocks; i < block_count(); ++i) {
+  _memory_below.advance(travel_ned, dt_s);
+  _is_whole = false;
+  for (int i = kMemoryBlocks; i < block_count(); ++i) {
     PointBlock &block = _blocks[i];
     const IntLanes alive = block.life_s > all(dt_s);
     const auto moved = [&](int axis) __attribute__((always_inline)) {
@@ -78,11 +84,27 @@ void Obstacles::advance(const Motion &motion, const Rot3 &ned_from_body, const V
 
 const PointBlock *Obstacles::blocks() {
   _memory.recall(_ned_from_body.inverse(), _blocks);
+  _memory_below.recall(_ned_from_body.inverse(), _blocks + Memory::kBlocks);
   return _blocks;
+}
+
+bool Obstacles::take_whole_frame() {
+  const bool was_whole = _is_whole;
+  _is_whole = false;
+  return was_whole;
+}
+
+void Obstacles::remember(const Vec3 &point_frd) {
+  const Vec3 point_ned = _ned_from_body * point_frd;
+  _work_left -= _memory.remember(point_ned, _memory_s);
+  if (point_ned[2] > _below_from_m && point_ned[2] < _below_to_m) {
+    _work_left -= _memory_below.remember(point_ned, _memory_s);
+  }
 }
 
 void Obstacles::clear() {
   _memory.clear();
+  _memory_below.clear();
   for (PointBlock &block : _blocks) {
     block.life_s = all(0.f);
   }
@@ -101,7 +123,9 @@ void Obstacles::note_frame(const Chunk &chunk) {
     _chunks_seen = 0;
   }
   _chunks_seen |= bit;
-  if (static_cast<uint32_t>(__builtin_popcount(_chunks_seen)) * kChunkPoints >= _frame_total) {
+  const uint32_t received = static_cast<uint32_t>(__builtin_popcount(_chunks_seen)) * kChunkPoints;
+  _is_whole = received >= lesser<uint32_t>(_frame_total, kMaxPoints);
+  if (received >= _frame_total) {
     _chunks_seen = 0;
   }
 }
@@ -109,6 +133,7 @@ void Obstacles::note_frame(const Chunk &chunk) {
 void Obstacles::doubt_memory() {
   if (_may_doubt) {
     _memory.doubt(_ned_from_body.inverse());
+    _memory_below.doubt(_ned_from_body.inverse());
   }
   _may_doubt = false;
 }
@@ -120,8 +145,7 @@ void Obstacles::remember_waiting() {
     const PointBlock &block = frame()[i / kLanes];
     const int lane = i % kLanes;
     if (_is_waiting[i] && get(block.life_s, lane) > 0.f && _memory_s > 0.f) {
-      const Vec3 point{{get(block.x, lane), get(block.y, lane), get(block.z, lane)}};
-      _work_left -= _memory.remember(_ned_from_body * point, _memory_s);
+      remember(block.point(lane));
     }
     _is_waiting[i] = false;
     i = i + 1 < kMaxPoints ? i + 1 : 0;

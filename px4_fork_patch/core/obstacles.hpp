@@ -26,18 +26,41 @@ public:
   void clear();
 
   const PointBlock *blocks();
-  int block_count() const { return Memory::kBlocks + _frame_blocks; }
+  int block_count() const { return kMemoryBlocks + _frame_blocks; }
+
+  // Points that lie this far below the vehicle also go into the coarser memory.
+  void remember_below(float from_m, float to_m) { _below_from_m = from_m, _below_to_m = to_m; }
+
+  // True once for each frame of which every chunk has come.
+  bool take_whole_frame();
+  const Motion &since_frame() const { return _since_frame; }
+  template <typename Visit> CBF_INLINE void for_frame_ned(const Visit &visit) const {
+    const Vec3 *row = _ned_from_body.row;
+    for (int i = kMemoryBlocks; i < block_count(); ++i) {
+      const PointBlock &b = _blocks[i];
+      const PointBlock turned{b.dot(row[0]), b.dot(row[1]), b.dot(row[2]), b.life_s};
+      for (int lane = 0; lane < kLanes; ++lane) {
+        if (get(turned.life_s, lane) > 0.f) {
+          visit(turned.point(lane));
+        }
+      }
+    }
+  }
 
 private:
+  static constexpr int kMemoryBlocks = 2 * Memory::kBlocks;
+
+  void remember(const Vec3 &point_frd);
   void note_frame(const Chunk &chunk);
   void doubt_memory();
   void remember_waiting();
   void drop_from(int first_point);
-  PointBlock *frame() { return _blocks + Memory::kBlocks; }
+  PointBlock *frame() { return _blocks + kMemoryBlocks; }
 
-  Memory _memory;
+  Memory _memory{Memory::Level}, _memory_below{Memory::Below};
+  float _below_from_m = 0.f, _below_to_m = 0.f;
   Rot3 _ned_from_body = Rot3::identity();
-  PointBlock _blocks[Memory::kBlocks + blocks_for(kMaxPoints)]{};
+  PointBlock _blocks[kMemoryBlocks + blocks_for(kMaxPoints)]{};
   int _frame_blocks = 0;
   bool _last_was_empty = false;
 
@@ -54,6 +77,7 @@ private:
   float _frame_age_s = 0.f;
   uint32_t _frame_total = 0;
   uint32_t _chunks_seen = 0; // one bit per chunk id
+  bool _is_whole = false;
 };
 
 } // namespace cbf

@@ -66,6 +66,7 @@ struct PointBlock {
   Lanes x, y, z, life_s;
 
   CBF_INLINE IntLanes alive() const { return life_s > all(0.f); }
+  CBF_INLINE Vec3 point(int lane) const { return {{get(x, lane), get(y, lane), get(z, lane)}}; }
   CBF_INLINE Lanes range_squared() const { return x * x + y * y + z * z; }
   CBF_INLINE Lanes dot(const Vec3 &v) const { return x * v[0] + y * v[1] + z * v[2]; }
 };

@@ -1,9 +1,12 @@
-// The hardened safety filter: the paper's QP, and defined behaviour when its inputs are bad.
+// The hardened safety filter: the stopping rule or the paper's QP, and defined behaviour when its
+// inputs are bad.
 #pragma once
 
 #include "interface.hpp"
 #include "obstacles.hpp"
 #include "qp.hpp"
+#include "seen_space.hpp"
+#include "stopping.hpp"
 #include "view.hpp"
 
 namespace cbf {
@@ -16,6 +19,7 @@ struct VehicleState {
   Vec3 velocity_ned;
   bool landed;
   Vec3 position_ned = kNowhere;
+  bool is_landing = false; // by the autopilot's own Land mode
 };
 
 // Each control step calls observe(), then add() for every chunk that arrived, then filter().
@@ -35,6 +39,16 @@ private:
   CBF_OWN_FRAME void pose_problem(const Vec3 &nominal_ned);
   CBF_OWN_FRAME Vec3 follow(const Solution &solution, const Vec3 &nominal_ned);
   bool camera_is_dead() const;
+  bool must_hold() const { return camera_is_dead() || _velocity_is_lost; }
+
+  bool stops_in_time() const;
+  bool keeps_to_seen_space() const;
+  CBF_OWN_FRAME void advance(const VehicleState &state, const Vec3 &velocity_ned, float dt_s);
+  CBF_OWN_FRAME Vec3 reckoned_velocity_ned(const VehicleState &state, float dt_s) const;
+  CBF_OWN_FRAME void look();
+  CBF_OWN_FRAME void pose_rows();
+  CBF_OWN_FRAME void stop_in_time(Solution &solution);
+  CBF_OWN_FRAME bool way_ahead_looks_free();
 
   Parameters _parameters;
   View _view;
@@ -51,6 +65,17 @@ private:
   Problem _problem{}; // here, because the work queue's stack is small
   Debug _debug{};
   Obstacles _obstacles;
+
+  bool _velocity_is_lost = false;
+  float _floor_down_m = NAN; // the position estimate when it last stood
+  bool _has_lifted = false;
+  Vec3 _velocity_frd{};
+  float _held_s = 0.f;       // by unseen space, with the way ahead looking free
+  float _step_back_s = 0.f;  // that are left
+  Sight _sight;
+  Ceiling _ceiling;
+  SeenSpace _seen;
+  Stopping _stopping;
 };
 
 } // namespace cbf

@@ -31,6 +31,14 @@ void View::advance(const Rot3 &ned_from_before, const Rot3 &ned_from_body, float
   _yaw_rate_rad_s = (_yaw_rate_rad_s * kSmoothingS + turned_rad) / (kSmoothingS + dt_s);
 }
 
+View::Planes View::open_planes(const Rot3 &body_from_ned) const {
+  Planes planes;
+  fov_normals(body_from_ned, _sin, _cos, planes.open);
+  planes.narrowed[0] = planes.open[0];
+  planes.narrowed[1] = planes.open[1];
+  return planes;
+}
+
 View::Planes View::planes(const Rot3 &body_from_ned, float h) const {
   const float rate_rad_s = fabsf(_yaw_rate_rad_s);
   const float gentleness = fading(rate_rad_s, kGentleRadS, kSharpRadS);

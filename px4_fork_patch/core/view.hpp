@@ -21,6 +21,7 @@ public:
   void advance(const Rot3 &ned_from_before, const Rot3 &ned_from_body, float dt_s);
   void forget_turn() { _yaw_rate_rad_s = 0.f; }
   Planes planes(const Rot3 &body_from_ned, float h) const;
+  Planes open_planes(const Rot3 &body_from_ned) const;
 
 private:
   float _half_angle_rad = 0.f;

@@ -45,3 +45,66 @@ PARAM_DEFINE_FLOAT(CBF_MEM_TIME, 10.0f);
  * @group Multicopter Position Control
  */
 PARAM_DEFINE_INT32(CBF_MOVE_PTS, 1);
+
+/**
+ * Deceleration that the stopping rule counts on
+ *
+ * At most 0.8 of CBF_CLAMP_XY is used. 0 flies the paper's barrier in place of the rule.
+ * It needs CBF_MOVE_PTS.
+ *
+ * @unit m/s^2
+ * @min 0
+ * @max 10
+ * @decimal 1
+ * @group Multicopter Position Control
+ */
+PARAM_DEFINE_FLOAT(CBF_BRAKE, 2.4f);
+
+/**
+ * Longest time for which space that was seen to be free counts as free
+ *
+ * 0 lets the vehicle fly into space that it has not seen. It needs CBF_BRAKE and CBF_FOV_DEG.
+ *
+ * @unit s
+ * @min 0
+ * @max 120
+ * @decimal 0
+ * @group Multicopter Position Control
+ */
+PARAM_DEFINE_FLOAT(CBF_SEEN_TIME, 40.0f);
+
+/**
+ * Distance up to which the camera misses no obstacle
+ *
+ * 0 lets the vehicle fly into space that it has not seen.
+ *
+ * @unit m
+ * @min 0
+ * @max 5
+ * @decimal 1
+ * @group Multicopter Position Control
+ */
+PARAM_DEFINE_FLOAT(CBF_RANGE, 5.0f);
+
+/**
+ * Speed of the step back that widens the view
+ *
+ * It is taken when only unseen space holds the vehicle from going ahead. With 0 the vehicle waits.
+ *
+ * @unit m/s
+ * @min 0
+ * @max 2
+ * @decimal 1
+ * @group Multicopter Position Control
+ */
+PARAM_DEFINE_FLOAT(CBF_BACK_SPEED, 0.7f);
+
+/**
+ * Take a ceiling that is seen ahead to reach overhead
+ *
+ * It needs CBF_BRAKE.
+ *
+ * @boolean
+ * @group Multicopter Position Control
+ */
+PARAM_DEFINE_INT32(CBF_CEILING, 1);

@@ -11,12 +11,18 @@ CBFSafetyFilter::CBFSafetyFilter() {
 
 // The module calls every setter whenever any parameter changes, so ours are read at the same time.
 void CBFSafetyFilter::apply_parameters() {
-  int32_t move_points = _parameters.move_points;
+  int32_t move_points = _parameters.move_points, ceiling = _parameters.keep_under_ceiling;
   param_get(param_find("CBF_FOV_DEG"), &_parameters.fov_half_angle_deg);
   param_get(param_find("CBF_CAM_TIMEOUT"), &_parameters.camera_timeout_s);
   param_get(param_find("CBF_MEM_TIME"), &_parameters.memory_s);
   param_get(param_find("CBF_MOVE_PTS"), &move_points);
+  param_get(param_find("CBF_BRAKE"), &_parameters.brake_m_s2);
+  param_get(param_find("CBF_SEEN_TIME"), &_parameters.seen_s);
+  param_get(param_find("CBF_RANGE"), &_parameters.range_m);
+  param_get(param_find("CBF_BACK_SPEED"), &_parameters.step_back_m_s);
+  param_get(param_find("CBF_CEILING"), &ceiling);
   _parameters.move_points = move_points != 0;
+  _parameters.keep_under_ceiling = ceiling != 0;
   _filter.configure(_parameters);
   _edited = false;
 }
@@ -30,6 +36,10 @@ void CBFSafetyFilter::read_state() {
   vehicle_land_detected_s land;
   if (_landed_sub.update(&land)) {
     _state.landed = land.landed;
+  }
+  if (_goal_sub.update(&_goal)) {
+    _state.is_landing =
+        _goal.current.valid && _goal.current.type == position_setpoint_s::SETPOINT_TYPE_LAND;
   }
   vehicle_local_position_s local;
   const bool is_located = _position_sub.update(&local) && local.xy_valid && local.z_valid;

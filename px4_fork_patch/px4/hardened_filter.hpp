@@ -5,6 +5,7 @@
 #include <uORB/Publication.hpp>
 #include <uORB/Subscription.hpp>
 #include <uORB/topics/cbf_debug.h>
+#include <uORB/topics/position_setpoint_triplet.h>
 #include <uORB/topics/tof_obstacles_chunk.h>
 #include <uORB/topics/vehicle_attitude.h>
 #include <uORB/topics/vehicle_land_detected.h>
@@ -47,6 +48,7 @@ private:
   uORB::Subscription _attitude_sub{ORB_ID(vehicle_attitude)};
   uORB::Subscription _landed_sub{ORB_ID(vehicle_land_detected)};
   uORB::Subscription _position_sub{ORB_ID(vehicle_local_position)};
+  uORB::Subscription _goal_sub{ORB_ID(position_setpoint_triplet)};
   uORB::Subscription _chunk_sub{ORB_ID(tof_obstacles_chunk)};
   uORB::Publication<tof_obstacles_chunk_s> _chunk_queue{ORB_ID(tof_obstacles_chunk)};
 
@@ -58,5 +60,6 @@ private:
 
   // Here, because the work queue's stack is small.
   tof_obstacles_chunk_s _message{};
+  position_setpoint_triplet_s _goal{};
   cbf::Chunk _chunk{};
 };
