@@ -12,12 +12,20 @@ from cbfgate.filters.authors import AuthorsFilter
 from cbfgate.record.data import Record
 
 SYMBOL = "3cbf12SafetyFilter"  # its class, as the compiler spells it
+# The parameters of the stopping rule, which records of earlier releases lack.
+_STOPPING_DEFAULTS: dict[str, float] = {
+    "CBF_BRAKE": 2.4,
+    "CBF_SEEN_TIME": 40.0,
+    "CBF_RANGE": 5.0,
+    "CBF_BACK_SPEED": 0.7,
+    "CBF_CEILING": 1,
+}
 
 
 class HardenedFilter(AuthorsFilter):
     name = "hardened"
-    tuning: ClassVar[Mapping[str, float]] = PAPER_TUNING | HARDENED_DEFAULTS
-    defaults: ClassVar[Mapping[str, float]] = FIRMWARE_DEFAULTS | HARDENED_DEFAULTS
+    tuning: ClassVar[Mapping[str, float]] = PAPER_TUNING | HARDENED_DEFAULTS | _STOPPING_DEFAULTS
+    defaults: ClassVar[Mapping[str, float]] = FIRMWARE_DEFAULTS | HARDENED_DEFAULTS | _STOPPING_DEFAULTS
     memory_parameter = "CBF_MEM_TIME"
     feed: ClassVar[Mapping[str, Any]] = {"send_empty_frames": True}
     smooths_in_ned = True
