@@ -16,7 +16,7 @@ from emulated_core import EmulatedCore
 from cbfgate.board.elf import Elf
 from cbfgate.board.flights import Flight
 from cbfgate.board.trial import measure
-from cbfgate.config.parameters import HARDENED_DEFAULTS, PAPER_TUNING
+from cbfgate.filters.registry import HARDENED
 from cbfgate.config.settings import Limits
 from cbfgate.record import storage
 from cbfgate.verdict.board import BoardResult, describe_board
@@ -59,7 +59,7 @@ def deepest_stack_bytes(graphs: str) -> int:
 
 def check_emulated(image: Path, flights: list[Flight]) -> None:
     controller = EmulatedCore(Elf(image), "cortex-m7")
-    figures = measure(controller, PAPER_TUNING | HARDENED_DEFAULTS, flights)
+    figures = measure(controller, HARDENED.tuning, flights)
     result = BoardResult(
         name="like mro_pixracerpro",
         processor="cortex-m7",

@@ -61,7 +61,6 @@ void Obstacles::advance(const Motion &motion, const Rot3 &ned_from_body, const V
   _ned_from_body = ned_from_body;
   _memory.advance(travel_ned, dt_s);
   _memory_below.advance(travel_ned, dt_s);
-  _is_whole = false;
   for (int i = kMemoryBlocks; i < block_count(); ++i) {
     PointBlock &block = _blocks[i];
     const IntLanes alive = block.life_s > all(dt_s);
@@ -71,8 +70,6 @@ void Obstacles::advance(const Motion &motion, const Rot3 &ned_from_body, const V
     block = {moved(0), moved(1), moved(2), select(alive, block.life_s - dt_s, all(0.f))};
   }
   _may_doubt = true;
-  _work_left = kWorkPerStep;
-  remember_waiting();
   _frame_age_s += dt_s;
   if (_frame_age_s > kLongestFrameS) {
     _chunks_seen = 0;
@@ -110,6 +107,7 @@ void Obstacles::clear() {
   }
   _frame_blocks = 0;
   _chunks_seen = 0;
+  _is_whole = false;
 }
 
 // The message has no frame number, so a repeated id or another total marks a new frame.
@@ -139,7 +137,8 @@ void Obstacles::doubt_memory() {
 }
 
 // It goes on where it left off, so that no part of the view is always last.
-void Obstacles::remember_waiting() {
+void Obstacles::remember_waiting(bool is_busy) {
+  _work_left = is_busy ? kWorkPerStep / 5 : kWorkPerStep;
   int i = _next_in_turn;
   for (int looked_at = 0; looked_at < kMaxPoints && _work_left > 0; ++looked_at) {
     const PointBlock &block = frame()[i / kLanes];

@@ -23,6 +23,8 @@ public:
   // Returns false for a chunk that says nothing about the scene: malformed, or with no valid point.
   bool add(const Chunk &chunk, float memory_s);
   void advance(const Motion &motion, const Rot3 &ned_from_body, const Vec3 &travel_ned, float dt_s);
+  // Call it after advance(). A step that is busy with other work stores fewer points.
+  void remember_waiting(bool is_busy);
   void clear();
 
   const PointBlock *blocks();
@@ -53,7 +55,6 @@ private:
   void remember(const Vec3 &point_frd);
   void note_frame(const Chunk &chunk);
   void doubt_memory();
-  void remember_waiting();
   void drop_from(int first_point);
   PointBlock *frame() { return _blocks + kMemoryBlocks; }
 

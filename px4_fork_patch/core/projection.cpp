@@ -6,7 +6,7 @@ namespace {
 constexpr float kGiveScale = 0.02f; // one over the root of its weight
 constexpr float kMetMS2 = 0.001f;
 constexpr float kDependent = 1e-9f; // a squared length
-constexpr int kMostRounds = 12;     // bounds the time; the worst row is always met first
+constexpr int kMostRounds = 9;      // bounds the time; the worst row is always met first
 
 } // namespace
 

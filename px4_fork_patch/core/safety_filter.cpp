@@ -49,6 +49,7 @@ void SafetyFilter::observe(const VehicleState &state) {
   const uint64_t elapsed_us = lesser<uint64_t>(state.time_us - _state.time_us, 1000000000);
   const float dt_s = static_cast<float>(static_cast<uint32_t>(elapsed_us)) * 1e-6f;
   advance(state, _velocity_is_lost ? reckoned_velocity_ned(state, dt_s) : state.velocity_ned, dt_s);
+  _obstacles.remember_waiting(_parameters.enabled && !state.landed && stops_in_time() && look());
 }
 
 // The last known velocity, carried on by what the tilt does to it.
@@ -72,7 +73,7 @@ void SafetyFilter::advance(const VehicleState &state, const Vec3 &velocity_ned, 
   if (dt_s > kLongestStepS || state.landed) {
     _seen.clear();
     _ceiling.clear();
-    _has_lifted = false;
+    _has_lifted = _has_new_sight = false;
   }
   _floor_down_m = state.landed ? state.position_ned[2] : _floor_down_m;
   const float height_m = _floor_down_m - state.position_ned[2];
@@ -85,6 +86,7 @@ void SafetyFilter::advance(const VehicleState &state, const Vec3 &velocity_ned, 
   _obstacles.advance(_parameters.move_points ? motion : Motion::none(), attitude,
                      is_smooth ? moved_ned : travel_ned, dt_s);
   _seen.advance(is_smooth ? moved_ned : travel_ned, dt_s, _parameters.seen_s);
+  _sight.advance(is_smooth ? moved_ned : travel_ned);
   _ceiling.advance(is_smooth ? moved_ned : travel_ned, dt_s);
 
   if (_engaged) {
@@ -130,7 +132,6 @@ Vec3 SafetyFilter::filter(const Vec3 &nominal_ned) {
   pose_problem(nominal_ned);
   Solution solution = solve_qp(_problem);
   if (stops_in_time()) {
-    look();
     pose_rows();
     stop_in_time(solution);
   }
@@ -146,22 +147,31 @@ bool SafetyFilter::keeps_to_seen_space() const {
   return p.seen_s > 0.f && p.range_m > 0.f && p.fov_half_angle_deg > 0.f;
 }
 
-void SafetyFilter::look() {
+// A frame is too much work for one step. Returns whether this step had a share of it.
+bool SafetyFilter::look() {
   const Parameters &p = _parameters;
-  const float range_m = p.range_m > 0.f ? lesser(p.range_m, +SeenSpace::kFarthestM) : INFINITY;
+  const bool is_whole = _obstacles.take_whole_frame();
   if (!keeps_to_seen_space()) {
     _seen.clear();
   }
-  if (!_obstacles.take_whole_frame() ||
-      !_sight.take(_obstacles, _state.ned_from_body,
-                   p.fov_half_angle_deg > 0.f ? p.fov_half_angle_deg : 90.f, range_m)) {
-    return;
+  if (_seen.is_noting()) {
+    _seen.go_on_noting(_sight);
+    return true;
   }
-  _ceiling.note(_sight);
-  _has_lifted = _has_lifted || !(fabsf(_floor_down_m - _state.position_ned[2]) < kLiftedM);
-  if (keeps_to_seen_space() && _has_lifted) {
-    _seen.note(_sight, _obstacles);
+  if (_has_new_sight) {
+    _has_new_sight = false;
+    _sight.look_for_ceiling(_obstacles);
+    _ceiling.note(_sight);
+    _has_lifted = _has_lifted || !(fabsf(_floor_down_m - _state.position_ned[2]) < kLiftedM);
+    if (keeps_to_seen_space() && _has_lifted) {
+      _seen.note(_sight, _obstacles);
+    }
+    return true;
   }
+  const float range_m = p.range_m > 0.f ? lesser(p.range_m, +SeenSpace::kFarthestM) : INFINITY;
+  const float half_angle_deg = p.fov_half_angle_deg > 0.f ? p.fov_half_angle_deg : 90.f;
+  _has_new_sight = is_whole && _sight.take(_obstacles, _state.ned_from_body, half_angle_deg, range_m);
+  return _has_new_sight;
 }
 
 void SafetyFilter::pose_rows() {
@@ -172,10 +182,11 @@ void SafetyFilter::pose_rows() {
   if (_parameters.keep_under_ceiling && _ceiling.is_known()) {
     _stopping.avoid_ceiling(_ceiling.above_m());
   }
+  const float gentleness = _view.gentleness();
   float margin_m_s = INFINITY;
   _seen.for_edge([&](float north_m, float east_m) {
     const Vec3 point_frd = axes_frd[0] * north_m + axes_frd[1] * east_m;
-    margin_m_s = lesser(margin_m_s, _stopping.avoid_unseen(point_frd));
+    margin_m_s = lesser(margin_m_s, _stopping.avoid_unseen(point_frd, gentleness));
   });
   // A velocity outside the view breaks nothing while it leads into space that has been seen.
   if (is_finite(margin_m_s)) {
@@ -203,6 +214,10 @@ void SafetyFilter::stop_in_time(Solution &solution) {
   }
   solution.acceleration = _stopping.nearest_allowed(wanted);
   solution.status = is_finite(solution.acceleration) ? solution.status : Status::Invalid;
+  for (int side = 0; side < 2 && _problem.slack_cost > 0.f; ++side) {
+    const HalfSpace &row = _problem.fov[side];
+    solution.slack[side] = greater(row.bound - row.normal.dot(solution.acceleration), 0.f);
+  }
 
   const bool is_held = is_pushing && norm(level(_velocity_frd)) < kHoldBelowMS &&
                        _stopping.is_held_by_unseen(solution.acceleration) && way_ahead_looks_free();
@@ -271,9 +286,8 @@ void SafetyFilter::pose_problem(const Vec3 &nominal_ned) {
       stops_in_time()
           ? Barrier{p.gamma, 0.f, {}}
           : composite_barrier(_obstacles.blocks(), _obstacles.block_count(), velocity_frd, p);
-  const View::Planes planes = stops_in_time() && keeps_to_seen_space()
-                                  ? _view.open_planes(body_from_ned)
-                                  : _view.planes(body_from_ned, barrier.h);
+  const View::Planes planes =
+      stops_in_time() ? _view.open_planes(body_from_ned) : _view.planes(body_from_ned, barrier.h);
   const bool use_fov = p.fov_half_angle_deg > 0.f;
   _debug.h = barrier.h;
   _debug.h1 = use_fov ? planes.open[0].dot(velocity_frd) : 0.f;
@@ -292,6 +306,13 @@ void SafetyFilter::pose_problem(const Vec3 &nominal_ned) {
   _problem.fov[1] = view_row(planes.narrowed[1]);
   _problem.slack_cost = keep_in_view ? p.fov_slack : 0.f;
   _problem.limit = limit;
+  if (stops_in_time() && limit[0] > 0.f && limit[2] > 0.f) {
+    // The stopping rule's own problem holds the clamps, and this one is quicker without them.
+    for (int axis = 0; axis < 3; ++axis) {
+      _problem.nominal[axis] = clamped(_problem.nominal[axis], -limit[axis], limit[axis]);
+      _problem.limit[axis] = INFINITY;
+    }
+  }
 }
 
 } // namespace cbf

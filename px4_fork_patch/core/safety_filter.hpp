@@ -45,7 +45,7 @@ private:
   bool keeps_to_seen_space() const;
   CBF_OWN_FRAME void advance(const VehicleState &state, const Vec3 &velocity_ned, float dt_s);
   CBF_OWN_FRAME Vec3 reckoned_velocity_ned(const VehicleState &state, float dt_s) const;
-  CBF_OWN_FRAME void look();
+  CBF_OWN_FRAME bool look();
   CBF_OWN_FRAME void pose_rows();
   CBF_OWN_FRAME void stop_in_time(Solution &solution);
   CBF_OWN_FRAME bool way_ahead_looks_free();
@@ -72,6 +72,7 @@ private:
   Vec3 _velocity_frd{};
   float _held_s = 0.f;       // by unseen space, with the way ahead looking free
   float _step_back_s = 0.f;  // that are left
+  bool _has_new_sight = false;
   Sight _sight;
   Ceiling _ceiling;
   SeenSpace _seen;

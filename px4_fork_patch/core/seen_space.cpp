@@ -5,8 +5,12 @@
 namespace cbf {
 namespace {
 
-// From this far, a view of 25 degrees to each side is wider than the vehicle's stand-off.
+// Beside the vehicle's nose the view is narrower than the vehicle, so to set off at all it must
+// take a short lane on trust. It does so only where it took off.
+constexpr float kLaneLengthM = 2.4f, kLaneHalfWidthM = 0.85f;
+constexpr float kAroundStartM = 1.4f, kAtStartM = 0.25f;
 constexpr float kSurroundingsM = 2.2f;
+constexpr int kCellsPerStep = 500; // bounds the time
 constexpr float kLongestTravelM = 1.f; // in one step
 
 } // namespace
@@ -21,9 +25,21 @@ void SeenSpace::note(const Sight &sight, const Obstacles &obstacles) {
     memset(_layers, 0, sizeof(_layers));
     _north_m = _east_m = _age_s = 0.f;
     _is_begun = true;
-    free_surroundings(false, _young);
+    _is_ready = false;
+    _from_start_ned = {};
+    _is_at_start = true;
   }
-  free_fan(sight);
+  Vec3 low = sight.eye_ned(), high = low;
+  for (int corner = -2; corner <= 2; ++corner) {
+    const Vec3 rim = sight.rim_ned(0.5f * static_cast<float>(corner));
+    for (int axis = 0; axis < 2; ++axis) {
+      low[axis] = lesser(lesser(low[axis], rim[axis]), _is_at_start ? -kLaneLengthM : INFINITY);
+      high[axis] = greater(greater(high[axis], rim[axis]), _is_at_start ? kLaneLengthM : -INFINITY);
+    }
+  }
+  const auto cell = [](float offset_m) { return cell_of(clamped(offset_m, -kFarthestM, +kFarthestM)); };
+  _left = {cell(low[0] + _north_m), cell(high[0] + _north_m), cell(low[1] + _east_m),
+           cell(high[1] + _east_m)};
   obstacles.for_frame_ned([&](const Vec3 &point) {
     if (point.dot(point) < kFarthestM * kFarthestM && Sight::is_level(point)) {
       forget(cell_of(point[0] + _north_m), cell_of(point[1] + _east_m));
@@ -52,10 +68,13 @@ void SeenSpace::advance(const Vec3 &travel_ned, float dt_s, float life_s) {
   }
   _row = (_row + rows) & (kSide - 1);
   _column = (_column + columns) & (kSide - 1);
+  _left = {_left.south - rows, _left.north - rows, _left.west - columns, _left.east - columns};
+  _from_start_ned = _from_start_ned + travel_ned.times({{1.f, 1.f, 0.f}});
+  _is_at_start = _is_at_start && _from_start_ned.dot(_from_start_ned) < kAtStartM * kAtStartM;
 
   _age_s += dt_s;
   if (_age_s > 0.5f * life_s) {
-    free_surroundings(true, _young); // they are out of view in a hover, and must not run out
+    renew_surroundings(); // they are out of view in a hover, and must not run out
     _young = 1 - _young;
     memset(_layers[_young], 0, sizeof(Layer));
     _age_s = 0.f;
@@ -80,36 +99,35 @@ void SeenSpace::forget(int row, int column) {
   word(1, row, column) &= ~bit(column);
 }
 
-void SeenSpace::free_surroundings(bool only_if_seen, int layer) {
+void SeenSpace::renew_surroundings() {
   const int reach = cell_of(kSurroundingsM);
   for (int row = -reach; row <= reach; ++row) {
     const float north_m = static_cast<float>(row) * kCellM;
     const int half = cell_of(sqrtf(greater(kSurroundingsM * kSurroundingsM - north_m * north_m, 0.f)));
     for (int column = -half; column <= half; ++column) {
-      word(layer, row, column) |= bit(column) & (only_if_seen ? word(1 - layer, row, column) : ~0u);
+      word(_young, row, column) |= bit(column) & word(1 - _young, row, column);
     }
   }
 }
 
-void SeenSpace::free_fan(const Sight &sight) {
-  Vec3 low = sight.eye_ned(), high = low;
-  for (int corner = -2; corner <= 2; ++corner) {
-    const Vec3 rim = sight.rim_ned(0.5f * static_cast<float>(corner));
-    for (int axis = 0; axis < 2; ++axis) {
-      low[axis] = lesser(low[axis], rim[axis]);
-      high[axis] = greater(high[axis], rim[axis]);
-    }
-  }
-  const auto cell = [](float offset_m) { return cell_of(clamped(offset_m, -kFarthestM, +kFarthestM)); };
-  const int west = cell(low[1] + _east_m), east = cell(high[1] + _east_m);
-  for (int row = cell(low[0] + _north_m), last = cell(high[0] + _north_m); row <= last; ++row) {
-    for (int column = west; column <= east; ++column) {
-      uint32_t &cells = word(_young, row, column);
-      if (!(cells & bit(column)) && sight.shows_free(north_of(row), east_of(column))) {
-        cells |= bit(column);
+void SeenSpace::go_on_noting(const Sight &sight) {
+  const auto is_trusted = [&](float north_m, float east_m) {
+    return north_m * north_m + east_m * east_m < kAroundStartM * kAroundStartM ||
+           sight.is_in_lane(north_m, east_m, kLaneLengthM, kLaneHalfWidthM);
+  };
+  const int most_cells = _is_at_start ? kCellsPerStep * 2 / 3 : kCellsPerStep;
+  for (int cells = 0; cells < most_cells && is_noting(); cells += _left.east - _left.west + 1) {
+    const int row = _left.south++;
+    const float north_m = north_of(row);
+    for (int column = _left.west; column <= _left.east; ++column) {
+      uint32_t &bits = word(_young, row, column);
+      if (!(bits & bit(column)) && (sight.shows_free(north_m, east_of(column)) ||
+                                    (_is_at_start && is_trusted(north_m, east_of(column))))) {
+        bits |= bit(column);
       }
     }
   }
+  _is_ready = _is_ready || !is_noting();
 }
 
 } // namespace cbf

@@ -11,14 +11,16 @@ class SeenSpace {
 public:
   static constexpr float kFarthestM = 5.f;
 
-  // The first sight also frees the space right around the vehicle, or it could never set off.
+  // Takes the frame's points off the map. Its free space then goes onto it over several steps.
   void note(const Sight &sight, const Obstacles &obstacles);
+  bool is_noting() const { return _is_begun && _left.south <= _left.north; }
+  void go_on_noting(const Sight &sight);
   void advance(const Vec3 &travel_ned, float dt_s, float life_s);
   void clear() { _is_begun = false; }
 
   // Calls visit(north_m, east_m) with the nearest unseen cell on each side, in each row of cells.
   template <typename Visit> CBF_INLINE void for_edge(const Visit &visit) const {
-    for (int row = -kReach; _is_begun && row <= kReach; ++row) {
+    for (int row = -kReach; _is_begun && _is_ready && row <= kReach; ++row) {
       const Span span = row == -kReach || row == kReach ? Span{0, 1} : seen_span(row);
       visit(north_of(row), east_of(span.west));
       visit(north_of(row), east_of(span.east));
@@ -31,6 +33,9 @@ private:
 
   struct Span {
     int west, east; // the first cells that are not seen
+  };
+  struct Box {
+    int south, north, west, east;
   };
   typedef uint32_t Layer[kSide][kWords];
 
@@ -47,8 +52,7 @@ private:
   Span seen_span(int row) const;
   uint32_t seen_from(int row, int column) const;
   void forget(int row, int column);
-  CBF_OWN_FRAME void free_surroundings(bool only_if_seen, int layer);
-  CBF_OWN_FRAME void free_fan(const Sight &sight);
+  CBF_OWN_FRAME void renew_surroundings();
 
   // Sights go into the young layer. At each half of the life the other is wiped, and they swap.
   Layer _layers[2]{};
@@ -57,6 +61,10 @@ private:
   int _row = 0, _column = 0;
   float _north_m = 0.f, _east_m = 0.f; // of the vehicle, from the middle of its cell
   bool _is_begun = false;
+  bool _is_ready = false; // the first sight is on the map
+  Box _left{};            // the cells that the sight has yet to be held against
+  Vec3 _from_start_ned{};
+  bool _is_at_start = false;
 };
 
 } // namespace cbf

@@ -9,7 +9,6 @@ constexpr float kUpwardSlope = 0.36f; // the camera sees at least 20 degrees up 
 // A point stands for a whole bin of the sender's, and may lie anywhere in it.
 constexpr float kShadowRad = 0.1f;
 constexpr float kShortOfPointM = 0.1f;
-constexpr float kOverheadM = 0.6f, kBelowM = 0.1f, kBelowSlope = 0.05f;
 constexpr float kOverhangM = 0.6f; // of free space beyond a point, for it to hang over that
 constexpr int kCeilingPoints = 4;
 constexpr float kCeilingLifeS = 2.f, kCeilingSPerM = 0.4f, kSameCeilingM = 0.15f;
@@ -32,7 +31,15 @@ bool Sight::take(const Obstacles &obstacles, const Rot3 &ned_from_body, float ha
   for (float &free_m : _free_m) {
     free_m = INFINITY;
   }
-  obstacles.for_frame_ned([&](const Vec3 &point) { cast_shadow(point); });
+  obstacles.for_frame_ned([&](const Vec3 &point) {
+    if (is_level(point)) {
+      cast_shadow(point);
+    }
+  });
+  return true;
+}
+
+void Sight::look_for_ceiling(const Obstacles &obstacles) {
   int hanging = 0;
   float lowest_m = INFINITY;
   obstacles.for_frame_ned([&](const Vec3 &point) {
@@ -42,19 +49,9 @@ bool Sight::take(const Obstacles &obstacles, const Rot3 &ned_from_body, float ha
     }
   });
   _ceiling_m = hanging >= kCeilingPoints ? lowest_m : INFINITY;
-  return true;
-}
-
-bool Sight::is_level(const Vec3 &point_ned) {
-  const float below_m = greater(point_ned[2] - kBelowM, 0.f);
-  return point_ned[2] >= -kOverheadM &&
-         below_m * below_m <= kBelowSlope * kBelowSlope * point_ned.dot(point_ned);
 }
 
 void Sight::cast_shadow(const Vec3 &point_ned) {
-  if (!is_level(point_ned)) {
-    return;
-  }
   const Bearing b = bearing(point_ned[0], point_ned[1]);
   const float width = kShadowRad * _sectors_per_sine;
   const int end = lesser(static_cast<int>(b.sector + width + 0.5f), int{kSectors});

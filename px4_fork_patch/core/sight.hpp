@@ -10,6 +10,7 @@ public:
   // Returns false if the camera was pitched too far to see that level.
   bool take(const Obstacles &obstacles, const Rot3 &ned_from_body, float half_angle_deg,
             float range_m);
+  void look_for_ceiling(const Obstacles &obstacles);
 
   // Places are north and east of the vehicle, in metres.
   CBF_INLINE bool shows_free(float north_m, float east_m) const {
@@ -17,10 +18,20 @@ public:
     return b.sector >= 0.f && b.sector < kSectors &&
            b.range_m < lesser(_range_m, _free_m[static_cast<int>(b.sector)]);
   }
+  CBF_INLINE bool is_in_lane(float north_m, float east_m, float length_m, float half_width_m) const {
+    const float ahead_m = north_m * _nose_ned[0] + east_m * _nose_ned[1];
+    return ahead_m > 0.f && ahead_m < length_m &&
+           fabsf(east_m * _nose_ned[0] - north_m * _nose_ned[1]) < half_width_m;
+  }
+  void advance(const Vec3 &travel_ned) { _eye_ned = _eye_ned - travel_ned; }
   // A corner of the fan, for `side` from -1 to 1.
   Vec3 rim_ned(float side) const;
   const Vec3 &eye_ned() const { return _eye_ned; }
-  static bool is_level(const Vec3 &point_ned);
+  CBF_INLINE static bool is_level(const Vec3 &point_ned) {
+    const float below_m = point_ned[2] - kBelowM;
+    return point_ned[2] >= -kOverheadM &&
+           (below_m <= 0.f || below_m * below_m <= kBelowSlope * kBelowSlope * point_ned.dot(point_ned));
+  }
 
   // How far above the vehicle something hangs over free space. Infinite if nothing does.
   float ceiling_m() const { return _ceiling_m; }
@@ -28,6 +39,7 @@ public:
 
 private:
   static constexpr int kSectors = 32;
+  static constexpr float kOverheadM = 0.6f, kBelowM = 0.1f, kBelowSlope = 0.05f;
 
   struct Bearing {
     float sector; // from 0 to kSectors within the view

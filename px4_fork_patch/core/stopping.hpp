@@ -21,17 +21,24 @@ public:
   float avoid(const PointBlock *blocks, int block_count, float lowest_m);
   void avoid_ceiling(float above_m);
   // Call it after the other two. Returns s - c.
-  float avoid_unseen(const Vec3 &point_frd);
+  float avoid_unseen(const Vec3 &point_frd, float gentleness);
 
   Vec3 nearest_allowed(const Vec3 &wanted_frd);
   bool is_held_by_unseen(const Vec3 &answer_frd) const;
 
 private:
-  float add_row(const Vec3 &point_frd, float standoff_m);
+  struct Bound {
+    Row row;
+    float margin_m_s;
+  };
+
+  Bound closing_bound(const Vec3 &point_frd, float standoff_m) const;
+  Bound path_bound(const Vec3 &point_frd, float standoff_m) const;
+  void add(const Row &row);
 
   const Parameters *_parameters = nullptr;
   Vec3 _velocity{}, _level_velocity{}, _down{}, _limit{};
-  float _level_speed = 0.f, _standoff_m = 0.f, _brake_m_s2 = 0.f;
+  float _level_speed = 0.f, _standoff_m = 0.f, _brake_m_s2 = 0.f, _rate = 0.f, _gain = 0.f;
   Row _rows[kMostRows]{};
   int _count = 0, _seen_count = 0;
   Projection _projection;

@@ -31,6 +31,10 @@ void View::advance(const Rot3 &ned_from_before, const Rot3 &ned_from_body, float
   _yaw_rate_rad_s = (_yaw_rate_rad_s * kSmoothingS + turned_rad) / (kSmoothingS + dt_s);
 }
 
+float View::gentleness() const {
+  return fading(fabsf(_yaw_rate_rad_s), kGentleRadS, kSharpRadS);
+}
+
 View::Planes View::open_planes(const Rot3 &body_from_ned) const {
   Planes planes;
   fov_normals(body_from_ned, _sin, _cos, planes.open);
@@ -41,7 +45,6 @@ View::Planes View::open_planes(const Rot3 &body_from_ned) const {
 
 View::Planes View::planes(const Rot3 &body_from_ned, float h) const {
   const float rate_rad_s = fabsf(_yaw_rate_rad_s);
-  const float gentleness = fading(rate_rad_s, kGentleRadS, kSharpRadS);
   const float near_rad = _half_angle_rad * kClosedWhenNear * fading(h, kNearH, kFarH);
   const int inside = _yaw_rate_rad_s > 0.f ? 1 : 0;
 
@@ -49,7 +52,7 @@ View::Planes View::planes(const Rot3 &body_from_ned, float h) const {
   fov_normals(body_from_ned, _sin, _cos, planes.open);
   for (int side = 0; side < 2; ++side) {
     const float closing_rad = near_rad + (side == inside ? rate_rad_s * kLeadS : 0.f);
-    const float angle_rad = _half_angle_rad - lesser(closing_rad, _half_angle_rad) * gentleness;
+    const float angle_rad = _half_angle_rad - lesser(closing_rad, _half_angle_rad) * gentleness();
     Vec3 normals[2];
     fov_normals(body_from_ned, sinf(angle_rad), cosf(angle_rad), normals);
     planes.narrowed[side] = normals[side];

@@ -20,6 +20,8 @@ public:
   void set_half_angle(float half_angle_deg);
   void advance(const Rot3 &ned_from_before, const Rot3 &ned_from_body, float dt_s);
   void forget_turn() { _yaw_rate_rad_s = 0.f; }
+  // 1 in straight flight or a gentle turn, and 0 in a sharp one.
+  float gentleness() const;
   Planes planes(const Rot3 &body_from_ned, float h) const;
   Planes open_planes(const Rot3 &body_from_ned) const;
 

@@ -37,7 +37,8 @@ alignas(SafetyFilter) char filter_storage[sizeof(SafetyFilter)];
 void start(SafetyFilter *filter, const float *p) {
   new (filter) SafetyFilter;
   filter->configure({p[0] > 0.f, p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8], p[9],
-                     {{p[10], p[11], p[12]}}, p[13], p[14], p[15], p[16], p[17], p[18] > 0.f});
+                     {{p[10], p[11], p[12]}}, p[13], p[14], p[15], p[16], p[17], p[18] > 0.f,
+                     p[19], p[20], p[21], p[22], p[23] > 0.f});
 }
 
 void control_step(SafetyFilter &filter, const Input &in, Output &out) {

@@ -11,6 +11,7 @@ from cbfgate.base.ulog_file import is_log, open_log
 from cbfgate.config.parameter_text import Entry, read_entries
 from cbfgate.config.parameters import (
     HARDENED_DEFAULTS,
+    STOPPING_DEFAULTS,
     PAPER_TUNING,
     controller_names,
     is_applied,
@@ -37,7 +38,7 @@ def read_parameter_file(path: Path) -> Choice:
     # An export also lists CAN nodes and cameras, whose names are their own affair.
     owners = {entry.component for entry in entries if is_applied(entry.name.upper())}
     autopilot = min(owners, key=lambda component: (component != 1, component), default=1)
-    flown = [*PAPER_TUNING, *HARDENED_DEFAULTS, *controller_names()]
+    flown = [*PAPER_TUNING, *HARDENED_DEFAULTS, *STOPPING_DEFAULTS, *controller_names()]
     choice, left_out, ranks = Choice(), set(), dict[str, int]()
     for entry in entries:
         name = entry.name.upper()

@@ -44,6 +44,14 @@ HARDENED_DEFAULTS: dict[str, float] = {
     "CBF_MEM_TIME": 10.0,
     "CBF_MOVE_PTS": 1,
 }
+# Of the hardened filter too. Its builds and records of earlier releases lack these.
+STOPPING_DEFAULTS: dict[str, float] = {
+    "CBF_BRAKE": 2.4,
+    "CBF_SEEN_TIME": 40.0,
+    "CBF_RANGE": 5.0,
+    "CBF_BACK_SPEED": 0.7,
+    "CBF_CEILING": 1,
+}
 
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _LINE = re.compile(

@@ -6,26 +6,22 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from cbfgate.barrier.replay import Store
-from cbfgate.base.arrays import Table
-from cbfgate.config.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS, PAPER_TUNING
+from cbfgate.base.arrays import Floats, Table
+from cbfgate.config.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS, PAPER_TUNING, STOPPING_DEFAULTS
 from cbfgate.filters.authors import AuthorsFilter
+from cbfgate.filters import stopping_bounds
+from cbfgate.filters.inputs import Inputs
+from cbfgate.filters.reference import Reference
+from cbfgate.filters.surroundings import Surroundings
 from cbfgate.record.data import Record
 
 SYMBOL = "3cbf12SafetyFilter"  # its class, as the compiler spells it
-# The parameters of the stopping rule, which records of earlier releases lack.
-_STOPPING_DEFAULTS: dict[str, float] = {
-    "CBF_BRAKE": 2.4,
-    "CBF_SEEN_TIME": 40.0,
-    "CBF_RANGE": 5.0,
-    "CBF_BACK_SPEED": 0.7,
-    "CBF_CEILING": 1,
-}
 
 
 class HardenedFilter(AuthorsFilter):
     name = "hardened"
-    tuning: ClassVar[Mapping[str, float]] = PAPER_TUNING | HARDENED_DEFAULTS | _STOPPING_DEFAULTS
-    defaults: ClassVar[Mapping[str, float]] = FIRMWARE_DEFAULTS | HARDENED_DEFAULTS | _STOPPING_DEFAULTS
+    tuning: ClassVar[Mapping[str, float]] = PAPER_TUNING | HARDENED_DEFAULTS | STOPPING_DEFAULTS
+    defaults: ClassVar[Mapping[str, float]] = FIRMWARE_DEFAULTS | HARDENED_DEFAULTS | STOPPING_DEFAULTS
     memory_parameter = "CBF_MEM_TIME"
     feed: ClassVar[Mapping[str, Any]] = {"send_empty_frames": True}
     smooths_in_ned = True
@@ -37,6 +33,17 @@ class HardenedFilter(AuthorsFilter):
 
     def held_points(self, chunks: Table) -> Store:
         return Store.replay(chunks, True)
+
+    def inputs(self, record: Record) -> Inputs:
+        has_the_rule = STOPPING_DEFAULTS.keys() <= record.header.parameters.keys()
+        moves_points = record.header.parameters.get("CBF_MOVE_PTS")
+        return Surroundings(record) if has_the_rule and moves_points else super().inputs(record)
+
+    def misfits(self, record: Record, inputs: Inputs, rows: Table) -> dict[str, Floats]:
+        """A flight of an earlier release, or with the rule off, is held to the paper's barrier."""
+        if isinstance(inputs, Surroundings) and record.header.parameters["CBF_BRAKE"] > 0:
+            return stopping_bounds.misfits(record, inputs, rows)
+        return super().misfits(record, inputs, rows)
 
     def is_exact(self, record: Record) -> bool:
         return False

@@ -58,7 +58,7 @@ class Reference(Inputs):
             # The filter pins a frame to its pose at the first call after the frame starts.
             calls_s = record.debug["time_s"]
             first_call = np.searchsorted(calls_s, frame_starts_s(chunks), side="right")
-            pinned_s = calls_s[np.minimum(first_call, len(calls_s) - 1)]
+            self._pinned_s = pinned_s = calls_s[np.minimum(first_call, len(calls_s) - 1)]
             points = self._points_m[:-1].reshape(-1, POINTS_PER_CHUNK, 3)
             points = points @ self.attitude(pinned_s).transpose(0, 2, 1)
             points += self._position_m(pinned_s)[:, None]
