@@ -34,7 +34,7 @@ struct Parameters {
   float brake_m_s2 = 2.4f;         // CBF_BRAKE
   float seen_s = 40.f;             // CBF_SEEN_TIME
   float range_m = 5.f;             // CBF_RANGE
-  float step_back_m_s = 0.7f;      // CBF_BACK_SPEED
+  float step_back_m_s = 1.f;       // CBF_BACK_SPEED
   bool keep_under_ceiling = true;  // CBF_CEILING
 };
 

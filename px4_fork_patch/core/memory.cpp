@@ -5,18 +5,14 @@ namespace {
 
 constexpr float kRangeM = 5.f;
 constexpr float kHeightM = 1.2f; // above or below: a floor that is remembered brakes a fast flight
-constexpr float kSpacingM = 0.15f, kSpacingBelowM = 0.3f;
-// What the vehicle hovers over cannot be seen again, so it is kept three times as long.
-constexpr float kBeneathM = 0.7f, kBeneathAgeing = 1.f / 3;
+constexpr float kSpacingM = 0.15f;
 constexpr float kJoinedGapM = 0.8f; // in height: no vehicle flies through a smaller one
 // Flight is mostly level, so a floor must not crowd out a post that is a little farther.
 constexpr float kHeightWeight = 4.f;
-// A cone that lies well inside any supported camera's view: 22 by 18 degrees to each side.
-constexpr float kInViewAcross = 0.4f, kInViewDown = 0.32f;
 constexpr float kInViewLifeS = 0.5f;
 
-template <typename T> CBF_INLINE T remoteness_of(T north, T east, T down, float height_weight) {
-  return north * north + east * east + down * down * (height_weight * height_weight);
+template <typename T> CBF_INLINE T remoteness_of(T north, T east, T down) {
+  return north * north + east * east + down * down * (kHeightWeight * kHeightWeight);
 }
 
 } // namespace
@@ -32,18 +28,14 @@ CBF_INLINE PointBlock Memory::Columns::nearest_frd(const Rot3 &body_from_ned) co
   return {p.dot(row[0]), p.dot(row[1]), p.dot(row[2]), life_s};
 }
 
-float Memory::height_weight() const { return _kind == Level ? kHeightWeight : 0.f; }
-
 int Memory::remember(const Vec3 &point_ned, float life_s) {
-  const float spacing_m = _kind == Level ? kSpacingM : kSpacingBelowM;
-  if (point_ned.dot(point_ned) > kRangeM * kRangeM ||
-      (_kind == Level && fabsf(point_ned[2]) > kHeightM)) {
+  if (point_ned.dot(point_ned) > kRangeM * kRangeM || fabsf(point_ned[2]) > kHeightM) {
     return kLeastWork;
   }
   const float point_north = point_ned[0], point_east = point_ned[1], down = point_ned[2];
   for (Columns &c : _columns) {
     const Lanes north = c.north - point_north, east = c.east - point_east;
-    const IntLanes is_near = north * north + east * east < all(spacing_m * spacing_m);
+    const IntLanes is_near = north * north + east * east < all(kSpacingM * kSpacingM);
     if (!any(is_near)) {
       continue;
     }
@@ -51,7 +43,7 @@ int Memory::remember(const Vec3 &point_ned, float life_s) {
                            (c.bottom > all(down - kJoinedGapM)) & (c.life_s > all(0.f));
     if (any(joins)) {
       c.extend(first_lane(joins), point_ned, life_s);
-      c.rank(height_weight());
+      c.rank();
       return kLeastWork + static_cast<int>(&c - _columns) * kLanes + first_lane(joins);
     }
   }
@@ -68,11 +60,7 @@ void Memory::advance(const Vec3 &travel_ned, float dt_s) {
     c.top = less(c.top, travel_ned[2]);
     c.bottom = less(c.bottom, travel_ned[2]);
     c.life_s = less(c.life_s, dt_s);
-    if (_kind == Below) {
-      const IntLanes is_beneath = c.north * c.north + c.east * c.east < all(kBeneathM * kBeneathM);
-      c.life_s += select(alive & is_beneath, all((1.f - kBeneathAgeing) * dt_s), all(0.f));
-    }
-    c.rank(height_weight());
+    c.rank();
   }
 }
 
@@ -105,7 +93,7 @@ void Memory::clear() {
 // always the oldest, the vehicle would pass closer under a ceiling.
 void Memory::replace_farthest(const Vec3 &point_ned, float life_s) {
   constexpr unsigned kStride = 4;
-  float farthest = remoteness_of(point_ned[0], point_ned[1], point_ned[2], height_weight());
+  float farthest = remoteness_of(point_ned[0], point_ned[1], point_ned[2]);
   int chosen = -1;
   for (unsigned first = 0; first < kStride; ++first) {
     for (unsigned i = first; i < kMemoryColumns; i += kStride) {
@@ -118,13 +106,13 @@ void Memory::replace_farthest(const Vec3 &point_ned, float life_s) {
   }
   if (chosen >= 0) {
     _columns[chosen / kLanes].begin(chosen % kLanes, point_ned, life_s);
-    _columns[chosen / kLanes].rank(height_weight());
+    _columns[chosen / kLanes].rank();
   }
 }
 
-void Memory::Columns::rank(float height_weight) {
+void Memory::Columns::rank() {
   const PointBlock p = nearest_ned();
-  remoteness = select(p.alive(), remoteness_of(p.x, p.y, p.z, height_weight), all(INFINITY));
+  remoteness = select(p.alive(), remoteness_of(p.x, p.y, p.z), all(INFINITY));
 }
 
 void Memory::Columns::begin(int lane, const Vec3 &point_ned, float new_life_s) {
@@ -144,8 +132,8 @@ void Memory::Columns::extend(int lane, const Vec3 &point_ned, float new_life_s) 
   set(top, lane, lesser(get(top, lane), point_ned[2]));
   set(bottom, lane, greater(get(bottom, lane), point_ned[2]));
   // The nearer place stays, or the memory would slide along with the edge of the view.
-  if (remoteness_of(point_ned[0], point_ned[1], 0.f, 0.f) <
-      remoteness_of(get(north, lane), get(east, lane), 0.f, 0.f)) {
+  if (remoteness_of(point_ned[0], point_ned[1], 0.f) <
+      remoteness_of(get(north, lane), get(east, lane), 0.f)) {
     set(north, lane, point_ned[0]);
     set(east, lane, point_ned[1]);
     set(life_s, lane, new_life_s);

@@ -9,15 +9,13 @@
 namespace cbf {
 
 constexpr int kMemoryColumns = 64;
+// A cone that lies well inside any supported camera's view: 22 by 18 degrees to each side.
+constexpr float kInViewAcross = 0.4f, kInViewDown = 0.32f;
 
 class Memory {
 public:
   static constexpr int kBlocks = blocks_for(kMemoryColumns);
   static constexpr int kLeastWork = 12, kMostWork = kLeastWork + 2 * kMemoryColumns;
-
-  // Level is for what lies around the vehicle. Below is coarser, for what it may later sink onto.
-  enum Kind { Level, Below };
-  explicit Memory(Kind kind) : _kind(kind) {}
 
   // Returns the work that it took, in columns looked at, with 12 for the point itself.
   int remember(const Vec3 &point_ned, float life_s);
@@ -36,16 +34,13 @@ private:
 
     PointBlock nearest_ned() const;
     PointBlock nearest_frd(const Rot3 &body_from_ned) const;
-    void rank(float height_weight);
+    void rank();
     void begin(int lane, const Vec3 &point_ned, float life_s);
     void extend(int lane, const Vec3 &point_ned, float life_s);
   };
 
   void replace_farthest(const Vec3 &point_ned, float life_s);
 
-  float height_weight() const;
-
-  Kind _kind;
   Columns _columns[kBlocks]{};
 };
 

@@ -60,7 +60,7 @@ void Obstacles::advance(const Motion &motion, const Rot3 &ned_from_body, const V
                         float dt_s) {
   _ned_from_body = ned_from_body;
   _memory.advance(travel_ned, dt_s);
-  _memory_below.advance(travel_ned, dt_s);
+  _terrain.advance(travel_ned, dt_s, ned_from_body, _frame_age_s < kLongestFrameS);
   for (int i = kMemoryBlocks; i < block_count(); ++i) {
     PointBlock &block = _blocks[i];
     const IntLanes alive = block.life_s > all(dt_s);
@@ -81,7 +81,7 @@ void Obstacles::advance(const Motion &motion, const Rot3 &ned_from_body, const V
 
 const PointBlock *Obstacles::blocks() {
   _memory.recall(_ned_from_body.inverse(), _blocks);
-  _memory_below.recall(_ned_from_body.inverse(), _blocks + Memory::kBlocks);
+  _terrain.recall(_ned_from_body, _blocks + Memory::kBlocks);
   return _blocks;
 }
 
@@ -95,13 +95,14 @@ void Obstacles::remember(const Vec3 &point_frd) {
   const Vec3 point_ned = _ned_from_body * point_frd;
   _work_left -= _memory.remember(point_ned, _memory_s);
   if (point_ned[2] > _below_from_m && point_ned[2] < _below_to_m) {
-    _work_left -= _memory_below.remember(point_ned, _memory_s);
+    _terrain.remember(point_ned, _memory_s);
+    _work_left -= Memory::kLeastWork;
   }
 }
 
 void Obstacles::clear() {
   _memory.clear();
-  _memory_below.clear();
+  _terrain.clear();
   for (PointBlock &block : _blocks) {
     block.life_s = all(0.f);
   }
@@ -131,7 +132,6 @@ void Obstacles::note_frame(const Chunk &chunk) {
 void Obstacles::doubt_memory() {
   if (_may_doubt) {
     _memory.doubt(_ned_from_body.inverse());
-    _memory_below.doubt(_ned_from_body.inverse());
   }
   _may_doubt = false;
 }

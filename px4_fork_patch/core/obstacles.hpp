@@ -4,6 +4,7 @@
 #include "interface.hpp"
 #include "memory.hpp"
 #include "points.hpp"
+#include "terrain.hpp"
 
 namespace cbf {
 
@@ -30,7 +31,7 @@ public:
   const PointBlock *blocks();
   int block_count() const { return kMemoryBlocks + _frame_blocks; }
 
-  // Points that lie this far below the vehicle also go into the coarser memory.
+  // Points that lie this far below the vehicle also go onto the map of the terrain.
   void remember_below(float from_m, float to_m) { _below_from_m = from_m, _below_to_m = to_m; }
 
   // True once for each frame of which every chunk has come.
@@ -50,7 +51,7 @@ public:
   }
 
 private:
-  static constexpr int kMemoryBlocks = 2 * Memory::kBlocks;
+  static constexpr int kMemoryBlocks = Memory::kBlocks + Terrain::kBlocks;
 
   void remember(const Vec3 &point_frd);
   void note_frame(const Chunk &chunk);
@@ -58,7 +59,8 @@ private:
   void drop_from(int first_point);
   PointBlock *frame() { return _blocks + kMemoryBlocks; }
 
-  Memory _memory{Memory::Level}, _memory_below{Memory::Below};
+  Memory _memory;
+  Terrain _terrain;
   float _below_from_m = 0.f, _below_to_m = 0.f;
   Rot3 _ned_from_body = Rot3::identity();
   PointBlock _blocks[kMemoryBlocks + blocks_for(kMaxPoints)]{};

@@ -16,10 +16,11 @@ constexpr float kHoldBelowMS = 0.3f;
 constexpr float kTouchdownS = 0.6f; // in the air, it would long since be sinking
 constexpr float kGravityMS2 = 9.81f, kDragPerS = 0.1f;
 constexpr float kBelowFromM = 0.4f;
-constexpr float kOverFloorM = 0.2f; // higher than the vehicle stood: lower points are the floor
+constexpr float kOverFloorM = 0.5f; // higher than the vehicle stood: lower points are the floor
 constexpr float kLiftedM = 0.8f;    // until then, the floor fills the view
 constexpr float kLandingLevelM = 0.05f;
-constexpr float kHeldS = 0.4f, kStepBackM = 1.3f, kPushingMS2 = 0.2f, kLookAheadM = 2.f;
+constexpr float kHeldS = 0.4f, kPushingMS2 = 0.2f;
+constexpr float kStepBackShare = 0.6f, kLookAheadShare = 0.9f; // of the clearing distance
 
 // The largest bound that can be met by accelerating straight along the normal. Meeting a larger
 // one would put every axis at its limit, however little that axis helps.
@@ -36,6 +37,7 @@ float reach_along(const Vec3 &normal, const Vec3 &limit) {
 void SafetyFilter::configure(const Parameters &parameters) {
   _parameters = parameters;
   _view.set_half_angle(parameters.fov_half_angle_deg);
+  _seen.configure(parameters.epsilon, parameters.fov_half_angle_deg);
 }
 
 void SafetyFilter::observe(const VehicleState &state) {
@@ -223,15 +225,15 @@ void SafetyFilter::stop_in_time(Solution &solution) {
                        _stopping.is_held_by_unseen(solution.acceleration) && way_ahead_looks_free();
   _held_s = is_held ? _held_s : 0.f;
   if (_held_s > kHeldS) {
-    _step_back_s = kStepBackM / speed_m_s;
+    _step_back_s = kStepBackShare * _seen.clearing_m() / speed_m_s;
   }
 }
 
 bool SafetyFilter::way_ahead_looks_free() {
-  const float half_width_m = _parameters.epsilon;
+  const float half_width_m = _parameters.epsilon, ahead_m = kLookAheadShare * _seen.clearing_m();
   const PointBlock *blocks = _obstacles.blocks();
   for (const PointBlock *b = blocks; b < blocks + _obstacles.block_count(); ++b) {
-    if (any(b->alive() & (b->x > all(0.f)) & (b->x < all(kLookAheadM)) &
+    if (any(b->alive() & (b->x > all(0.f)) & (b->x < all(ahead_m)) &
             (b->y * b->y + b->z * b->z < all(half_width_m * half_width_m)))) {
       return false;
     }

@@ -7,13 +7,19 @@ namespace {
 
 // Beside the vehicle's nose the view is narrower than the vehicle, so to set off at all it must
 // take a short lane on trust. It does so only where it took off.
-constexpr float kLaneLengthM = 2.4f, kLaneHalfWidthM = 0.85f;
-constexpr float kAroundStartM = 1.4f, kAtStartM = 0.25f;
-constexpr float kSurroundingsM = 2.2f;
+constexpr float kLaneWiderM = 0.15f, kLaneLongerM = 0.2f, kAtStartM = 0.25f;
+constexpr float kSpareM = 0.55f; // for the cells' size, and to pass at some speed
+constexpr float kRadPerDeg = 0.017453293f;
 constexpr int kCellsPerStep = 500; // bounds the time
 constexpr float kLongestTravelM = 1.f; // in one step
 
 } // namespace
+
+void SeenSpace::configure(float standoff_m, float half_angle_deg) {
+  const float sine = sinf(clamped(half_angle_deg, +Sight::kNarrowestDeg, +Sight::kWidestDeg) * kRadPerDeg);
+  _standoff_m = standoff_m;
+  _clearing_m = clamped(standoff_m / sine + kSpareM, kSpareM, kFarthestM - kLaneLongerM);
+}
 
 int SeenSpace::cell_of(float offset_m) {
   return static_cast<int>(offset_m * (1.f / kCellM) + (kSide + 0.5f)) - kSide;
@@ -29,12 +35,13 @@ void SeenSpace::note(const Sight &sight, const Obstacles &obstacles) {
     _from_start_ned = {};
     _is_at_start = true;
   }
+  const float lane_m = _is_at_start ? _clearing_m + kLaneLongerM : -INFINITY;
   Vec3 low = sight.eye_ned(), high = low;
   for (int corner = -2; corner <= 2; ++corner) {
     const Vec3 rim = sight.rim_ned(0.5f * static_cast<float>(corner));
     for (int axis = 0; axis < 2; ++axis) {
-      low[axis] = lesser(lesser(low[axis], rim[axis]), _is_at_start ? -kLaneLengthM : INFINITY);
-      high[axis] = greater(greater(high[axis], rim[axis]), _is_at_start ? kLaneLengthM : -INFINITY);
+      low[axis] = lesser(lesser(low[axis], rim[axis]), -lane_m);
+      high[axis] = greater(greater(high[axis], rim[axis]), lane_m);
     }
   }
   const auto cell = [](float offset_m) { return cell_of(clamped(offset_m, -kFarthestM, +kFarthestM)); };
@@ -100,20 +107,22 @@ void SeenSpace::forget(int row, int column) {
 }
 
 void SeenSpace::renew_surroundings() {
-  const int reach = cell_of(kSurroundingsM);
+  const int reach = cell_of(_clearing_m);
   for (int row = -reach; row <= reach; ++row) {
     const float north_m = static_cast<float>(row) * kCellM;
-    const int half = cell_of(sqrtf(greater(kSurroundingsM * kSurroundingsM - north_m * north_m, 0.f)));
-    for (int column = -half; column <= half; ++column) {
-      word(_young, row, column) |= bit(column) & word(1 - _young, row, column);
+    const int half = cell_of(sqrtf(greater(_clearing_m * _clearing_m - north_m * north_m, 0.f)));
+    for (int column = -half; column <= half;) {
+      const int first = (_column + column) & 31, count = lesser(32 - first, half - column + 1);
+      word(_young, row, column) |= ((~0u >> (32 - count)) << first) & word(1 - _young, row, column);
+      column += count;
     }
   }
 }
 
 void SeenSpace::go_on_noting(const Sight &sight) {
   const auto is_trusted = [&](float north_m, float east_m) {
-    return north_m * north_m + east_m * east_m < kAroundStartM * kAroundStartM ||
-           sight.is_in_lane(north_m, east_m, kLaneLengthM, kLaneHalfWidthM);
+    return north_m * north_m + east_m * east_m < 4.f * _standoff_m * _standoff_m ||
+           sight.is_in_lane(north_m, east_m, _clearing_m + kLaneLongerM, _standoff_m + kLaneWiderM);
   };
   const int most_cells = _is_at_start ? kCellsPerStep * 2 / 3 : kCellsPerStep;
   for (int cells = 0; cells < most_cells && is_noting(); cells += _left.east - _left.west + 1) {

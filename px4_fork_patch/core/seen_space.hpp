@@ -11,6 +11,10 @@ class SeenSpace {
 public:
   static constexpr float kFarthestM = 5.f;
 
+  void configure(float standoff_m, float half_angle_deg);
+  // From this far away, the view is wide enough to clear a way for the vehicle.
+  float clearing_m() const { return _clearing_m; }
+
   // Takes the frame's points off the map. Its free space then goes onto it over several steps.
   void note(const Sight &sight, const Obstacles &obstacles);
   bool is_noting() const { return _is_begun && _left.south <= _left.north; }
@@ -53,6 +57,8 @@ private:
   uint32_t seen_from(int row, int column) const;
   void forget(int row, int column);
   CBF_OWN_FRAME void renew_surroundings();
+
+  float _standoff_m = 0.f, _clearing_m = 0.f;
 
   // Sights go into the young layer. At each half of the life the other is wiped, and they swap.
   Layer _layers[2]{};

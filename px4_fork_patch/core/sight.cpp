@@ -4,14 +4,14 @@ namespace cbf {
 namespace {
 
 constexpr float kRadPerDeg = 0.017453293f;
-constexpr float kNarrowestDeg = 5.f, kWidestDeg = 45.f; // the widest bounds the time
 constexpr float kUpwardSlope = 0.36f; // the camera sees at least 20 degrees up and down
 // A point stands for a whole bin of the sender's, and may lie anywhere in it.
 constexpr float kShadowRad = 0.1f;
 constexpr float kShortOfPointM = 0.1f;
 constexpr float kOverhangM = 0.6f; // of free space beyond a point, for it to hang over that
 constexpr int kCeilingPoints = 4;
-constexpr float kCeilingLifeS = 2.f, kCeilingSPerM = 0.4f, kSameCeilingM = 0.15f;
+constexpr float kCeilingLifeS = 10.f, kSameCeilingM = 0.15f, kLeftBehindM = 2.5f;
+constexpr float kBeneathM = 1.5f, kBeneathAgeing = 1.f / 3;
 
 } // namespace
 
@@ -24,7 +24,7 @@ bool Sight::take(const Obstacles &obstacles, const Rot3 &ned_from_body, float ha
   }
   _eye_ned = ned_from_body * since({});
   _nose_ned = Vec3{{nose[0], nose[1], 0.f}} * (1.f / sqrtf(1.f - nose[2] * nose[2]));
-  _half_angle_rad = clamped(half_angle_deg, kNarrowestDeg, kWidestDeg) * kRadPerDeg;
+  _half_angle_rad = clamped(half_angle_deg, +kNarrowestDeg, +kWidestDeg) * kRadPerDeg;
   _sectors_per_sine = 0.5f * kSectors / sinf(_half_angle_rad);
   _range_m = range_m;
 
@@ -41,14 +41,14 @@ bool Sight::take(const Obstacles &obstacles, const Rot3 &ned_from_body, float ha
 
 void Sight::look_for_ceiling(const Obstacles &obstacles) {
   int hanging = 0;
-  float lowest_m = INFINITY;
+  Vec3 lowest{{0.f, 0.f, -INFINITY}};
   obstacles.for_frame_ned([&](const Vec3 &point) {
     if (point[2] < -kOverheadM && hangs_over(point)) {
       ++hanging;
-      lowest_m = lesser(lowest_m, -point[2]);
+      lowest = point[2] > lowest[2] ? point : lowest;
     }
   });
-  _ceiling_m = hanging >= kCeilingPoints ? lowest_m : INFINITY;
+  _ceiling_ned = hanging >= kCeilingPoints ? lowest : Vec3{{0.f, 0.f, -INFINITY}};
 }
 
 void Sight::cast_shadow(const Vec3 &point_ned) {
@@ -78,22 +78,29 @@ bool Sight::would_show_ceiling(float above_m) const {
 }
 
 void Ceiling::note(const Sight &sight) {
-  const float seen_m = sight.ceiling_m();
-  const bool is_seen = seen_m < (is_known() ? _above_m + kSameCeilingM : INFINITY);
+  const bool is_seen = -sight.ceiling_ned()[2] < (is_known() ? above_m() + kSameCeilingM : INFINITY);
   if (is_seen) {
-    _above_m = seen_m;
+    _point_ned = sight.ceiling_ned();
+    _nearest_m = INFINITY;
     _life_s = kCeilingLifeS;
   }
-  _is_missed = !is_seen && sight.would_show_ceiling(_above_m);
+  _is_missed = !is_seen && sight.would_show_ceiling(above_m());
 }
 
-// It is forgotten by flying on, or by not seeing it. Facing a near wall does neither.
+// It is forgotten only while the camera looks at where it would go on, and sees none. Facing a
+// near wall tells nothing.
 void Ceiling::advance(const Vec3 &travel_ned, float dt_s) {
-  if (is_known()) {
-    const float level_m = norm(travel_ned.times({{1.f, 1.f, 0.f}}));
-    _above_m += travel_ned[2];
-    _life_s -= _is_missed ? dt_s : level_m > 0.2f * dt_s ? level_m * kCeilingSPerM : 0.f;
-    _life_s = _above_m > 0.f ? _life_s : 0.f;
+  if (!is_known()) {
+    return;
+  }
+  _point_ned = _point_ned - travel_ned;
+  const float away_m = norm(_point_ned.times({{1.f, 1.f, 0.f}}));
+  _nearest_m = lesser(_nearest_m, away_m);
+  if (_is_missed) {
+    _life_s -= away_m < kBeneathM ? kBeneathAgeing * dt_s : dt_s;
+  }
+  if (!(above_m() > 0.f) || (_is_missed && away_m > _nearest_m + kLeftBehindM)) {
+    clear();
   }
 }
 

@@ -7,6 +7,8 @@ namespace cbf {
 
 class Sight {
 public:
+  static constexpr float kNarrowestDeg = 5.f, kWidestDeg = 45.f; // the widest bounds the time
+
   // Returns false if the camera was pitched too far to see that level.
   bool take(const Obstacles &obstacles, const Rot3 &ned_from_body, float half_angle_deg,
             float range_m);
@@ -33,8 +35,8 @@ public:
            (below_m <= 0.f || below_m * below_m <= kBelowSlope * kBelowSlope * point_ned.dot(point_ned));
   }
 
-  // How far above the vehicle something hangs over free space. Infinite if nothing does.
-  float ceiling_m() const { return _ceiling_m; }
+  // The lowest point that hangs over free space. Infinitely high if nothing does.
+  const Vec3 &ceiling_ned() const { return _ceiling_ned; }
   bool would_show_ceiling(float above_m) const;
 
 private:
@@ -61,7 +63,7 @@ private:
   Vec3 _eye_ned{}, _nose_ned{};
   float _half_angle_rad = 0.f, _sectors_per_sine = 0.f, _range_m = 0.f;
   float _free_m[kSectors]{};
-  float _ceiling_m = INFINITY;
+  Vec3 _ceiling_ned{};
 };
 
 // The camera sees a ceiling only well ahead, so one that it sees is taken to reach overhead.
@@ -72,10 +74,12 @@ public:
   void clear() { _life_s = 0.f; }
 
   bool is_known() const { return _life_s > 0.f; }
-  float above_m() const { return _above_m; }
+  float above_m() const { return -_point_ned[2]; }
 
 private:
-  float _above_m = 0.f, _life_s = 0.f;
+  Vec3 _point_ned{};      // where it was last seen
+  float _nearest_m = 0.f; // that the vehicle has since come to being under that point
+  float _life_s = 0.f;
   bool _is_missed = false; // the last frame would have shown it, and did not
 };
 

@@ -97,7 +97,7 @@ PARAM_DEFINE_FLOAT(CBF_RANGE, 5.0f);
  * @decimal 1
  * @group Multicopter Position Control
  */
-PARAM_DEFINE_FLOAT(CBF_BACK_SPEED, 0.7f);
+PARAM_DEFINE_FLOAT(CBF_BACK_SPEED, 1.0f);
 
 /**
  * Take a ceiling that is seen ahead to reach overhead

@@ -49,7 +49,7 @@ STOPPING_DEFAULTS: dict[str, float] = {
     "CBF_BRAKE": 2.4,
     "CBF_SEEN_TIME": 40.0,
     "CBF_RANGE": 5.0,
-    "CBF_BACK_SPEED": 0.7,
+    "CBF_BACK_SPEED": 1.0,
     "CBF_CEILING": 1,
 }
 

@@ -22,7 +22,7 @@ _SPELL_S = 0.25  # the most suspect call of each is held against all that the fi
 _SUSPECT_M_S2, _SUSPECT_M_S = 0.1, 0.03
 _FRESH_S = 0.3  # later, it may be braking for a dead camera
 _AGAINST = 0.02  # the least cosine at which a row can stand in the way
-_STEP_BACK_M, _STEP_BACK_GAIN, _HELD_BELOW_M_S = 1.3, 3.0, 0.35
+_LONGEST_STEP_BACK_M, _STEP_BACK_GAIN, _HELD_BELOW_M_S = 3.0, 3.0, 0.35
 _LEVEL = np.array([1.0, 1.0, 0.0])
 
 
@@ -172,7 +172,7 @@ def _step_back_m_s2(
     """What it wants while it steps back, if it has lately stood still."""
     if (speed_m_s := given["CBF_BACK_SPEED"]) <= 0:
         return []
-    lately_s = call.time_s - np.arange(0, min(_STEP_BACK_M / speed_m_s, 60) + 0.1, 0.05)
+    lately_s = call.time_s - np.arange(0, min(_LONGEST_STEP_BACK_M / speed_m_s, 60) + 0.1, 0.05)
     if not (norms(scene.velocity_ned_m_s(lately_s) * _LEVEL) < _HELD_BELOW_M_S).any():
         return []
     error_m_s = -speed_m_s * call.ned_from_body[:, 0] - call.velocity_m_s

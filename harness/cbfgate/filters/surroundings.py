@@ -18,7 +18,7 @@ from cbfgate.record.data import Record
 _REACH_M = 5.4
 _JUMP_M, _LONGEST_STEP_S = 0.05, 0.2
 _VOXEL_M, _VOXEL_S = 0.08, 2.0
-_REMEMBERED_HEIGHT_M, _OVER_FLOOR_M = 1.3, 0.1
+_REMEMBERED_HEIGHT_M, _OVER_FLOOR_M = 1.3, 0.3
 _BENEATH_LIVES = 3  # what the vehicle hovers over is remembered so much longer
 # A fan is narrower and shorter here than in the filter, and its shadows are wider.
 _FAN_EVERY_S, _NOTED_AFTER_S = 0.2, 0.25
