@@ -16,8 +16,8 @@ from emulated_core import EmulatedCore
 from cbfgate.board.elf import Elf
 from cbfgate.board.flights import Flight
 from cbfgate.board.trial import measure
-from cbfgate.filters.registry import HARDENED
 from cbfgate.config.settings import Limits
+from cbfgate.filters.registry import HARDENED
 from cbfgate.record import storage
 from cbfgate.verdict.board import BoardResult, describe_board
 

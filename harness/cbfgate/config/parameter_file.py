@@ -11,8 +11,8 @@ from cbfgate.base.ulog_file import is_log, open_log
 from cbfgate.config.parameter_text import Entry, read_entries
 from cbfgate.config.parameters import (
     HARDENED_DEFAULTS,
-    STOPPING_DEFAULTS,
     PAPER_TUNING,
+    STOPPING_DEFAULTS,
     controller_names,
     is_applied,
     parse_assignment,

@@ -7,11 +7,15 @@ from typing import Any, ClassVar
 
 from cbfgate.barrier.replay import Store
 from cbfgate.base.arrays import Floats, Table
-from cbfgate.config.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS, PAPER_TUNING, STOPPING_DEFAULTS
-from cbfgate.filters.authors import AuthorsFilter
+from cbfgate.config.parameters import (
+    FIRMWARE_DEFAULTS,
+    HARDENED_DEFAULTS,
+    PAPER_TUNING,
+    STOPPING_DEFAULTS,
+)
 from cbfgate.filters import stopping_bounds
+from cbfgate.filters.authors import AuthorsFilter
 from cbfgate.filters.inputs import Inputs
-from cbfgate.filters.reference import Reference
 from cbfgate.filters.surroundings import Surroundings
 from cbfgate.record.data import Record
 
@@ -21,7 +25,9 @@ SYMBOL = "3cbf12SafetyFilter"  # its class, as the compiler spells it
 class HardenedFilter(AuthorsFilter):
     name = "hardened"
     tuning: ClassVar[Mapping[str, float]] = PAPER_TUNING | HARDENED_DEFAULTS | STOPPING_DEFAULTS
-    defaults: ClassVar[Mapping[str, float]] = FIRMWARE_DEFAULTS | HARDENED_DEFAULTS | STOPPING_DEFAULTS
+    defaults: ClassVar[Mapping[str, float]] = (
+        FIRMWARE_DEFAULTS | HARDENED_DEFAULTS | STOPPING_DEFAULTS
+    )
     memory_parameter = "CBF_MEM_TIME"
     feed: ClassVar[Mapping[str, Any]] = {"send_empty_frames": True}
     smooths_in_ned = True
