@@ -94,7 +94,10 @@ def test_check_judges_a_stored_run_under_other_limits(safe_run, tmp_path):
 def test_the_core_suite_passes_and_repeats_in_shards_on_a_busy_machine(tmp_path):
     done = cbfgate("run", "-n", "2", "--out", tmp_path / "whole")
     assert done.returncode == 0, done.stdout
-    whole, subset = clearances(tmp_path / "whole"), ("-k", "pillar or joystick or angle")
+    whole, subset = (
+        clearances(tmp_path / "whole"),
+        ("-k", "(pillar or joystick or angle) and not hazard"),
+    )
     busy = subprocess.Popen([sys.executable, "-c", "while True: pass"])
     try:
         for shard in "12":

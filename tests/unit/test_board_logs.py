@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from cbfgate.base.errors import InputError
-from cbfgate.config.parameters import PAPER_TUNING
+from cbfgate.config.parameters import HARDENED_DEFAULTS, PAPER_TUNING
 from cbfgate.config.settings import Settings
+from cbfgate.filters import registry
 from cbfgate.gate.rejudge import judge_logs
 from cbfgate.report.margins import reasons
 from logs import info, parameter, said, write_log
@@ -228,6 +229,10 @@ def test_a_log_of_another_filter_than_the_named_one_is_refused(own, judged):
         with pytest.raises(InputError, match="parameters of the fork filter"):
             judged(board_flight(), name=name)
     assert judged(board_flight(), name="fork")[0] == "pass"
+
+
+def test_a_log_from_before_the_stopping_rule_is_still_the_hardened_filters():
+    assert registry.in_log(PAPER_TUNING | HARDENED_DEFAULTS).name == "hardened"
 
 
 @pytest.mark.parametrize(("adapted_m_s", "wanted"), [(0.0, "pass"), (2.0, "inconclusive")])

@@ -169,7 +169,7 @@ def test_an_older_baseline_compares_margins_and_says_so(safe_record, tmp_path):
 
 
 def test_the_job_summary_of_merged_shards_tells_what_changed(tmp_path):
-    run = ("run", "-k", "head_on and not 1.0", "--rig=model")
+    run = ("run", "-k", "head_on and not 1.0 and not hazard", "--rig=model")
     assert cbfgate(*run, "--out=old", cwd=tmp_path).returncode == 0
     assert cbfgate("baseline", "old", "--out=base.json", cwd=tmp_path).returncode == 0
     assert (tmp_path / "base.json").stat().st_size < 2 * 10_000

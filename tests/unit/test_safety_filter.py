@@ -1,4 +1,4 @@
-"""The hardened filter, one control step at a time."""
+"""The hardened filter, one control step at a time. test_stopping.py has its stopping rule."""
 
 from dataclasses import replace
 
@@ -23,7 +23,7 @@ def wall(distance_m, count=100):
 class Stepper:
     def __init__(self, **parameters):
         self.filter = _native.SafetyFilter()
-        self.filter.configure(PAPER_TUNING | NO_LAG | parameters)
+        self.filter.configure(PAPER_TUNING | NO_LAG | {"CBF_BRAKE": 0.0} | parameters)
         self.time_us = 0
 
     def step(self, chunks=(), nominal=(0, 0, 0), velocity=(0, 0, 0), yaw=0.0, landed=False, at=()):

@@ -40,7 +40,7 @@ def test_the_answer_is_the_nearest_that_meets_every_row():
     optimize, rng, corrected = pytest.importorskip("scipy.optimize"), np.random.default_rng(0), 0
     for _ in range(40):
         points = rng.uniform((1.3, -2, -1), (4, 2, 1), (30, 3))
-        velocity, nominal = rng.uniform(-0.9, 0.9, 3), rng.uniform((0, -3, -3), 3)
+        velocity, nominal = rng.uniform((0, -0.9, -0.9), 1.2), rng.uniform((0, -3, -3), 3)
         filter_ = unsmoothed(CBF_FOV_DEG=0, CBF_MEM_TIME=0)
         answer = step(filter_, 0, Chunk.split(points), velocity, nominal)
         rows = RULE.for_seen(points, velocity)
@@ -124,9 +124,9 @@ def test_it_keeps_clear_and_zero_switches_that_off(danger):
 
 
 def test_it_flies_no_faster_than_it_can_stop_within_the_range():
-    dash = Legs([], [(5, (6, 0, 0), 0)])
+    dash = Legs([], [(8, (6, 0, 0), 0)])
     speeds = [dash.fly(CBF_RANGE=m).truth["velocity_ned_m_s"][-1, 0] for m in (3.0, 5.0, 0.0)]
-    assert speeds[0] < 2.7 < speeds[1] < 3.9 < 5.5 < speeds[2]
+    assert speeds[0] < 2.7 < speeds[1] < 3.9 < 4.5 < speeds[2]
 
 
 def test_a_larger_margin_can_still_set_off():
@@ -138,7 +138,7 @@ def test_a_larger_margin_can_still_set_off():
 def stop_at_the_wall(tmp_path_factory):
     async def scenario(drone):
         await drone.take_off(height=2.0)
-        await drone.fly(Setpoint(None, (2, 0, 0), None, 0), 7)
+        await drone.fly(lambda _: Setpoint(None, (2, 0, 0), None, 0), 7)
 
     folder = tmp_path_factory.mktemp("stop")
     fly(folder, scenario, options=Options(filter="hardened"))

@@ -16,6 +16,7 @@ from typing import Any
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.config import parameters as parameter_names
 from cbfgate.config.options import Options
+from cbfgate.config.parameters import HARDENED_DEFAULTS
 from cbfgate.config.settings import load_settings
 from cbfgate.filters.authors import AuthorsFilter, ClosedForm
 from cbfgate.filters.base import EVERY_MODE, Filter, Source
@@ -90,7 +91,7 @@ def in_build(parameters: Collection[str], binary: Path) -> Filter | None:
 
 
 def in_log(parameters: Collection[str]) -> Filter:
-    return HARDENED if HARDENED.tuning.keys() - AUTHORS.tuning.keys() <= {*parameters} else AUTHORS
+    return HARDENED if HARDENED_DEFAULTS.keys() <= {*parameters} else AUTHORS
 
 
 def in_board_firmware(finds_symbol: Any) -> Filter:

@@ -26,6 +26,7 @@ from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text, write_atomically
 from cbfgate.conducting.runner import unflown_verdict
 from cbfgate.config.options import Options
+from cbfgate.config.parameters import HARDENED_DEFAULTS, STOPPING_DEFAULTS
 from cbfgate.config.settings import Settings
 from cbfgate.report import terminal
 from cbfgate.search.cluster import dask_pool
@@ -74,6 +75,8 @@ def as_begun(options: Options, out: Path) -> Options:
         settings = options.settings.model_copy(update={"limits": limits})
         options = options.model_copy(update={"settings": settings})
     former = {name: value for name, value in _FORMER_DEFAULTS if tuning.get(name) == value}
+    if tuning.keys() >= HARDENED_DEFAULTS.keys() and "CBF_BRAKE" not in tuning:
+        former["CBF_BRAKE"] = 0.0  # it began before the stopping rule
     return with_parameters(options, {k: v for k, v in former.items() if k not in options.params})
 
 
@@ -143,6 +146,9 @@ class Campaign:
             begun = json.loads(read_text(path))
             # Settings that did not exist then stand at their defaults.
             begun["settings"] = Settings.model_validate(begun["settings"]).model_dump(mode="json")
+            if purpose.get("tuning", {}).get("CBF_BRAKE") == 0:
+                idle = {k: v for k, v in purpose["tuning"].items() if k in STOPPING_DEFAULTS}
+                begun["tuning"] = idle | begun["tuning"]
             differing, lanes = (
                 [k for k in purpose if begun.get(k) != purpose[k]],
                 int(begun["lanes"]),

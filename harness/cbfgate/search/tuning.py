@@ -168,7 +168,7 @@ def _validate(options: Options, candidate: Candidate, campaign: Campaign, consol
     unseen = unseen.model_copy(update={"seed": seed, "flags": (*unseen.flags, f"--seed={seed}")})
     selection = runner.Selection(workers="auto", fail_fast=True)
     run = runner.run_scenarios(unseen, selection, campaign.out / "validation", Console(quiet=True))
-    missed = [flight.name for flight in run.flights if flight.verdict == "fail"]
+    missed = [flight.name for flight in run.flights if flight.counts_as == "fail"]
     what = f"Tracking error {candidate.tracking_error_m_s:.3f} m/s on the {options.rig} rig"
     terminal.say(console, f"{what}: the core suite's verdict is {run.verdict}. {' '.join(missed)}")
     return run.verdict
