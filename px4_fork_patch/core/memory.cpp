@@ -9,7 +9,7 @@ constexpr float kSpacingM = 0.15f;
 constexpr float kJoinedGapM = 0.8f; // in height: no vehicle flies through a smaller one
 // Flight is mostly level, so a floor must not crowd out a post that is a little farther.
 constexpr float kHeightWeight = 4.f;
-constexpr float kInViewLifeS = 0.5f;
+constexpr float kInViewLifeS = 0.3f;
 
 template <typename T> CBF_INLINE T remoteness_of(T north, T east, T down) {
   return north * north + east * east + down * down * (kHeightWeight * kHeightWeight);

@@ -163,3 +163,11 @@ def test_the_gate_finds_a_filter_that_flies_another_rule(stop_at_the_wall, claim
     result = check_agreement(replace(stop_at_the_wall, header=header), Limits())
     missed = [measure.label for measure in result.measures if measure.verdict != "pass"]
     assert any(miss in label for label in missed) if miss else not missed
+
+
+@pytest.mark.parametrize(("mode", "has_floor"), [("offboard", True), ("land", False)])
+def test_the_floor_does_not_bind_while_px4_lands(stop_at_the_wall, mode, has_floor):
+    header = stop_at_the_wall.header.model_copy(update={"modes": [(0.0, mode)]})
+    scene = HARDENED.inputs(replace(stop_at_the_wall, header=header))
+    down_m = scene.binding_m(stop_at_the_wall.debug["time_s"][-1:], 0)[..., 2]
+    assert ((down_m < 0).any(), (down_m > 0).any()) == (True, has_floor)

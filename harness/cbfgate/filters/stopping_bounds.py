@@ -102,7 +102,7 @@ def _against_the_frame(
     for start in range(0, len(times_s), _BATCH):
         part = slice(start, start + _BATCH)
         for queued in unread:
-            points_m = scene.frame_m(times_s[part], queued)
+            points_m = scene.binding_m(times_s[part], queued)
             rows = _within_reach(rule.for_seen(points_m, velocity[part]), attitude[part], clamps)
             worst = np.fmax.reduce(-rows.room_m_s2(answer[part]), axis=1, initial=0)
             found[queued, :, part] = *rule.h(points_m, velocity[part]), worst

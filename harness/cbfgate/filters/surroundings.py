@@ -5,6 +5,7 @@ so for those this gives all that they could hold.
 """
 
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.record.data import Record
 
 _REACH_M = 5.4
+_LANDING_MODES, _MODE_LAG_S = ("land", "return", "mission"), 0.3
 _JUMP_M, _LONGEST_STEP_S = 0.05, 0.2
 _VOXEL_M, _VOXEL_S = 0.08, 2.0
 _REMEMBERED_HEIGHT_M, _OVER_FLOOR_M = 1.3, 0.3
@@ -58,6 +60,16 @@ class Surroundings(Reference):
         age_s = times_s[:, None] - self._sent_s[source // POINTS_PER_CHUNK]
         source = np.where(age_s > POINT_LIFE_S - 0.02, -1, source)
         return np.asarray(self._points_m.take(source, axis=0) - self._position_m(times_s)[:, None])
+
+    def binding_m(self, times_s: Floats, unread: int) -> Floats:
+        """As `frame_m`, without what lies below the vehicle in a mode in which PX4 may land it."""
+        modes, may_land = self._record.header.modes, np.zeros(len(times_s), bool)
+        for (from_s, mode), (until_s, _) in pairwise([*modes, (np.inf, "")]):
+            if mode in _LANDING_MODES:
+                may_land |= (times_s > from_s - _MODE_LAG_S) & (times_s < until_s + _MODE_LAG_S)
+        points_m = self.frame_m(times_s, unread)
+        points_m[may_land[:, None] & (points_m[..., 2] > 0)] = np.nan
+        return points_m
 
     def maybe_remembered_m(self, time_s: float) -> Floats:
         """(k, 3). The memory joins points into upright columns, so each may also count as level."""
