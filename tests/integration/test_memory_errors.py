@@ -135,6 +135,9 @@ def test_only_what_is_listed_for_stock_px4_is_let_go():
     other = "param_set(int) ../source/src/lib/parameters/parameters.cpp:400"
     assert errors_in(report("misaligned-pointer-use", stock)) == []
     assert len(errors_in(report("out-of-bounds-index", stock))) == 1
+    for module, count in (("commander/checks", 0), ("mc_pos_control", 1)):
+        place = f"update ../source/src/modules/{module}/any.cpp:7"
+        assert len(errors_in(report("float-cast-overflow", place))) == count
     assert len(errors_in(report("misaligned-pointer-use", other))) == 1
 
 

@@ -44,6 +44,18 @@ def flown(safe_record):
     return result
 
 
+@pytest.mark.parametrize(
+    ("known", "is_excused"),
+    [("progress: stack-buffer-overflow in old_name", True), ("progress: event", False)],
+)
+def test_a_known_memory_error_may_move_to_another_function(safe_record, known, is_excused):
+    error = Event(time_s=1.0, kind="memory", text="stack-buffer-overflow in new_name at a.cpp:1")
+    told = {"hazard": Hazard(what="a chunk"), "known": Known(misses={known: None})}
+    header = safe_record.header.model_copy(update=told | {"events": [error]})
+    result = judge(replace(safe_record, header=header))
+    assert (result.verdict, result.counts_as) == ("fail", "pass" if is_excused else "fail")
+
+
 def run_of(*flights):
     return RunVerdict.unflown(Options(), None).with_flights(list(flights), [])
 

@@ -39,6 +39,8 @@ def _is_within(known: Known, key: str, measure: Measure, is_hazard: bool) -> boo
     worst = max(map(severity, known.misses), default=0)
     if is_hazard and key.startswith("agreement"):  # once it has other points, all of it is off
         return any(other.startswith("agreement") for other in known.misses)
+    if is_hazard and _is_memory_error(key, measure.value):  # whatever its function is now called
+        return any(_is_memory_error(*miss) for miss in known.misses.items())
     if is_hazard and worst and severity(key):
         is_loose = not known.is_as_flown  # then one step worse says nothing about the firmware
         if severity(key) < worst or (is_loose and severity(key) <= min(worst + 1, _HIT)):
@@ -52,6 +54,10 @@ def _is_within(known: Known, key: str, measure: Measure, is_hazard: bool) -> boo
     least, share = _IN_A_HAZARD if is_hazard else _ELSEWHERE
     room = _NEARER_M if key == TOO_NEAR else least + share * abs(before)
     return (before - measure.value) * (1 if is_lower_limit(key) else -1) <= room
+
+
+def _is_memory_error(key: str, value: float | None) -> bool:
+    return key.startswith("progress") and " in " in key and value is None
 
 
 def outcome(flight: FlightResult) -> tuple[int, str]:

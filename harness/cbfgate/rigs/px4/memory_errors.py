@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path
 
@@ -67,11 +68,20 @@ def errors_in(log: str) -> list[str]:
     """The first of each kind in each function. What follows a wild access is only its wake."""
     first: dict[tuple[str, str], str] = {}
     for found in _findings(log):
-        if (found.kind, found.file, found.function) not in _of_stock_px4():
+        if not _is_of_stock_px4(found):
             first.setdefault((found.kind, found.function), str(found))
             if found.is_wild:
                 break
     return list(first.values())
+
+
+def _is_of_stock_px4(found: _Finding) -> bool:
+    return any(
+        found.kind == kind
+        and fnmatchcase(found.file, file)
+        and fnmatchcase(found.function, function)
+        for kind, file, function in _of_stock_px4()
+    )
 
 
 @cache
