@@ -29,10 +29,9 @@ public:
   // A corner of the fan, for `side` from -1 to 1.
   Vec3 rim_ned(float side) const;
   const Vec3 &eye_ned() const { return _eye_ned; }
+  // A lower point hides nothing at this level, and the vehicle passes it only by the stand-off.
   CBF_INLINE static bool is_level(const Vec3 &point_ned) {
-    const float below_m = point_ned[2] - kBelowM;
-    return point_ned[2] >= -kOverheadM &&
-           (below_m <= 0.f || below_m * below_m <= kBelowSlope * kBelowSlope * point_ned.dot(point_ned));
+    return point_ned[2] >= -kOverheadM && point_ned[2] <= kBelowM;
   }
 
   // The lowest point that hangs over free space. Infinitely high if nothing does.
@@ -41,7 +40,7 @@ public:
 
 private:
   static constexpr int kSectors = 32;
-  static constexpr float kOverheadM = 0.6f, kBelowM = 0.1f, kBelowSlope = 0.05f;
+  static constexpr float kOverheadM = 0.6f, kBelowM = 0.05f;
 
   struct Bearing {
     float sector; // from 0 to kSectors within the view
