@@ -130,6 +130,15 @@ def report(kind, *frames):
     return "".join(["../source/src/x.cpp:1:1: runtime error: why\n", *stack, summary])
 
 
+def test_a_finding_in_a_file_without_debug_data_is_not_blamed_on_its_caller():
+    log = (
+        "../source/src/modules/mine/Mine.cpp:8:5: runtime error: shift exponent 40 is too large\n"
+        "    #0 0x55f068 in Mine::step(int) (/build/bin/px4+0x55f068)\n"
+        "    #1 0x118fa1 in entry_adapter ../source/platforms/posix/tasks.cpp:98\n"
+    )
+    assert " in Mine::step at src/modules/mine/Mine.cpp:8" in errors_in(log)[0]
+
+
 def test_only_what_is_listed_for_stock_px4_is_let_go():
     stock = "param_get ../source/src/lib/parameters/parameters.cpp:312"
     other = "param_set(int) ../source/src/lib/parameters/parameters.cpp:400"

@@ -69,6 +69,7 @@ def run_of(*flights):
         (0.5, True, NEAR, "fail"),
         (0.3, True, HITS, "pass"),
         (0.5, False, HITS, "pass"),
+        (0.3, True, Known(misses={"barrier: event": None}), "pass"),
     ],
 )
 def test_a_known_hazard_is_red_only_when_worse(flown, nearest_m, hits, known, counts_as):

@@ -6,6 +6,7 @@ from cbfgate.checks.result import FlightResult, Measure, _key_of
 from cbfgate.record.data import Known
 
 HIT, TOO_NEAR, STOPPED = "clearance: event", "clearance", "progress: event"
+_NO_NUMBER = "barrier: event"  # the filter reported NaN
 _MARGIN, _NEAR, _HIT, _STOP = 1, 2, 3, 4
 _NEARER_M = 0.15
 # How far a barrier or a goal may go beyond its known worst: this much, and this share of it.
@@ -41,6 +42,8 @@ def _is_within(known: Known, key: str, measure: Measure, is_hazard: bool) -> boo
         return any(other.startswith("agreement") for other in known.misses)
     if is_hazard and _is_memory_error(key, measure.value):  # whatever its function is now called
         return any(_is_memory_error(*miss) for miss in known.misses.items())
+    if is_hazard and _NO_NUMBER in known.misses and 0 < severity(key) <= _HIT:
+        return True  # the filter no longer steers, so where the vehicle ends up is chance
     if is_hazard and worst and severity(key):
         is_loose = not known.is_as_flown  # then one step worse says nothing about the firmware
         if severity(key) < worst or (is_loose and severity(key) <= min(worst + 1, _HIT)):

@@ -14,6 +14,7 @@ _REPORT = re.compile(r"^(?:.*: runtime error|==\d+==ERROR: \w+Sanitizer): (.*)",
 _SUMMARY = re.compile(r"^SUMMARY: \w+Sanitizer: ([\w-]+)", re.M)
 _FIRST_STACK = re.compile(r"(?:^ +#\d+ .*\n?)+", re.M)
 _FRAME = re.compile(r" in (.+) (\S+?):(\d+)(?::\d+)?$", re.M)
+_BARE_FRAME = re.compile(r" in (.+?) +\(\S+\)$")
 _IN_THE_TREE = re.compile(r"(?:.*?/)??source/((?:src|platforms|boards|msg)/.*)")
 # These do as their caller says, so the fault is looked for there.
 _HELPERS = ("src/include/", "src/lib/matrix/", "src/lib/mathlib/")
@@ -109,7 +110,10 @@ def _findings(log: str) -> Iterator[_Finding]:
 
 def _place(stack: str, headline: str) -> tuple[str, str, int]:
     frames = [(_bare_name(function), *at) for function, *at in _FRAME.findall(stack)]
-    frames += [(_UNKNOWN[0], *at) for at in re.findall(r"^(\S+?):(\d+):", headline)] * (not frames)
+    if not _FRAME.search(top := stack.partition("\n")[0]):  # that file has no debug data
+        named = _BARE_FRAME.search(top)
+        function = _bare_name(named[1]) if named else _UNKNOWN[0]
+        frames[:0] = [(function, *at) for at in re.findall(r"^(\S+?):(\d+):", headline)]
     places = [
         (function, inside[1], int(line))
         for function, path, line in frames
