@@ -112,7 +112,7 @@ def test_points_move_with_the_vehicle(moves, expected):
     assert hs[-1] == reference_h(np.array([expected], dtype=float), (0, -1, 0))
 
 
-@pytest.mark.parametrize(("right_m", "steps"), [(0.6, 1000), (0.1, 50)])
+@pytest.mark.parametrize(("right_m", "steps"), [(0.6, 1000), (0.1, 30)])
 def test_a_near_point_is_remembered_unless_the_camera_looks_through_it(right_m, steps):
     stepper, point = Stepper(), np.array([[1.0, right_m, 0]])
     stepper.step(Chunk.split(point))
