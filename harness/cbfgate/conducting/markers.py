@@ -65,9 +65,8 @@ def _hazard(item: pytest.Item) -> Hazard | None:
 
 def _note_wall_time(item: pytest.Item, drone: Drone) -> None:
     if found := _WALL_TIME.search(read_text(item.path)):
-        session = drone.recorder.session
         why = f"its file has `{found[0]}`, which is not simulated time"
-        session.unrepeatable = session.unrepeatable or why
+        drone.recorder.session._cannot_repeat(why)
 
 
 def start(item: pytest.Item) -> dict[str, Any]:

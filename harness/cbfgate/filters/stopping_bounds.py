@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbfgate.barrier.program import corrections_m_s2
-from cbfgate.barrier.stopping import Rows, StoppingRule
+from cbfgate.barrier.stopping import _LEVEL, Rows, StoppingRule
 from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.filters.comparison import SLOPE_FLOOR
 from cbfgate.filters.solver import Commands
@@ -23,7 +23,6 @@ _SUSPECT_M_S2, _SUSPECT_M_S = 0.1, 0.03
 _FRESH_S = 0.3  # later, it may be braking for a dead camera
 _AGAINST = 0.02  # the least cosine at which a row can stand in the way
 _LONGEST_STEP_BACK_M, _STEP_BACK_GAIN, _HELD_BELOW_M_S = 3.0, 3.0, 0.35
-_LEVEL = np.array([1.0, 1.0, 0.0])
 
 
 class _Call(NamedTuple):

@@ -130,6 +130,10 @@ class Session:
     def log(self, kind: EventKind, text: str) -> None:
         self.events.append(Event(time_s=self.time_s, kind=kind, text=text))
 
+    def _cannot_repeat(self, why: str) -> None:
+        """The first reason stands."""
+        self.unrepeatable = self.unrepeatable or why
+
     def log_afterwards(self, text: str) -> None:
         """That the flight proves less than its scenario claims. It is dated after the end, so that
         it withdraws no failure."""
@@ -263,7 +267,7 @@ class Session:
         self._send_to_autopilot([request])
         while not any(is_answer(frame, request) for frame in self._to_mavsdk):
             if self.time_s > end_s:
-                self.unrepeatable = self.unrepeatable or "the autopilot left a request unanswered"
+                self._cannot_repeat("the autopilot left a request unanswered")
                 break
             self.tick()
         self._send_to_mavsdk()

@@ -168,7 +168,7 @@ class _Clock:
         if session.crashed and not self._pilot:
             raise Crashed
         if len(self._selector.get_map()) > self._sockets:
-            self._cannot_repeat("the scenario talks to something outside the simulation")
+            session._cannot_repeat("the scenario talks to something outside the simulation")
         session.run_for(STRETCH_S if self._pilot else min(STRETCH_S, until_s - session.time_s))
         session.relay_messages()
         self._on_stretch()
@@ -195,7 +195,7 @@ class _Clock:
                 script.listen()
             if time.monotonic() - job.waited_since > _LONGEST_JOB_S:
                 job.is_left_behind = True
-                self._cannot_repeat("the scenario waited for a thread, in wall-clock time")
+                self._session._cannot_repeat("the scenario waited for a thread, in wall-clock time")
         job.waited_since = time.monotonic()
         return job.running.done()
 
@@ -214,9 +214,6 @@ class _Clock:
     def _next_timer_s(self) -> float:
         times_s = (timer.when() for timer in self._loop._scheduled if not timer.cancelled())
         return float(min(times_s, default=math.inf))
-
-    def _cannot_repeat(self, why: str) -> None:
-        self._session.unrepeatable = self._session.unrepeatable or why
 
     def _watch(self) -> None:
         """For a scenario that awaits something that never comes."""

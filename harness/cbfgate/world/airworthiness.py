@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cbfgate.base.arrays import Floats
-from cbfgate.world.rotors import Rotor
+from cbfgate.world.rotors import GRAVITY_M_S2, Rotor
 
 _LEAST_LIFT = 1.2  # as a multiple of the weight; with less, nothing is left to climb or brake with
 _MOST_LIFT = 15.0  # with more, PX4's least thrust would lift it
@@ -30,10 +30,9 @@ def _flaws(rotors: Sequence[Rotor], weight_n: float, is_described: bool) -> Iter
     canted = f", canted by up to {cants_deg.max():.0f} degrees," * bool(cants_deg.max() >= 0.5)
     if lift_n < _LEAST_LIFT * weight_n:
         yield (
-            f"these rotors{canted} cannot hold {weight_n / 9.80665:.3g} kg in a hover with thrust "
-            f"to spare: they lift {lift_n:.3g} N, and {_LEAST_LIFT * weight_n:.3g} N is needed"
-            + ". thrust_n is that of all rotors together, in newtons"
-            * is_described
+            f"these rotors{canted} cannot hold {weight_n / GRAVITY_M_S2:.3g} kg in a hover with "
+            f"thrust to spare: they lift {lift_n:.3g} N, and {_LEAST_LIFT * weight_n:.3g} N is "
+            "needed" + ". thrust_n is that of all rotors together, in newtons" * is_described
         )
     if lift_n > _MOST_LIFT * weight_n:
         twice_rad_s = rotors[0].max_rad_s * math.sqrt(2 * weight_n / lift_n)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from lxml import etree
 
+from cbfgate.world.rotors import GRAVITY_M_S2
 from cbfgate.world.sdf_writer import _add_joint, add
 from cbfgate.world.sdf_xml import Element
 
@@ -45,7 +46,7 @@ def _multirotor_sdf(
     _add_part(body, "legs", half_m / 2 - legs_m, "box", size=_text(arm_m, arm_m, half_m))
 
     top_rad_s = _TIP_M_S / (propeller_m / 2)
-    hover_rad_s = top_rad_s * math.sqrt(mass_kg * 9.80665 / thrust_n)
+    hover_rad_s = top_rad_s * math.sqrt(mass_kg * GRAVITY_M_S2 / thrust_n)
     lag_s = motor_lag_s or _LAG_S * max(1.0, propeller_m / _LAG_PROPELLER_M)
     arms = rotors // 2 if coaxial else rotors
     for index in range(rotors):

@@ -10,6 +10,7 @@ from cbfgate.world.frames import Pose
 from cbfgate.world.sdf_tree import Scope
 from cbfgate.world.sdf_xml import Element, is_true, number, numbers, refuse, text_of
 
+GRAVITY_M_S2 = 9.80665
 IDLE_RAD_S = 150.0  # the rotor speed of output 0, as PX4's x500 airframe sets it
 _UP_FRD = (0.0, 0.0, -1.0)
 _MOST_ROTORS = 12  # that PX4 drives

@@ -16,6 +16,7 @@ from cbfgate.world.airworthiness import _flaws
 from cbfgate.world.frames import FRD_FROM_FLU, Pose
 from cbfgate.world.hull import _surface_points, _swept
 from cbfgate.world.multirotor import _multirotor_sdf
+from cbfgate.world.rotors import GRAVITY_M_S2 as GRAVITY_M_S2
 from cbfgate.world.rotors import IDLE_RAD_S as IDLE_RAD_S
 from cbfgate.world.rotors import Rotor as Rotor
 from cbfgate.world.rotors import _motor_plugins, _read_rotor
@@ -33,7 +34,6 @@ from cbfgate.world.sdf_xml import (
 )
 from cbfgate.world.sensor import Lidar, Sensor, read_sensor
 
-GRAVITY_M_S2 = 9.80665
 _CENTRED = 0.03  # of the arm: a centre of mass this near the body's origin is taken to be there
 _IDLE_SHARE = 1 / 3  # of the hover speed, at most
 _WIDEST_M = 6.0
