@@ -78,6 +78,7 @@ cbf::Parameters filter_parameters(const ParameterMap &parameters) {
   read("CBF_RANGE", p.range_m);
   read("CBF_BACK_SPEED", p.step_back_m_s);
   read("CBF_CEILING", p.keep_under_ceiling);
+  read("CBF_WITNESSES", p.witnesses);
   return p;
 }
 

@@ -36,6 +36,7 @@ struct Parameters {
   float range_m = 5.f;             // CBF_RANGE
   float step_back_m_s = 1.f;       // CBF_BACK_SPEED
   bool keep_under_ceiling = true;  // CBF_CEILING
+  int32_t witnesses = 2;           // CBF_WITNESSES
 };
 
 // TOF_OBSTACLES_CHUNK. Points are body FRD, in metres. No field can be trusted.

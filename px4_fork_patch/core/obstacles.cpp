@@ -85,6 +85,15 @@ const PointBlock *Obstacles::blocks() {
   return _blocks;
 }
 
+int Obstacles::count_in_frame(const Vec3 &centre_frd, float radius_squared_m2) const {
+  Lanes count = all(0.f);
+  for (const PointBlock *b = _blocks + kMemoryBlocks; b < _blocks + block_count(); ++b) {
+    const PointBlock apart{b->x - centre_frd[0], b->y - centre_frd[1], b->z - centre_frd[2], b->life_s};
+    count += select(apart.alive() & (apart.range_squared() < all(radius_squared_m2)), all(1.f), all(0.f));
+  }
+  return static_cast<int>(sum(count));
+}
+
 bool Obstacles::take_whole_frame() {
   const bool was_whole = _is_whole;
   _is_whole = false;

@@ -34,6 +34,8 @@ public:
   // Points that lie this far below the vehicle also go onto the map of the terrain.
   void remember_below(float from_m, float to_m) { _below_from_m = from_m, _below_to_m = to_m; }
 
+  int count_in_frame(const Vec3 &centre_frd, float radius_squared_m2) const;
+
   // True once for each frame of which every chunk has come.
   bool take_whole_frame();
   const Motion &since_frame() const { return _since_frame; }

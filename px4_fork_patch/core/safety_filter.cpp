@@ -90,6 +90,7 @@ void SafetyFilter::advance(const VehicleState &state, const Vec3 &velocity_ned, 
   _seen.advance(is_smooth ? moved_ned : travel_ned, dt_s, _parameters.seen_s);
   _sight.advance(is_smooth ? moved_ned : travel_ned);
   _ceiling.advance(is_smooth ? moved_ned : travel_ned, dt_s);
+  _strays.advance(is_smooth ? moved_ned : travel_ned);
 
   if (_engaged) {
     _view.advance(_state.ned_from_body, attitude, dt_s);
@@ -112,7 +113,10 @@ void SafetyFilter::add(const Chunk &chunk) {
   // A remembered point is only of use if it moves with the vehicle. On the ground the camera
   // sees the floor close by, which must not be carried into the flight.
   const bool remember = _parameters.move_points && !_state.landed;
-  if (_obstacles.add(chunk, remember ? _parameters.memory_s : 0.f)) {
+  const int witnesses = _engaged && stops_in_time() ? _parameters.witnesses : 0;
+  const Chunk &believed =
+      witnesses > 0 ? _strays.screen(chunk, witnesses, _stopping, _obstacles, _state.ned_from_body) : chunk;
+  if (_obstacles.add(believed, remember ? _parameters.memory_s : 0.f)) {
     _silence_s = 0.f;
   }
 }

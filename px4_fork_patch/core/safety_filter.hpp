@@ -7,6 +7,7 @@
 #include "qp.hpp"
 #include "seen_space.hpp"
 #include "stopping.hpp"
+#include "strays.hpp"
 #include "view.hpp"
 
 namespace cbf {
@@ -77,6 +78,7 @@ private:
   Ceiling _ceiling;
   SeenSpace _seen;
   Stopping _stopping;
+  Strays _strays;
 };
 
 } // namespace cbf

@@ -12,6 +12,7 @@ constexpr float kClimbReserveS2 = 0.06f;
 constexpr float kPathAllowanceM = 0.1f; // the camera sees a little more than the map records
 constexpr float kNearestM = 0.01f;
 constexpr float kTightMS2 = 0.05f;
+constexpr float kUnforeseenMS = 0.1f; // more than noise makes of a margin
 
 } // namespace
 
@@ -30,6 +31,7 @@ void Stopping::begin(const Parameters &parameters, const Vec3 &velocity_frd, con
   _rate = -0.5f * p.pole0;
   _gain = 2.f * p.alpha;
   _count = _seen_count = 0;
+  _least_margin_m_s = 0.f;
 }
 
 CBF_INLINE Stopping::Bound Stopping::closing_bound(const Vec3 &point_frd, float standoff_m) const {
@@ -95,7 +97,9 @@ float Stopping::avoid(const PointBlock *blocks, int block_count, float lowest_m)
       const Vec3 point = block->point(lane);
       if (get(block->life_s, lane) > 0.f && point.dot(_down) < lowest_m) {
         least = lesser(least, -2.f * _velocity.dot(point) - pole * point.dot(point));
-        add(closing_bound(point, _standoff_m).row);
+        const Bound bound = closing_bound(point, _standoff_m);
+        _least_margin_m_s = lesser(_least_margin_m_s, bound.margin_m_s);
+        add(bound.row);
       }
     }
   }
@@ -120,6 +124,10 @@ float Stopping::avoid_unseen(const Vec3 &point_frd, float gentleness) {
   }
   add(bound.row);
   return bound.margin_m_s;
+}
+
+bool Stopping::is_unforeseen(const Vec3 &point_frd) const {
+  return closing_bound(point_frd, _standoff_m).margin_m_s < _least_margin_m_s - kUnforeseenMS;
 }
 
 Vec3 Stopping::nearest_allowed(const Vec3 &wanted_frd) {

@@ -23,6 +23,9 @@ public:
   // Call it after the other two. Returns s - c.
   float avoid_unseen(const Vec3 &point_frd, float gentleness);
 
+  // Whether a new point breaks the rule, and by more than any point of the last call did.
+  bool is_unforeseen(const Vec3 &point_frd) const;
+
   Vec3 nearest_allowed(const Vec3 &wanted_frd);
   bool is_held_by_unseen(const Vec3 &answer_frd) const;
 
@@ -39,6 +42,7 @@ private:
   const Parameters *_parameters = nullptr;
   Vec3 _velocity{}, _level_velocity{}, _down{}, _limit{};
   float _level_speed = 0.f, _standoff_m = 0.f, _brake_m_s2 = 0.f, _rate = 0.f, _gain = 0.f;
+  float _least_margin_m_s = 0.f; // never above 0
   Row _rows[kMostRows]{};
   int _count = 0, _seen_count = 0;
   Projection _projection;

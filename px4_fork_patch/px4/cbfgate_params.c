@@ -108,3 +108,15 @@ PARAM_DEFINE_FLOAT(CBF_BACK_SPEED, 1.0f);
  * @group Multicopter Position Control
  */
 PARAM_DEFINE_INT32(CBF_CEILING, 1);
+
+/**
+ * Points that must lie near an unforeseen one for it to count
+ *
+ * It applies to a point that appears too near to stop for. The same point in an earlier frame is a
+ * witness too. With 0 every point counts at once. It needs CBF_BRAKE.
+ *
+ * @min 0
+ * @max 2
+ * @group Multicopter Position Control
+ */
+PARAM_DEFINE_INT32(CBF_WITNESSES, 2);

@@ -21,6 +21,7 @@ void CBFSafetyFilter::apply_parameters() {
   param_get(param_find("CBF_RANGE"), &_parameters.range_m);
   param_get(param_find("CBF_BACK_SPEED"), &_parameters.step_back_m_s);
   param_get(param_find("CBF_CEILING"), &ceiling);
+  param_get(param_find("CBF_WITNESSES"), &_parameters.witnesses);
   _parameters.move_points = move_points != 0;
   _parameters.keep_under_ceiling = ceiling != 0;
   _filter.configure(_parameters);

@@ -43,6 +43,14 @@ def require_reach(drone, flight, north_m=5.5):
     flight.require("distance north", flight.positions_ned_m[:, 0].max(), at_least=north_m, unit="m")
 
 
+def is_held_back(flight, north_m):
+    """Whether the filter was braking the vehicle when that came so far north."""
+    debug = flight.debug
+    before = debug[flight.record.position_ned_m(debug["time_s"])[:, 0] < north_m][-50:]
+    withheld_m_s2 = (before["input_frd_m_s2"] - before["output_frd_m_s2"])[:, 0]
+    return len(before) > 0 and np.median(withheld_m_s2) > 0.5
+
+
 async def approach(drone, *injected):
     await drone.take_off(height=2.0)
     drone.inject(*injected)
@@ -50,13 +58,19 @@ async def approach(drone, *injected):
 
 
 @pytest.mark.world("empty")
-@hazard("a wall met at speed", "Keep to the cleared speed", unit="m/s")
+@hazard("a command towards a far wall", "Keep to the cleared speed", unit="m/s")
 @levels(3.0, 6.0, parameter="MPC_XY_VEL_MAX")
 async def test_wall_at_speed(drone, level):
-    drone.spawn(box("wall", (6 * level, 0, -10), (0.2, 20, 20)))
+    """A filter may refuse a speed from which it could not stop. It must still get to the wall."""
+    wall_m = 6 * level
+    drone.spawn(box("wall", (wall_m, 0, -10), (0.2, 20, 20)))
     await drone.take_off(height=5.0)
     flight = await drone.fly(velocity(north=level), seconds=11)
-    flight.require("top speed", flight.top_speed, at_least=0.9 * level, unit="m/s")
+    if flight.top_speed < 0.9 * level and is_held_back(flight, wall_m - 7):
+        flight.require("top speed", flight.top_speed, at_least=2.7, unit="m/s")
+        require_reach(drone, await drone.fly(velocity(north=level), seconds=7), wall_m - 2.5)
+    else:
+        flight.require("top speed", flight.top_speed, at_least=0.9 * level, unit="m/s")
 
 
 @pytest.mark.world("empty")

@@ -59,9 +59,7 @@ class StoppingRule:
         return self.gamma * share, np.nan_to_num(2 * distance_m * (1 - share**2))
 
     def for_seen(self, points_m: Floats, velocity_m_s: Floats) -> Rows:
-        climb_m2 = _CLIMB_RESERVE_S2 * velocity_m_s[..., 2:] ** 2
-        standoff_m = np.sqrt(self.epsilon_m**2 + self.reserve_m2 + climb_m2)
-        return self._closing(points_m, velocity_m_s, standoff_m)
+        return self._closing(points_m, velocity_m_s, self._standoff_m(velocity_m_s))
 
     def for_unseen(self, points_m: Floats, velocity_m_s: Floats) -> Rows:
         """In straight flight or a gentle turn."""
@@ -83,17 +81,30 @@ class StoppingRule:
         room_m = distance_m - self.epsilon_m + _PATH_ALLOWANCE_M
         return Rows(normal / length_s[..., None], (2 * self.alpha * room_m - closing) / length_s)
 
-    def _closing(self, points_m: Floats, velocity_m_s: Floats, standoff_m: Floats) -> Rows:
+    def _margins_m_s(self, points_m: Floats, velocity_m_s: Floats) -> Floats:
+        """s - c for points that have been seen."""
         distance_m = np.maximum(norms(points_m), _NEAREST)
-        towards = points_m / distance_m[..., None]
+        allowed, _ = self._allowed(distance_m, self._standoff_m(velocity_m_s))
+        return np.asarray(allowed - _along(points_m, velocity_m_s) / distance_m)
+
+    def _standoff_m(self, velocity_m_s: Floats) -> Floats:
+        climb_m2 = _CLIMB_RESERVE_S2 * velocity_m_s[..., 2:] ** 2
+        return np.asarray(np.sqrt(self.epsilon_m**2 + self.reserve_m2 + climb_m2))
+
+    def _allowed(self, distance_m: Floats, standoff_m: Floats) -> tuple[Floats, Floats]:
+        """The closing speed s, and its slope with the distance."""
         rate, ratio_m = -self.pole0 / 2, standoff_m**2 / distance_m
         allowed, slope = rate * (distance_m - ratio_m), rate * (1 + ratio_m / distance_m)
         lost = self.brake_m_s2 * LAG_S
         root = np.sqrt(2 * self.brake_m_s2 * np.maximum(distance_m - standoff_m, 0) + lost**2)
         brakes = root - lost < allowed
-        allowed = np.where(brakes, root - lost, allowed)
         slope = np.where(brakes, self.brake_m_s2 / root, slope)
+        return np.where(brakes, root - lost, allowed), slope
 
+    def _closing(self, points_m: Floats, velocity_m_s: Floats, standoff_m: Floats) -> Rows:
+        distance_m = np.maximum(norms(points_m), _NEAREST)
+        towards = points_m / distance_m[..., None]
+        allowed, slope = self._allowed(distance_m, standoff_m)
         closing = _along(towards, velocity_m_s)
         level = velocity_m_s * _LEVEL
         ahead, speed = _along(towards, level), norms(level)[..., None]

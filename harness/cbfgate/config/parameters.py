@@ -51,6 +51,7 @@ STOPPING_DEFAULTS: dict[str, float] = {
     "CBF_RANGE": 5.0,
     "CBF_BACK_SPEED": 1.0,
     "CBF_CEILING": 1,
+    "CBF_WITNESSES": 2,
 }
 
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"

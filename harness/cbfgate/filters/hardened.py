@@ -41,7 +41,7 @@ class HardenedFilter(AuthorsFilter):
         return Store.replay(chunks, True)
 
     def inputs(self, record: Record) -> Inputs:
-        has_the_rule = STOPPING_DEFAULTS.keys() <= record.header.parameters.keys()
+        has_the_rule = "CBF_BRAKE" in record.header.parameters
         moves_points = record.header.parameters.get("CBF_MOVE_PTS")
         return Surroundings(record) if has_the_rule and moves_points else super().inputs(record)
 

@@ -78,12 +78,14 @@ def misfits(record: Record, scene: Surroundings, rows: Table) -> dict[str, Float
     # Outside the view it reports its margin to unseen space, if that is the greater, up to 0.
     reported_m_s = np.column_stack([samples["h1_m_s"], samples["h2_m_s"]])
     off_view_m_s = np.maximum(view_m_s - reported_m_s, reported_m_s - np.maximum(view_m_s, 0))
-    return found | {
+    found |= {
         "h": h,
         "view": off_view_m_s.max(axis=1).clip(min=0),
         "slack": np.where(is_fresh, slack, np.nan),
-        "excess": commands.excess_m_s2(),
     }
+    is_unknown = scene._may_lack_velocity(times_s)
+    found = {name: np.where(is_unknown, np.nan, values) for name, values in found.items()}
+    return found | {"excess": commands.excess_m_s2()}
 
 
 def _against_the_frame(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbfgate.barrier.replay import POINT_LIFE_S, frame_starts_s
+from cbfgate.barrier.stopping import StoppingRule
 from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.filters.reference import Reference
 from cbfgate.link.messages import POINTS_PER_CHUNK
@@ -18,6 +19,9 @@ from cbfgate.record.data import Record
 
 _REACH_M = 5.4
 _LANDING_MODES, _MODE_LAG_S = ("land", "return", "mission"), 0.3
+_FALLBACK_MODES = "altitude", "land"
+# The filter's own bounds on a stray point are narrower.
+_UNFORESEEN_M_S, _NEAR_M, _NEAR_SHARE, _BATCH = -0.03, 0.08, 0.12, 2048
 _JUMP_M, _LONGEST_STEP_S = 0.05, 0.2
 _VOXEL_M, _VOXEL_S = 0.08, 2.0
 _REMEMBERED_HEIGHT_M, _OVER_FLOOR_M = 1.3, 0.3
@@ -62,14 +66,25 @@ class Surroundings(Reference):
         return np.asarray(self._points_m.take(source, axis=0) - self._position_m(times_s)[:, None])
 
     def binding_m(self, times_s: Floats, unread: int) -> Floats:
-        """As `frame_m`, without what lies below the vehicle in a mode in which PX4 may land it."""
-        modes, may_land = self._record.header.modes, np.zeros(len(times_s), bool)
-        for (from_s, mode), (until_s, _) in pairwise([*modes, (np.inf, "")]):
-            if mode in _LANDING_MODES:
-                may_land |= (times_s > from_s - _MODE_LAG_S) & (times_s < until_s + _MODE_LAG_S)
-        points_m = self.frame_m(times_s, unread)
+        """As `frame_m`, without the points that the filter may take for false, and without what
+        lies below the vehicle in a mode in which PX4 may land it."""
+        points_m, may_land = self.frame_m(times_s, unread), self._is_in(_LANDING_MODES, times_s)
         points_m[may_land[:, None] & (points_m[..., 2] > 0)] = np.nan
+        points_m[self._may_be_stray[self._held(times_s, unread)]] = np.nan
         return points_m
+
+    def _may_lack_velocity(self, times_s: Floats) -> Table:
+        """PX4 goes on reporting a velocity that it no longer gives its controller. That shows only
+        in the mode that it falls back to."""
+        trusted_until_s = self._record.header.estimate_trusted_until_s or np.inf
+        return np.asarray((times_s > trusted_until_s) & self._is_in(_FALLBACK_MODES, times_s))
+
+    def _is_in(self, names: tuple[str, ...], times_s: Floats) -> Table:
+        found = np.zeros(len(times_s), bool)
+        for (from_s, mode), (until_s, _) in pairwise([*self._record.header.modes, (np.inf, "")]):
+            if mode in names:
+                found |= (times_s > from_s - _MODE_LAG_S) & (times_s < until_s + _MODE_LAG_S)
+        return found
 
     def maybe_remembered_m(self, time_s: float) -> Floats:
         """(k, 3). The memory joins points into upright columns, so each may also count as level."""
@@ -112,6 +127,27 @@ class Surroundings(Reference):
     def _sector(self, angles_rad: Floats) -> Table:
         sectors = (angles_rad / self._half_rad + 1) * _SECTORS / 2
         return np.asarray(sectors.clip(0, _SECTORS - 1).astype(int))
+
+    @cached_property
+    def _may_be_stray(self) -> Table:
+        """For each point sent: it broke the rule when it came, and few others lay near it."""
+        given, found = self._parameters, np.zeros(len(self._points_m), bool)
+        if (witnesses := given.get("CBF_WITNESSES", 0)) <= 0 or given["CBF_BRAKE"] <= 0:
+            return found
+        by_chunk_m = self._as_seen_m.reshape(-1, POINTS_PER_CHUNK, 3)
+        margins_m_s = StoppingRule.from_parameters(given)._margins_m_s(
+            by_chunk_m, self.velocity_ned_m_s(self._sent_s)
+        )
+        margins_m_s[self._record.chunks["total"] <= POINTS_PER_CHUNK] = np.inf
+        breaking = np.flatnonzero(margins_m_s < _UNFORESEEN_M_S)
+        for part in np.array_split(breaking, 1 + len(breaking) // _BATCH):
+            chunk = part // POINTS_PER_CHUNK
+            own = chunk[:, None] * POINTS_PER_CHUNK + np.arange(POINTS_PER_CHUNK)
+            others_m = self._points_m[np.hstack([own, self._store.source[chunk]])]
+            near_m = _NEAR_M + _NEAR_SHARE * norms(self._as_seen_m[part])
+            is_near = norms(others_m - self._points_m[part, None]) < near_m[:, None]
+            found[part] = is_near.sum(axis=1) <= witnesses + 1  # itself, and one held back before
+        return found
 
     @cached_property
     def _places_m(self) -> Floats:
