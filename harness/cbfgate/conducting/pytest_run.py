@@ -180,7 +180,7 @@ class PytestRun:
             if result.not_flown:
                 pytest.skip(f"not flown: {result.not_flown}")
             if result.verdict != result.counts_as:
-                pytest.xfail(result.known_failure)
+                raise pytest.xfail.Exception(result.known_failure, pytrace=False)
             if result.verdict != "pass":
                 pytest.fail(explain(result), pytrace=False)
 

@@ -118,7 +118,13 @@ def _as_table(name: str, rows: list[tuple[Any, ...]]) -> Table:
         values = np.fromiter(chain.from_iterable(rows), float).reshape(-1, 1 + len(_TRUTH_GRID))
         values[:, 1:] = np.rint(values[:, 1:] / _TRUTH_GRID) * _TRUTH_GRID + 0.0
         return values.reshape(-1).view(record.STATE)
-    return np.array(rows, dtype=record.TABLES[name])
+    # Column by column, since numpy is slow to take nested rows apart.
+    table = np.empty(len(rows), record.TABLES[name])
+    for field, cells in zip(table.dtype.names or (), zip(*rows, strict=True), strict=False):
+        column = table[field]
+        numbers = np.fromiter(chain.from_iterable(cells), float) if column.ndim == 2 else cells
+        column[...] = np.reshape(numbers, column.shape)
+    return table
 
 
 def header_of(

@@ -80,13 +80,12 @@ def _frames(record: Record, times_s: Floats) -> list[list[Series]]:
         source = registry.of_record(record.header.filter).held_points(chunks).source
     except InputError:  # `merge` and `compare` judge nothing, so they need no team's own object
         source = Store.replay(chunks, False, int(chunks["total"].max()) or 1).source
-    frames = []
-    for time_s in times_s:
-        slots = source[np.searchsorted(chunks["time_s"], time_s)]
-        rows, columns = np.divmod(slots[slots >= 0], POINTS_PER_CHUNK)
-        sent_s = chunks["time_s"][rows]
-        points = chunks["points_frd_m"][rows, columns]
-        points = np.einsum("nij,nj->ni", record.ned_from_body(sent_s).reshape(-1, 3, 3), points)
-        points = (points + record.position_ned_m(sent_s))[time_s - sent_s < POINT_LIFE_S]
-        frames.append([to_series(axis.round(2)) for axis in points.T])
-    return frames
+    slots = source[np.searchsorted(chunks["time_s"], times_s)]
+    rows, columns = np.divmod(slots.clip(min=0), POINTS_PER_CHUNK)
+    sent_s = chunks["time_s"][rows]
+    is_held = (slots >= 0) & (times_s[:, None] - sent_s < POINT_LIFE_S)
+    sent_s, points = sent_s[is_held], chunks["points_frd_m"][rows, columns][is_held]
+    points = np.einsum("nij,nj->ni", record.ned_from_body(sent_s).reshape(-1, 3, 3), points)
+    points = (points + record.position_ned_m(sent_s)).round(2)
+    frames = np.split(points, np.cumsum(is_held.sum(axis=1))[:-1])
+    return [[to_series(axis) for axis in frame.T] for frame in frames]

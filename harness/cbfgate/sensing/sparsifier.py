@@ -38,8 +38,9 @@ class Sparsifier:
             for top, bottom in pairwise(self._rows)
             for left, right in pairwise(self._columns)
         ]
-        centres = [sensor.rays[:, m].mean(axis=1) @ sensor.rays[:, m] for m in members]
-        self._centres = np.array([m[c.argmax()] for m, c in zip(members, centres, strict=True)])
+        if self._pad or self._is_centred:
+            middles = [sensor.rays[:, m].mean(axis=1) @ sensor.rays[:, m] for m in members]
+            self._centres = np.array([m[c.argmax()] for m, c in zip(members, middles, strict=True)])
         self._rays_frd = sensor.rays.T @ sensor.mount_frd.rotation.T
         self._nearest_m = np.empty(len(members), dtype=np.float32)
         self._pixels = np.empty(len(members), dtype=np.int32)

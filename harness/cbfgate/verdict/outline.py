@@ -1,7 +1,5 @@
 """A flight's track, clearance and h, thinned to what a baseline keeps and a plot needs."""
 
-import math
-
 import numpy as np
 
 from cbfgate.base.arrays import Floats
@@ -40,7 +38,8 @@ def outline(record: Record, samples: int = _OUTLINE_SAMPLES) -> Outline | None:
 
 
 def to_series(values: Floats) -> Series:
-    return [round(value, 3) if math.isfinite(value) else None for value in values.tolist()]
+    rounded = np.asarray(values, float).round(3)
+    return list(np.where(np.isfinite(rounded), rounded.astype(object), np.array(None)))
 
 
 def least_in_bins(edges_s: Floats, times_s: Floats, values: Floats) -> Floats:

@@ -13,6 +13,8 @@ from cbfgate.world.frames import Pose, from_euler
 from cbfgate.world.mesh import Mesh
 
 Shape = Literal["box", "cylinder", "sphere", "plane", "mesh"]
+_NUDGE_M = 1e-5
+_NUDGES_M = _NUDGE_M * np.eye(4, 3, -1)[:, None]  # none, and then one along each axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +67,9 @@ class Solid:
 
     def direction_away(self, points_ned_m: Floats) -> Floats:
         """Gradient of the distance (n, 3): the unit vector from the nearest surface point."""
-        step_m = 1e-5
-        here = self.distance_m(points_ned_m)
-        slopes = [self.distance_m(points_ned_m + step) - here for step in step_m * np.eye(3)]
-        return np.stack(slopes, axis=-1) / step_m
+        nudged_m = (points_ned_m + _NUDGES_M).reshape(-1, 3)
+        distances_m = self.distance_m(nudged_m).reshape(4, -1)
+        return np.asarray((distances_m[1:] - distances_m[0]).T / _NUDGE_M)
 
 
 def _primitive(name: str, shape: Shape, centre: Vector, half: Floats, heading_deg: float) -> Solid:

@@ -8,10 +8,9 @@ import shutil
 import signal
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from cbfgate import _native
@@ -31,7 +30,7 @@ from cbfgate.rigs.px4.link import Px4Link
 _INSTANCES = range(100, 240)
 _COMMAND = Path(_native.__file__).with_name("px4-command")
 SCHEDULER = _COMMAND.with_name("libpx4-scheduler.so")
-_MOST_REPEATS = 30
+_MOST_REPEATS, _BATCH_BYTES = 30, 2**16
 _DYING_S = 10.0
 _SYMBOLS_WITHIN_BYTES = 2**22
 _PX4_LOCK = "/tmp/px4_lock-{}"  # PX4 has these two paths built in
@@ -191,13 +190,16 @@ def _claim_instance(cleanup: ExitStack) -> int:
 
 def _drop_repeats(log: Path) -> None:
     """The authors' filter prints its solver's banner at every call, which is 3 MB a minute."""
-    seen: Counter[bytes] = Counter()
-    kept = []
-    with suppress(FileNotFoundError), log.open("rb") as lines:
-        for line in lines:
-            seen[line] += 1
-            kept += [line] * (seen[line] <= _MOST_REPEATS)
-    if dropped := seen.total() - len(kept):
+    seen: dict[bytes, int] = {}
+    kept, total = [], 0
+    with suppress(FileNotFoundError), log.open("rb") as file:
+        for lines in iter(partial(file.readlines, _BATCH_BYTES), []):
+            total += len(lines)
+            wanted = {line for line in set(lines) if seen.get(line, 0) < _MOST_REPEATS}
+            for line in filter(wanted.__contains__, lines):
+                seen[line] = count = seen.get(line, 0) + 1
+                kept += [line] * (count <= _MOST_REPEATS)
+    if dropped := total - len(kept):
         log.write_bytes(b"".join(kept) + b"(%d further repeats of these lines)\n" % dropped)
 
 
