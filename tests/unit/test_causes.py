@@ -71,3 +71,22 @@ def test_a_report_that_is_not_what_was_flown(safe_record):
 def test_no_cause_is_made_up(safe_record):
     noise = np.random.default_rng(0).normal(0, 2, len(safe_record.debug))
     assert causes_of(spoiled(safe_record, "debug", "h", lambda h: h + noise)) == ""
+
+
+def test_a_guess_that_fits_only_a_few_seconds_is_no_cause(safe_record):
+    """The points came late for a while, and the rest of the flight says that they did not."""
+    start_s = safe_record.airborne_s
+
+    def early_at_first(times_s):
+        return np.where(times_s < start_s + 3, times_s - 0.2, times_s)
+
+    record = spoiled(safe_record, "chunks", "time_s", early_at_first)
+    record = spoiled(record, "debug", "h", lambda h: h + (record.debug["time_s"] > start_s + 5))
+    assert causes_of(record) == ""
+
+
+def test_a_report_that_gives_its_output_as_its_input_fails(safe_record):
+    output = safe_record.debug["output_frd_m_s2"]
+    result = judge(spoiled(safe_record, "debug", "input_frd_m_s2", lambda _: output))
+    assert result.checks["agreement"].verdict == "fail"
+    assert "same in every call" in explain(result)

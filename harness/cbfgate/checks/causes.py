@@ -1,29 +1,39 @@
 """What would explain a flight in which the filter left its equations.
 
-Each guess changes what the equations are given. It is named if they then fit what was reported.
+Each guess changes what the equations are given. It is named if they then fit what was reported,
+around a miss and also over the whole flight.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from cbfgate.base.arrays import Floats, Table, norms
+from cbfgate.base.arrays import Floats, Mask, Table, norms
 from cbfgate.checks import agreement
 from cbfgate.checks.result import CheckResult
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
+from cbfgate.filters.inputs import Inputs
 from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.record.data import Record
 
-_BEFORE_S, _AFTER_S, _HISTORY_S = 1.0, 4.0, 3.0  # around the first miss
-_SAMPLES = 24
+_BEFORE_S, _AFTER_S, _HISTORY_S = 1.0, 4.0, 3.0  # around a miss
+_SAMPLES, _SAMPLES_OF_THE_WHOLE, _CANDIDATES = 24, 200, 3
 _WORST = 20.0  # in limits, so that one wild sample does not decide
 _LEFT_SHARE, _LEFT_OF_LIMIT = 0.2, 0.15  # of the misfit, for a guess to count
 _AGES_S = (0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 0.8, 1.2, 2.0)
+_LONGEST_QUEUE = 16
 _FACTORS = (0.003, 0.03, 0.15, 0.4, 0.7, 1.0, 1.5, 3.0, 10.0)
 _HALVINGS, _PROMISING = 7, 0.9
 _FLOWN = agreement._LABELS["flown"]
+
+
+class _Guess(NamedTuple):
+    text: str
+    applied: Callable[[Record], Record]
 
 
 def _likely_causes(record: Record, check: CheckResult, limits: Limits) -> list[str]:
@@ -37,11 +47,45 @@ def _likely_causes(record: Record, check: CheckResult, limits: Limits) -> list[s
             f"{len(record.chunks)} chunks were sent, and {name} never changed: either the chunks "
             f"are lost before they reach the filter, or {filter_.switch} was not taken up"
         ]
-    causes = [_about_the_output(record, name)] if any(m.label == _FLOWN for m in failed) else []
-    starts_s = [m.first_miss_s for m in failed if m.first_miss_s is not None and m.label != _FLOWN]
-    if starts_s and filter_.is_exact(record):
-        causes += _Trial(record, limits, min(starts_s)).best_guess()
-    return causes
+    if any(m.label == _FLOWN for m in failed):  # then the report is no ground for a guess
+        return [_about_the_output(record, name)]
+    misses = [m for m in failed if m.first_miss_s is not None]
+    if misses and filter_.is_exact(record):
+        first_s = min(m.first_miss_s or 0.0 for m in misses)
+        latest_s = max(m.time_s or first_s for m in misses)
+        for miss_s in dict.fromkeys((first_s, latest_s)):
+            if cause := _confirmed(record, limits, _Trial(record, limits, miss_s).candidates()):
+                return [cause]
+    return []
+
+
+def _confirmed(record: Record, limits: Limits, guesses: list[_Guess]) -> str:
+    """A few seconds can be fitted by chance, but then the rest of the flight gets no better."""
+    if not guesses:
+        return ""
+    filter_, times_s = registry.of_record(record.header.filter), record.debug["time_s"]
+    rows = np.flatnonzero(agreement._is_due(record, filter_.inputs(record)) & record.has_changed)
+    rows = rows[:: max(1, len(rows) // _SAMPLES_OF_THE_WHOLE)]
+
+    def misfit(changed: Record) -> float:
+        inputs, shares = filter_.inputs(changed), [np.zeros(1)]
+        for tuned, (from_s, until_s) in agreement._tunings(changed):
+            if len(own := rows[(times_s[rows] >= from_s) & (times_s[rows] < until_s)]):
+                shares.append(_shares(tuned, inputs, own, limits))
+        return float(np.concatenate(shares).mean())
+
+    before = misfit(record)
+    left, text = min((misfit(guess.applied(record)), guess.text) for guess in guesses)
+    return text * (left <= max(_LEFT_SHARE * before, min(before, _LEFT_OF_LIMIT)))
+
+
+def _shares(record: Record, inputs: Inputs, rows: Table, limits: Limits) -> Floats:
+    """Each misfit, in units of the limits. A sample that cannot be compared counts as wrong."""
+    found = registry.of_record(record.header.filter).misfits(record, inputs, rows)
+    speed, push = limits.agreement_m_s, limits.agreement_m_s2
+    scales = {"h": speed, "view": speed, "solution": push}
+    shares = np.fmax.reduce([found[k] / scale for k, scale in scales.items() if k in found])
+    return np.asarray(np.nan_to_num(shares, nan=1.0).clip(max=_WORST))
 
 
 def _about_the_output(record: Record, name: str) -> str:
@@ -68,82 +112,79 @@ class _Trial:
         is_near = (sent_s > from_s - _HISTORY_S - memory_s) & (sent_s < until_s)
         self._record = replace(tuned, chunks=record.chunks[is_near])
         self._first_chunks = record.chunks[: _chunks_of_a_frame(record.chunks)]
+        self._skipped_chunks = int(is_near.argmax())
         self._inputs = self._filter.inputs(self._record)
         is_due = agreement._is_due(self._record, self._inputs)
         rows = np.flatnonzero(is_due & (times_s >= from_s) & (times_s < until_s))
         self._rows = rows[:: max(1, len(rows) // _SAMPLES)]
 
-    def best_guess(self) -> list[str]:
+    def candidates(self) -> list[_Guess]:
+        """The few that fit these seconds best, if they fit well."""
         if not len(self._rows):
             return []
         allowed = min(_LEFT_SHARE * self._misfit(self._record), _LEFT_OF_LIMIT)
-        guesses = [
-            (self._misfit(replace(self._record, chunks=chunks)), text)
-            for text, chunks in (*self._lost_chunks(), *self._stale_points())
-            if len(chunks)
+        fits = [
+            (self._misfit(changed), guess)
+            for guess in (*self._lost_chunks(), *self._stale_points())
+            if len((changed := guess.applied(self._record)).chunks)
         ]
-        left, text = min([*guesses, *self._other_parameters()], key=lambda guess: guess[0])
-        return [text] * (left < allowed)
+        fits = sorted([*fits, *self._other_parameters()], key=lambda fit: fit[0])
+        return [guess for left, guess in fits[:_CANDIDATES] if left < allowed]
 
     def _misfit(self, record: Record) -> float:
-        """The mean, in units of the limits. A sample that cannot be compared counts as wrong."""
         is_same = record.chunks is self._record.chunks
         inputs = self._inputs if is_same else self._filter.inputs(record)
-        found = self._filter.misfits(record, inputs, self._rows)
-        speed, push = self._limits.agreement_m_s, self._limits.agreement_m_s2
-        scales = {"h": speed, "view": speed, "solution": push}
-        shares = np.fmax.reduce([found[k] / scale for k, scale in scales.items() if k in found])
-        return float(np.nan_to_num(shares, nan=1.0).clip(max=_WORST).mean())
+        return float(_shares(record, inputs, self._rows, self._limits).mean())
 
-    def _lost_chunks(self) -> Iterator[tuple[str, Table]]:
-        chunks, say = self._record.chunks, "lost chunks: the filter acts as if it never got {}"
-        index, calls = (
-            chunks["index"],
-            np.searchsorted(self._record.debug["time_s"], chunks["time_s"]),
-        )
-        is_last = (index.astype(int) + 1) * POINTS_PER_CHUNK >= chunks["total"]
-        is_overtaken = np.append(calls[1:] == calls[:-1], False)
-        losses = {
-            "a chunk that is followed by another within one control step": is_overtaken,
-            "the last chunk of a frame": is_last,
-            "any but the last chunk of a frame": ~is_last,
+    def _lost_chunks(self) -> Iterator[_Guess]:
+        losses: dict[str, Callable[[Record], Mask]] = {
+            "a chunk that is followed by another within one control step": _is_overtaken,
+            "the last chunk of a frame": _is_last,
+            "any but the last chunk of a frame": lambda record: ~_is_last(record),
         }
-        for number in np.unique(index).tolist():
-            losses[f"the chunks numbered {number}"] = index == number
-            losses[f"the chunks numbered above {number}"] = index > number
-        for period in (2, 3, 4, 5):
-            for phase in range(period):
-                is_lost = np.arange(len(chunks)) % period == phase
-                yield say.format(f"one chunk in {period}"), chunks[~is_lost]
-        yield from (
-            (say.format(what), chunks[~lost]) for what, lost in losses.items() if lost.any()
-        )
+        for number in np.unique(self._record.chunks["index"]).tolist():
+            losses[f"the chunks numbered {number}"] = partial(_is_numbered, number, number)
+            losses[f"the chunks numbered above {number}"] = partial(_is_numbered, number + 1, 255)
+        periodic = [
+            (f"one chunk in {period}", partial(self._is_nth, period, phase))
+            for period in (2, 3, 4, 5)
+            for phase in range(period)
+        ]
+        for what, is_lost in (*losses.items(), *periodic):
+            if is_lost(self._record).any():
+                text = f"lost chunks: the filter acts as if it never got {what}"
+                yield _Guess(text, partial(_without, is_lost))
 
-    def _stale_points(self) -> Iterator[tuple[str, Table]]:
-        chunks, say = self._record.chunks, "stale points: the filter acts as if it {}"
+    def _is_nth(self, period: int, phase: int, record: Record) -> Mask:
+        first = self._skipped_chunks if record.chunks is self._record.chunks else 0
+        return np.asarray((first + np.arange(len(record.chunks))) % period == phase)
+
+    def _stale_points(self) -> Iterator[_Guess]:
+        say = "stale points: the filter acts as if it {}".format
         for age_s in _AGES_S:
-            late = _with(chunks, "time_s", chunks["time_s"] + age_s)
-            yield say.format(f"got its points about {age_s:g} s late"), late
-        longest = _with(chunks, "total", np.maximum.accumulate(chunks["total"]))
-        yield say.format("kept old points when a frame has fewer than the one before"), longest
-        first = np.resize(self._first_chunks, len(chunks))
-        yield say.format("kept its first frame for good"), _with(first, "time_s", chunks["time_s"])
+            yield _Guess(say(f"got its points about {age_s:g} s late"), partial(_late, age_s))
+        for count in range(2, min(_LONGEST_QUEUE, len(self._record.chunks) - 1) + 1):
+            text = say(f"got each chunk only after {count} more had been sent")
+            yield _Guess(text, partial(_queued, count))
+        yield _Guess(say("kept old points when a frame has fewer than the one before"), _unshrunk)
+        yield _Guess(say("kept its first frame for good"), partial(_frozen, self._first_chunks))
 
-    def _other_parameters(self) -> Iterator[tuple[float, str]]:
+    def _other_parameters(self) -> Iterator[tuple[float, _Guess]]:
         header = self._record.header
         for name, tuned in self._filter.tuning.items():
             if not isinstance(tuned, int) and (value := header.parameters.get(name)):
                 left, factor = self._fitted(name, value)
-                text = f"the filter acts as if {name} were about {factor * value:.2g}"
-                yield left, f"a parameter was not taken up: {text}, and not {value:g}"
+                text = (
+                    f"a parameter was not taken up: the filter acts as if {name} were about "
+                    f"{factor * value:.2g}, and not {value:g}"
+                )
+                yield left, _Guess(text, partial(_held_at, name, factor * value))
 
     def _fitted(self, name: str, value: float) -> tuple[float, float]:
         """The least misfit, and the factor on the parameter that gives it."""
-        header = self._record.header
 
         def misfit(factor: float) -> float:
-            changes = {"parameters": header.parameters | {name: factor * value}}
-            return self._misfit(replace(self._record, header=header.model_copy(update=changes)))
+            return self._misfit(_held_at(name, factor * value, self._record))
 
         tried = {factor: misfit(factor) for factor in _FACTORS}
         if max(tried.values()) - min(tried.values()) < _LEFT_OF_LIMIT:  # it has no effect here
@@ -162,7 +203,48 @@ def _chunks_of_a_frame(chunks: Table) -> int:
     return max(1, -(-int(chunks["total"][0]) // POINTS_PER_CHUNK))
 
 
-def _with(chunks: Table, column: str, values: Floats) -> Table:
+def _is_overtaken(record: Record) -> Mask:
+    calls = np.searchsorted(record.debug["time_s"], record.chunks["time_s"])
+    return np.append(calls[1:] == calls[:-1], False)
+
+
+def _is_last(record: Record) -> Mask:
+    chunks = record.chunks
+    return np.asarray((chunks["index"].astype(int) + 1) * POINTS_PER_CHUNK >= chunks["total"])
+
+
+def _is_numbered(least: int, most: int, record: Record) -> Mask:
+    return np.asarray((record.chunks["index"] >= least) & (record.chunks["index"] <= most))
+
+
+def _without(is_lost: Callable[[Record], Mask], record: Record) -> Record:
+    return replace(record, chunks=record.chunks[~is_lost(record)])
+
+
+def _late(age_s: float, record: Record) -> Record:
+    return _with(record, record.chunks, "time_s", record.chunks["time_s"] + age_s)
+
+
+def _queued(count: int, record: Record) -> Record:
+    return _with(record, record.chunks[:-count], "time_s", record.chunks["time_s"][count:])
+
+
+def _unshrunk(record: Record) -> Record:
+    return _with(record, record.chunks, "total", np.maximum.accumulate(record.chunks["total"]))
+
+
+def _frozen(frame: Table, record: Record) -> Record:
+    return _with(record, np.resize(frame, len(record.chunks)), "time_s", record.chunks["time_s"])
+
+
+def _held_at(name: str, value: float, record: Record) -> Record:
+    header = record.header
+    changes = [change for change in header.parameter_changes if change[1] != name]
+    held = {"parameters": header.parameters | {name: value}, "parameter_changes": changes}
+    return replace(record, header=header.model_copy(update=held))
+
+
+def _with(record: Record, chunks: Table, column: str, values: Floats) -> Record:
     changed = chunks.copy()
     changed[column] = values
-    return changed
+    return replace(record, chunks=changed)

@@ -11,6 +11,7 @@ from cbfgate.world.vehicle import GRAVITY_M_S2
 _UNLIMITED_TILT = 0.2  # as a tangent; beyond it, PX4's limits on tilt and thrust may cut in
 _UNLIMITED_CLIMB_G = 0.1
 _STILL_M_S = 1e-3
+_AT_THE_EDGE_H, _LEAST_CALLS_AT_THE_EDGE = 0.2, 100
 
 
 def lapses(record: Record, reference: Inputs, rows: Table) -> list[Measure]:
@@ -19,7 +20,18 @@ def lapses(record: Record, reference: Inputs, rows: Table) -> list[Measure]:
     if record.header.camera and not record.header.camera.noise_m:  # then its input can repeat too
         idle_s = idle_s[norms(reference.velocity_ned_m_s(idle_s)) > _STILL_M_S]
     label = f"the filter did not run in {len(idle_s)} control steps, though it held points"
-    return [finding("fail", label, float(time_s)) for time_s in idle_s[:1]]
+    idle = [finding("fail", label, float(time_s)) for time_s in idle_s[:1]]
+    return idle + _echoes(record.debug[rows[record.has_changed[rows]]])
+
+
+def _echoes(samples: Table) -> list[Measure]:
+    """A report that gives the output for the input too would fit any equations."""
+    at_the_edge_s = samples["time_s"][samples["h"] < _AT_THE_EDGE_H]
+    is_echo = np.array_equal(samples["input_frd_m_s2"], samples["output_frd_m_s2"])
+    if not is_echo or len(at_the_edge_s) < _LEAST_CALLS_AT_THE_EDGE:
+        return []
+    label = "the reported input and output are the same in every call, though h came to its limit"
+    return [finding("fail", label, float(at_the_edge_s[0]))]
 
 
 def departures_m_s2(record: Record, reference: Inputs, samples: Table) -> Floats:
