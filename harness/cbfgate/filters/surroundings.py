@@ -30,7 +30,7 @@ _BENEATH_LIVES = 3  # what the vehicle hovers over is remembered so much longer
 _FAN_EVERY_S, _NOTED_AFTER_S = 0.2, 0.25
 _SECTORS, _SHADOW_RAD, _NARROWER_DEG, _WIDEST_DEG = 24, 0.15, 2.0, 45.0
 _LEVEL_BAND_M, _STEEPEST_NOSE, _LIFTED_M = (-0.7, 0.45), 0.33, 0.9
-_SHORT_OF_POINT_M, _CELL_M = 0.1, 0.3
+_SHORT_OF_POINT_M, _CELL_M, _MAP_REACH_M = 0.1, 0.3, 9.2
 _STEPS = np.arange(-_REACH_M, _REACH_M + 0.01, _CELL_M)
 _CELLS_M = (_STEPS[:, None] + 1j * _STEPS).ravel()
 _CELLS_M = _CELLS_M[abs(_CELLS_M) < _REACH_M]  # north + i east
@@ -117,9 +117,20 @@ class Surroundings(Reference):
                 angles_rad = np.angle(rays_m)
                 is_free = abs(rays_m) < fans.free_m[part[:, None], self._sector(angles_rad)]
                 is_free &= abs(angles_rad) < self._half_rad - np.radians(_NARROWER_DEG)
+                is_free &= self._stayed_on_the_map(cells_m + here_m, fans.time_s[part], time_s)
                 is_left = ~(is_free & np.vstack([was_free, is_free[:-1]])).any(axis=0)
                 cells_m, was_free = cells_m[is_left], is_free[-1, is_left]
         return _nearer(np.column_stack([cells_m.real, cells_m.imag, 0 * cells_m.real]), _CELL_M)
+
+    def _stayed_on_the_map(self, places_m: Table, from_s: Floats, until_s: float) -> Table:
+        """(n, k), for n times and k places. The map moves with the vehicle, and loses its rim."""
+        times_s = np.arange(until_s, from_s.min() - _FAN_EVERY_S, -_FAN_EVERY_S)
+        back_m, rows = self._place_m(times_s)[:, :2], np.searchsorted(-times_s, -from_s)
+        rows = rows.clip(max=len(times_s) - 1)
+        low_m = np.maximum.accumulate(back_m)[rows, None] - _MAP_REACH_M
+        high_m = np.minimum.accumulate(back_m)[rows, None] + _MAP_REACH_M
+        level_m = np.column_stack([places_m.real, places_m.imag])
+        return np.asarray(((level_m > low_m) & (level_m < high_m)).all(axis=-1))
 
     def _place_m(self, times_s: Floats) -> Floats:
         return self._at(times_s, self._path_m)
