@@ -66,6 +66,30 @@ def test_it_brakes_from_the_last_known_velocity_when_that_is_lost(lost):
         assert answer == pytest.approx((north_m_s2, 0, 0.3), abs=0.01)
 
 
+def h_after_frames(added, sightings, others=100, **parameters):
+    """At rest 3 m from a wall. The last frames have the points `added` too."""
+    wall = np.column_stack([np.full(others, 3.0), np.linspace(-1, 1, others), np.zeros(others)])
+    frames = [np.vstack([wall[: len(added)], wall])] * 2 + [np.vstack([added, wall])] * sightings
+    filter_ = unsmoothed(**parameters)
+    for number, chunk in enumerate(chunk for frame in frames for chunk in Chunk.split(frame)):
+        step(filter_, number, [chunk], (0, 0, 0), (0, 0, 0))
+    return filter_.debug.h
+
+
+def test_a_lone_near_point_counts_only_at_its_third_sighting():
+    lone = [(0.5, 0, 0)]
+    assert [h_after_frames(lone, sightings) < 0 for sightings in (1, 2, 3)] == [False, False, True]
+    assert h_after_frames(lone, 1, CBF_WITNESSES=0) < 0
+    assert h_after_frames(lone, 2, CBF_WITNESSES=1) < 0
+
+
+def test_near_points_count_at_once_in_a_group_in_a_small_frame_or_if_many():
+    assert h_after_frames([(0.5, 0, down) for down in (-0.05, 0, 0.05)], 1) < 0
+    assert h_after_frames([(0.5, 0, 0)], 1, others=10) < 0
+    scattered = [(0.4, east, down) for east in (-0.2, 0.2) for down in (-0.2, 0.2)]
+    assert h_after_frames(scattered, 1) < 0
+
+
 @dataclass
 class Legs:
     """Each is seconds, a velocity and a heading. A quick flight takes it for a case."""
@@ -171,3 +195,26 @@ def test_the_floor_does_not_bind_while_px4_lands(stop_at_the_wall, mode, has_flo
     scene = HARDENED.inputs(replace(stop_at_the_wall, header=header))
     down_m = scene.binding_m(stop_at_the_wall.debug["time_s"][-1:], 0)[..., 2]
     assert ((down_m < 0).any(), (down_m > 0).any()) == (True, has_floor)
+
+
+def test_only_a_lone_point_that_breaks_the_rule_need_not_bind(stop_at_the_wall):
+    def nearest_binding_m(count):
+        chunks = stop_at_the_wall.chunks.copy()
+        chunks["points_frd_m"][-2, :count] = [(0.4, 0.01 * n, 0) for n in range(count)]
+        scene = HARDENED.inputs(replace(stop_at_the_wall, chunks=chunks))
+        return np.nanmin(np.linalg.norm(scene.binding_m(chunks["time_s"][-1:], 0), axis=-1))
+
+    assert nearest_binding_m(1) > 0.8
+    assert nearest_binding_m(5) < 0.5
+
+
+def test_space_that_has_left_the_map_may_be_unseen_again(tmp_path):
+    async def scenario(drone):
+        await drone.take_off(height=2.0)
+        await drone.fly(lambda _: Setpoint(None, (3, 0, 0), None, 0), 6)
+
+    fly(tmp_path, scenario, world="empty", options=Options(filter="hardened"))
+    record = storage.load(tmp_path)
+    scene, since_s = HARDENED.inputs(record), np.array([record.airborne_s])
+    places_m = record.position_ned_m(np.array([record.end_s]))[0, 0] - np.array([8, 10]) + 0j
+    assert scene._stayed_on_the_map(places_m, since_s, record.end_s).tolist() == [[True, False]]
