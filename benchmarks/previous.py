@@ -1,4 +1,4 @@
-"""This checkout against the previous release: the core suite, each on a build of its own making."""
+"""This checkout against the previous release: its 24 core flights, each on its own build."""
 
 import json
 import os
@@ -14,6 +14,7 @@ from figure import Figure
 
 RELEASE = "2717192"
 _TARGETS = {"px4": 2.0, "gazebo": 1.3}
+_FILES = ("cost", "envelope", "obstacles", "paper", "quiet", "wall")
 
 
 def _build(python: Path | str, tree: str) -> str:
@@ -35,6 +36,9 @@ def _memory_mb(root: int) -> float:
 def _core(python: Path | str, rig: str, px4: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         command = [python, "-m", "cbfgate", "run", "-n", "auto", "--rig", rig, "--px4", px4]
+        command += ["-k", " or ".join(f"test_{name}.py" for name in _FILES)]
+        # As the previous release flew them.
+        command += ["--all-in-gazebo"] * (rig == "gazebo" and python == sys.executable)
         start_s, peak_mb = time.monotonic(), 0.0
         with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as run:
             while run.poll() is None:
