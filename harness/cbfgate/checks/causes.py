@@ -68,7 +68,8 @@ def _confirmed(record: Record, limits: Limits, guesses: list[_Guess]) -> str:
     rows = rows[:: max(1, len(rows) // _SAMPLES_OF_THE_WHOLE)]
 
     def misfit(changed: Record) -> float:
-        inputs, shares = filter_.inputs(changed), [np.zeros(1)]
+        inputs = filter_.inputs(changed)
+        shares: list[Floats] = [np.zeros(1)]
         for tuned, (from_s, until_s) in agreement._tunings(changed):
             if len(own := rows[(times_s[rows] >= from_s) & (times_s[rows] < until_s)]):
                 shares.append(_shares(tuned, inputs, own, limits))
@@ -145,7 +146,7 @@ class _Trial:
         for number in np.unique(self._record.chunks["index"]).tolist():
             losses[f"the chunks numbered {number}"] = partial(_is_numbered, number, number)
             losses[f"the chunks numbered above {number}"] = partial(_is_numbered, number + 1, 255)
-        periodic = [
+        periodic: list[tuple[str, Callable[[Record], Mask]]] = [
             (f"one chunk in {period}", partial(self._is_nth, period, phase))
             for period in (2, 3, 4, 5)
             for phase in range(period)
