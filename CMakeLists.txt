@@ -19,7 +19,10 @@ target_link_libraries(_native PRIVATE filter)
 install(TARGETS _native LIBRARY DESTINATION cbfgate)
 
 add_executable(px4-command harness/native/px4_command/main.cpp)
-target_link_options(px4-command PRIVATE -Wl,--as-needed)
+# It is started over a hundred times in each boot, and without the loader in half the time.
+include(CheckLinkerFlag)
+check_linker_flag(CXX -static can_link_statically)
+target_link_options(px4-command PRIVATE -Wl,--as-needed $<$<BOOL:${can_link_statically}>:-static>)
 install(TARGETS px4-command RUNTIME DESTINATION cbfgate)
 
 # Loaded into PX4. A fortified longjmp would refuse to change stacks.

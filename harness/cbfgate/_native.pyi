@@ -1,6 +1,6 @@
 from collections.abc import Mapping, Sequence
 from enum import Enum
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from cbfgate.base.arrays import Floats, Table, Vector
 
@@ -132,9 +132,13 @@ def nearest_in_cells(
     pixels: Table,
     /,
 ) -> None: ...
+def _flattened(rows: list[Any], /) -> bytes:
+    """The numbers in nested tuples and lists, as doubles."""
+
 def pack_frame(
     message_id: int, crc_extra: int, sequence: int, system: int, component: int, payload: bytes, /
 ) -> bytes: ...
+def _payload(frame: bytes, size: int, /) -> bytes: ...
 def receive_frames(socket: int, peer_port: int, wait_s: float, /) -> list[tuple[int, bytes]]: ...
 
 class Link:

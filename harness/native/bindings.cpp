@@ -232,10 +232,35 @@ nb::list split(std::string_view rest) {
   return frames;
 }
 
+void flatten(PyObject *item, std::vector<double> &numbers) {
+  if (PyTuple_Check(item) || PyList_Check(item)) {
+    for (Py_ssize_t i = 0; i < PySequence_Fast_GET_SIZE(item); ++i) {
+      flatten(PySequence_Fast_GET_ITEM(item, i), numbers);
+    }
+  } else if (numbers.push_back(PyFloat_AsDouble(item)); numbers.back() == -1 && PyErr_Occurred()) {
+    throw nb::python_error();
+  }
+}
+
+void bind_rows(nb::module_ &m) {
+  m.def("_flattened", [](const nb::list &rows) {
+    std::vector<double> numbers;
+    flatten(rows.ptr(), numbers);
+    return nb::bytes(numbers.data(), numbers.size() * sizeof(double));
+  });
+}
+
 void bind_wire(nb::module_ &m) {
   m.def("pack_frame", [](uint32_t id, uint8_t crc_extra, uint8_t sequence, uint8_t system,
                          uint8_t component, const nb::bytes &payload) {
     return to_bytes(pack_frame(id, crc_extra, sequence, {system, component}, view(payload)));
+  });
+  m.def("_payload", [](const nb::bytes &frame, size_t size) {
+    const std::string_view data = view(frame);
+    const size_t start = data.at(0) == '\xFD' ? 10 : 6, length = uint8_t(data.at(1));
+    std::string payload(data.substr(std::min(start, data.size()), std::min(length, size)));
+    payload.resize(size);
+    return to_bytes(payload);
   });
   m.def("receive_frames", [](int socket, uint16_t peer_port, double wait_s) {
     std::string data;
@@ -324,5 +349,6 @@ NB_MODULE(_native, m) {
   bind_filter(m);
   bind_vehicle(m);
   bind_rays(m);
+  bind_rows(m);
   bind_wire(m);
 }

@@ -2,7 +2,6 @@
 
 import os
 import time
-from itertools import chain
 from statistics import median
 from typing import Any
 
@@ -10,20 +9,18 @@ import numpy as np
 
 from cbfgate.base.arrays import Table
 from cbfgate.filters import registry
+from cbfgate.flight import tables
 from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.session import Session
 from cbfgate.record import data as record
 from cbfgate.record.data import Camera, Event, Goal, Hazard, Header, Known, Record
 from cbfgate.rigs.base import ULOG
-from cbfgate.world.frames import from_quaternion
 
 PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
 _ROUNDS_IN_FLIGHT = 7
-_MOST_LOOSE_ROWS = 12_000
-# The truth is kept to 0.1 mm, 0.1 mm/s and 0.004 degrees, which packs four times smaller.
-_TRUTH_GRID = np.array([2.0**-13] * 6 + [2.0**-15] * 4)
+_MOST_LOOSE_ROWS = 1000
 _CALLS_FOR_A_STALL = 20_000
 
 
@@ -53,7 +50,7 @@ class Recorder:
             os.close(file)
             for name, rows in self._rows().items():
                 if len(rows) > _MOST_LOOSE_ROWS:  # as tuples they take seven times the memory
-                    self._packed[name].append(_as_table(name, rows[:-2]))
+                    self._packed[name].append(tables._from_rows(name, rows[:-2]))
                     del rows[:-2]
         return is_due
 
@@ -75,7 +72,7 @@ class Recorder:
         return dict(zip(record.TABLES, (*rows, session.picture_rows), strict=True))
 
     def _table(self, name: str) -> Table:
-        return np.concatenate([*self._packed[name], _as_table(name, self._rows()[name])])
+        return np.concatenate([*self._packed[name], tables._from_rows(name, self._rows()[name])])
 
     def record(self) -> Record:
         session = self.session
@@ -98,33 +95,11 @@ class Recorder:
             "logged_action_s": self._logged_action_s(),
             "unrepeatable": session.unrepeatable,
         }
-        times_s, accelerations_m_s2, attitudes = session.monitor.targets()
-        commands = np.empty(len(times_s), record.COMMAND)
-        commands["time_s"], commands["acceleration_ned_m_s2"] = times_s, accelerations_m_s2
-        with np.errstate(invalid="ignore", divide="ignore"):
-            commands["down_ned"] = from_quaternion(attitudes).reshape(-1, 3, 3)[:, :, 2]
-        tables = {name: self._table(name) for name in record.TABLES}
-        tables["debug"] = session.with_own_durations(tables["debug"])
-        return Record(
-            header.model_copy(update=timing | course),
-            list(session.obstacles),
-            **tables,
-            commands=commands,
-        )
-
-
-def _as_table(name: str, rows: list[tuple[Any, ...]]) -> Table:
-    if name == "truth":  # its rows are flat
-        values = np.fromiter(chain.from_iterable(rows), float).reshape(-1, 1 + len(_TRUTH_GRID))
-        values[:, 1:] = np.rint(values[:, 1:] / _TRUTH_GRID) * _TRUTH_GRID + 0.0
-        return values.reshape(-1).view(record.STATE)
-    # Column by column, since numpy is slow to take nested rows apart.
-    table = np.empty(len(rows), record.TABLES[name])
-    for field, cells in zip(table.dtype.names or (), zip(*rows, strict=True), strict=False):
-        column = table[field]
-        numbers = np.fromiter(chain.from_iterable(cells), float) if column.ndim == 2 else cells
-        column[...] = np.reshape(numbers, column.shape)
-    return table
+        made = {name: self._table(name) for name in record.TABLES}
+        made["debug"] = session.with_own_durations(made["debug"])
+        made["commands"] = tables._commands(*session.monitor.targets())
+        made = tables._coarser(made) if session.setup.is_long else made
+        return Record(header.model_copy(update=timing | course), list(session.obstacles), **made)
 
 
 def header_of(

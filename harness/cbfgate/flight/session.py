@@ -332,10 +332,12 @@ class Session:
             self._to_mavsdk = []
 
     def _exchange(self, frames: list[Frame]) -> None:
-        for frame in self._rig.exchange(frames):
-            self.monitor.from_autopilot(frame)
-            if self.relay_everything or frame.message_id not in self._telemetry:
-                self._to_mavsdk.append(frame)
+        read, unrelayed = self.monitor.from_autopilot, self._telemetry
+        for frame in (answers := self._rig.exchange(frames)):
+            read(frame)
+        if not self.relay_everything:
+            answers = [frame for frame in answers if frame.message_id not in unrelayed]
+        self._to_mavsdk += answers
 
     def _take_picture(self, picture: Picture) -> None:
         points = self.feed.take_frame(picture.ranges_m(), self.time_s)

@@ -34,8 +34,7 @@ class Frame(NamedTuple):
 
     def payload(self, size: int) -> bytes:
         """MAVLink 2 leaves out trailing zeros; this puts them back."""
-        start = _HEADER_BYTES if self.data[0] == _V2_START else 6
-        return self.data[start : start + self.data[1]].ljust(size, b"\0")[:size]
+        return _native._payload(self.data, size)
 
     def has_crc(self, crc_extra: int) -> bool:
         end = _HEADER_BYTES + self.data[1]

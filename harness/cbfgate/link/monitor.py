@@ -25,6 +25,7 @@ _PARAM_SET = struct.Struct("<4sxx16sB")  # value, name, type
 _POSITION_TARGET = mavlink.MAVLINK_MSG_ID_POSITION_TARGET_LOCAL_NED
 _ATTITUDE_TARGET = mavlink.MAVLINK_MSG_ID_ATTITUDE_TARGET
 _TARGET = np.dtype([("ms", "<u4"), ("v", "<f4", 9)])  # the start of either
+_TARGET_BYTES = _TARGET.itemsize
 _COMMANDS = (mavlink.MAVLINK_MSG_ID_COMMAND_LONG, mavlink.MAVLINK_MSG_ID_COMMAND_INT)
 
 
@@ -98,10 +99,10 @@ class Monitor:
 
     def from_autopilot(self, frame: Frame) -> None:
         message_id = frame.message_id
-        if message_id == self.debug_id:
+        if message_id in self._targets:
+            self._targets[message_id] += frame.payload(_TARGET_BYTES)
+        elif message_id == self.debug_id:
             self._take_debug(frame)
-        elif message_id in self._targets:
-            self._targets[message_id] += frame.payload(_TARGET.itemsize)
         elif message_id == mavlink.MAVLINK_MSG_ID_ODOMETRY:
             self._take_estimate(frame.payload(_ODOMETRY_CHILD_FRAME + 2))
         elif message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
@@ -158,7 +159,7 @@ class Monitor:
         v = _ODOMETRY_HEAD.unpack_from(payload)
         velocity: Vector = v[8:]
         if payload[_ODOMETRY_CHILD_FRAME] == mavlink.MAV_FRAME_BODY_FRD:
-            velocity = from_quaternion(v[4:8]) @ velocity
+            velocity = (from_quaternion(v[4:8]) @ velocity).tolist()
         time_s, reset_count = (v[0] - self._start_us) / 1e6, payload[-1]
         self.estimate_rows.append((time_s, v[1:4], velocity, v[4:8]))
         if reset_count != self._reset_count:

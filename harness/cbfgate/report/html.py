@@ -14,6 +14,8 @@ from cbfgate.verdict.baseline import Baseline
 from cbfgate.verdict.explain import describe, status
 from cbfgate.verdict.run import RunVerdict
 
+_MOST_DRAWN_IN_FULL = 30  # beyond that, the plots would be most of the page
+
 
 def to_html(
     run: RunVerdict, record_of: Callable[[str], Record | None], baseline: Baseline | None
@@ -22,9 +24,10 @@ def to_html(
         record = record_of(flight.name)
         accepted = baseline.flights.get(flight.name) if baseline else None
         change = run.comparison.flights.get(flight.name) if run.comparison else None
+        is_coarse = flight.counts_as == "pass" and len(run.flights) > _MOST_DRAWN_IN_FULL
         return {
             "parts_s": change.difference.from_s if change and change.difference else None,
-            "plots": plot_data(record) if record else None,
+            "plots": plot_data(record, is_coarse) if record else None,
             "baseline": accepted.outline.model_dump() if accepted and accepted.outline else None,
             "worst": {
                 measure.label if name == "barrier" else name: [measure.time_s, measure.value]

@@ -17,15 +17,17 @@ from cbfgate.verdict.outline import Series, least_in_bins, outline, to_series
 from cbfgate.world.solids import Solid
 
 _PLOT_SAMPLES, _REPLAY_FRAMES = 500, 60
+_COARSE_SAMPLES, _COARSE_FRAMES = 200, 20
 _CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))
 _AROUND = np.exp(2j * math.pi * np.arange(24) / 24)
 
 
-def plot_data(record: Record) -> dict[str, Any] | None:
+def plot_data(record: Record, is_coarse: bool = False) -> dict[str, Any] | None:
     debug = record.live_debug
-    samples = int(
-        np.clip(40 * (record.end_s - min(record.airborne_s, record.end_s)), 2, _PLOT_SAMPLES)
+    most, frames = (
+        (_COARSE_SAMPLES, _COARSE_FRAMES) if is_coarse else (_PLOT_SAMPLES, _REPLAY_FRAMES)
     )
+    samples = int(np.clip(40 * (record.end_s - min(record.airborne_s, record.end_s)), 2, most))
     if not (whole := outline(record, samples)):
         return None
     times_s = np.array(whole.time_s, dtype=float)
@@ -53,7 +55,7 @@ def plot_data(record: Record) -> dict[str, Any] | None:
             for obstacle in record.obstacles
             if obstacle.role == "solid" and obstacle.solid.shape != "plane"
         ],
-        "frames": _frames(record, np.linspace(times_s[0], times_s[-1], _REPLAY_FRAMES)),
+        "frames": _frames(record, np.linspace(times_s[0], times_s[-1], frames)),
     }
 
 

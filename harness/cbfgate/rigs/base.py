@@ -28,7 +28,7 @@ class Setup:
     parameters: dict[str, float]
     seed: list[int]
     folder: Path
-    is_long: bool = False  # its ULog is then only a sketch
+    is_long: bool = False  # its ULog is then only a sketch, and its record is coarser
     uptime_s: int = 0  # what the autopilot's clock starts at
     logs_in_full: bool = False  # PX4's usual topics, and not only the main ones
 

@@ -38,7 +38,7 @@ class Encounter:
         """A long climb or descent is flown at full rate, in view of a wall that is no danger."""
 
         def pilot(now: Situation) -> Setpoint:
-            down_m_s = np.clip(-2 * (self.height_m + now.position_ned_m[2]), -3, 1.5)
+            down_m_s = _within(-2 * (self.height_m + float(now.position_ned_m[2])), -3, 1.5)
             return Setpoint(None, (0, 0, round(down_m_s, 1)), None, self.heading_deg)
 
         def off_course_deg(now: Situation) -> float:
@@ -105,7 +105,7 @@ async def clear_the_way(drone: Drone) -> None:
         ahead_m_s = round(first_m_s * left, 1)
         down_m_s = float(start.velocity_ned_m_s[2]) * left
         most_rise_m_s = 1.0 if now.time_s >= memory_s else max(down_m_s, 0.0)
-        down_m_s = round(down_m_s - float(np.clip(2 * too_low_m(now), 0, most_rise_m_s)), 1)
+        down_m_s = round(down_m_s - _within(2 * too_low_m(now), 0, most_rise_m_s), 1)
         return Setpoint(
             None, (ahead_m_s * math.cos(nose_rad), ahead_m_s * math.sin(nose_rad), down_m_s)
         )
@@ -140,8 +140,8 @@ class _Run:
         if wanted.mode == "position":
             return Sticks(forward=1.0, up=up)
         lacking_m_s = wanted.speed_m_s - float(now.velocity_ned_m_s @ self.course)
-        tilt = np.clip(0.25 * lacking_m_s + 0.02 * wanted.speed_m_s, 0, 0.35)
-        return AltitudeSticks(forward=round(float(tilt), 2), up=up)
+        tilt = _within(0.25 * lacking_m_s + 0.02 * wanted.speed_m_s, 0, 0.35)
+        return AltitudeSticks(forward=round(tilt, 2), up=up)
 
     def is_over(self, now: Situation) -> bool:
         """Also puts up the wall once the vehicle is under way, and takes it away after the stop."""
@@ -162,6 +162,11 @@ class _Run:
         elif now.solids:
             self._drone.remove(WALL)
         return now.time_s > self._taken_away_s + _SETTLING_S
+
+
+def _within(value: float, low: float, high: float) -> float:
+    """np.clip would take longer than the rest of a pilot."""
+    return max(low, min(value, high))
 
 
 def _stick(share: float) -> float:

@@ -9,6 +9,9 @@ from cbfgate.sensing.selectors import load_selector
 from cbfgate.sensing.sparsifier import Noise, Sparsifier
 from cbfgate.world.sensor import Sensor
 
+# About a millimetre, as a depth camera reports. Finer digits are noise, and would double a record.
+_GRID_M = 2**-10
+
 
 class Cloud:
     """The sensors share `max_points` evenly. What one has no rays for goes to the others."""
@@ -45,5 +48,7 @@ class Cloud:
             else:
                 is_same = sparsifier.sends_the_nearest
                 chosen.append(nearest[-1] if is_same else sparsifier.points_frd_m(*readings))
-        points = np.concatenate(chosen)  # a copy, which a fault may change
-        return np.concatenate(nearest), self._select(points, self._most) if self._select else points
+        points = np.concatenate(chosen)
+        if self._select:
+            return np.concatenate(nearest), self._select(points, self._most)
+        return np.concatenate(nearest), np.rint(points / _GRID_M) * _GRID_M

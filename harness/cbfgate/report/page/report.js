@@ -141,7 +141,7 @@ function histories(parent, { plots, baseline, worst, parts_s }) {
 }
 
 function draw(parent, flight) {
-  const { time_s: t, frames } = flight.plots, last = Math.max(frames.length - 1, 59);
+  const { time_s: t, frames } = flight.plots, last = (frames.length || 60) - 1;
   const followers = [view(parent, flight, EAST), view(parent, flight, DOWN)];
   const replay = parent.appendChild(document.createElement("label"));
   replay.className = "replay";

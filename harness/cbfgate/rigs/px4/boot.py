@@ -1,6 +1,8 @@
 """The start-up scripts that replace two of PX4's own in a flight's copy of etc/."""
 
+import os
 import re
+import shutil
 import struct
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -55,7 +57,7 @@ _STREAMS_HZ = {
     "GLOBAL_POSITION_INT": 2,
     "HOME_POSITION": 1,
 }
-_LONG_LOG_MS = 1000
+_LONG_LOG_MS = 2000
 _BRIEF_LOG_MS = {
     **dict.fromkeys(("vehicle_local_position", "vehicle_local_position_groundtruth"), 100),
     **dict.fromkeys(
@@ -73,6 +75,15 @@ def vehicle_parameters(vehicle: Vehicle) -> dict[str, float]:
 def motor_functions(vehicle: Vehicle, prefix: str) -> dict[str, float]:
     first_motor = 101
     return {f"{prefix}_FUNC{i + 1}": first_motor + i for i in range(len(vehicle.rotors))}
+
+
+def _copy_or_link(source: str, target: str) -> None:
+    """Most of etc/ is other airframes, which are never run, and so never rewritten."""
+    folder, name = os.path.split(source)
+    if folder.endswith("airframes") and not name.startswith(AIRFRAME):
+        os.symlink(os.path.abspath(source), target)
+    else:
+        shutil.copy(source, target)
 
 
 def write_scripts(
@@ -122,7 +133,7 @@ def run_commands_in_order(etc: Path, programs: Iterable[str]) -> None:
     """A PX4 command in the background, such as `ekf2 start &`, would race the one after it."""
     names = "|".join(re.escape(p.removeprefix("px4-")) for p in programs if p.startswith("px4-"))
     in_background = re.compile(rf"^([ \t]*(?:{names})[ \t][^&#\n]*)&[ \t]*$".encode(), re.M)
-    for path in (path for path in etc.glob("init.d*/**/*") if path.is_file()):
+    for path in (p for p in etc.glob("init.d*/**/*") if not p.is_symlink() and p.is_file()):
         if b"&" in (text := path.read_bytes()) and in_background.search(text):
             path.write_bytes(in_background.sub(rb"\1", text))
 

@@ -30,7 +30,7 @@ from cbfgate.rigs.px4.link import Px4Link
 _INSTANCES = range(100, 240)
 _COMMAND = Path(_native.__file__).with_name("px4-command")
 SCHEDULER = _COMMAND.with_name("libpx4-scheduler.so")
-_MOST_REPEATS, _BATCH_BYTES = 30, 2**16
+_MOST_REPEATS, _BATCH_BYTES = 10, 2**16
 _DYING_S = 10.0
 _SYMBOLS_WITHIN_BYTES = 2**22
 _PX4_LOCK = "/tmp/px4_lock-{}"  # PX4 has these two paths built in
@@ -69,7 +69,7 @@ class Px4Process:
         cleanup.callback(marks.keep, work, setup.folder)
         cleanup.callback(_drop_repeats, self.log)
         self._work, self._booted_file = work, work / boot.BOOTED_FILE
-        shutil.copytree(build.folder / "etc", work / "etc")
+        shutil.copytree(build.folder / "etc", work / "etc", copy_function=boot._copy_or_link)
         (work / "bin").mkdir()
         for program in build.binary.parent.iterdir():
             stand_in = shutil.which("true") if program.name in boot.NEVER_STARTED else None
