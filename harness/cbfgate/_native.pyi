@@ -1,10 +1,11 @@
 from collections.abc import Mapping, Sequence
 from enum import Enum
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from cbfgate.base.arrays import Floats, Table, Vector
 
 _Triple: TypeAlias = tuple[float, float, float]
+_Frame = TypeVar("_Frame", bound=tuple[int, bytes])
 
 def composite_barrier(
     points: Sequence[Vector], velocity: Vector, parameters: Mapping[str, float], /
@@ -132,12 +133,18 @@ def nearest_in_cells(
     pixels: Table,
     /,
 ) -> None: ...
+def _keep_freed_memory() -> None:
+    """Or each frame's arrays are handed back to the kernel, and faulted in anew."""
+
 def _flattened(rows: list[Any], /) -> bytes:
     """The numbers in nested tuples and lists, as doubles."""
 
 def pack_frame(
     message_id: int, crc_extra: int, sequence: int, system: int, component: int, payload: bytes, /
 ) -> bytes: ...
+def _sifted(frames: list[_Frame], stores: dict[int, bytearray], size: int, /) -> list[_Frame]:
+    """The frames with other ids. Of the rest, `size` bytes of payload go to their id's store."""
+
 def _payload(frame: bytes, size: int, /) -> bytes: ...
 def receive_frames(socket: int, peer_port: int, wait_s: float, /) -> list[tuple[int, bytes]]: ...
 
@@ -186,6 +193,21 @@ class Turns:
     closed: bool
     def __init__(self, socket: int, motors: int, journal: int, /) -> None: ...
     def step(self, sensors: Sensors, body: RigidBody, time_us: int, /) -> list[float] | None: ...
+    def _fly(
+        self,
+        sensors: Sensors,
+        body: RigidBody,
+        outputs: Sequence[float],
+        time_us: int,
+        uptime_us: int,
+        step_us: int,
+        most: int,
+        centre_ned_m: Sequence[float],
+        room_m: float,
+        rows: list[tuple[float, ...]],
+        /,
+    ) -> tuple[int, bool]:
+        """The number of steps taken, and whether PX4 answered the last."""
     def begin_from(self, journal: int, /) -> bool: ...
     def finish(self) -> bool: ...
     def flush_journal(self) -> None: ...

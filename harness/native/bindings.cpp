@@ -7,6 +7,8 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <malloc.h>
+
 #include <cstring>
 #include <utility>
 
@@ -243,6 +245,12 @@ void flatten(PyObject *item, std::vector<double> &numbers) {
 }
 
 void bind_rows(nb::module_ &m) {
+  m.def("_keep_freed_memory", [] {
+#ifdef __GLIBC__
+    mallopt(M_MMAP_THRESHOLD, 4 << 20);
+    mallopt(M_TRIM_THRESHOLD, 8 << 20);
+#endif
+  });
   m.def("_flattened", [](const nb::list &rows) {
     std::vector<double> numbers;
     flatten(rows.ptr(), numbers);
@@ -250,18 +258,64 @@ void bind_rows(nb::module_ &m) {
   });
 }
 
+// Up to `most` steps of the body and PX4 in turn, each added to `rows`. The last is the first that
+// PX4 leaves unanswered, or in which the body meets or leaves the floor, or gets out of its room.
+nb::tuple fly(Turns &turns, Sensors &sensors, RigidBody &body, std::vector<double> outputs,
+              uint64_t time_us, uint64_t uptime_us, uint64_t step_us, int most, Vec centre_ned_m,
+              double room_m, nb::list rows) {
+  const bool was_on_floor = body.on_floor;
+  for (int count = 1;; ++count) {
+    body.step(body.speeds_for(outputs), step_us / 1e6);
+    const uint64_t px4_us = (time_us += step_us) + uptime_us;
+    bool is_answered;
+    {
+      nb::gil_scoped_release released;
+      turns.begin(sensors.readings(px4_us, body), px4_us);
+      is_answered = turns.finish() && turns.answered_us >= px4_us;
+    }
+    const auto &[p, v, q, rate] = body.state;
+    rows.append(nb::make_tuple(time_us / 1e6, p[0], p[1], p[2], v[0], v[1], v[2], q[0], q[1], q[2], q[3]));
+    const Vec moved_m = p - centre_ned_m;
+    const bool has_room = body.on_floor || std::sqrt(moved_m.dot(moved_m)) < room_m - 1e-9;
+    if (count >= most || !is_answered || body.on_floor != was_on_floor || !has_room) {
+      return nb::make_tuple(count, is_answered);
+    }
+    outputs = turns.outputs;
+  }
+}
+
+std::string payload_of(std::string_view frame, size_t size) {
+  const size_t start = frame.at(0) == '\xFD' ? 10 : 6, length = uint8_t(frame.at(1));
+  std::string payload(frame.substr(std::min(start, frame.size()), std::min(length, size)));
+  payload.resize(size);
+  return payload;
+}
+
+// Adds the payload of each frame whose id is a key of `stores` to that key's bytearray, and
+// returns the other frames.
+nb::list sift(const nb::list &frames, const nb::dict &stores, size_t size) {
+  nb::list others;
+  for (const nb::handle item : frames) {
+    const auto frame = nb::cast<nb::tuple>(item);
+    if (PyObject *found = PyDict_GetItem(stores.ptr(), nb::object(frame[0]).ptr())) {
+      auto store = nb::cast<nb::bytearray>(nb::handle(found));
+      const std::string payload = payload_of(view(nb::cast<nb::bytes>(frame[1])), size);
+      store.resize(store.size() + size);
+      std::memcpy(static_cast<char *>(store.data()) + store.size() - size, payload.data(), size);
+    } else {
+      others.append(frame);
+    }
+  }
+  return others;
+}
+
 void bind_wire(nb::module_ &m) {
+  m.def("_sifted", sift);
   m.def("pack_frame", [](uint32_t id, uint8_t crc_extra, uint8_t sequence, uint8_t system,
                          uint8_t component, const nb::bytes &payload) {
     return to_bytes(pack_frame(id, crc_extra, sequence, {system, component}, view(payload)));
   });
-  m.def("_payload", [](const nb::bytes &frame, size_t size) {
-    const std::string_view data = view(frame);
-    const size_t start = data.at(0) == '\xFD' ? 10 : 6, length = uint8_t(data.at(1));
-    std::string payload(data.substr(std::min(start, data.size()), std::min(length, size)));
-    payload.resize(size);
-    return to_bytes(payload);
-  });
+  m.def("_payload", [](const nb::bytes &frame, size_t size) { return to_bytes(payload_of(view(frame), size)); });
   m.def("receive_frames", [](int socket, uint16_t peer_port, double wait_s) {
     std::string data;
     {
@@ -326,6 +380,7 @@ void bind_wire(nb::module_ &m) {
              turns.begin(sensors.readings(time_us, body), time_us);
              return turns.finish() && turns.answered_us >= time_us ? std::optional(turns.outputs) : std::nullopt;
            })
+      .def("_fly", fly)
       .def("begin_from", &Turns::begin_from)
       .def("finish", &Turns::finish, nb::call_guard<nb::gil_scoped_release>())
       .def("flush_journal", &Turns::flush_journal)

@@ -191,6 +191,13 @@ ALSO_FOR_AVX2 void nearest_in_cells(const float *ranges, const float *errors,
   for (size_t band = 0; band + 1 < row_edges.size(); ++band) {
     std::fill_n(least, width, INFINITY);
     for (int row = row_edges[band]; row < row_edges[band + 1]; ++row) {
+      int seen = 0; // most rows of most frames show nothing, and their noise need not be fetched
+      for (int column = 0; column < width; ++column) {
+        seen |= ranges[row * width + column] < INFINITY;
+      }
+      if (!seen) {
+        continue;
+      }
       for (int column = 0; column < width; ++column) {
         const float range = ranges[row * width + column] + errors[row * width + column];
         const float so_far = least[column], so_far_row = rows[column];

@@ -13,6 +13,7 @@ from typing import Any
 
 import pytest
 
+from cbfgate import _native
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError, NeedsFirmware, NotClaimed
 from cbfgate.base.files import read_text
@@ -52,7 +53,9 @@ class PytestRun:
         config.add_cleanup(self._cleanup.close)
         self.summary = ""
         if given.cbfgate_managed:  # a flight makes millions of rows, and next to no cycles
+            gc.freeze()
             gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+            _native._keep_freed_memory()
         try:
             self._shard = parse_shard(given.cbfgate_shard)
             self._options = self._read_options(given)

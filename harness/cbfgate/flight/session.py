@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,11 +31,12 @@ from cbfgate.link.monitor import Mode, Monitor
 from cbfgate.link.requests import is_answer
 from cbfgate.link.sockets import Endpoint
 from cbfgate.record.data import Event, EventKind, Obstacle
-from cbfgate.rigs.base import STEP_US, Picture, Rig, Setup
+from cbfgate.rigs.base import STEP_US, Picture, Rig, Setup, _Advance, _one_step
 from cbfgate.sensing.feed import Feed
 from cbfgate.world.solids import Solid
 
 MAX_FLIGHT_S = 3600.0
+_STEP_S = STEP_US / 1e6
 _SILENT_CONTROLLER_S = 1.0
 _MAVSDK_WAIT_S = 30.0
 _ANSWER_S = 3.0
@@ -116,6 +118,7 @@ class Session:
 
     def attach(self, rig: Rig, cleanup: ExitStack) -> None:
         self._rig = rig
+        self._advance: _Advance = getattr(rig, "_advance", None) or partial(_one_step, rig)
         self._codec = Codec(rig.system_id, mavlink.MAV_COMP_ID_OBSTACLE_AVOIDANCE)
         self._joystick = RestingJoystick(rig.system_id)
         self._ground_station = GroundStation()
@@ -190,7 +193,7 @@ class Session:
             if self.setup.options.rig in REHEARSALS:
                 raise NeedsFirmware(f"it injects {type(disturbance).__name__}")
             # A drift that is all over before the next step.
-            self._rig.disturb(np.zeros(3), jump_m / (STEP_US / 1e6))
+            self._rig.disturb(np.zeros(3), jump_m / _STEP_S)
             self._rig.disturb(np.zeros(3), np.zeros(3))
             self.expects_failsafe = True
         self.disturbances.inject(disturbance, self.time_s)
@@ -200,7 +203,7 @@ class Session:
 
     def tick(self) -> None:
         """One step of simulated time."""
-        self.run_for(STEP_US / 1e6)
+        self.run_for(_STEP_S)
 
     def run_for(self, seconds: float) -> None:
         """Stops early at a crash. Telemetry is read at the end, and whenever a chunk is sent."""
@@ -214,8 +217,10 @@ class Session:
             if self.disturbances.active and len(rows) > 1:
                 change = np.subtract(rows[-1], rows[-2])
                 rig.disturb(*self.disturbances.total(self.time_s, change[4:7] / change[0]))
-            self.time_s, self.state, picture, touching = rig.step()
-            rows.append((self.time_s, *self.state))
+            is_eventful = self._moving or self.disturbances.active
+            quiet_s = 0.0 if is_eventful else min(end_s, feed.idle_until_s) - self.time_s
+            steps = math.ceil(quiet_s / _STEP_S - 1e-6)
+            self.time_s, self.state, picture, touching = self._advance(steps, rows)
             if picture and is_filming:
                 self._take_picture(picture)
             if self.time_s >= feed.idle_until_s and (chunks := feed.due(self.time_s)):
@@ -332,12 +337,13 @@ class Session:
             self._to_mavsdk = []
 
     def _exchange(self, frames: list[Frame]) -> None:
-        read, unrelayed = self.monitor.from_autopilot, self._telemetry
-        for frame in (answers := self._rig.exchange(frames)):
-            read(frame)
-        if not self.relay_everything:
-            answers = [frame for frame in answers if frame.message_id not in unrelayed]
-        self._to_mavsdk += answers
+        if not (answers := self._rig.exchange(frames)):
+            return
+        others, telemetry = self.monitor._from_autopilot_all(answers), self._telemetry
+        if self.relay_everything:
+            self._to_mavsdk += answers
+        else:
+            self._to_mavsdk += [frame for frame in others if frame[0] not in telemetry]
 
     def _take_picture(self, picture: Picture) -> None:
         points = self.feed.take_frame(picture.ranges_m(), self.time_s)

@@ -7,7 +7,7 @@ from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.firmware.build import Build
 from cbfgate.link.messages import Frame
-from cbfgate.rigs.base import FlightController, Setup, Simulator, Step
+from cbfgate.rigs.base import FlightController, Setup, Simulator, Step, _one_step
 from cbfgate.rigs.claims import keep_to_one_core
 from cbfgate.rigs.gazebo.simulator import GazeboSimulator
 from cbfgate.rigs.model.controller import ModelController
@@ -84,6 +84,14 @@ def _px4(setup: Setup, body: _native.RigidBody, cleanup: ExitStack) -> FlightCon
 
 class Px4Rig(Pair):
     simulator, autopilot = Simulation, staticmethod(_px4)
+
+    def _advance(self, most: int, rows: list[tuple[float, ...]]) -> Step:
+        """Python's share of a step costs more than the physics, so quiet steps go without it."""
+        world, px4 = self._simulator, self._autopilot
+        if not (isinstance(world, Simulation) and isinstance(px4, ScheduledController)):
+            return _one_step(self, most, rows)
+        steps, self._outputs = px4._fly(self._outputs, world.time_us, world._leeway(most), rows)
+        return world._arrive(rows[-1][1:], steps)
 
 
 class GazeboRig(Pair):

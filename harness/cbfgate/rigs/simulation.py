@@ -86,10 +86,18 @@ class Simulation:
         """A picture costs nothing until it is looked at, so there always are some."""
 
     def step(self, outputs: Sequence[float]) -> Step:
-        state = self.body.fly(outputs, _STEP_S)
+        return self._arrive(self.body.fly(outputs, _STEP_S), 1)
+
+    def _leeway(self, most: int) -> tuple[int, Sequence[float], float]:
+        """How many steps the body may take before `_arrive`, and the ball that it must stay in."""
+        picture_us = 1e6 * self._pictures_taken / self._rate_hz
+        steps = math.ceil((picture_us - self.time_us) / STEP_US - 1e-6) if self._is_level else 1
+        return min(most, steps), self._checked_at_m, self._free_radius_m
+
+    def _arrive(self, state: tuple[float, ...], steps: int) -> Step:
         if not self._is_level and math.dist(state[:2], self._sounded_at_m) > _SOUNDING_STEP_M:
             self._find_the_ground(state)
-        self.time_us += STEP_US
+        self.time_us += steps * STEP_US
         time_s, picture, touching = self.time_us / 1e6, None, None
         if time_s * self._rate_hz >= self._pictures_taken:
             self._pictures_taken += 1

@@ -171,6 +171,9 @@ EXPORTED int system(const char *text) {
   return status;
 }
 
+// PX4 flushes its log and its parameters to the disk, which the flight would only wait for.
+EXPORTED int fsync(int) { return 0; }
+
 EXPORTED int listen(int file, int backlog) noexcept {
   if (link_of(file)) {
     return 0;

@@ -1,6 +1,5 @@
 """The start-up scripts that replace two of PX4's own in a flight's copy of etc/."""
 
-import os
 import re
 import shutil
 import struct
@@ -79,9 +78,9 @@ def motor_functions(vehicle: Vehicle, prefix: str) -> dict[str, float]:
 
 def _copy_or_link(source: str, target: str) -> None:
     """Most of etc/ is other airframes, which are never run, and so never rewritten."""
-    folder, name = os.path.split(source)
-    if folder.endswith("airframes") and not name.startswith(AIRFRAME):
-        os.symlink(os.path.abspath(source), target)
+    path = Path(source)
+    if path.parent.name == "airframes" and not path.name.startswith(AIRFRAME):
+        Path(target).symlink_to(path.absolute())
     else:
         shutil.copy(source, target)
 

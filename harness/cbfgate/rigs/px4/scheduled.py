@@ -23,7 +23,7 @@ from cbfgate.base.errors import FirmwareError, RigError
 from cbfgate.filters import registry
 from cbfgate.link.messages import Frame, as_frames
 from cbfgate.link.sockets import LOOPBACK
-from cbfgate.rigs.base import ULOG, Setup, Step
+from cbfgate.rigs.base import STEP_US, ULOG, Setup, Step
 from cbfgate.rigs.claims import keep_to_one_core
 from cbfgate.rigs.px4 import boot, hil
 from cbfgate.rigs.px4.controller import BOOT_WAIT_S, FIRST_READING_US, Px4Side
@@ -72,7 +72,7 @@ class _ScheduledPx4:
 class ScheduledController(Px4Side):
     def __init__(self, setup: Setup, body: _native.RigidBody, cleanup: ExitStack) -> None:
         super().__init__(setup)
-        self._setup = setup
+        self._setup, self._body = setup, body
         self._journal = tempfile.TemporaryFile()  # noqa: SIM115 - it is read after the flight
         weakref.finalize(self, self._journal.close)
         self._px4 = _ScheduledPx4(setup, cleanup, self._journal.fileno())
@@ -93,7 +93,27 @@ class ScheduledController(Px4Side):
         time_us = round(step.time_s * 1e6) + self._uptime_us
         if time_us < FIRST_READING_US:
             return ()
-        if (outputs := self._answer(time_us)) is None:
+        return self._settled(self._answer(time_us), time_us)
+
+    def _fly(
+        self,
+        outputs: Sequence[float],
+        from_us: int,
+        leeway: tuple[int, Sequence[float], float],
+        rows: list[tuple[float, ...]],
+    ) -> tuple[int, Sequence[float]]:
+        """Steps the body too, in compiled code. Returns the number of steps, and the outputs."""
+        turns, clock = self._turns, (from_us, self._uptime_us, STEP_US)
+        most, centre_m, room_m = leeway
+        most = 1 if self._unanswered_steps else most  # or an answer between two misses is lost
+        parts = self._sensors.compiled, self._body, outputs
+        steps, is_answered = turns._fly(*parts, *clock, most, centre_m, room_m, rows)
+        time_us = from_us + self._uptime_us + steps * STEP_US
+        return steps, self._settled(turns.outputs if is_answered else None, time_us)
+
+    def _settled(self, outputs: Sequence[float] | None, time_us: int) -> Sequence[float]:
+        """`outputs` is None if PX4 has not answered that step so far."""
+        if outputs is None:
             if self._turns.time_us != time_us:
                 self._px4.await_rest()
             outputs = self._turns.outputs
