@@ -18,9 +18,10 @@ from cbfgate.flight.retiming import Retiming
 from cbfgate.link import messages
 from cbfgate.record import storage
 from cbfgate.record.data import TABLES
+from cbfgate.rigs.pairs import Px4Rig
 from cbfgate.rigs.px4 import boot, scheduled
 from cbfgate.rigs.px4.process import why_unscheduled
-from cbfgate.rigs.simulation import body_at_rest
+from cbfgate.rigs.simulation import Simulation, body_at_rest
 from cbfgate.scenario.pilots import Setpoint, Sticks
 from cbfgate.scenario.stream import CommandStream
 from support import ROOT, fly, into_the_wall, spoiled
@@ -68,6 +69,30 @@ def test_a_flight_is_the_same_on_a_busy_host(request, tmp_path, rig):
     assert [name for name in idle if idle[name] != busy[name]] == []
     assert len(idle["chunks"]) > 10_000
     assert [event for event in idle["events"] if event["kind"] != "note"] == []
+
+
+def test_steps_in_compiled_code_are_those_of_python(px4, tmp_path, monkeypatch):
+    async def scenario(drone):
+        await in_several_modes(drone)
+        await drone.set_parameters(CBF_ENABLED=0)
+        await drone.take_off(height=2.0)
+        await drone.fly(velocity(north=3.0), seconds=8)
+
+    fly(tmp_path / "compiled", scenario, options=options_for(px4))
+    monkeypatch.delattr(Px4Rig, "_advance")
+    fly(tmp_path / "python", scenario, options=options_for(px4))
+    compiled, python = (without_host_timings(tmp_path / name) for name in ("compiled", "python"))
+    assert [name for name in python if python[name] != compiled[name]] == []
+    assert "contact" in [event["kind"] for event in python["events"]]
+
+
+@pytest.mark.parametrize("rate_hz", [4, 15, 25, 29.97])
+def test_a_run_of_steps_ends_at_the_next_picture(tmp_path, rate_hz):
+    setup = make_plan(Options(), "flight", tmp_path, "empty", camera={"rate_hz": rate_hz}).setup
+    singly, in_runs = Simulation(setup), Simulation(setup)
+    wanted_s = [step.time_s for step in (singly.step(()) for _ in range(2500)) if step.picture]
+    steps = (in_runs._arrive(in_runs.body.state, max(in_runs._leeway(99)[0], 1)) for _ in wanted_s)
+    assert [step.time_s for step in steps if step.picture] == wanted_s
 
 
 def test_a_scenario_that_listens_to_the_outside_says_that_it_cannot_repeat(tmp_path):

@@ -211,21 +211,22 @@ async def test_gps_lost(drone):
 
 
 @hazard("gusts", "Fly in still air", unit="m/s")
-@levels(1.5)
+@levels(1.5, 16.0)
 async def test_gusts(drone, level):
     await approach(drone, Gusts(peak_m_s=level))
 
 
 @hazard("a biased velocity estimate", "Check it in a hover", unit="m/s")
-@levels(0.02)
+@levels(0.02, 0.6)
 async def test_velocity_bias(drone, level):
     await approach(drone, VelocityBias((-level, 0, 0)))
 
 
 @pytest.mark.world("empty")
 @hazard("an obstacle that comes at it", "Keep away from what moves", unit="m/s")
-@levels(0.1)
+@levels(0.1, 1.0)
 async def test_moving_obstacle(drone, level):
     await drone.take_off(height=2.0)
-    drone.spawn(box("panel", (7, 0, -3), (0.1, 6, 6)), velocity_ned_m_s=(-level, 0, 0))
+    panel = box("panel", (max(7, 12 * level), 0, -3), (0.1, 6, 6))
+    drone.spawn(panel, velocity_ned_m_s=(-level, 0, 0))
     require_reach(drone, await drone.fly(velocity(north=1.0), seconds=10), 3.5)

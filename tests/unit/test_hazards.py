@@ -115,6 +115,15 @@ def test_the_card_gives_the_limit_and_contradicts_a_higher_one(flown):
     }
 
 
+def test_the_card_gives_the_last_level_that_passed_where_only_a_margin_is_lost(flown):
+    strained = flown(0.65, level=0.5, limits=Limits(nu1_pole=-0.001))
+    assert card.sections(run_of(flown(level=0.1), strained)) == {
+        "Keeps its distance, but fails another check": [
+            "climbing at 0.5 m/s (passes up to 0.1 m/s)"
+        ]
+    }
+
+
 def test_sorties_are_counted_with_an_interval(flown):
     hit, clear = flown(0.3, hits=True, made_good_m=10), flown(made_good_m=30)
     tally = Tally.of([hit] * 9 + [clear] * 51)

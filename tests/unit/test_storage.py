@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pytest
 import cbfgate
 from cbfgate.base.errors import InputError
 from cbfgate.checks.judge import judge
+from cbfgate.flight import tables
 from cbfgate.gate.rejudge import rejudge
 from cbfgate.record import storage
 from cbfgate.record.data import TABLES
@@ -24,6 +26,31 @@ def test_a_record_comes_back_whole(safe_record, tmp_path):
     assert loaded.header == safe_record.header
     assert all(getattr(loaded, t).tobytes() == getattr(safe_record, t).tobytes() for t in TABLES)
     assert judge(loaded) == judge(safe_record)
+
+
+def test_a_long_flight_is_stored_smaller_and_judged_alike(safe_record, tmp_path):
+    exact = {name: getattr(safe_record, name).copy() for name in (*TABLES, "commands")}
+    coarse = replace(safe_record, **tables._coarser(exact))
+    for name, record in {"exact": safe_record, "coarse": coarse}.items():
+        (tmp_path / name).mkdir()
+        storage.save(record, tmp_path / name)
+    before, after = ((tmp_path / n / storage.FILE_NAME).stat().st_size for n in ("exact", "coarse"))
+    assert after < 0.8 * before
+    assert coarse.truth[-1] == safe_record.truth[-1]
+    assert coarse.debug.tobytes() == safe_record.debug.tobytes()
+    for name, check in judge(coarse).checks.items():
+        assert check.value == pytest.approx(judge(safe_record).checks[name].value, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_rows_become_the_table_that_numpy_makes_of_them(safe_record, name):
+    table = getattr(safe_record, name)
+    rows = [
+        tuple(c if np.ndim(c) == 2 else np.asarray(c).tolist() for c in row)
+        for row in table.tolist()
+    ]
+    assert tables._from_rows(name, rows).tobytes() == table.tobytes()
+    assert tables._from_rows(name, []).dtype == table.dtype
 
 
 @pytest.mark.parametrize("kept", [0, 0.5, 0.999])

@@ -138,6 +138,7 @@ class PytestRun:
             )
             plan.setup.folder.mkdir(parents=True, exist_ok=True)
             is_long = _expected_seconds(item) > _LONG_S or hazard is not None
+            is_long |= item.get_closest_marker("sanitized") is not None
             setup = replace(plan.setup, uptime_s=_uptime_s(item), is_long=is_long)
             drone = Drone(replace(plan, setup=setup))
             drone.beside, drone.recorder.hazard = item.path.parent, hazard

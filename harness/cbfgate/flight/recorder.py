@@ -20,7 +20,7 @@ from cbfgate.rigs.base import ULOG
 PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
 _ROUNDS_IN_FLIGHT = 7
-_MOST_LOOSE_ROWS = 1000
+_MOST_LOOSE_ROWS, _LATEST_ROWS = 1000, 100  # the session goes on reading the latest
 _CALLS_FOR_A_STALL = 20_000
 
 
@@ -50,8 +50,8 @@ class Recorder:
             os.close(file)
             for name, rows in self._rows().items():
                 if len(rows) > _MOST_LOOSE_ROWS:  # as tuples they take seven times the memory
-                    self._packed[name].append(tables._from_rows(name, rows[:-2]))
-                    del rows[:-2]
+                    self._packed[name].append(tables._from_rows(name, rows[:-_LATEST_ROWS]))
+                    del rows[:-_LATEST_ROWS]
         return is_due
 
     def lone_slow_calls_s(self) -> list[float]:

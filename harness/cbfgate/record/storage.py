@@ -33,8 +33,8 @@ def save(record: Record, folder: Path) -> None:
     }
     buffer = io.BytesIO()
     arrays = {"header": np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays}
-    # As numpy's savez_compressed writes it, at a level that takes a quarter of the time.
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    # As numpy's savez_compressed writes it, at a level that takes a third of the time.
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=4) as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.save(file, array, allow_pickle=False)

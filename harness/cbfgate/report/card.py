@@ -13,7 +13,7 @@ def sections(run: RunVerdict) -> dict[str, list[str]]:
         each.what + f" up to {each.up_to or 0:g} {each.unit}".rstrip() * (each.up_to is not None)
         for each in card.guarded
     ]
-    strained = [_where(danger) for danger in card.dangers if not danger.is_harm]
+    strained = [_where(d) + _passed(d) for d in card.dangers if not d.is_harm]
     found = {
         "Shown to guard": [*_walls(run), *["; ".join(guarded)] * bool(guarded)],
         "Does not survive": [
@@ -72,6 +72,11 @@ def _walls(run: RunVerdict) -> Iterator[str]:
 
 def _where(danger: Danger) -> str:
     return danger.what + f" at {danger.at or 0:g} {danger.unit}".rstrip() * (danger.at is not None)
+
+
+def _passed(danger: Danger) -> str:
+    level = f"{danger.safe or 0:g} {danger.unit}".rstrip()
+    return f" (passes up to {level})" * (danger.safe is not None)
 
 
 def _limit(danger: Danger) -> str:

@@ -17,7 +17,7 @@ from cbfgate.verdict.outline import Series, least_in_bins, outline, to_series
 from cbfgate.world.solids import Solid
 
 _PLOT_SAMPLES, _REPLAY_FRAMES = 500, 60
-_COARSE_SAMPLES, _COARSE_FRAMES = 200, 20
+_COARSE_SAMPLES, _COARSE_FRAMES = 150, 12
 _CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))
 _AROUND = np.exp(2j * math.pi * np.arange(24) / 24)
 

@@ -142,6 +142,8 @@ def keep_the_log_brief(
 ) -> None:
     """PX4's usual topics come to 25 MB a minute. A long flight keeps only a sketch of itself."""
     (etc / "logging").mkdir(exist_ok=True)
+    if is_long:  # or the texts of all PX4's events would be a third of the sketch
+        (etc / "extras" / "all_events.json.xz").unlink(missing_ok=True)
     least_ms = _LONG_LOG_MS * is_long
     usual = ({debug_topic: 0} if debug_topic else {}) | _BRIEF_LOG_MS
     intervals_ms = {topic: max(ms, least_ms) for topic, ms in usual.items()} | dict.fromkeys(
