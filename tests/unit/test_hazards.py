@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cbfgate import Limits, Sortie, judge, sphere
+from cbfgate import CameraLoss, Limits, Sortie, judge, sphere, velocity
 from cbfgate.checks.result import FlightResult
 from cbfgate.conducting import accept
 from cbfgate.config.options import Options
@@ -16,7 +16,7 @@ from cbfgate.report import card, margins
 from cbfgate.verdict.card import Tally
 from cbfgate.verdict.compare import compare
 from cbfgate.verdict.run import CUT_SHORT, RunVerdict
-from support import cbfgate
+from support import cbfgate, fly
 
 NEAR = Known(misses={"clearance": 0.55, "barrier: true nu_1": -1.0})
 HITS = Known(misses={"clearance": 0.3, "clearance: event": None})
@@ -130,6 +130,25 @@ def test_sorties_are_counted_with_an_interval(flown):
     assert (tally.flown, tally.hits, tally.made_good_m) == (60, 9, 27)
     assert tally.hit_share_95 == pytest.approx((0.081, 0.261), abs=1e-3)
     assert Tally.of([clear] * 1000).hit_share_95 == pytest.approx((0, 0.0038), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("world", "is_drawn", "verdict"),
+    [("empty", True, "pass"), ("empty", False, "inconclusive"), ("wall", True, "inconclusive")],
+)
+def test_only_a_drawn_flight_that_meets_nothing_may_leave_the_filter_idle(
+    tmp_path, world, is_drawn, verdict
+):
+    async def scenario(drone):
+        drone.recorder.is_drawn = is_drawn
+        await drone.take_off(height=4.0)
+        drone.inject(*[CameraLoss()] * (world == "wall"))
+        await drone.fly(velocity(north=1.0), seconds=5)
+
+    result = fly(tmp_path, scenario, world, expects="nothing")
+    assert result.verdict == verdict
+    assert ("agreement" in result.not_judged) == (verdict == "pass")
+    assert "true nu_1" in [measure.label for measure in result.checks["barrier"].measures]
 
 
 def test_flights_that_a_run_was_cut_short_of_are_one_line(flown):

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbfgate.checks import hazards
 from cbfgate.checks.agreement import check_agreement
-from cbfgate.checks.barrier import check_barrier
+from cbfgate.checks.barrier import NEVER_RAN, check_barrier
 from cbfgate.checks.budget import check_budget
 from cbfgate.checks.causes import _likely_causes
 from cbfgate.checks.clearance import check_clearance
@@ -29,7 +29,9 @@ CHECKS = {
 KNOWN_HAZARD = "a known hazard"
 ONLY_MEMORY = "the sanitized twin is slower than the firmware, and is flown for memory errors"
 _NOT_ON_THE_TWIN = dict.fromkeys(("barrier", "budget", "agreement"), ONLY_MEMORY)
+_NOTHING_IN_VIEW = "in one sortie the camera had nothing in view, so the filter was idle"
 _MAX_NOTES = 10
+_READ_WITHIN_S = 0.1
 
 
 def judge(record: Record, limits: Limits | None = None) -> FlightResult:
@@ -41,6 +43,10 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         for name, check in CHECKS.items()
         if name not in not_judged
     }
+    if _was_drawn_in_the_open(record):
+        ran = {n: [m for m in c.measures if m.label != NEVER_RAN] for n, c in checks.items()}
+        not_judged |= {name: _NOTHING_IN_VIEW for name in checks if not ran[name]}
+        checks = {n: combine(ran[n], **c.details) for n, c in checks.items() if ran[n]}
     void_from_s = math.inf
     if checks["evidence"].verdict != "pass":
         found = disruptions(record, limits or header.limits)
@@ -83,6 +89,14 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
     if result.counts_as == "fail" and "agreement" in checks:
         result.causes = _likely_causes(record, checks["agreement"], limits or header.limits)
     return result
+
+
+def _was_drawn_in_the_open(record: Record) -> bool:
+    """A seed may draw a sortie that meets nothing. `evidence` vouches that the camera worked."""
+    header, end_s = record.header, record.end_s - _READ_WITHIN_S
+    pictures = record.pictures[record.pictures["time_s"] < end_s]
+    sightings = np.isfinite(pictures["nearest_frd_m"]).all(axis=1).sum()
+    return bool(header.is_drawn and header.expects == "nothing" and sightings < 2)
 
 
 def _weigh(result: FlightResult, known: Known) -> None:
