@@ -91,7 +91,10 @@ def test_a_run_of_steps_ends_at_the_next_picture(tmp_path, rate_hz):
     setup = make_plan(Options(), "flight", tmp_path, "empty", camera={"rate_hz": rate_hz}).setup
     singly, in_runs = Simulation(setup), Simulation(setup)
     wanted_s = [step.time_s for step in (singly.step(()) for _ in range(2500)) if step.picture]
-    steps = (in_runs._arrive(in_runs.body.state, max(in_runs._leeway(99)[0], 1)) for _ in wanted_s)
+    steps = []
+    while not steps or steps[-1].time_s < wanted_s[-1]:
+        steps.append(in_runs._arrive(in_runs.body.state, max(in_runs._leeway(99)[0], 1)))
+    assert len(steps) < 2 * len(wanted_s)
     assert [step.time_s for step in steps if step.picture] == wanted_s
 
 

@@ -187,7 +187,8 @@ def test_a_fault_fails_its_check(safe_record, fault):
 
 
 def idle(record):
-    return spoiled(record, "debug", "input_frd_m_s2", record.debug["output_frd_m_s2"])
+    """Not the very same numbers, which would be a fault of the report."""
+    return spoiled(record, "debug", "input_frd_m_s2", record.debug["output_frd_m_s2"] + 1e-4)
 
 
 DOUBTS = {
