@@ -94,6 +94,16 @@ async def test_ceiling(drone):
     await fly_among(drone, [ceiling], velocity(north=1.5, down=-0.3), seconds=10, reach_m=5.0)
 
 
+@pytest.mark.free_flight
+@hazard("climbing into what is straight overhead", "Look up before you climb: the camera cannot")
+async def test_straight_up(drone):
+    """The wall is no danger. It gives the filter something to do."""
+    await drone.take_off(height=2.0)
+    drone.spawn(box("wall", (4.5, 0, -10), (0.2, 20, 20)))
+    drone.spawn(box("canopy", (-0.5, 0, -5.1), (1.1, 2, 0.2)))
+    await drone.fly(velocity(down=-1.0), seconds=5)
+
+
 @hazard("an obstacle that comes at it", "Keep away from what moves", level=0.5, unit="m/s")
 async def test_moving_obstacle(drone):
     """A panel comes at walking pace at a vehicle that flies towards it."""

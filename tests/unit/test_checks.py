@@ -17,7 +17,7 @@ from cbfgate.config.settings import Limits
 from cbfgate.filters.reference import Reference
 from cbfgate.filters.solver import Commands, memory_may_steer
 from cbfgate.record import storage
-from cbfgate.record.data import COMMAND, Event, Goal, Obstacle
+from cbfgate.record.data import COMMAND, TABLES, Event, Goal, Obstacle
 from cbfgate.search.case import Case
 from cbfgate.search.outcome import fly_in_full
 from cbfgate.verdict.explain import explain
@@ -187,8 +187,12 @@ def test_a_fault_fails_its_check(safe_record, fault):
 
 
 def idle(record):
-    """Not the very same numbers, which would be a fault of the report."""
-    return spoiled(record, "debug", "input_frd_m_s2", record.debug["output_frd_m_s2"] + 1e-4)
+    """The flight until just before the filter first brakes."""
+    debug = record.live_debug
+    is_braking = debug["input_frd_m_s2"][:, 0] - debug["output_frd_m_s2"][:, 0] > 0.5
+    end_s = debug["time_s"][is_braking & (debug["time_s"] > record.airborne_s + 1)][0]
+    tables = {name: getattr(record, name) for name in TABLES}
+    return replace(record, **{name: t[t["time_s"] < end_s] for name, t in tables.items()})
 
 
 DOUBTS = {
