@@ -77,7 +77,7 @@ async def conduct(
     ):
         drone.recorder.session.log_in_full()
     if is_final(result):
-        write_atomically(folder / RESULT_FILE, result.model_dump_json(indent=1))
+        write_atomically(folder / RESULT_FILE, result.model_dump_json())
     return result
 
 

@@ -56,7 +56,7 @@ _STREAMS_HZ = {
     "GLOBAL_POSITION_INT": 2,
     "HOME_POSITION": 1,
 }
-_LONG_LOG_MS = 2000
+_LONG_LOG_MS = 5000
 _BRIEF_LOG_MS = {
     **dict.fromkeys(("vehicle_local_position", "vehicle_local_position_groundtruth"), 100),
     **dict.fromkeys(
