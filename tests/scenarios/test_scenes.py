@@ -95,7 +95,7 @@ async def test_ceiling(drone):
 
 
 @pytest.mark.free_flight
-@hazard("climbing into what is straight overhead", "Look up before you climb: the camera cannot")
+@hazard("climbing into what is straight overhead", "Climb only where you know it is clear")
 async def test_straight_up(drone):
     """The wall is no danger. It gives the filter something to do."""
     await drone.take_off(height=2.0)
