@@ -19,7 +19,7 @@ target_link_libraries(_native PRIVATE filter)
 install(TARGETS _native LIBRARY DESTINATION cbfgate)
 
 add_executable(px4-command harness/native/px4_command/main.cpp)
-# It is started over a hundred times in each boot, and without the loader in half the time.
+# It is started over a hundred times in each boot, so it is spared the loader.
 include(CheckLinkerFlag)
 check_linker_flag(CXX -static can_link_statically)
 target_link_options(px4-command PRIVATE -Wl,--as-needed $<$<BOOL:${can_link_statically}>:-static>)

@@ -101,10 +101,7 @@ class Monitor:
     def _from_autopilot_all(self, frames: list[Frame]) -> list[Frame]:
         """Returns them without the controller's setpoints, which are half of all frames."""
         for frame in (others := _native._sifted(frames, self._targets, _TARGET_BYTES)):
-            if frame[0] == self.debug_id:
-                self._take_debug(frame)
-            else:
-                self.from_autopilot(frame)
+            self.from_autopilot(frame)
         return others
 
     def from_autopilot(self, frame: Frame) -> None:
@@ -160,7 +157,7 @@ class Monitor:
         # MAVSDK would drop such a message without a word.
         if not self.debug_rows and not frame.has_crc(DEBUG_CRC_EXTRA):
             raise InputError(OTHER_LAYOUT.format("CBF_DEBUG"))
-        v = DEBUG_LAYOUT.unpack(_native._payload(frame[1], DEBUG_LAYOUT.size))
+        v = DEBUG_LAYOUT.unpack(frame.payload(DEBUG_LAYOUT.size))
         time_s = (v[0] - self._start_us) / 1e6
         row = (time_s, v[1] / 1e6, v[13], v[2], v[3], v[4], v[5:8], v[8:11], v[11:13])
         self.debug_rows.append(row)

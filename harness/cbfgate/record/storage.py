@@ -33,7 +33,7 @@ def save(record: Record, folder: Path) -> None:
     }
     buffer = io.BytesIO()
     arrays = {"header": np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays}
-    # As numpy's savez_compressed writes it, at a level that takes a third of the time.
+    # As numpy's savez_compressed writes it, at a quicker level.
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=4) as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
