@@ -18,6 +18,7 @@ from cbfgate.firmware.origin import Origin
 from cbfgate.firmware.script_mutants import START_UP
 from cbfgate.firmware.staging import stage
 from cbfgate.search import mutation
+from cbfgate.verdict.fingerprint import Fingerprint
 from cbfgate.verdict.run import RunVerdict
 from checkout import LIBRARY, MODULE, git, make_buildable
 
@@ -169,6 +170,26 @@ def test_only_a_flight_that_turns_the_run_red_is_a_catch(
     fate = mutation._fate(Mutant(16, "", 1, ""), ["f::0", "f::1", "f::2"], [], tmp_path, None)
     assert (fate.caught_by, fate.doubted_by) == (caught_by, doubted_by)
     assert mutation.tally([fate]) == (bool(caught_by), 1)
+
+
+@pytest.mark.parametrize(
+    ("checksums", "ending"),
+    [
+        ({"f::0": "a", "f::1": "b"}, "failed; every record is exactly as without it)"),
+        ({"f::0": "a", "f::1": "c"}, "failed; it changes the record of f::1)"),
+        ({"f::0": "a"}, "(no flight failed)"),  # the other flight does not repeat
+    ],
+)
+def test_a_survivor_says_whether_it_changes_a_record(tmp_path, monkeypatch, checksums, ending):
+    flights = [FlightResult(name=f"f::{index}", verdict="pass") for index in range(2)]
+    prints = {k: Fingerprint(sha256=v, airborne_s=None, marks={}) for k, v in checksums.items()}
+    flown = {"flights": flights, "fingerprints": prints}
+    run = RunVerdict.unflown(Options(), None).model_copy(update=flown)
+    monkeypatch.setattr(mutation, "run_apart", lambda *_: run)
+    healthy = {"f::0": "a", "f::1": "b"}
+    fate = mutation._fate(Mutant(16, "", 1, ""), list(healthy), [], tmp_path, None, healthy)
+    assert str(fate).endswith(ending)
+    assert mutation.tally([fate]) == (0, 1)
 
 
 def test_a_sample_gives_each_part_its_share():

@@ -90,4 +90,6 @@ def mutate(
     idle = len(fates) - effective
     sample = f", in a sample with seed {seed}" * (most is not None)
     print(f"{caught} of {len(fates)} mutants were caught{sample}; {idle} survivors change no value")
+    if traceless := sum(fate.leaves_no_trace for fate in fates):
+        print(f"{traceless} other survivors leave every record exactly as it is without them")
     raise typer.Exit(0 if effective and caught >= TARGET * effective else 1)

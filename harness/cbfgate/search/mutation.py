@@ -3,7 +3,7 @@
 import json
 import random
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
@@ -18,6 +18,7 @@ from cbfgate.conducting.folder import RunFolder
 from cbfgate.firmware import marks
 from cbfgate.firmware.mutants import CONDITIONS, SKIPS_THE_FILTER, Mutant
 from cbfgate.search.cluster import dask_pool, run_apart
+from cbfgate.verdict.run import RunVerdict
 
 TARGET = 0.95
 # These catch the most for their time. The other flights follow, the shortest first.
@@ -30,12 +31,16 @@ class Fate:
     caught_by: str = ""
     has_effect: bool = True  # in the healthy flights, it was reached with a value that it changes
     doubted_by: str = ""  # the first flight that it made inconclusive, which is no catch
+    shown_by: str = ""  # the first flight whose record is not that of the healthy flight
+    leaves_no_trace: bool = False  # every flight that reaches it gave the healthy record
 
     def __str__(self) -> str:
         if self.caught_by:
             return f"caught    {self.mutant} ({self.caught_by})"
         why = "no flight failed" if self.has_effect else "it changes no value in any flight"
         why += f"; {self.doubted_by} is inconclusive" * bool(self.doubted_by)
+        why += f"; it changes the record of {self.shown_by}" * bool(self.shown_by)
+        why += "; every record is exactly as without it" * self.leaves_no_trace
         return f"SURVIVED  {self.mutant} ({why})"
 
 
@@ -71,6 +76,7 @@ class Mutation:
                     self._flags,
                     Path.cwd(),
                     None if scheduler else children,
+                    checksums,
                 )
                 for mutant in batch
             ]
@@ -92,7 +98,7 @@ class Mutation:
             )
             cleanup.callback(_stop, children)
             (out / "mutants.json").unlink(missing_ok=True)
-            healthy = self._fly_healthy(out / "healthy")
+            healthy, checksums = self._fly_healthy(out / "healthy")
             fly_all(mutants)
             caught = [f.mutant for f in fates if f.caught_by and _changes_a_sign(f.mutant)]
             for condition in conditions:
@@ -103,8 +109,9 @@ class Mutation:
             fly_all([mutant for mutant in skips if mutant.condition])
         return fates
 
-    def _fly_healthy(self, out: Path) -> dict[str, set[int]]:
-        """Each flight's marks, in the order in which mutants are to meet the flights."""
+    def _fly_healthy(self, out: Path) -> tuple[dict[str, set[int]], dict[str, str]]:
+        """Each flight's marks, in the order in which mutants are to meet the flights, and the
+        checksum of its record."""
         self._show("flying the core suite with no mutant switched on")
         arguments, off = [*self._flags, "-n", str(self._workers)], {marks.MUTANT_VARIABLE: "0,0"}
         run = run_apart(arguments, out.absolute(), Path.cwd(), off)
@@ -118,7 +125,12 @@ class Mutation:
             return _FIRST.index(name) if name in _FIRST else len(_FIRST), flight.sim_seconds
 
         names = [flight.name for flight in sorted(run.flights, key=place)]
-        return {name: marks.read(RunFolder(out).flight(name)) for name in names}
+        return {name: marks.read(RunFolder(out).flight(name)) for name in names}, _checksums(run)
+
+
+def _checksums(run: RunVerdict) -> dict[str, str]:
+    """A flight that does not repeat exactly has none."""
+    return {name: fingerprint.sha256 for name, fingerprint in run.fingerprints.items()}
 
 
 def _sample(mutants: list[Mutant], count: int, rng: random.Random) -> list[Mutant]:
@@ -132,11 +144,17 @@ def _changes_a_sign(mutant: Mutant) -> bool:
 
 
 def _fate(
-    mutant: Mutant, names: list[str], flags: Sequence[str], cwd: Path, children: set[Child] | None
+    mutant: Mutant,
+    names: list[str],
+    flags: Sequence[str],
+    cwd: Path,
+    children: set[Child] | None,
+    healthy_checksums: Mapping[str, str] | None = None,
 ) -> Fate:
     """`names` are the flights that reach it. Only one that turns the run red is a catch: neither
     an inconclusive one is, nor a hazard that fails as it does without the mutant."""
     fate, switch = Fate(mutant, has_effect=bool(names)), {marks.MUTANT_VARIABLE: mutant.switch}
+    reaching, checksums = names, dict[str, str]()
     while names:
         with tempfile.TemporaryDirectory(prefix="cbfgate-mutant-") as folder:
             out, arguments = Path(folder, "results"), [*map(_node_id, names), *flags, "-x"]
@@ -146,11 +164,16 @@ def _fate(
         if failed := next((flight for flight in missed if flight.counts_as == "fail"), None):
             checks = [name for name, check in failed.checks.items() if check.verdict == "fail"]
             return Fate(mutant, f"{failed.name} is fail: {', '.join(checks)}")
+        checksums |= _checksums(run)
         if not missed:
             break
         fate = replace(fate, doubted_by=fate.doubted_by or missed[0].name)
         names = [] if is_refused else names[names.index(missed[0].name) + 1 :]
-    return fate
+    healthy = healthy_checksums or {}
+    compared = [name for name in reaching if name in checksums and name in healthy]
+    shown_by = next((name for name in compared if checksums[name] != healthy[name]), "")
+    is_same = fate.has_effect and compared == reaching and not (shown_by or fate.doubted_by)
+    return replace(fate, shown_by=shown_by, leaves_no_trace=is_same)
 
 
 def tally(fates: Sequence[Fate]) -> tuple[int, int]:
