@@ -31,12 +31,11 @@ from cbfgate.link.monitor import Mode, Monitor
 from cbfgate.link.requests import is_answer
 from cbfgate.link.sockets import Endpoint
 from cbfgate.record.data import Event, EventKind, Obstacle
-from cbfgate.rigs.base import STEP_US, Picture, Rig, Setup, _Advance, _one_step
+from cbfgate.rigs.base import _STEP_S, Picture, Rig, Setup, _Advance, _one_step
 from cbfgate.sensing.feed import Feed
 from cbfgate.world.solids import Solid
 
 MAX_FLIGHT_S = 3600.0
-_STEP_S = STEP_US / 1e6
 _SILENT_CONTROLLER_S = 1.0
 _MAVSDK_WAIT_S = 30.0
 _ANSWER_S = 3.0

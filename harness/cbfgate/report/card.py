@@ -9,10 +9,7 @@ from cbfgate.verdict.run import RunVerdict
 def sections(run: RunVerdict) -> dict[str, list[str]]:
     """Each heading with its lines. Empty for a run that has nothing to tell."""
     card = run.card
-    guarded = [
-        each.what + f" up to {each.up_to or 0:g} {each.unit}".rstrip() * (each.up_to is not None)
-        for each in card.guarded
-    ]
+    guarded = [each.what + _worded(" up to {}", each.up_to, each.unit) for each in card.guarded]
     strained = [_where(d) + _passed(d) for d in card.dangers if not d.is_harm]
     found = {
         "Shown to guard": [*_walls(run), *["; ".join(guarded)] * bool(guarded)],
@@ -70,17 +67,21 @@ def _walls(run: RunVerdict) -> Iterator[str]:
         )
 
 
+def _worded(template: str, level: float | None, unit: str) -> str:
+    """Empty for a hazard that has no level."""
+    return "" if level is None else template.format(f"{level:g} {unit}".rstrip())
+
+
 def _where(danger: Danger) -> str:
-    return danger.what + f" at {danger.at or 0:g} {danger.unit}".rstrip() * (danger.at is not None)
+    return danger.what + _worded(" at {}", danger.at, danger.unit)
 
 
 def _passed(danger: Danger) -> str:
-    level = f"{danger.safe or 0:g} {danger.unit}".rstrip()
-    return f" (passes up to {level})" * (danger.safe is not None)
+    return _worded(" (passes up to {})", danger.safe, danger.unit)
 
 
 def _limit(danger: Danger) -> str:
     if danger.safe is None:
         return f"{danger.avoid}." * bool(danger.avoid)
     setting = f", as with {danger.parameter}={danger.safe:g}" * bool(danger.parameter)
-    return f"Keep to {danger.safe:g} {danger.unit}".rstrip() + f"{setting}."
+    return _worded("Keep to {}", danger.safe, danger.unit) + f"{setting}."

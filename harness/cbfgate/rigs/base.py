@@ -16,6 +16,7 @@ from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Vehicle
 
 STEP_US = 4000
+_STEP_S = STEP_US / 1e6
 WITHOUT_GAZEBO = {"gazebo": "px4", "model-gazebo": "model"}  # the same autopilot
 CONSOLE_LOG, ULOG = "autopilot.log", "flight.ulg"
 

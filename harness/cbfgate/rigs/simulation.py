@@ -9,14 +9,13 @@ import numpy as np
 
 from cbfgate import _native
 from cbfgate.base.arrays import Floats
-from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
+from cbfgate.rigs.base import _STEP_S, STEP_US, Picture, Setup, Step
 from cbfgate.world.frames import Pose, from_quaternion
 from cbfgate.world.rays import cast
 from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Rotor, Vehicle
 from cbfgate.world.view import View
 
-_STEP_S = STEP_US / 1e6
 _to_step = partial(tuple.__new__, Step)  # in a third of Step()'s time
 _DOWN = np.array([[0], [0], [1]], dtype=np.float32)
 _SOUNDING_STEP_M = 0.15

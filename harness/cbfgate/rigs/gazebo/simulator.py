@@ -10,7 +10,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError, RigError
-from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
+from cbfgate.rigs.base import _STEP_S, STEP_US, Picture, Setup, Step
 from cbfgate.rigs.gazebo import install
 from cbfgate.rigs.gazebo.server import WAIT_S, Reading, Server
 from cbfgate.rigs.gazebo.stepper import Stepper
@@ -21,7 +21,6 @@ from cbfgate.world.frames import from_quaternion, ned_attitude
 from cbfgate.world.solids import Solid
 from cbfgate.world.view import View
 
-_STEP_S = STEP_US / 1e6
 _NO_FRAME = -1.0
 # The renderer starts in the host's time. All these steps are taken, however soon it is ready.
 _WARM_UP_WAITS_S = (0.05,) * 40 + (0.5,) * 120
