@@ -56,6 +56,41 @@ def test_a_known_memory_error_may_move_to_another_function(safe_record, known, i
     assert (result.verdict, result.counts_as) == ("fail", "pass" if is_excused else "fail")
 
 
+@pytest.mark.parametrize(
+    ("jumps_m", "ago_s", "nearest_m", "counts_as"),
+    [
+        ([0.2, np.nan], 1.0, 0.5, "pass"),
+        ([0.2, np.nan], 1.0, 0.35, "fail"),  # worse than is known
+        ([0.2, np.nan], 4.0, 0.5, "fail"),  # too long ago
+        ([0.2, np.nan], -0.1, 0.5, "fail"),  # only after the miss began
+        ([0.03, np.nan], 1.0, 0.5, "fail"),  # the whole edge was in the last picture
+        ([0.2, 0.2], 1.0, 0.5, "fail"),  # it stayed in view
+    ],
+)
+def test_a_row_that_needs_a_sliver_excuses_nothing_else(
+    safe_record, jumps_m, ago_s, nearest_m, counts_as
+):
+    end_m, miss_s = safe_record.truth["position_ned_m"][-1], safe_record.end_s - 0.5
+    ball = Obstacle(sphere("ball", np.add(end_m, (0, nearest_m + 0.1, 0)), 0.1), "solid", miss_s)
+    pictures = safe_record.pictures.copy()
+    last = np.searchsorted(pictures["time_s"], miss_s - ago_s)
+    seen_m = pictures["nearest_frd_m"]
+    seen_m[last : last + 2] = seen_m[last - 1] + np.outer(jumps_m, (1, 0, 0))
+    known = Known(misses={"clearance": 0.55, "barrier: true nu_1": -0.3}, needs_sliver=True)
+    told = {"known": known, "limits": Limits(spawn_grace_s=0)}
+    header = safe_record.header.model_copy(update=told)
+    obstacles = [*safe_record.obstacles, ball]
+    result = judge(replace(safe_record, header=header, pictures=pictures, obstacles=obstacles))
+    assert (result.verdict, result.counts_as) == ("fail", counts_as)
+    assert counts_as == "fail" or "was a sliver" in result.reason
+
+
+def test_only_the_hallway_needs_a_sliver():
+    names = ("paper::adversarial_pilot", "faults::dead_camera")
+    rows = [known_of(registry.AUTHORS, "px4", name, True) for name in names]
+    assert [row.needs_sliver for row in rows] == [True, False]
+
+
 def run_of(*flights):
     return RunVerdict.unflown(Options(), None).with_flights(list(flights), [])
 

@@ -15,6 +15,7 @@ from cbfgate.checks.evidence import check_evidence, disruptions
 from cbfgate.checks.extent import extent_of
 from cbfgate.checks.progress import check_progress
 from cbfgate.checks.result import CheckResult, FlightResult, Verdict, combine, worst
+from cbfgate.checks.sliver import _sliver_before_s
 from cbfgate.config.settings import Limits
 from cbfgate.record.data import Known, Record
 
@@ -85,7 +86,7 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         result.envelope = extent_of(record)
     is_strict = (limits or header.limits) == (limits or header.limits).strict()
     if verdict == "fail" and header.known and not is_strict:
-        _weigh(result, header.known)
+        _weigh(result, header.known, record)
     if result.counts_as == "fail" and "agreement" in checks:
         result.causes = _likely_causes(record, checks["agreement"], limits or header.limits)
     return result
@@ -99,7 +100,13 @@ def _was_drawn_in_the_open(record: Record) -> bool:
     return bool(header.is_drawn and header.expects == "nothing" and sightings < 2)
 
 
-def _weigh(result: FlightResult, known: Known) -> None:
+def _weigh(result: FlightResult, known: Known, record: Record) -> None:
+    if known.needs_sliver:
+        seen_s = [_sliver_before_s(record, measure) for _, measure in hazards.misses(result)]
+        if not seen_s or None in seen_s:
+            return
+        text = f"the camera's last picture of the obstacle, at {seen_s[0]:.2f} s, was a sliver"
+        result.reason = "; ".join(filter(None, (result.reason, text)))
     if worse := hazards.beyond(known, result):
         told = ", ".join(dict.fromkeys(m.label.partition("\n")[0] for _, m in worse))
         text = f"worse than the filter is known to do here: {told}"

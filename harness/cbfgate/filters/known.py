@@ -10,6 +10,8 @@ from cbfgate.filters.base import Filter
 from cbfgate.record.data import Known
 
 TABLE = Path(__file__).with_name("known.json")
+# Their rows excuse one cause, which the record must show, and nothing on other seeds.
+_AFTER_A_SLIVER = frozenset({"paper::adversarial_pilot"})
 
 
 @cache
@@ -30,4 +32,7 @@ def known_of(filter_: Filter, rig: str, flight: str, is_stock_vehicle: bool) -> 
     misses: dict[str, float | None] = {}
     for rows in (_table().get(name, {}), _table().get(rows_of(name, rig), {})):
         misses |= rows.get(flight) or rows.get(flight.partition("[")[0], {})
-    return Known(misses=misses, is_as_flown=is_listed and is_stock_vehicle) if misses else None
+    if not misses:
+        return None
+    is_as_flown = is_listed and is_stock_vehicle
+    return Known(misses=misses, is_as_flown=is_as_flown, needs_sliver=flight in _AFTER_A_SLIVER)

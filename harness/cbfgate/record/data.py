@@ -89,6 +89,7 @@ class Known(Section):
 
     misses: dict[str, float | None]  # by a measure's key, its worst value; None for an event
     is_as_flown: bool = True  # it was measured with this very filter and vehicle
+    needs_sliver: bool = False  # it holds only just after an obstacle was last seen as a sliver
 
 
 class Camera(Section):
