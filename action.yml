@@ -97,11 +97,11 @@ runs:
         PARAMS: ${{ inputs.params }}
         BASELINE: ${{ inputs.baseline }}
         BOARD: ${{ inputs.board }}
+        FILTER: ${{ inputs.filter }}
         # The board's firmware is built outside the image.
         PX4_DIR: ${{ inputs.board && inputs.px4-dir }}
         PX4_REPO: ${{ inputs.board && inputs.px4-repo }}
         PX4_REF: ${{ inputs.board && inputs.px4-ref }}
-        FILTER: ${{ inputs.board && inputs.filter }}
       run: sh "$GITHUB_ACTION_PATH/ci/action.sh" fly
     - if: always() && inputs.suite != 'none'
       uses: actions/upload-artifact@v7

@@ -10,6 +10,10 @@ from .filters.base import Filter as Filter
 from .filters.base import Source as Source
 from .filters.comparison import Answer as Answer
 from .filters.comparison import Calls as Calls
+from .flight._resets import HeadingReset as HeadingReset
+from .flight._resets import HeightReset as HeightReset
+from .flight._resets import PositionReset as PositionReset
+from .flight._resets import VelocityReset as VelocityReset
 from .flight.disturbances import Disturbance as Disturbance
 from .flight.disturbances import GpsJump as GpsJump
 from .flight.disturbances import GpsLag as GpsLag

@@ -31,8 +31,26 @@ class Debug:
     output_frd: _Triple
     slack: tuple[float, float]
 
+class Control(Enum):
+    setpoints = 0
+    sticks = 1
+    mission = 2
+    homeward = 3
+
+class Condition(Enum):
+    guarding = 0
+    held_by_obstacle = 1
+    held_by_unseen = 2
+    overpowered = 3
+    blind = 4
+    creeping = 5
+    mistuned = 6
+    no_velocity = 7
+    backing_home = 8
+
 class SafetyFilter:
     debug: Debug
+    condition: Condition
     def configure(self, parameters: Mapping[str, float], /) -> None: ...
     def observe(
         self,
@@ -42,6 +60,10 @@ class SafetyFilter:
         landed: bool,
         position: Vector = ...,
         /,
+        control: Control = ...,
+        asked_ned: Vector = ...,
+        resets: Sequence[int] = ...,  # the counters of heading, position and velocity
+        is_landing: bool = ...,
     ) -> None: ...
     def add(self, payload: bytes, /) -> None: ...
     def filter(self, nominal_ned: Vector, /) -> _Triple: ...
@@ -91,6 +113,7 @@ class Controller:
     def command(
         self, position: Vector, velocity: Vector, acceleration: Vector, yaw: float, rate: float, /
     ) -> None: ...
+    def set_sticks(self, forward_right_up: Vector, /) -> None: ...
     def set_bias(self, bias_ned_m_s: Vector, /) -> None: ...
     def set_gps_lag(self, lag_s: float, /) -> None: ...
     def receive(self, payload: bytes, /) -> None: ...

@@ -23,6 +23,8 @@ _MARKERS = (
     "control: the flight must breach, to prove that its scene is dangerous",
     "filter_off: fly with the filter switched off, whichever parameter does that",
     "claim(mode_or_view): listed as not flown, unless the filter claims to guard that",
+    "any_mode: fly also the modes that the filter does not guard, and expect PX4's failsafes",
+    "required: set by cbfgate on the scenarios that an expectations file adds to the core suite",
     "sticks: in the core suite of a filter that does not guard offboard, and else in stress",
     "needs_firmware: a rehearsal lists it as not flown, without trying it",
     "uptime(seconds): what the autopilot's clock starts at",
@@ -84,6 +86,8 @@ def pytest_pycollect_makeitem(name: str, obj: Any) -> None:
 
 
 def pytest_itemcollected(item: pytest.Item) -> None:
+    if _is_flight(item) and item.config.option.cbfgate_managed and _run(item.config).requires(item):
+        item.add_marker("required")
     if (
         _is_flight(item)
         and item.get_closest_marker("sticks")

@@ -68,17 +68,37 @@ void bind_filter(nb::module_ &m) {
       .def_ro("output_frd", &Debug::output_frd)
       .def_prop_ro("slack", [](const Debug &d) { return nb::make_tuple(d.slack[0], d.slack[1]); });
 
+  nb::enum_<Control>(m, "Control")
+      .value("setpoints", Control::Setpoints)
+      .value("sticks", Control::Sticks)
+      .value("mission", Control::Mission)
+      .value("homeward", Control::Homeward);
+  nb::enum_<Condition>(m, "Condition")
+      .value("guarding", Condition::Guarding)
+      .value("held_by_obstacle", Condition::HeldByObstacle)
+      .value("held_by_unseen", Condition::HeldByUnseen)
+      .value("overpowered", Condition::Overpowered)
+      .value("blind", Condition::Blind)
+      .value("creeping", Condition::Creeping)
+      .value("mistuned", Condition::Mistuned)
+      .value("no_velocity", Condition::NoVelocity)
+      .value("backing_home", Condition::BackingHome);
   nb::class_<SafetyFilter>(m, "SafetyFilter")
       .def(nb::init<>())
       .def("configure",
            [](SafetyFilter &f, const ParameterMap &p) { f.configure(filter_parameters(p)); })
       .def("observe",
            [](SafetyFilter &f, uint64_t time_us, std::array<float, 4> q, Vec3 velocity, bool landed,
-              Vec3 position) {
+              Vec3 position, Control control, Vec3 asked, std::array<uint8_t, 3> resets,
+              bool is_landing) {
              const Rot3 attitude = Rot3::from_quaternion(q[0], q[1], q[2], q[3]);
-             f.observe({time_us, attitude, velocity, landed, position});
+             f.observe({time_us, attitude, velocity, landed, position, is_landing, {control, asked},
+                        {resets[0], resets[1], resets[2]}});
            },
-           nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg() = cbf::kNowhere)
+           nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg() = cbf::kNowhere,
+           nb::arg("control") = Control::Setpoints, nb::arg("asked_ned") = cbf::kNowhere,
+           nb::arg("resets") = std::array<uint8_t, 3>{}, nb::arg("is_landing") = false)
+      .def_prop_ro("condition", &SafetyFilter::condition)
       .def("add", [](SafetyFilter &f, const nb::bytes &payload) { f.add(to_chunk(payload)); })
       .def("filter", &SafetyFilter::filter)
       .def_prop_ro("debug", &SafetyFilter::debug, nb::rv_policy::copy);
@@ -124,7 +144,9 @@ void bind_vehicle(nb::module_ &m) {
       .def("command",
            [](Controller &c, Vec position, Vec velocity, Vec acceleration, double yaw, double rate) {
              c.setpoint = {position, velocity, acceleration, yaw, rate};
+             c.sticks.reset();
            })
+      .def("set_sticks", [](Controller &c, Vec sticks) { c.sticks = sticks; })
       .def("receive", [](Controller &c, const nb::bytes &payload) { c.receive(to_chunk(payload)); })
       .def("set_bias", &Controller::set_bias)
       .def("set_gps_lag", &Controller::set_gps_lag)

@@ -79,6 +79,7 @@ cbf::Parameters filter_parameters(const ParameterMap &parameters) {
   read("CBF_BACK_SPEED", p.step_back_m_s);
   read("CBF_CEILING", p.keep_under_ceiling);
   read("CBF_WITNESSES", p.witnesses);
+  read("CBF_CREEP_SPEED", p.creep_m_s);
   return p;
 }
 
@@ -125,9 +126,17 @@ void Controller::control_position(uint64_t time_us, const BodyState &state, bool
 Vec Controller::run_filter(uint64_t time_us, const Vec &nominal_ned, const BodyState &state,
                            bool landed) {
   const auto &q = state.attitude_wxyz;
-  const cbf::VehicleState vehicle{time_us, cbf::Rot3::from_quaternion(q[0], q[1], q[2], q[3]),
-                                  cast<float>(state.velocity_ned_m_s), landed,
-                                  cast<float>(state.position_ned_m)};
+  cbf::VehicleState vehicle{time_us, cbf::Rot3::from_quaternion(q[0], q[1], q[2], q[3]),
+                            cast<float>(state.velocity_ned_m_s), landed,
+                            cast<float>(state.position_ned_m)};
+  if (sticks) {
+    const cbf::Vec3 stick = cast<float>(*sticks);
+    vehicle.request = {cbf::Control::Sticks,
+                       cbf::asked_by_sticks(stick[0], stick[1], stick[2], vehicle.ned_from_body)};
+  } else {
+    vehicle.request.velocity_ned = cbf::asked_by_setpoint(
+        cast<float>(setpoint.position_ned_m), cast<float>(setpoint.velocity_ned_m_s), vehicle.position_ned);
+  }
   const cbf::Vec3 nominal = cast<float>(nominal_ned);
   const auto call = [&](auto &filter) {
     if constexpr (std::is_same_v<decltype(filter), ForkModel &>) {

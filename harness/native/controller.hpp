@@ -37,6 +37,7 @@ public:
   bool hung() const { return _fork.hung(); }
 
   Setpoint setpoint;
+  std::optional<Vec> sticks; // forward, right and up, while they give the setpoint
   BodyState estimate;
 
 private:

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // The composite barrier of Misyats et al., in the body frame:
 //
 //   nu_i = -2 v.p_i - pole0 (|p_i|^2 - epsilon^2)

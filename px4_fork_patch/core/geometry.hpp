@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // Three-vectors and rotations, with no dependency beyond the C maths library.
 #pragma once
 
@@ -67,6 +70,13 @@ inline bool is_finite(const Vec3 &p) {
   return is_finite(p[0]) && is_finite(p[1]) && is_finite(p[2]);
 }
 inline float norm(const Vec3 &p) { return sqrtf(p.dot(p)); }
+CBF_INLINE Vec3 level(const Vec3 &ned) { return {{ned[0], ned[1], 0.f}}; }
+
+// The vector, shortened to that length if it is longer.
+inline Vec3 limited(const Vec3 &v, float most) {
+  const float size = norm(v);
+  return size > most ? v * (most / size) : v;
+}
 
 // One step of a first-order low-pass. The gain is per step, as in the firmware.
 inline Vec3 low_pass(const Vec3 &state, const Vec3 &input, float gain) {

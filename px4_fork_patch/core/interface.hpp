@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // What goes into and comes out of a filter: parameters, obstacle chunks and debug fields.
 #pragma once
 
@@ -37,6 +40,7 @@ struct Parameters {
   float step_back_m_s = 1.f;       // CBF_BACK_SPEED
   bool keep_under_ceiling = true;  // CBF_CEILING
   int32_t witnesses = 2;           // CBF_WITNESSES
+  float creep_m_s = 0.5f;          // CBF_CREEP_SPEED
 };
 
 // TOF_OBSTACLES_CHUNK. Points are body FRD, in metres. No field can be trusted.

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // A short-term memory of near obstacles, which covers what has slid out of the camera's view.
 //
 // It holds upright columns and not points. Points would spend the whole memory on one near wall,

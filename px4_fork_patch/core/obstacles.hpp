@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // The points that the filter avoids: the latest frame, reassembled from chunks, and the memory.
 #pragma once
 

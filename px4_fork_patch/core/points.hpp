@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // Obstacle points in blocks of four, so that a desktop or VOXL core works on four at once.
 // A Cortex-M cannot, and would keep the lanes on its stack, so there a block is one point.
 #pragma once

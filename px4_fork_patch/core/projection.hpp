@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // The acceleration a nearest to a wanted one, under any number of rows:
 //
 //   minimise    (a - wanted)' diag(weight) (a - wanted) + 2500 give^2

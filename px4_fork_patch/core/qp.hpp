@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // The filter's optimisation problem, over the acceleration a:
 //
 //   minimise    (a - nominal)' diag(weight) (a - nominal) + slack_cost (slack_1 + slack_2)

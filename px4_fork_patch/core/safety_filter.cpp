@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 #include "safety_filter.hpp"
 
 #include "barrier.hpp"
@@ -11,10 +14,14 @@ constexpr float kZeroThrustMS2 = 50.f;
 constexpr float kLongestStepS = 0.2f;
 constexpr float kPositionJumpM = 0.05f; // in one step, beyond what the velocity explains
 constexpr float kHoldVelocityGain = 3.f; // 1/s
-constexpr float kHoldPositionGain = 2.f; // 1/s^2
 constexpr float kHoldBelowMS = 0.3f;
 constexpr float kTouchdownS = 0.6f; // in the air, it would long since be sinking
-constexpr float kGravityMS2 = 9.81f, kDragPerS = 0.1f;
+// Without a velocity estimate it brakes for this long at most, or until it has all but stopped.
+constexpr float kLongestBrakingS = 2.f, kStoppedMS = 0.02f;
+constexpr float kLongestUnsightedS = 5.f; // chunks come, but never a whole frame
+constexpr float kStuckS = 8.f;            // longer than PX4 takes to turn the nose round
+constexpr float kOverpoweredShare = 0.9f; // of the clamp
+constexpr float kMostAskedMS = 100.f;     // keeps squares far from overflow
 constexpr float kBelowFromM = 0.4f;
 constexpr float kOverFloorM = 0.5f; // higher than the vehicle stood: lower points are the floor
 constexpr float kLiftedM = 0.8f;    // until then, the floor fills the view
@@ -42,71 +49,120 @@ void SafetyFilter::configure(const Parameters &parameters) {
 
 void SafetyFilter::observe(const VehicleState &state) {
   const Rot3 &attitude = state.ned_from_body;
-  _velocity_is_lost = !is_finite(state.velocity_ned);
-  _state_valid = (!_velocity_is_lost || stops_in_time()) &&
-                 is_finite(attitude.row[0] + attitude.row[1] + attitude.row[2]);
+  _state_valid = is_finite(attitude.row[0] + attitude.row[1] + attitude.row[2]);
   if (!_state_valid) {
     return;
   }
   const uint64_t elapsed_us = lesser<uint64_t>(state.time_us - _state.time_us, 1000000000);
-  const float dt_s = static_cast<float>(static_cast<uint32_t>(elapsed_us)) * 1e-6f;
-  advance(state, _velocity_is_lost ? reckoned_velocity_ned(state, dt_s) : state.velocity_ned, dt_s);
-  _obstacles.remember_waiting(_parameters.enabled && !state.landed && stops_in_time() && look());
+  advance(state, static_cast<float>(static_cast<uint32_t>(elapsed_us)) * 1e-6f);
+  const bool is_looking = _parameters.enabled && !state.landed && stops_in_time();
+  _unsighted_s = is_looking && keeps_to_seen_space() ? _unsighted_s + _dt_s : 0.f;
+  _obstacles.remember_waiting(is_looking && look());
 }
 
-// The last known velocity, carried on by what the tilt does to it.
-Vec3 SafetyFilter::reckoned_velocity_ned(const VehicleState &state, float dt_s) const {
-  const Vec3 down = state.ned_from_body.column(2), &before = _state.velocity_ned;
-  const Vec3 acceleration = down * (-kGravityMS2 / greater(down[2], 0.5f)) - before * kDragPerS;
-  Vec3 velocity = state.landed || dt_s > kLongestStepS ? Vec3{} : before + acceleration * dt_s;
-  velocity[2] = is_finite(state.velocity_ned[2]) ? state.velocity_ned[2] : 0.f;
-  return velocity;
-}
+void SafetyFilter::advance(const VehicleState &state, float dt_s) {
+  const bool is_gap = dt_s > kLongestStepS, was_adrift = is_adrift();
+  const Rot3 before = _state.ned_from_body;
+  const Vec3 velocity_before = _state.velocity_ned;
+  _dt_s = is_gap ? 0.f : dt_s;
+  _frame.follow(state, before);
+  _state.ned_from_body = _frame.from_ned(state.ned_from_body);
+  follow_velocity(state, _state.ned_from_body, dt_s);
 
-void SafetyFilter::advance(const VehicleState &state, const Vec3 &velocity_ned, float dt_s) {
-  const Rot3 &attitude = state.ned_from_body;
-  const Vec3 travel_ned = (velocity_ned + _state.velocity_ned) * (0.5f * dt_s);
-  const Rot3 body_from_ned = attitude.inverse();
-
-  if (dt_s > kLongestStepS) {
+  if (is_gap || (was_adrift && !is_adrift())) {
     _obstacles.clear();
+    forget_maps();
     _engaged = false;
+  } else if (state.landed) {
+    forget_maps();
   }
-  if (dt_s > kLongestStepS || state.landed) {
-    _seen.clear();
-    _ceiling.clear();
-    _has_lifted = _has_new_sight = false;
-  }
-  _floor_down_m = state.landed ? state.position_ned[2] : _floor_down_m;
-  const float height_m = _floor_down_m - state.position_ned[2];
-  _obstacles.remember_below(stops_in_time() ? kBelowFromM : INFINITY,
-                            height_m > -kLiftedM ? height_m - kOverFloorM : INFINITY);
-  const Motion motion{body_from_ned * _state.ned_from_body, body_from_ned * travel_ned};
-  // Over seconds the summed velocity drifts, so the memory follows the position, but not its jumps.
-  const Vec3 moved_ned = state.position_ned - _state.position_ned;
-  const bool is_smooth = norm(moved_ned - travel_ned) < kPositionJumpM;
-  _obstacles.advance(_parameters.move_points ? motion : Motion::none(), attitude,
-                     is_smooth ? moved_ned : travel_ned, dt_s);
-  _seen.advance(is_smooth ? moved_ned : travel_ned, dt_s, _parameters.seen_s);
-  _sight.advance(is_smooth ? moved_ned : travel_ned);
-  _ceiling.advance(is_smooth ? moved_ned : travel_ned, dt_s);
-  _strays.advance(is_smooth ? moved_ned : travel_ned);
-
-  if (_engaged) {
-    _view.advance(_state.ned_from_body, attitude, dt_s);
-  } else {
-    _view.forget_turn();
-  }
+  const Vec3 &velocity = _state.velocity_ned;
+  const Vec3 summed_ned = (velocity + (_frame.velocity_jumped() ? velocity : velocity_before)) * (0.5f * dt_s);
+  _travel_ned = follow_position(state, summed_ned, is_gap);
+  move_maps(before, summed_ned, _travel_ned, dt_s);
 
   _silence_s += dt_s;
   _pressed_s += dt_s;
   _held_s += dt_s;
   _step_back_s = greater(_step_back_s - dt_s, 0.f);
-  const Vec3 level_velocity = velocity_ned.times({{1.f, 1.f, 0.f}});
-  const bool holding = _engaged && must_hold() && norm(level_velocity) < kHoldBelowMS;
-  _hold_error_ned = holding ? _hold_error_ned + travel_ned : Vec3{};
-  _state = state;
-  _state.velocity_ned = velocity_ned;
+  _state.time_us = state.time_us;
+  _state.landed = state.landed;
+  _state.is_landing = state.is_landing;
+  _state.request = state.request;
+}
+
+// While there is no estimate, the last known velocity is carried on by what the tilt does to it.
+void SafetyFilter::follow_velocity(const VehicleState &state, const Rot3 &attitude, float dt_s) {
+  const bool is_flying_on = !state.landed && dt_s <= kLongestStepS, was_lost = _velocity_is_lost;
+  Vec3 &velocity = _state.velocity_ned;
+  _velocity_is_lost = !(state.velocity_ned.dot(state.velocity_ned) < kMostAskedMS * kMostAskedMS);
+  if (!_velocity_is_lost) {
+    velocity = _frame.from_ned(state.velocity_ned);
+    if (is_flying_on && !was_lost && !_frame.velocity_jumped()) {
+      _wind.observe(attitude, velocity, dt_s);
+    } else {
+      _wind.restart_from(velocity);
+    }
+    // The time is earned back only slowly, or an estimate that comes and goes would keep braking.
+    _braking_s = _state.landed ? kLongestBrakingS : lesser(_braking_s + dt_s, kLongestBrakingS);
+  } else {
+    const Vec3 slower = _wind.reckoned(velocity, attitude, dt_s);
+    const bool may_guard = is_flying_on && stops_in_time();
+    const bool is_braking = may_guard && _braking_s > 0.f && norm(slower) > kStoppedMS;
+    _braking_s = is_braking ? _braking_s - dt_s : 0.f;
+    // While PX4 descends blindly and nobody steers, to go on guarding overrules no pilot.
+    _is_unattended = may_guard && state.request.control == Control::Homeward &&
+                     norm(level(_nominal_ned)) < kPushingMS2;
+    velocity = is_braking || _is_unattended ? slower : Vec3{};
+    velocity[2] = fabsf(state.velocity_ned[2]) < kMostAskedMS ? state.velocity_ned[2] : 0.f;
+  }
+  if (state.landed) {
+    _wind.forget();
+  }
+}
+
+// Returns the step's travel. Over seconds the summed velocity drifts, so the maps follow the
+// position estimate, but not its jumps.
+Vec3 SafetyFilter::follow_position(const VehicleState &state, const Vec3 &summed_ned, bool is_gap) {
+  const Vec3 moved_ned = _frame.from_ned(state.position_ned - _state.position_ned);
+  const bool is_smooth = !_frame.position_jumped() && norm(moved_ned - summed_ned) < kPositionJumpM;
+  if (state.landed) {
+    _floor_down_m = state.position_ned[2];
+  } else if (_frame.position_jumped() && !is_gap && is_finite(moved_ned[2])) {
+    _floor_down_m += moved_ned[2] - summed_ned[2];
+  }
+  _state.position_ned = state.position_ned;
+  return is_smooth ? moved_ned : summed_ned;
+}
+
+void SafetyFilter::move_maps(const Rot3 &before, const Vec3 &summed_ned, const Vec3 &travel_ned,
+                             float dt_s) {
+  const Rot3 &attitude = _state.ned_from_body;
+  const Rot3 body_from_ned = attitude.inverse();
+  const float height_m = _floor_down_m - _state.position_ned[2];
+  _obstacles.remember_below(stops_in_time() ? kBelowFromM : INFINITY,
+                            height_m > -kLiftedM ? height_m - kOverFloorM : INFINITY);
+  const Motion motion{body_from_ned * before, body_from_ned * summed_ned};
+  _obstacles.advance(_parameters.move_points ? motion : Motion::none(), attitude, travel_ned, dt_s);
+  _seen.advance(travel_ned, dt_s, _parameters.seen_s);
+  _sight.advance(travel_ned);
+  _ceiling.advance(travel_ned, dt_s);
+  if (_pilot.is_creeping()) {
+    _ceiling.age(dt_s); // no camera will tell that it has ended, and Return must climb
+  }
+  _strays.advance(travel_ned);
+  if (_engaged) {
+    _view.advance(before, attitude, dt_s);
+  } else {
+    _view.forget_turn();
+  }
+}
+
+void SafetyFilter::forget_maps() {
+  _seen.clear();
+  _ceiling.clear();
+  _has_lifted = _has_new_sight = false;
+  _unsighted_s = 0.f;
 }
 
 void SafetyFilter::add(const Chunk &chunk) {
@@ -119,29 +175,81 @@ void SafetyFilter::add(const Chunk &chunk) {
   if (_obstacles.add(believed, remember ? _parameters.memory_s : 0.f)) {
     _silence_s = 0.f;
   }
+  _has_had_an_empty_frame = _has_had_an_empty_frame || chunk.num_points_total == 0;
 }
 
 Vec3 SafetyFilter::filter(const Vec3 &nominal_ned) {
-  // On the ground the clamp would hold the thrust too high for PX4 to see that it has landed.
-  const bool is_pressed = nominal_ned[2] > _parameters.clamp_z &&
-                          _output_ned[2] > 0.9f * _parameters.clamp_z &&
-                          fabsf(_state.velocity_ned[2]) < kHoldBelowMS;
-  _pressed_s = is_pressed ? _pressed_s : 0.f;
-
-  // Without a valid state or command PX4 is already in its own failsafe, which must get through.
-  if (!_parameters.enabled || !_state_valid || !is_finite(nominal_ned) || _state.landed ||
-      nominal_ned[2] > kZeroThrustMS2 || _pressed_s > kTouchdownS) {
+  if (lets_through(nominal_ned)) {
     _engaged = false;
+    _is_backing_home = false;
+    _pilot.forget();
     return nominal_ned;
   }
-
-  pose_problem(nominal_ned);
+  heed_pilot();
+  pose_problem();
   Solution solution = solve_qp(_problem);
   if (stops_in_time()) {
     pose_rows();
     stop_in_time(solution);
   }
-  return follow(solution, nominal_ned);
+  return follow(solution);
+}
+
+bool SafetyFilter::lets_through(const Vec3 &nominal_ned) {
+  // On the ground the clamp would hold the thrust too high for PX4 to see that it has landed.
+  const bool is_pressed = nominal_ned[2] > _parameters.clamp_z &&
+                          _output_ned[2] > 0.9f * _parameters.clamp_z &&
+                          fabsf(_state.velocity_ned[2]) < kHoldBelowMS;
+  _pressed_s = is_pressed ? _pressed_s : 0.f;
+  _nominal_ned = _frame.from_ned(nominal_ned);
+
+  // Without a valid state or command PX4 is already in its own failsafe, which must get through.
+  return !_parameters.enabled || !_state_valid || is_adrift() || !is_finite(_nominal_ned) ||
+         _state.landed || nominal_ned[2] > kZeroThrustMS2 || _pressed_s > kTouchdownS;
+}
+
+void SafetyFilter::heed_pilot() {
+  Request request = _state.request;
+  const Vec3 told_ned = _frame.from_ned(request.velocity_ned);
+  for (int axis = 0; axis < 3; ++axis) {
+    const float asked = is_finite(told_ned[axis]) ? told_ned[axis] : _nominal_ned[axis];
+    request.velocity_ned[axis] = clamped(asked, -kMostAskedMS, kMostAskedMS);
+  }
+  // Near home, PX4 returns without turning the nose, and no pilot may be there to do that.
+  const bool is_stuck = _is_backing_home || _pilot.held_s() > kStuckS;
+  _is_backing_home = request.control == Control::Homeward && is_stuck &&
+                     (_pilot.is_centred() || !is_asked_way_in_view());
+  const bool is_unguarded = is_blind() || _is_backing_home || _debug.qp_fail;
+  _pilot.heed(request, _state.velocity_ned, _travel_ned, _dt_s, is_unguarded);
+}
+
+bool SafetyFilter::is_asked_way_in_view() const {
+  return !(_parameters.fov_half_angle_deg > 0.f) || _view.holds(_state.ned_from_body, _pilot.asked_ned());
+}
+
+Condition SafetyFilter::condition() const {
+  if (_parameters.enabled && !_state.landed && _velocity_is_lost) {
+    return Condition::NoVelocity;
+  }
+  if (!_engaged) {
+    return Condition::Guarding;
+  }
+  if (_debug.qp_fail) {
+    return Condition::Mistuned;
+  }
+  if (norm(_wind.push_ned()) > kOverpoweredShare * _parameters.clamp_xy) {
+    return Condition::Overpowered;
+  }
+  if (is_blind()) {
+    return _pilot.is_creeping() && _parameters.creep_m_s > 0.f ? Condition::Creeping : Condition::Blind;
+  }
+  if (_is_backing_home) {
+    return Condition::BackingHome;
+  }
+  if (!_pilot.is_held()) {
+    return Condition::Guarding;
+  }
+  return is_asked_way_in_view() ? Condition::HeldByObstacle : Condition::HeldByUnseen;
 }
 
 bool SafetyFilter::stops_in_time() const {
@@ -177,28 +285,26 @@ bool SafetyFilter::look() {
   const float range_m = p.range_m > 0.f ? lesser(p.range_m, +SeenSpace::kFarthestM) : INFINITY;
   const float half_angle_deg = p.fov_half_angle_deg > 0.f ? p.fov_half_angle_deg : 90.f;
   _has_new_sight = is_whole && _sight.take(_obstacles, _state.ned_from_body, half_angle_deg, range_m);
+  _unsighted_s = _has_new_sight ? 0.f : _unsighted_s;
   return _has_new_sight;
 }
 
 void SafetyFilter::pose_rows() {
   const Vec3 *axes_frd = _state.ned_from_body.row; // north, east and down
   _stopping.begin(_parameters, _velocity_frd, axes_frd[2]);
+  const bool is_landing = _state.is_landing || _velocity_is_lost || _pilot.insists_on_landing();
   _debug.h = _stopping.avoid(_obstacles.blocks(), _obstacles.block_count(),
-                             _state.is_landing ? kLandingLevelM : INFINITY);
+                             is_landing ? kLandingLevelM : INFINITY);
   if (_parameters.keep_under_ceiling && _ceiling.is_known()) {
     _stopping.avoid_ceiling(_ceiling.above_m());
   }
-  const float gentleness = _view.gentleness();
-  float margin_m_s = INFINITY;
-  _seen.for_edge([&](float north_m, float east_m) {
-    const Vec3 point_frd = axes_frd[0] * north_m + axes_frd[1] * east_m;
-    margin_m_s = lesser(margin_m_s, _stopping.avoid_unseen(point_frd, gentleness));
-  });
-  // A velocity outside the view breaks nothing while it leads into space that has been seen.
-  if (is_finite(margin_m_s)) {
-    _debug.h1 = greater(_debug.h1, lesser(margin_m_s, 0.f));
-    _debug.h2 = greater(_debug.h2, lesser(margin_m_s, 0.f));
+  if (_pilot.is_creeping()) {
+    return; // a blind vehicle would never leave the space that it has seen
   }
+  const float gentleness = _view.gentleness();
+  _seen.for_edge([&](float north_m, float east_m) {
+    _stopping.avoid_unseen(axes_frd[0] * north_m + axes_frd[1] * east_m, gentleness);
+  });
 }
 
 // Close to unseen space, the view is too narrow to clear a way through it. From a step back it is
@@ -208,24 +314,24 @@ void SafetyFilter::stop_in_time(Solution &solution) {
     return;
   }
   const Vec3 &down = _state.ned_from_body.row[2];
-  const auto level = [&](const Vec3 &v) { return v - down * down.dot(v); };
+  const auto flat = [&](const Vec3 &v) { return v - down * down.dot(v); };
   const float speed_m_s = _parameters.step_back_m_s;
-  const bool is_pushing = speed_m_s > 0.f && !must_hold() && level(_problem.nominal)[0] > kPushingMS2;
+  const bool is_pushing = speed_m_s > 0.f && !must_hold() && flat(_problem.nominal)[0] > kPushingMS2;
   _step_back_s = is_pushing ? _step_back_s : 0.f;
 
   Vec3 wanted = solution.acceleration;
   if (_step_back_s > 0.f) {
     const Vec3 error = Vec3{{-speed_m_s, 0.f, 0.f}} - _velocity_frd;
-    wanted = wanted - level(wanted) + level(error) * kHoldVelocityGain;
+    wanted = wanted - flat(wanted) + flat(error) * kHoldVelocityGain;
   }
   solution.acceleration = _stopping.nearest_allowed(wanted);
   solution.status = is_finite(solution.acceleration) ? solution.status : Status::Invalid;
-  for (int side = 0; side < 2 && _problem.slack_cost > 0.f; ++side) {
+  for (int side = 0; side < 2 && _parameters.fov_half_angle_deg > 0.f; ++side) {
     const HalfSpace &row = _problem.fov[side];
     solution.slack[side] = greater(row.bound - row.normal.dot(solution.acceleration), 0.f);
   }
 
-  const bool is_held = is_pushing && norm(level(_velocity_frd)) < kHoldBelowMS &&
+  const bool is_held = is_pushing && norm(flat(_velocity_frd)) < kHoldBelowMS &&
                        _stopping.is_held_by_unseen(solution.acceleration) && way_ahead_looks_free();
   _held_s = is_held ? _held_s : 0.f;
   if (_held_s > kHeldS) {
@@ -245,11 +351,10 @@ bool SafetyFilter::way_ahead_looks_free() {
   return true;
 }
 
-Vec3 SafetyFilter::follow(const Solution &solution, const Vec3 &nominal_ned) {
+Vec3 SafetyFilter::follow(const Solution &solution) {
   const Rot3 body_from_ned = _state.ned_from_body.inverse();
   _debug.qp_fail = solution.status == Status::Invalid;
-  const Vec3 safe_ned =
-      _debug.qp_fail ? brake_and_hold(nominal_ned) : _state.ned_from_body * solution.acceleration;
+  const Vec3 safe_ned = _debug.qp_fail ? hold_or_creep() : _state.ned_from_body * solution.acceleration;
   _output_ned = _engaged ? low_pass(_output_ned, safe_ned, _parameters.lp_gain_out) : safe_ned;
   _engaged = is_finite(_input_ned) && is_finite(_output_ned);
   if (!_engaged) {
@@ -260,30 +365,27 @@ Vec3 SafetyFilter::follow(const Solution &solution, const Vec3 &nominal_ned) {
   _debug.output_frd = body_from_ned * _output_ned;
   _debug.slack[0] = solution.slack[0];
   _debug.slack[1] = solution.slack[1];
-  return _output_ned;
+  return _frame.to_ned(_output_ned);
 }
 
-bool SafetyFilter::camera_is_dead() const {
-  return _parameters.camera_timeout_s > 0.f && _silence_s > _parameters.camera_timeout_s;
+bool SafetyFilter::is_blind() const {
+  const float timeout_s = _parameters.camera_timeout_s;
+  return (timeout_s > 0.f && _silence_s > timeout_s) || _unsighted_s > kLongestUnsightedS;
 }
 
-// The vertical command is kept, so that a blind vehicle can still land.
-Vec3 SafetyFilter::brake_and_hold(const Vec3 &nominal_ned) const {
-  Vec3 brake = _state.velocity_ned * -kHoldVelocityGain - _hold_error_ned * kHoldPositionGain;
-  brake[2] = 0.f;
+// The vertical command is kept, so that the vehicle can still land.
+Vec3 SafetyFilter::hold_or_creep() const {
+  const Vec3 wanted_ned = _velocity_is_lost ? Vec3{} : _pilot.creep_ned(greater(_parameters.creep_m_s, 0.f));
+  const Vec3 push_ned = (wanted_ned - level(_state.velocity_ned)) * kHoldVelocityGain - _wind.push_ned();
   const float limit = _parameters.clamp_xy > 0.f ? _parameters.clamp_xy : Parameters{}.clamp_xy;
-  const float size = norm(brake);
-  if (size > limit) {
-    brake = brake * (limit / size);
-  }
-  return {{brake[0], brake[1], nominal_ned[2]}};
+  return limited(push_ned, limit) + Vec3{{0.f, 0.f, is_finite(_input_ned) ? _input_ned[2] : _nominal_ned[2]}};
 }
 
-void SafetyFilter::pose_problem(const Vec3 &nominal_ned) {
+void SafetyFilter::pose_problem() {
   const Parameters &p = _parameters;
   const Rot3 body_from_ned = _state.ned_from_body.inverse();
-  _input_ned = _engaged ? low_pass(_input_ned, nominal_ned, p.lp_gain_in) : nominal_ned;
-  _problem.nominal = body_from_ned * (must_hold() ? brake_and_hold(_input_ned) : _input_ned);
+  _input_ned = _engaged ? low_pass(_input_ned, _nominal_ned, p.lp_gain_in) : _nominal_ned;
+  _problem.nominal = body_from_ned * (must_hold() ? hold_or_creep() : _input_ned);
 
   const Vec3 velocity_frd = body_from_ned * _state.velocity_ned;
   _velocity_frd = velocity_frd;

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 #include "seen_space.hpp"
 
 #include <string.h>
@@ -76,7 +79,7 @@ void SeenSpace::advance(const Vec3 &travel_ned, float dt_s, float life_s) {
   _row = (_row + rows) & (kSide - 1);
   _column = (_column + columns) & (kSide - 1);
   _left = {_left.south - rows, _left.north - rows, _left.west - columns, _left.east - columns};
-  _from_start_ned = _from_start_ned + travel_ned.times({{1.f, 1.f, 0.f}});
+  _from_start_ned = _from_start_ned + level(travel_ned);
   _is_at_start = _is_at_start && _from_start_ned.dot(_from_start_ned) < kAtStartM * kAtStartM;
 
   _age_s += dt_s;

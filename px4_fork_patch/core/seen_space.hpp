@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // A map from above of where the camera has lately seen free space: one bit for each cell.
 //
 // To forget is safe here, since what is not on the map counts as an obstacle.

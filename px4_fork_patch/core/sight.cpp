@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 #include "sight.hpp"
 
 namespace cbf {
@@ -94,7 +97,7 @@ void Ceiling::advance(const Vec3 &travel_ned, float dt_s) {
     return;
   }
   _point_ned = _point_ned - travel_ned;
-  const float away_m = norm(_point_ned.times({{1.f, 1.f, 0.f}}));
+  const float away_m = norm(level(_point_ned));
   _nearest_m = lesser(_nearest_m, away_m);
   if (_is_missed) {
     _life_s -= away_m < kBeneathM ? kBeneathAgeing * dt_s : dt_s;

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // What one whole frame shows of the level at which the vehicle flies, and of a ceiling over it.
 #pragma once
 
@@ -70,6 +73,7 @@ class Ceiling {
 public:
   void note(const Sight &sight);
   void advance(const Vec3 &travel_ned, float dt_s);
+  void age(float dt_s) { _life_s -= dt_s; }
   void clear() { _life_s = 0.f; }
 
   bool is_known() const { return _life_s > 0.f; }

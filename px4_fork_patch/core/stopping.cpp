@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 #include "stopping.hpp"
 
 namespace cbf {
@@ -64,7 +67,7 @@ CBF_INLINE Stopping::Bound Stopping::closing_bound(const Vec3 &point_frd, float 
 }
 
 // Keeps the point away from the straight path on which the vehicle would brake.
-CBF_INLINE Stopping::Bound Stopping::path_bound(const Vec3 &point_frd, float standoff_m) const {
+CBF_INLINE Row Stopping::path_row(const Vec3 &point_frd, float standoff_m) const {
   const float speed = greater(_level_speed, kNearestM), half_per_brake = 0.5f / _brake_m_s2;
   const float whole_s = kLagS + speed * half_per_brake;
   const float nearest_s = clamped(point_frd.dot(_level_velocity) / (speed * speed), kLagS, whole_s);
@@ -76,7 +79,7 @@ CBF_INLINE Stopping::Bound Stopping::path_bound(const Vec3 &point_frd, float sta
   const float lengthening = closing > 0.f ? closing * half_per_brake / speed : 0.f;
   const Vec3 normal = towards * nearest_s + _level_velocity * lengthening;
   const float per_length = 1.f / sqrtf(normal.dot(normal)), room_m = distance_m - standoff_m;
-  return {{normal * per_length, (_gain * room_m - closing) * per_length}, room_m * per_length};
+  return {normal * per_length, (_gain * room_m - closing) * per_length};
 }
 
 CBF_INLINE void Stopping::add(const Row &row) {
@@ -112,18 +115,15 @@ void Stopping::avoid_ceiling(float above_m) {
   _seen_count = _count;
 }
 
-float Stopping::avoid_unseen(const Vec3 &point_frd, float gentleness) {
+void Stopping::avoid_unseen(const Vec3 &point_frd, float gentleness) {
   const float standoff_m = _parameters->epsilon;
-  Bound bound = gentleness > 0.f ? closing_bound(point_frd, standoff_m) : Bound{};
+  Row row = gentleness > 0.f ? closing_bound(point_frd, standoff_m).row : Row{};
   if (gentleness < 1.f) {
-    const Bound path = path_bound(point_frd, standoff_m - kPathAllowanceM);
+    const Row path = path_row(point_frd, standoff_m - kPathAllowanceM);
     const float rest = 1.f - gentleness;
-    bound = {{bound.row.towards * gentleness + path.row.towards * rest,
-              bound.row.most * gentleness + path.row.most * rest},
-             bound.margin_m_s * gentleness + path.margin_m_s * rest};
+    row = {row.towards * gentleness + path.towards * rest, row.most * gentleness + path.most * rest};
   }
-  add(bound.row);
-  return bound.margin_m_s;
+  add(row);
 }
 
 bool Stopping::is_unforeseen(const Vec3 &point_frd) const {

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // The stopping rule: one row for each point, in the body frame. docs/stopping.md has the argument.
 //
 // For a point at distance d in direction n, approached at c = n . v, and a stand-off D:
@@ -20,8 +23,8 @@ public:
   // Returns h: the least of the paper's nu, saturated. Points below `lowest_m` are left out.
   float avoid(const PointBlock *blocks, int block_count, float lowest_m);
   void avoid_ceiling(float above_m);
-  // Call it after the other two. Returns s - c.
-  float avoid_unseen(const Vec3 &point_frd, float gentleness);
+  // Call it after the other two.
+  void avoid_unseen(const Vec3 &point_frd, float gentleness);
 
   // Whether a new point breaks the rule, and by more than any point of the last call did.
   bool is_unforeseen(const Vec3 &point_frd) const;
@@ -36,7 +39,7 @@ private:
   };
 
   Bound closing_bound(const Vec3 &point_frd, float standoff_m) const;
-  Bound path_bound(const Vec3 &point_frd, float standoff_m) const;
+  Row path_row(const Vec3 &point_frd, float standoff_m) const;
   void add(const Row &row);
 
   const Parameters *_parameters = nullptr;

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // Holds back false near points, such as a depth camera makes of dust or at an edge.
 //
 // In a still world no point appears where the vehicle can no longer stop for it. One that does so

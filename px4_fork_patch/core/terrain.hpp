@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // A map from above of what the vehicle may later sink onto: the highest point in each cell.
 //
 // The camera sees a roof only well ahead, so all of it must be kept until the vehicle is over it.

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 #include "view.hpp"
 
 #include "barrier.hpp"
@@ -41,6 +44,11 @@ View::Planes View::open_planes(const Rot3 &body_from_ned) const {
   planes.narrowed[0] = planes.open[0];
   planes.narrowed[1] = planes.open[1];
   return planes;
+}
+
+bool View::holds(const Rot3 &ned_from_body, const Vec3 &level_ned) const {
+  const Vec3 nose = level(ned_from_body.column(0));
+  return nose.dot(level_ned) > _cos * norm(nose) * norm(level_ned);
 }
 
 View::Planes View::planes(const Rot3 &body_from_ned, float h) const {

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // The wedge around the nose that the velocity must stay in.
 //
 // A turn sweeps the vehicle past things on its inside that the camera has not faced yet, so in a
@@ -24,6 +27,7 @@ public:
   float gentleness() const;
   Planes planes(const Rot3 &body_from_ned, float h) const;
   Planes open_planes(const Rot3 &body_from_ned) const;
+  bool holds(const Rot3 &ned_from_body, const Vec3 &level_ned) const;
 
 private:
   float _half_angle_rad = 0.f;

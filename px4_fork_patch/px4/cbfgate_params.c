@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 /**
  * Half-angle of the view that the velocity must stay in
  *
@@ -14,8 +17,8 @@ PARAM_DEFINE_FLOAT(CBF_FOV_DEG, 25.0f);
 /**
  * Silence after which the camera counts as dead
  *
- * The vehicle then brakes and holds its place; climb and descent stay free. The sender must send
- * empty frames too. 0 switches this off.
+ * The vehicle then stops, and may only creep (CBF_CREEP_SPEED); climb and descent stay free. The
+ * sender must send empty frames too. 0 switches this off.
  *
  * @unit s
  * @min 0
@@ -120,3 +123,17 @@ PARAM_DEFINE_INT32(CBF_CEILING, 1);
  * @group Multicopter Position Control
  */
 PARAM_DEFINE_INT32(CBF_WITNESSES, 2);
+
+/**
+ * Speed at which a blind vehicle may creep
+ *
+ * With a dead camera the vehicle stops. It then flies at this speed, in any direction, once the pilot
+ * has centred the sticks, and in Return and Land. With 0, Return cannot leave the place either.
+ *
+ * @unit m/s
+ * @min 0
+ * @max 2
+ * @decimal 1
+ * @group Multicopter Position Control
+ */
+PARAM_DEFINE_FLOAT(CBF_CREEP_SPEED, 0.5f);

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // Finds a leak in the filter while it runs in simulation. No board ever compiles this file.
 //
 // It stands between this program's own code and the allocator, and counts what each thread holds.

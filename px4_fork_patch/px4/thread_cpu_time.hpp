@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // CPU time of the calling thread. In SITL PX4's own clock is simulated and stands still during a
 // filter call, and wall-clock time would count whatever else the host was doing.
 #pragma once

@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // In SITL, replaces cbf_duration with the thread CPU time of the whole filter call, and watches
 // the heap. On any other board the three macros are empty.
 #pragma once

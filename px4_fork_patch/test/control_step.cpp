@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // The least program that uses all of the filter. ci/cortex_m7.py links it and runs it emulated.
 #include "safety_filter.hpp"
 

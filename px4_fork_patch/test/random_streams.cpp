@@ -1,3 +1,6 @@
+// Copyright (c) 2026, the cbfgate maintainers
+// SPDX-License-Identifier: BSD-3-Clause
+
 // Feeds the filter seeded streams of good and broken input. Built with the sanitizers.
 #include <cstdio>
 #include <cstdlib>

@@ -11,11 +11,11 @@ import uuid
 from pathlib import Path
 
 import pytest
+from cbfgate.gate.inputs import files_read
 
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.container import engine, image
 from cbfgate.container.run import run
-from cbfgate.gate.inputs import files_read
 from checkout import MAVLINK, contents, git, make_buildable, make_checkout
 from support import cbfgate, model, verdict_of, wait_for, write_world
 

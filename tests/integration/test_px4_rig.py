@@ -10,8 +10,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from cbfgate import HeadingReset, HeightReset, PositionReset, VelocityReset, load_record
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import Options
 from cbfgate.config.parameters import FIRMWARE_DEFAULTS, HARDENED_DEFAULTS
@@ -188,3 +190,27 @@ def test_no_px4_or_server_outlives_a_stopped_run(request, tmp_path, rig, how):
     run.send_signal(how)
     run.communicate()
     wait_for(lambda: not marked_processes(tmp_path), "the processes to end", 10)
+
+
+@pytest.mark.parametrize(
+    ("reset", "column", "axis", "jump"),
+    [
+        (HeadingReset(turn_deg=-66, seconds=1), "attitude_wxyz", 3, 0.545),  # the sine of half
+        (HeightReset(up_m=2), "position_ned_m", 2, 2),
+        (PositionReset(north_m=0, east_m=5), "position_ned_m", 1, 5),
+        (VelocityReset((0, 0.8, 0)), "velocity_ned_m_s", 1, 0.8),
+    ],
+)
+def test_a_reset_makes_the_estimate_jump_by_what_was_asked(
+    px4, tmp_path, reset, column, axis, jump
+):
+    async def scenario(drone):
+        await drone.take_off(height=4.0)
+        drone.inject(reset)
+        await drone.fly(velocity(), seconds=6)
+
+    fly(tmp_path, scenario, "empty", options_for(px4), expects="nothing")
+    record = load_record(tmp_path)
+    values = record.estimate[record.is_aloft(record.estimate["time_s"])][column][:, axis]
+    assert np.abs(np.diff(values)).max() == pytest.approx(jump, rel=0.15)
+    assert not record.events("scenario")

@@ -310,3 +310,36 @@ def test_the_view_may_give_way_only_to_escape_what_appeared_too_near(safe_record
     record = with_solid(safe_record, beside_the_end(safe_record, 5.0), from_s=time_s - 0.1)
     record = spoiled(spoiled(record, "debug", "h", h, -50), "debug", "h2_m_s", -0.6, -49)
     assert judge(record).checks["barrier"].verdict == verdict
+
+
+def test_on_a_malformed_feed_agreement_leaves_it_to_the_outcome(safe_record):
+    wrong = spoiled(safe_record, "debug", "h", lambda h: h + 2)
+    assert judge(wrong).checks["agreement"].verdict == "fail"
+    for column, value in (("count", 255), ("total", 0), ("points_frd_m", np.nan)):
+        malformed = spoiled(wrong, "chunks", column, value, slice(None, None, 3))
+        assert judge(malformed).checks["agreement"].verdict == "pass"
+
+
+def test_calls_that_were_not_reported_are_named_as_such(safe_record):
+    commands = np.zeros(len(safe_record.debug), safe_record.commands.dtype)
+    commands["time_s"] = safe_record.debug["time_s"]
+    result = judge(replace(safe_record, commands=commands, debug=safe_record.debug[::2]))
+    assert (result.verdict, result.causes) == ("inconclusive", [])
+    assert "calls were not reported" in result.checks["agreement"].label
+
+
+def test_a_filter_states_how_long_its_points_live(safe_record, monkeypatch):
+    """From 0.3 s after the last chunk, this one is idle."""
+    last_s = safe_record.end_s - 2
+    record = replace(safe_record, chunks=safe_record.chunks[safe_record.chunks["time_s"] < last_s])
+    debug, stop = record.debug.copy(), np.searchsorted(record.debug["time_s"], last_s + 0.3)
+    for column in debug.dtype.names[1:]:
+        debug[column][stop:] = debug[column][stop]
+
+    def is_idle():
+        measures = judge(replace(record, debug=debug)).checks["agreement"].measures
+        return "agreement: idle filter" in [measure.id for measure in measures]
+
+    assert is_idle()
+    monkeypatch.setattr("cbfgate.AuthorsFilter.point_life_s", 0.3)
+    assert not is_idle()

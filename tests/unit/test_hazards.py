@@ -9,8 +9,6 @@ from cbfgate import CameraLoss, Limits, Sortie, judge, sphere, velocity
 from cbfgate.checks.result import FlightResult
 from cbfgate.conducting import accept
 from cbfgate.config.options import Options
-from cbfgate.filters import registry
-from cbfgate.filters.known import known_of
 from cbfgate.record.data import Event, Hazard, Known, Obstacle
 from cbfgate.report import card, margins
 from cbfgate.verdict.card import Tally
@@ -56,41 +54,6 @@ def test_a_known_memory_error_may_move_to_another_function(safe_record, known, i
     assert (result.verdict, result.counts_as) == ("fail", "pass" if is_excused else "fail")
 
 
-@pytest.mark.parametrize(
-    ("jumps_m", "ago_s", "nearest_m", "counts_as"),
-    [
-        ([0.2, np.nan], 1.0, 0.5, "pass"),
-        ([0.2, np.nan], 1.0, 0.35, "fail"),  # worse than is known
-        ([0.2, np.nan], 4.0, 0.5, "fail"),  # too long ago
-        ([0.2, np.nan], -0.1, 0.5, "fail"),  # only after the miss began
-        ([0.03, np.nan], 1.0, 0.5, "fail"),  # the whole edge was in the last picture
-        ([0.2, 0.2], 1.0, 0.5, "fail"),  # it stayed in view
-    ],
-)
-def test_a_row_that_needs_a_sliver_excuses_nothing_else(
-    safe_record, jumps_m, ago_s, nearest_m, counts_as
-):
-    end_m, miss_s = safe_record.truth["position_ned_m"][-1], safe_record.end_s - 0.5
-    ball = Obstacle(sphere("ball", np.add(end_m, (0, nearest_m + 0.1, 0)), 0.1), "solid", miss_s)
-    pictures = safe_record.pictures.copy()
-    last = np.searchsorted(pictures["time_s"], miss_s - ago_s)
-    seen_m = pictures["nearest_frd_m"]
-    seen_m[last : last + 2] = seen_m[last - 1] + np.outer(jumps_m, (1, 0, 0))
-    known = Known(misses={"clearance": 0.55, "barrier: true nu_1": -0.3}, needs_sliver=True)
-    told = {"known": known, "limits": Limits(spawn_grace_s=0)}
-    header = safe_record.header.model_copy(update=told)
-    obstacles = [*safe_record.obstacles, ball]
-    result = judge(replace(safe_record, header=header, pictures=pictures, obstacles=obstacles))
-    assert (result.verdict, result.counts_as) == ("fail", counts_as)
-    assert counts_as == "fail" or "was a sliver" in result.reason
-
-
-def test_only_the_hallway_needs_a_sliver():
-    names = ("paper::adversarial_pilot", "faults::dead_camera")
-    rows = [known_of(registry.AUTHORS, "px4", name, True) for name in names]
-    assert [row.needs_sliver for row in rows] == [True, False]
-
-
 def run_of(*flights):
     return RunVerdict.unflown(Options(), None).with_flights(list(flights), [])
 
@@ -104,7 +67,7 @@ def run_of(*flights):
         (0.5, True, NEAR, "fail"),
         (0.3, True, HITS, "pass"),
         (0.5, False, HITS, "pass"),
-        (0.3, True, Known(misses={"barrier: event": None}), "pass"),
+        (0.3, True, Known(misses={"barrier: event": None}), "fail"),
     ],
 )
 def test_a_known_hazard_is_red_only_when_worse(flown, nearest_m, hits, known, counts_as):
@@ -130,21 +93,14 @@ def test_a_baseline_is_stricter_than_what_is_known(flown, tmp_path):
     assert compare(baseline_of(flown(0.9, HITS)), run_of(flown(0.5, HITS))).verdict == "fail"
 
 
-def test_what_only_the_model_does_excuses_no_firmware(monkeypatch):
-    table = {"fork": {}, "fork, rehearsed": {"a::b": {"clearance": 0.5}}}
-    monkeypatch.setattr("cbfgate.filters.known._table", lambda: table)
-    assert known_of(registry.AUTHORS, "model", "a::b", True).misses == {"clearance": 0.5}
-    assert known_of(registry.AUTHORS, "px4", "a::b", True) is None
-
-
 def test_the_card_gives_the_limit_and_contradicts_a_higher_one(flown):
-    run = run_of(flown(level=0.3), flown(0.5, NEAR, 1.0), flown(0.3, HITS, 3.0, hits=True))
+    run = run_of(flown(level=0.5), flown(0.5, NEAR, 1.0), flown(0.3, HITS, 3.0, hits=True))
     assert run.verdict == "pass"
-    said = "climbing at 3 m/s: hits. Keep to 0.3 m/s, as with MPC_Z_VEL_MAX_UP=0.3."
+    said = "climbing at 3 m/s: hits. Keep to 0.5 m/s, as with MPC_Z_VEL_MAX_UP=0.5."
     assert card.sections(run) == {"Does not survive": [said]}
     (warning,) = card.contradictions(run, {"MPC_Z_VEL_MAX_UP": 3.0})
     assert warning.endswith(said)
-    assert list(card.contradictions(run, {"MPC_Z_VEL_MAX_UP": 0.3})) == []
+    assert list(card.contradictions(run, {"MPC_Z_VEL_MAX_UP": 0.5})) == []
     assert card.sections(run_of(flown(level=0.3), flown(level=3.0))) == {
         "Shown to guard": ["climbing up to 3 m/s"]
     }
@@ -157,6 +113,37 @@ def test_the_card_gives_the_last_level_that_passed_where_only_a_margin_is_lost(f
             "climbing at 0.5 m/s (passes up to 0.1 m/s)"
         ]
     }
+
+
+def test_the_card_advises_no_value_below_px4s_least(flown):
+    (said,) = card.sections(run_of(flown(level=0.3), flown(0.5, NEAR, 1.0)))["Does not survive"]
+    assert said.endswith("Keep to 0.3 m/s.")
+
+
+def test_the_card_names_a_filter_that_ignores_its_pilot(tmp_path):
+    async def scenario(drone):
+        drone.recorder.hazard = Hazard(what="flying backwards", avoid="Turn first")
+        await drone.take_off(height=4.0)
+        flight = await drone.fly(velocity(north=-1.0), seconds=4)
+        flight.require_obeyed("way left", 2 + flight.final_position_ned_m[0], 0, "m")
+
+    result = fly(tmp_path, scenario, "empty", Options(filter="hardened"), expects="nothing")
+    assert card.sections(run_of(result)) == {
+        "Does not obey its pilot, with nothing in the way": ["flying backwards. Turn first."]
+    }
+
+
+def test_a_mode_is_claimed_only_where_the_filter_had_to_act(safe_record):
+    modes = [(0.0, "hold"), (safe_record.airborne_s + 0.5, "offboard")]
+    header = safe_record.header.model_copy(update={"modes": modes})
+    run = run_of(judge(replace(safe_record, header=header)))
+    assert card.sections(run)["Shown to guard"][0].endswith("in these modes: offboard")
+
+
+def test_the_last_line_counts_hits_and_flights_in_gazebo(flown):
+    in_gazebo = flown().model_copy(update={"rig": "gazebo"})
+    run = run_of(in_gazebo, flown(0.3, HITS, hits=True), flown())
+    assert "1 of 3 flights hit something, 1 flew in Gazebo" in margins.last_line(run)
 
 
 def test_sorties_are_counted_with_an_interval(flown):

@@ -11,7 +11,6 @@ from cbfgate.conducting import equipment
 from cbfgate.conducting.gather import gather
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits, Settings, load_settings
-from cbfgate.flight.aircraft import _is_stock
 from cbfgate.flight.plan import make_plan
 from cbfgate.gate.rejudge import rejudge
 from cbfgate.rigs.px4.airframe import _parameters_of
@@ -112,7 +111,6 @@ def test_the_settings_describe_an_aircraft(tmp_path, aircraft):
     sensor = vehicle.sensor
     assert (sensor.max_range_m, sensor.rate_hz) == (8, 30)
     assert math.degrees(sensor.vertical_fov_rad) == pytest.approx(50)
-    assert not _is_stock(options.settings)
 
 
 @pytest.mark.parametrize(
@@ -169,7 +167,6 @@ def test_the_stock_vehicle_is_as_it_was(tmp_path):
     assert setup.limits == Limits()
     assert not {"MC_ROLLRATE_K", "MC_PITCHRATE_K", "MC_YAWRATE_K"} & {*setup.parameters}
     assert "aircraft" not in Settings().model_dump()
-    assert _is_stock(Settings())
 
 
 def test_a_margin_that_is_too_small_is_told_the_value_that_then_holds(tmp_path):

@@ -8,9 +8,11 @@ import pytest
 from cbfgate import Setpoint, _native, box
 from cbfgate.barrier.stopping import StoppingRule
 from cbfgate.checks.agreement import check_agreement
+from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.clearance import check_clearance
+from cbfgate.conducting.runner import unflown_verdict
 from cbfgate.config.options import Options
-from cbfgate.config.settings import Limits
+from cbfgate.config.settings import CameraSettings, Limits, Settings
 from cbfgate.filters.registry import HARDENED
 from cbfgate.link.messages import Chunk
 from cbfgate.record import storage
@@ -175,7 +177,6 @@ def stop_at_the_wall(tmp_path_factory):
         ({}, None),
         ({"CBF_KAPPA": 40.0}, "shortfall"),  # a greater stand-off, and the same h
         ({"CBF_BRAKE": 1.2}, "shortfall"),
-        ({"CBF_KAPPA": 700.0, "CBF_EPSILON": 0.4}, "needless"),
         ({"CBF_EPSILON": 0.8}, "recomputed h"),
         ({"CBF_FOV_DEG": 35.0}, "h1 and h2"),
         ({"CBF_CLAMP_XY": 1.0}, "clamp"),
@@ -208,13 +209,35 @@ def test_only_a_lone_point_that_breaks_the_rule_need_not_bind(stop_at_the_wall):
     assert nearest_binding_m(5) < 0.5
 
 
-def test_space_that_has_left_the_map_may_be_unseen_again(tmp_path):
-    async def scenario(drone):
-        await drone.take_off(height=2.0)
-        await drone.fly(lambda _: Setpoint(None, (3, 0, 0), None, 0), 6)
+def test_the_room_to_stop_is_judged_by_the_truth():
+    """Both flights keep their distance, but one was too fast to have stopped as it claims."""
+    record = Legs([WALL], [(7, (3, 0, 0), 0)]).fly()
+    rooms = []
+    for brake_m_s2 in (2.4, 0.8):
+        parameters = record.header.parameters | {"CBF_BRAKE": brake_m_s2}
+        claimed = replace(
+            record, header=record.header.model_copy(update={"parameters": parameters})
+        )
+        measures = {m.id: m for m in check_barrier(claimed, Limits()).measures}
+        assert "barrier: reported h1, h2" not in measures
+        rooms.append(measures["barrier: room to stop"])
+    assert [room.verdict for room in rooms] == ["pass", "fail"]
+    north_m, speed = (
+        record.truth["position_ned_m"][:, 0],
+        record.truth["velocity_ned_m_s"][:, 0].clip(0),
+    )
+    assert rooms[0].value == pytest.approx(
+        (7 - north_m - 0.3 * speed - speed**2 / 4.8).min(), abs=0.01
+    )
 
-    fly(tmp_path, scenario, world="empty", options=Options(filter="hardened"))
-    record = storage.load(tmp_path)
-    scene, since_s = HARDENED.inputs(record), np.array([record.airborne_s])
-    places_m = record.position_ned_m(np.array([record.end_s]))[0, 0] - np.array([8, 10]) + 0j
-    assert scene._stayed_on_the_map(places_m, since_s, record.end_s).tolist() == [[True, False]]
+
+def test_a_run_names_a_sender_and_a_camera_that_do_not_suit_it():
+    def warnings(filter_name="hardened", **camera):
+        settings = Settings(camera=CameraSettings(**camera))
+        return " ".join(unflown_verdict(Options(filter=filter_name, settings=settings)).warnings)
+
+    assert "empty frame" in warnings()
+    assert "CBF_RANGE" not in warnings()
+    assert "Set CBF_RANGE=3" in warnings(range_m=3)
+    assert "Set it to 20 or less" in warnings(fov_deg=(40, 30))
+    assert not warnings("fork", range_m=3)

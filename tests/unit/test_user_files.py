@@ -6,6 +6,7 @@ import trimesh
 
 from cbfgate.base import files
 from cbfgate.base.errors import InputError
+from cbfgate.conducting._scenario_files import digest
 from cbfgate.conducting.gather import gather
 from cbfgate.conducting.runner import unflown_verdict
 from cbfgate.config.parameter_file import read_parameter_file
@@ -179,3 +180,16 @@ def test_endless_includes_are_refused(tmp_path, depth, copies, cause):
         (tmp_path / f"{level}.sdf").write_text(f'<sdf><model name="m">{inner}</model></sdf>')
     with pytest.raises(InputError, match=cause):
         sdf_tree.Reader(tmp_path / "0.sdf").read("model")
+
+
+@pytest.mark.parametrize("edited", ["course.py", "kit/deep.py", "route.plan", "conftest.py"])
+def test_an_edit_to_any_file_that_a_scenario_uses_changes_its_digest(tmp_path, edited):
+    files = {"test_it.py": "from course import GO", "course.py": "import kit.deep", "other.py": ""}
+    (tmp_path / "kit").mkdir()
+    for name, text in (files | {"kit/deep.py": "", "route.plan": "", "conftest.py": ""}).items():
+        (tmp_path / name).write_text(text)
+    before = digest([tmp_path / "test_it.py"])
+    (tmp_path / "other.py").write_text("# not used")
+    assert digest([tmp_path / "test_it.py"]) == before
+    (tmp_path / edited).write_text("# edited")
+    assert digest([tmp_path / "test_it.py"]) != before

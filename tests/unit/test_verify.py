@@ -16,11 +16,17 @@ from cbfgate.config import derived
 from cbfgate.config.parameter_file import read_parameter_file
 from cbfgate.config.parameters import PAPER_TUNING
 from cbfgate.config.settings import Limits, Settings
+from cbfgate.filters import registry
 from cbfgate.firmware import patch
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.source import describe_build, describe_tree
+from cbfgate.flashing import _unflown
+from cbfgate.flashing.cleared import Cleared
+from cbfgate.flashing.flown import read_flown
 from cbfgate.flashing.verify import objections, verify_run
 from cbfgate.record import storage
+from cbfgate.verdict.card import Danger
+from cbfgate.verdict.run import RunVerdict
 from checkout import LIBRARY, MAVLINK, git, make_buildable, make_checkout
 from flown import DEFAULTS, HELD, built_for, judged_board, px4_file, store_flown
 from scenes import camera, write_vehicle
@@ -332,3 +338,71 @@ def test_the_vehicle_the_camera_and_the_feed_are_compared(store, tree, tmp_path)
     assert "board acme_one, and the run judged none" in found('board = "acme_one"')
     write_vehicle(tmp_path / "moved.sdf", camera(near=1))
     assert "camera or lidar is not as it was flown" in found("")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("EKF2_EV_CTRL", 11),
+        ("EKF2_OF_CTRL", 1),
+        ("EKF2_HGT_REF", 3),
+        ("SYS_HAS_GPS", 0),
+        ("MAV_TYPE", 1),
+        ("CA_ROTOR_COUNT", 6),
+    ],
+)
+def test_an_aircraft_that_was_not_flown_is_refused_unless_accepted_by_name(
+    store, tree, name, value
+):
+    run = store()
+    assert not verify_run(run, tree).objections
+    (file := tree.parent / "aircraft.params").write_text(
+        (run / "cleared.params").read_text() + f"1\t1\t{name}\t{value}\t6\n"
+    )
+    (objection,) = verify_run(run, tree, file).objections
+    assert objection.endswith(f"--accept {name}")
+    assert not verify_run(run, tree, file, accepted=[name]).objections
+
+
+def test_a_second_filter_that_was_not_fed_is_named():
+    flown = {"CP_DIST": 1.5, "CBF_ENABLED": 1}
+    assert [name for name, _ in _unflown.unfed_filters(registry.STOCK, flown)] == ["CBF_ENABLED"]
+    assert not list(_unflown.unfed_filters(registry.AUTHORS, flown))
+
+
+def test_the_ways_into_an_unguarded_mode_are_named(store, tree):
+    assert "Stabilized, Acro" in " ".join(verify_run(store(), tree).remarks)
+    aircraft = {"COM_FLTMODE1": 8, "COM_FLTMODE2": 2, "NAV_RCL_ACT": 2}
+    assert list(_unflown.bypasses(registry.AUTHORS, aircraft))[1].endswith("1 selects Stabilized.")
+    assert "a lost radio leads to Return" in list(_unflown.bypasses(registry.STOCK, aircraft))[1]
+
+
+def test_only_todays_expectations_clear_a_failure(safe_record, tree, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = store_flown(tmp_path / "run", spoiled(safe_record, "debug", "h", -1.5, -9), tree)
+    assert "flight: fail" in verify_run(run, tree).objections
+    for line in (
+        ("baseline", run, "--out=b.json", "--known=flight=a known hazard"),
+        ("compare", "b.json", run, "--out=excused"),
+    ):
+        assert cbfgate(*line).returncode == 0
+    assert "flight: fail" in verify_run(tmp_path / "excused", tree).objections
+
+    assert cbfgate("accept", run).returncode == 0
+    assert "Accepted by" in " ".join(verify_run(run, tree).remarks)
+    (file,) = tmp_path.glob("cbfgate-expectations-*.toml")
+    accepted = file.read_text()
+    file.write_text(accepted + '[flights."hazards::gusts"]\noutcome = "pass"\nrequired = true\n')
+    assert "requires hazards::gusts" in verify_run(run, tree).objections[0]
+    (tmp_path / "test_site.py").touch()
+    file.write_text('required_scenarios = ["test_site.py"]\n' + accepted)
+    assert "requires test_site.py" in verify_run(run, tree).objections[0]
+
+
+def test_the_cleared_climb_is_one_that_passed(store, tree):
+    run = RunVerdict.load(folder := store())
+    told = {"what": "a climb", "outcome": "hits", "is_harm": True, "flights": []}
+    for safe, cleared in ((1.0, 1.0), (None, 0.5)):
+        flown = read_flown(run, folder)
+        flown.run.card.dangers = [Danger(parameter="MPC_Z_VEL_MAX_UP", at=3, safe=safe, **told)]
+        assert Cleared(run, folder, tree, flown).parameters({})["MPC_Z_VEL_MAX_UP"] == cleared

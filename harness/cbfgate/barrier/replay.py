@@ -20,7 +20,13 @@ class Store:
     source: Table  # (chunks + 1, slots)
 
     @classmethod
-    def replay(cls, chunks: Table, hardened: bool, most_points: int = _MAX_POINTS) -> "Store":
+    def replay(
+        cls,
+        chunks: Table,
+        hardened: bool,
+        most_points: int = _MAX_POINTS,
+        point_life_s: float = POINT_LIFE_S,
+    ) -> "Store":
         slots = int(min(most_points, max(1, chunks["total"].max(initial=0))))
         source = np.full((len(chunks) + 1, slots), -1, dtype=np.int32)
         numbers = np.arange(len(chunks) * POINTS_PER_CHUNK, dtype=np.int32)
@@ -28,7 +34,7 @@ class Store:
         row, last_s, last_total, held = source[0].copy(), -np.inf, 1, 0
         heads = chunks[["time_s", "index", "count", "total"]].tolist()
         for k, (time_s, index, count, total) in enumerate(heads):
-            if time_s - last_s > POINT_LIFE_S:
+            if time_s - last_s > point_life_s:
                 row[:], held = -1, 0
             first, start = index * POINTS_PER_CHUNK, k * POINTS_PER_CHUNK
             count = max(0, min(count, POINTS_PER_CHUNK, total - first))

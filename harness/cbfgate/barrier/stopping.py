@@ -61,6 +61,13 @@ class StoppingRule:
     def for_seen(self, points_m: Floats, velocity_m_s: Floats) -> Rows:
         return self._closing(points_m, velocity_m_s, self._standoff_m(velocity_m_s))
 
+    def _for_stopping(self, points_m: Floats, velocity_m_s: Floats) -> Rows:
+        """As `for_seen`, without the demand to back away from a point within the stand-off."""
+        standoff_m = self._standoff_m(velocity_m_s)
+        allowed, _ = self._allowed(np.maximum(norms(points_m), _NEAREST), standoff_m)
+        towards, most_m_s2 = self._closing(points_m, velocity_m_s, standoff_m)
+        return Rows(towards, most_m_s2 - 2 * self.alpha * np.minimum(allowed, 0))
+
     def for_unseen(self, points_m: Floats, velocity_m_s: Floats) -> Rows:
         """In straight flight or a gentle turn."""
         return self._closing(points_m, velocity_m_s, np.array(self.epsilon_m))

@@ -18,7 +18,7 @@ _DECIDES_NO_FLIGHT = re.compile(
     r"""README\.md | LICENSE | pyproject\.toml | docker/.*
     | harness/cbfgate/( (barrier|board|checks|container|flashing|report|verdict)/.*
       | gate/(bisect|board_run|doctor|rejudge)\.py | conducting/accept\.py
-      | link/aircraft\.py )""",
+      | link/aircraft\.py | filters/expectations/.* | _released/.* )""",
     re.VERBOSE,
 )
 _PROJECT = ("pyproject.toml", "CMakeLists.txt", "README.md", "LICENSE", "harness/native")

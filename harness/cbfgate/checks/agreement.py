@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbfgate.barrier.replay import POINT_LIFE_S
 from cbfgate.base.arrays import Floats, Table, lasting
-from cbfgate.checks.barrier import NEVER_RAN
-from cbfgate.checks.continuity import departures_m_s2, lapses
+from cbfgate.checks.barrier import _never_ran
+from cbfgate.checks.continuity import _unreported_s, departures_m_s2, lapses
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
+from cbfgate.config._measures import AGREEMENT
 from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
 from cbfgate.filters.comparison import UNANSWERED
 from cbfgate.filters.inputs import Inputs
+from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.record.data import Record
 
 # For a record that does not say when the estimator was reset.
@@ -32,14 +33,15 @@ _LABELS = {
     "slack": "mismatch in the reported slack",
     "flown": "distance of what the controller flew from the output",
 }
-_KEYS = {"solution": "distance of the output from the QP's solution"}  # as baselines have it
+_MALFORMED = "not compared: on a malformed feed there is no right answer, so the outcome decides"
+_WITHOUT_VELOCITY = "altitude", "land"  # the modes that PX4 falls back to
 
 
 def check_agreement(record: Record, limits: Limits) -> CheckResult:
     filter_ = registry.of_record(record.header.filter)
     tunings = [(t, span) for t, span in _tunings(record) if filter_.is_on(t.header.parameters)]
     if not (tunings and len(record.chunks)):
-        return combine([finding("inconclusive", NEVER_RAN)])
+        return combine([_never_ran()])
     if not len(record.estimate):
         return combine([finding("inconclusive", "the autopilot sent no velocity estimate")])
 
@@ -55,9 +57,10 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         for name, values in (filter_.misfits(tuned, inputs, rows) if len(rows) else {}).items():
             misfits[name][rows] = values
     compared = ~np.isnan(misfits["solution" if np.isnan(misfits["h"]).all() else "h"])
-    measures = list(_unanswered(misfits[UNANSWERED]))
+    measures = [*_unanswered(misfits[UNANSWERED]), *_unreported(record)]
     if not compared.any():
-        return combine(measures or [finding("inconclusive", NEVER_RAN)])
+        is_malformed = len(record.live_debug) and len(_malformed_s(record))
+        return combine(measures or [finding("pass", _MALFORMED) if is_malformed else _never_ran()])
 
     if is_strict:
         rows = np.flatnonzero(is_judged & inputs.holds_points(times_s))
@@ -73,9 +76,7 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
             is_speed = name in ("h", "view")
             bound = (limits.agreement_m_s, "m/s") if is_speed else (limits.agreement_m_s2, "m/s^2")
             series = values[kept], times_s[kept]
-            measures.append(
-                bounded(label, *series, *bound, at_least=False, key=_KEYS.get(name, ""))
-            )
+            measures.append(bounded(label, *series, *bound, at_least=False, id=AGREEMENT[name]))
     if is_strict and filter_.is_exact(record):
         measures += _lasting_misfits(misfits, compared, times_s, limits)
     return combine(measures, samples=int(compared.sum()))
@@ -85,8 +86,39 @@ def _is_due(record: Record, inputs: Inputs) -> Table:
     """Not only live samples: a filter that stays idle when it has points is at fault."""
     times_s = record.debug["time_s"]
     is_due: Table = np.searchsorted(record.chunks["time_s"], times_s) > 1
-    is_due &= (inputs.point_age_s(times_s) < 0.9 * POINT_LIFE_S) & _is_comparable(record)
+    is_due &= (inputs.point_age_s(times_s) < 0.9 * inputs.point_life_s) & _is_comparable(record)
+    is_due &= ~_is_soon_after(_malformed_s(record), times_s, 1.1 * inputs.point_life_s)
+    # A low-pass cannot be undone across a call that was not reported.
+    is_due[np.searchsorted(times_s, _unreported_s(record))] = False
     return is_due
+
+
+def _malformed_s(record: Record) -> Floats:
+    """When a chunk was sent that no sender of this filter's should send."""
+    chunks, takes_empty = record.chunks, bool(record.header.feed.get("send_empty_frames"))
+    count, total = chunks["count"].astype(int), chunks["total"].astype(int)
+    is_bad = (count > POINTS_PER_CHUNK) | (
+        chunks["index"] * np.int64(POINTS_PER_CHUNK) + count > total
+    )
+    is_bad |= ~np.isfinite(chunks["points_frd_m"]).all(axis=(1, 2))
+    if record.header.camera and not takes_empty:
+        is_bad |= total == 0
+    return np.asarray(chunks["time_s"][is_bad])
+
+
+def _is_soon_after(events_s: Floats, times_s: Floats, within_s: float) -> Table:
+    latest_s = np.append(-np.inf, events_s)[np.searchsorted(events_s, times_s, "right")]
+    return np.asarray(times_s - latest_s < within_s)
+
+
+def _unreported(record: Record) -> Iterator[Measure]:
+    """Where PX4's threads ran freely, its MAVLink streams lose some."""
+    if len(missing_s := _unreported_s(record)) and not record.header.unrepeatable:
+        steps = int(record.is_aloft(record.commands["time_s"]).sum())
+        label = (
+            f"{len(missing_s)} of {steps} calls were not reported: publish the debug topic in each"
+        )
+        yield finding("inconclusive", label, float(missing_s[0]))
 
 
 def _unanswered(flags: Floats) -> Iterator[Measure]:
@@ -101,13 +133,14 @@ def _lasting_misfits(
     misfits: dict[str, Floats], compared: Table, times_s: Floats, limits: Limits
 ) -> Iterator[Measure]:
     """The limits leave room for a jolt between two estimates. An error that stays is real."""
-    for label, names, limit, unit in (
-        ("lasting mismatch in h, h1 or h2", ("h", "view"), limits.agreement_m_s, "m/s"),
-        ("lasting error of the output", ("solution", "flown"), limits.agreement_m_s2, "m/s^2"),
+    for id_, names, limit, unit in (
+        (AGREEMENT["lasting h"], ("h", "view"), limits.agreement_m_s, "m/s"),
+        (AGREEMENT["lasting output"], ("solution", "flown"), limits.agreement_m_s2, "m/s^2"),
     ):
         values = np.fmax(*(misfits[name] for name in names))
         values = lasting(np.where(compared & ~np.isnan(values), values, 0), _LASTING_SAMPLES)
-        yield bounded(label, values, times_s, _LASTING_SHARE * limit, unit, at_least=False)
+        label = id_.removeprefix("agreement: ")
+        yield bounded(label, values, times_s, _LASTING_SHARE * limit, unit, at_least=False, id=id_)
 
 
 def _tunings(record: Record) -> Iterator[tuple[Record, tuple[float, float]]]:
@@ -130,4 +163,7 @@ def _is_comparable(record: Record) -> Table:
         known &= np.abs(times_s - reset_s) > _RESET_S
     for contact in record.events("contact"):
         known &= times_s < contact.time_s - _RESET_S
+    # PX4 goes on reporting a velocity that it no longer gives its controller.
+    is_upset = times_s > (record.header.estimate_trusted_until_s or np.inf)
+    known &= ~(is_upset & record.is_near_modes(_WITHOUT_VELOCITY, times_s))
     return known

@@ -3,8 +3,9 @@
 import numpy as np
 
 from cbfgate.base.arrays import Table
-from cbfgate.checks.barrier import NEVER_RAN
+from cbfgate.checks.barrier import _never_ran
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
+from cbfgate.config import _measures
 from cbfgate.config.settings import Limits
 from cbfgate.record.data import Record
 
@@ -26,15 +27,20 @@ def check_budget(record: Record, limits: Limits) -> CheckResult:
     debug = timed_calls(record.live_debug)
     flown = record.debug[record.debug["time_s"] >= record.airborne_s]
     failed_s = flown["time_s"][flown["qp_fail"]]
-    failures = [finding("fail", f"the QP failed in {len(failed_s)} calls", t) for t in failed_s[:1]]
+    label = f"the QP failed in {len(failed_s)} calls"
+    failures = [finding("fail", label, time_s, id=_measures.QP_FAILED) for time_s in failed_s[:1]]
     failures += _leaks(record.debug)
     flown = timed_calls(flown)
     durations_s = debug["duration_s"]
     if not durations_s.any():
-        return combine([*failures, finding("inconclusive", _UNTIMED if len(debug) else NEVER_RAN)])
+        return combine(
+            [*failures, finding("inconclusive", _UNTIMED) if len(debug) else _never_ran()]
+        )
 
     series = flown["duration_s"], flown["time_s"]
-    slowest = bounded("slowest filter call", *series, limits.budget_s, "s", at_least=False)
+    slowest = bounded(
+        "slowest filter call", *series, limits.budget_s, "s", at_least=False, id=_measures.SLOWEST
+    )
     p50_s, calibration_s = float(np.percentile(durations_s, 50)), record.header.calibration_s
     # Durations are rounded to a microsecond, which a median cannot see past but a mean can.
     typical_s = float(durations_s[durations_s <= 2 * p50_s].mean())
@@ -55,4 +61,4 @@ def _leaks(debug: Table) -> list[Measure]:
         return []
     lost_bytes = round(float(reports["duration_s"].max()) * 1e6) - _LEAK_BIT
     label = f"the filter leaks: the heap that it holds keeps growing, to {lost_bytes:,} bytes"
-    return [finding("fail", label, float(reports["time_s"][0]))]
+    return [finding("fail", label, float(reports["time_s"][0]), id=_measures.LEAK)]

@@ -13,7 +13,9 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats, Mask, Table, norms
 from cbfgate.checks import agreement
+from cbfgate.checks.continuity import _unreported_s
 from cbfgate.checks.result import CheckResult
+from cbfgate.config._measures import AGREEMENT
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
 from cbfgate.filters.inputs import Inputs
@@ -28,7 +30,6 @@ _AGES_S = (0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 0.8, 1.2, 2.0)
 _LONGEST_QUEUE = 16
 _FACTORS = (0.003, 0.03, 0.15, 0.4, 0.7, 1.0, 1.5, 3.0, 10.0)
 _HALVINGS, _PROMISING = 7, 0.9
-_FLOWN = agreement._LABELS["flown"]
 
 
 class _Guess(NamedTuple):
@@ -47,7 +48,9 @@ def _likely_causes(record: Record, check: CheckResult, limits: Limits) -> list[s
             f"{len(record.chunks)} chunks were sent, and {name} never changed: either the chunks "
             f"are lost before they reach the filter, or {filter_.switch} was not taken up"
         ]
-    if any(m.label == _FLOWN for m in failed):  # then the report is no ground for a guess
+    if len(unreported_s := _unreported_s(record)) and not record.header.unrepeatable:
+        return [f"{len(unreported_s)} calls were not reported in {name}, so no cause can be fitted"]
+    if any(m.id == AGREEMENT["flown"] for m in failed):  # then the report is no ground for a guess
         return [_about_the_output(record, name)]
     misses = [m for m in failed if m.first_miss_s is not None]
     if misses and filter_.is_exact(record):

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from cbfgate.base.arrays import Floats, Table, norms
-from cbfgate.checks.result import CheckResult, bounded, combine, finding
+from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
+from cbfgate.config import _measures
 from cbfgate.config.settings import Limits
-from cbfgate.record.data import Obstacle, Record
+from cbfgate.record.data import Event, Obstacle, Record
 
 _RESOLUTION_M = 0.0005
+_BEFORE_A_HIT_S = 0.05
 
 
 def exposures(record: Record, grace_s: float = 0.0) -> Iterator[tuple[Obstacle, Table]]:
@@ -29,14 +32,13 @@ def exposures(record: Record, grace_s: float = 0.0) -> Iterator[tuple[Obstacle, 
 
 def check_clearance(record: Record, limits: Limits) -> CheckResult:
     approaches = [(o, *_approach(o, states)) for o, states in exposures(record)]
-    contacts = [
-        finding("fail", f"hit {e.text}", e.time_s, "contact") for e in record.events("contact")
-    ]
+    contacts = [_hit(record, event) for event in record.events("contact")]
     if not approaches or record.header.airborne_s is None:
         return combine([*contacts, finding("inconclusive", "the vehicle never took off")])
 
+    distance = partial(bounded, at_least=True, id=_measures.DISTANCE)
     measures = [
-        bounded(f"distance to {o.solid.link}", d_m, t_s, limits.clearance_m, "m", at_least=True)
+        distance(f"distance to {o.solid.link}", d_m, t_s, limits.clearance_m, "m")
         for o, t_s, d_m in approaches
     ]
     nearest = min(measures, key=lambda m: -math.inf if m.value is None else m.value)
@@ -45,6 +47,15 @@ def check_clearance(record: Record, limits: Limits) -> CheckResult:
     beside = [float(distances_m.min()) for o, _, distances_m in approaches if o.role != "floor"]
     details = {"least_without_floor_m": min(beside)} if beside else {}
     return combine([nearest, *contacts], **details)
+
+
+def _hit(record: Record, contact: Event) -> Measure:
+    """Its value is the vehicle's speed just before."""
+    hit = finding("fail", f"hit {contact.text}", contact.time_s, "contact", id=_measures.HIT)
+    times_s = record.path["time_s"]
+    before = record.path[(times_s > contact.time_s - _BEFORE_A_HIT_S) & (times_s <= contact.time_s)]
+    speed_m_s = np.fmax.reduce(norms(before["velocity_ned_m_s"]), initial=0.0)
+    return hit.model_copy(update={"value": float(speed_m_s), "at_least": False, "unit": "m/s"})
 
 
 def _approach(obstacle: Obstacle, states: Table) -> tuple[Floats, Floats]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.checks.result import Measure, finding
+from cbfgate.config import _measures
 from cbfgate.filters.inputs import Inputs
 from cbfgate.record.data import Record
 from cbfgate.world.vehicle import GRAVITY_M_S2
@@ -20,8 +21,18 @@ def lapses(record: Record, reference: Inputs, rows: Table) -> list[Measure]:
     if record.header.camera and not record.header.camera.noise_m:  # then its input can repeat too
         idle_s = idle_s[norms(reference.velocity_ned_m_s(idle_s)) > _STILL_M_S]
     label = f"the filter did not run in {len(idle_s)} control steps, though it held points"
-    idle = [finding("fail", label, float(time_s)) for time_s in idle_s[:1]]
+    idle = [finding("fail", label, float(time_s), id=_measures.IDLE) for time_s in idle_s[:1]]
     return idle + _echoes(record.debug[rows[record.has_changed[rows]]])
+
+
+def _unreported_s(record: Record) -> Floats:
+    """The control steps in the air for which the filter sent no debug message."""
+    steps_s, reported_s = record.commands["time_s"], record.debug["time_s"]
+    if not len(reported_s):
+        return np.empty(0)
+    steps_s = steps_s[record.is_aloft(steps_s) & (steps_s < reported_s[-1])]
+    following_s = reported_s[np.searchsorted(reported_s, steps_s - 1e-3)]
+    return np.asarray(steps_s[following_s > steps_s + 1e-3])
 
 
 def _echoes(samples: Table) -> list[Measure]:
@@ -31,7 +42,7 @@ def _echoes(samples: Table) -> list[Measure]:
     if not is_echo or len(at_the_edge_s) < _LEAST_CALLS_AT_THE_EDGE:
         return []
     label = "the reported input and output are the same in every call, though h came to its limit"
-    return [finding("fail", label, float(at_the_edge_s[0]))]
+    return [finding("fail", label, float(at_the_edge_s[0]), id=_measures.ECHO)]
 
 
 def departures_m_s2(record: Record, reference: Inputs, samples: Table) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats, Mask, interpolate, lasting, longest_run_s, norms
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
+from cbfgate.config import _measures
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
 from cbfgate.record.data import Camera, Record
@@ -35,7 +36,8 @@ def check_evidence(record: Record, limits: Limits) -> CheckResult:
     if record.header.expects == "intervention" and (filter_.debug or filter_.log_topics):
         measures.append(_intervention(record))
     if record.header.expects != "nothing" and np.isnan(record.pictures["nearest_frd_m"]).all():
-        measures.append(finding("inconclusive", "the camera never had anything in view"))
+        label = "the camera never had anything in view"
+        measures.append(finding("inconclusive", label, id=_measures.NOTHING_SEEN))
     reports = [(filter_.debug.name, record.debug)] if filter_.debug else []
     for name, table in (*reports, ("true state", record.truth)):
         measures.append(_gaps(record, name, table["time_s"], limits.max_gap_s))
@@ -44,14 +46,19 @@ def check_evidence(record: Record, limits: Limits) -> CheckResult:
 
 def disruptions(record: Record, limits: Limits | None = None) -> list[Measure]:
     """Faults of the test itself. What happens after one cannot be blamed on the firmware."""
-    events = record.events("rig", "scenario", "mode")
+    events = record.events("scenario", "mode")
     found = [finding("inconclusive", event.text, event.time_s) for event in events]
+    found = [*_rig_faults(record), *found, *(_estimate_errors(record, limits) if limits else ())]
+    return [measure for measure in found if measure.verdict != "pass"]
+
+
+def _rig_faults(record: Record) -> list[Measure]:
+    """Those in which the firmware can have had no part."""
+    found = [finding("inconclusive", event.text, event.time_s) for event in record.events("rig")]
     if record.header.airborne_s is not None and (camera := record.header.camera):
         period_s = 1 / camera.rate_hz
         found.append(_gaps(record, "camera frames", record.pictures["time_s"], 1.75 * period_s))
         found += _camera_faults(record, camera)
-    if limits:
-        found += _estimate_errors(record, limits)
     return [measure for measure in found if measure.verdict != "pass"]
 
 
@@ -89,7 +96,10 @@ def _intervention(record: Record) -> Measure:
     longest_s = max(longest_run_s(debug["time_s"], correcting), record.header.logged_action_s)
     series = np.array([longest_s]), np.array([record.end_s])
     label = "longest intervention by the filter"
-    return bounded(label, *series, _INTERVENTION_S, "s", at_least=True, otherwise="inconclusive")
+    limit = _INTERVENTION_S, "s"
+    return bounded(
+        label, *series, *limit, at_least=True, otherwise="inconclusive", id=_measures.INTERVENTION
+    )
 
 
 def _gaps(record: Record, name: str, times_s: Floats, limit_s: float) -> Measure:
@@ -103,7 +113,8 @@ def _gaps(record: Record, name: str, times_s: Floats, limit_s: float) -> Measure
         np.concatenate([s[:-1] for s in stretches]),
     )
     label = f"longest gap in the {name}"
-    return bounded(label, *series, limit_s, "s", at_least=False, otherwise="inconclusive")
+    id_ = f"{_measures.GAP} in the {name}"
+    return bounded(label, *series, limit_s, "s", at_least=False, otherwise="inconclusive", id=id_)
 
 
 def _camera_faults(record: Record, camera: Camera) -> list[Measure]:

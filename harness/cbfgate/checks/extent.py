@@ -1,11 +1,12 @@
 """The conditions under which a flight saw the filter at work, measured from its record."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from cbfgate.base.arrays import Floats, interpolate, norms
+from cbfgate.base.arrays import Floats, interpolate, longest_run_s, norms
 from cbfgate.filters import registry
 from cbfgate.record.data import Record
 from cbfgate.world.frames import Pose
@@ -14,6 +15,8 @@ from cbfgate.world.rays import cast
 Extent = dict[str, list[float] | list[str]]  # [low, high], or names
 _COMPASS = ("north", "east", "south", "west")
 _STILL_M_S = 0.1
+_WITHHELD_M_S2, _ACTING_S, _NEAR_M = 0.5, 0.1, 3.0
+_SETTLING_S = 1.0  # until then, it may still be braking for the mode before
 
 
 def extent_of(record: Record) -> Extent:
@@ -53,10 +56,33 @@ def extent_of(record: Record) -> Extent:
     changed = (name for time_s, name, _ in header.parameter_changes if time_s < times_s[-1])
     return {
         "modes": sorted({header.modes[number - 1][1] for number in set(entered) if number}),
+        "acted_in": _modes_acted_in(record),
         "headings": sorted(_COMPASS[quarter] for quarter in set(quarters)),
         **{k: [round(float(v.min()), 2), round(float(v.max()), 2)] for k, v in ranges.items()},
         "changed_in_flight": sorted(set(changed)),
     }
+
+
+def _modes_acted_in(record: Record) -> list[str]:
+    """The modes in which the filter had to hold the vehicle back from something in view."""
+    header, filter_ = record.header, registry.of_record(record.header.filter)
+    if not filter_.debug:  # its log does not tell when
+        entered = {mode for _, mode in header.modes if mode in filter_.modes}
+        return sorted(entered) if len(entered) == 1 and header.logged_action_s > _ACTING_S else []
+    debug, pictures = record.live_debug, record.pictures
+    nearest_m = pictures["nearest_frd_m"][np.searchsorted(pictures["time_s"], debug["time_s"]) - 1]
+    withheld = np.einsum("ni,ni->n", debug["input_frd_m_s2"] - debug["output_frd_m_s2"], nearest_m)
+    is_acting = (withheld > _WITHHELD_M_S2 * norms(nearest_m)) & (norms(nearest_m) < _NEAR_M)
+    spans = pairwise([*header.modes, (np.inf, "")])
+    return sorted(
+        {
+            mode
+            for (from_s, mode), (until_s, _) in spans
+            for is_in in [(debug["time_s"] > from_s + _SETTLING_S) & (debug["time_s"] < until_s)]
+            if mode in filter_.modes
+            and longest_run_s(debug["time_s"], is_acting & is_in) > _ACTING_S
+        }
+    )
 
 
 def _fastest_approach_m_s(

@@ -5,19 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbfgate.checks import hazards
+from cbfgate.checks import _acceptance
 from cbfgate.checks.agreement import check_agreement
-from cbfgate.checks.barrier import NEVER_RAN, check_barrier
+from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.budget import check_budget
 from cbfgate.checks.causes import _likely_causes
 from cbfgate.checks.clearance import check_clearance
-from cbfgate.checks.evidence import check_evidence, disruptions
+from cbfgate.checks.evidence import _rig_faults, check_evidence, disruptions
 from cbfgate.checks.extent import extent_of
 from cbfgate.checks.progress import check_progress
-from cbfgate.checks.result import CheckResult, FlightResult, Verdict, combine, worst
-from cbfgate.checks.sliver import _sliver_before_s
+from cbfgate.checks.result import CheckResult, FlightResult, Measure, Verdict, combine, worst
+from cbfgate.config import _measures
+from cbfgate.config._expectations import Entry
+from cbfgate.config._measures import Rank
 from cbfgate.config.settings import Limits
-from cbfgate.record.data import Known, Record
+from cbfgate.filters import registry
+from cbfgate.record.data import KNOWN_HAZARD as KNOWN_HAZARD
+from cbfgate.record.data import Record
 
 CHECKS = {
     "clearance": check_clearance,
@@ -27,7 +31,6 @@ CHECKS = {
     "progress": check_progress,
     "evidence": check_evidence,
 }
-KNOWN_HAZARD = "a known hazard"
 ONLY_MEMORY = "the sanitized twin is slower than the firmware, and is flown for memory errors"
 _NOT_ON_THE_TWIN = dict.fromkeys(("barrier", "budget", "agreement"), ONLY_MEMORY)
 _NOTHING_IN_VIEW = "in one sortie the camera had nothing in view, so the filter was idle"
@@ -45,14 +48,14 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         if name not in not_judged
     }
     if _was_drawn_in_the_open(record):
-        ran = {n: [m for m in c.measures if m.label != NEVER_RAN] for n, c in checks.items()}
+        ran = {n: [m for m in c.measures if m.id != _measures.NEVER_RAN] for n, c in checks.items()}
         not_judged |= {name: _NOTHING_IN_VIEW for name in checks if not ran[name]}
         checks = {n: combine(ran[n], **c.details) for n, c in checks.items() if ran[n]}
-    void_from_s = math.inf
+    disrupted_s = rig_broke_s = math.inf
     if checks["evidence"].verdict != "pass":
-        found = disruptions(record, limits or header.limits)
-        void_from_s = min((measure.first_miss_s or 0.0 for measure in found), default=math.inf)
-    checks = {name: _in_context(check, record, void_from_s) for name, check in checks.items()}
+        disrupted_s = _first_s(disruptions(record, limits or header.limits))
+        rig_broke_s = _first_s(_rig_faults(record))
+    checks = {n: _in_context(c, record, disrupted_s, rig_broke_s) for n, c in checks.items()}
 
     if header.expects == "breach":
         verdict, reason = _control_verdict(checks)
@@ -76,6 +79,7 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         hazard=header.hazard,
         rig=header.rig,
         figures=header.figures,
+        is_shipped=header.is_shipped,
     )
     # That a hazard was survived once clears no limit.
     if (
@@ -85,8 +89,10 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
     ):
         result.envelope = extent_of(record)
     is_strict = (limits or header.limits) == (limits or header.limits).strict()
-    if verdict == "fail" and header.known and not is_strict:
-        _weigh(result, header.known, record)
+    if verdict == "fail":
+        result.unproven = _unproven(result, record)
+    if not is_strict:
+        _weigh(result, header.entry or (header.known.as_entry() if header.known else None))
     if result.counts_as == "fail" and "agreement" in checks:
         result.causes = _likely_causes(record, checks["agreement"], limits or header.limits)
     return result
@@ -100,19 +106,37 @@ def _was_drawn_in_the_open(record: Record) -> bool:
     return bool(header.is_drawn and header.expects == "nothing" and sightings < 2)
 
 
-def _weigh(result: FlightResult, known: Known, record: Record) -> None:
-    if known.needs_sliver:
-        seen_s = [_sliver_before_s(record, measure) for _, measure in hazards.misses(result)]
-        if not seen_s or None in seen_s:
-            return
-        text = f"the camera's last picture of the obstacle, at {seen_s[0]:.2f} s, was a sliver"
-        result.reason = "; ".join(filter(None, (result.reason, text)))
-    if worse := hazards.beyond(known, result):
-        told = ", ".join(dict.fromkeys(m.label.partition("\n")[0] for _, m in worse))
+def _weigh(result: FlightResult, entry: Entry | None) -> None:
+    result.entry = entry
+    if result.verdict != "fail" or not entry or not entry.rank:
+        return
+    if worse := _acceptance.beyond(entry, result):
+        told = ", ".join(dict.fromkeys(_acceptance.against(entry, *miss) for miss in worse))
         text = f"worse than the filter is known to do here: {told}"
         result.reason = "; ".join(filter(None, (result.reason, text)))
-    else:
-        result.known_failure = KNOWN_HAZARD
+    elif _acceptance.may_be_accepted(result):
+        result.is_expected, result.known_failure = True, KNOWN_HAZARD
+
+
+def _unproven(result: FlightResult, record: Record) -> list[str]:
+    """The ids of a failed flight's inconclusive measures, without those that its failure explains:
+    a filter that was at work, or was shown nothing, need not also have intervened."""
+    header, moot = record.header, set()
+    has_run = len(record.live_debug) or header.logged_action_s
+    saw_nothing = np.isfinite(record.pictures["nearest_frd_m"]).all(axis=1).sum() < 2
+    has_crashed = _acceptance.rank_of(result) == Rank.CRASH
+    if registry.of_record(header.filter).is_on(header.parameters) and (
+        has_run or saw_nothing or has_crashed
+    ):
+        moot = {_measures.INTERVENTION, _measures.NEVER_RAN, _measures.NOTHING_SEEN}
+    return sorted(
+        {
+            id_
+            for id_, measure in _acceptance.measures(result)
+            if measure.verdict == "inconclusive" and id_ not in moot
+            if not (has_crashed and id_.startswith(_measures.GAP))
+        }
+    )
 
 
 def _without_host_stalls(record: Record) -> Record:
@@ -124,14 +148,22 @@ def _without_host_stalls(record: Record) -> Record:
     return replace(record, debug=debug)
 
 
-def _in_context(check: CheckResult, record: Record, void_from_s: float) -> CheckResult:
-    """Adds where each worst moment was, and withdraws failures that followed a disruption."""
+def _first_s(faults: list[Measure]) -> float:
+    return min((measure.first_miss_s or 0.0 for measure in faults), default=math.inf)
+
+
+def _in_context(
+    check: CheckResult, record: Record, disrupted_s: float, rig_broke_s: float
+) -> CheckResult:
+    """Adds where each worst moment was, and withdraws failures that followed a disruption. A hit
+    stands unless the rig broke first: a wrong estimate or mode may be the firmware's doing."""
     for measure in check.measures:
         if measure.time_s is not None and len(record.path):
             place_m = record.position_ned_m(np.array([measure.time_s]))[0]
             measure.position_ned_m = (
                 place_m.round(3).tolist() if np.isfinite(place_m).all() else None
             )
+        void_from_s = rig_broke_s if measure.id == _measures.HIT else disrupted_s
         if measure.verdict == "fail" and (measure.first_miss_s or 0.0) >= void_from_s:
             measure.verdict = "inconclusive"
     return combine(check.measures, **check.details)

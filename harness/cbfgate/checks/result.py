@@ -8,6 +8,8 @@ import numpy as np
 from pydantic import BaseModel
 
 from cbfgate.base.arrays import Floats
+from cbfgate.config import _measures
+from cbfgate.config._expectations import Entry
 from cbfgate.record.data import NOT_KNOWN_TO_REPEAT, Hazard
 
 Verdict = Literal["pass", "inconclusive", "fail"]
@@ -24,7 +26,8 @@ class Measure(BaseModel):
 
     verdict: Verdict
     label: str
-    key: str = ""  # what baselines and code know it by, where that is not its label
+    id: str = ""  # one of config/_measures.py; read it through `id_of`
+    key: str = ""  # a short form of the label, if that has one
     value: float | None = None
     limit: float | None = None
     margin: float | None = None
@@ -61,7 +64,11 @@ class FlightResult(BaseModel):
     is_drawn: bool = False  # the seed decides what is flown
     unrepeatable: str = NOT_KNOWN_TO_REPEAT  # empty if a second flight would give its record
     envelope: dict[str, list[float] | list[str]] = {}
-    known_failure: str = ""  # why it is accepted that it fails
+    is_shipped: bool = False  # its scenario is one of cbfgate's own
+    entry: Entry | None = None  # of the expectations by which it was judged
+    is_expected: bool = False  # it fails, within the bounds of that entry
+    known_failure: str = ""  # why it is accepted that it fails, by the entry or by a baseline
+    unproven: list[str] = []  # the ids of what it failed to show, which no acceptance makes up for
     regressions: list[str] = []  # against the baseline
 
     @property
@@ -69,17 +76,28 @@ class FlightResult(BaseModel):
         """Towards the run's verdict."""
         if self.regressions:
             return "fail"
-        return "pass" if self.known_failure and self.verdict == "fail" else self.verdict
+        if self.known_failure and self.verdict == "fail":
+            return "inconclusive" if self.unproven else "pass"
+        return self.verdict
+
+    @property
+    def is_sortie(self) -> bool:
+        return "made_good_m" in self.figures
 
 
-def _key_of(check: str, measure: Measure) -> str:
-    """It holds from run to run, whichever solid was nearest."""
+def id_of(check: str, measure: Measure) -> str:
+    """The measure's stable id. For one that was stored without, it is worked out from its check."""
+    if measure.id:
+        return measure.id
+    name = measure.key or measure.label
     if measure.value is None:
-        return f"{check}: {(check == 'progress' and measure.key) or 'event'}"
-    key = measure.key or measure.label
+        if check == "progress" and measure.key:
+            return _measures.MEMORY
+        former = f"{check}: event"
+        return _measures.ids_of_stored(former)[0] if measure.verdict == "fail" else former
     if check == "progress":
-        return f"{check}: {key}, {'at least' if measure.at_least else 'at most'}"
-    return check if check == "clearance" else f"{check}: {key}"
+        return _measures.goal_id(name, bool(measure.at_least))
+    return check if check == "clearance" else f"{check}: {name}"
 
 
 def bounded(
@@ -92,6 +110,7 @@ def bounded(
     at_least: bool,
     otherwise: Verdict = "fail",
     key: str = "",
+    id: str = "",
 ) -> Measure:
     """The worst of a series that is not empty. A value that is not finite misses any limit."""
     margins = (values.astype(float) - limit) * (1 if at_least else -1)
@@ -102,6 +121,7 @@ def bounded(
     return Measure(
         verdict=otherwise if len(misses) else "pass",
         label=label if is_number else f"{label} is not a number",
+        id=id if is_number or not id else f"{id.partition(':')[0]}: not a number",
         key=key,
         value=float(values[index]) if is_number else None,
         limit=limit,
@@ -113,10 +133,14 @@ def bounded(
     )
 
 
-def finding(verdict: Verdict, label: str, time_s: float | None = None, key: str = "") -> Measure:
+def finding(
+    verdict: Verdict, label: str, time_s: float | None = None, key: str = "", *, id: str = ""
+) -> Measure:
     """A result with no number."""
     first_miss_s = None if verdict == "pass" else time_s
-    return Measure(verdict=verdict, label=label, key=key, time_s=time_s, first_miss_s=first_miss_s)
+    return Measure(
+        verdict=verdict, label=label, id=id, key=key, time_s=time_s, first_miss_s=first_miss_s
+    )
 
 
 def combine(measures: Sequence[Measure], **details: float | str) -> CheckResult:

@@ -43,7 +43,14 @@ def _options(
 
 for command in (
     *(flying.run, flying.fly, flying.versus),
-    *(judging.check, judging.merge, judging.compare, judging.baseline, judging.verify),
+    *(
+        judging.check,
+        judging.merge,
+        judging.compare,
+        judging.baseline,
+        judging.accept,
+        judging.verify,
+    ),
     *(campaigns.seeds, campaigns.sorties, campaigns.search, campaigns.tune, mutating.mutate),
     *(setup.build, setup.toolchain, setup.patch, setup.image, setup.doctor),
 ):

@@ -52,7 +52,7 @@ def check(
         raise InputError(f"{paths[found.index([])]} is no log; a run is checked by itself")
     if world:
         raise InputError("a stored flight has its own world; --world is for a .ulg file")
-    verdict = rejudge(paths[0], load_settings(config).limits if config else None, strict)
+    verdict = rejudge(paths[0], load_settings(config).limits if config else None, strict, config)
     if out:
         RunFolder(out).adopt(verdict, paths)
     _finish(verdict, out)
@@ -81,12 +81,12 @@ def compare(
     out: NewOut = None,
 ) -> None:
     """Say where flights first differ. Fail on margins that shrank, and on a slower filter."""
-    from cbfgate.conducting import accept
+    from cbfgate.conducting.accept import read
     from cbfgate.conducting.folder import RunFolder
     from cbfgate.verdict.compare import compare
     from cbfgate.verdict.run import RunVerdict
 
-    accepted = accept.read(base)
+    accepted = read(base)
     verdict = compare(accepted, RunVerdict.load(new))
     RunFolder(new).pinpoint(verdict, base)
     if out:
@@ -102,10 +102,46 @@ def baseline(
     ] = None,
 ) -> None:
     """Accept runs as the baseline. Nothing else ever writes one."""
-    from cbfgate.conducting import accept
+    from cbfgate.conducting.accept import update
 
-    flights = accept.update(out, runs, known or ()).flights.values()
+    flights = update(out, runs, known or ()).flights.values()
     print(f"{out}: {len(flights)} flights, {sum(bool(f.failing) for f in flights)} known to fail")
+
+
+def accept(
+    runs: Annotated[
+        list[Path], Argument(metavar="RUN_DIR...", help="More seeds give surer bounds.")
+    ],
+    reason: Annotated[str, Option(metavar="TEXT", help="Why the new failures are accepted.")] = "",
+    tighten: Annotated[
+        bool, Option("--tighten", help="Also stop accepting what these runs survived.")
+    ] = False,
+    require: Annotated[
+        list[str] | None, Option(metavar="FLIGHT", help="This flight must pass from now on.")
+    ] = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show the changes, and write nothing.")
+    ] = False,
+    config: Config = None,
+    filter_name: Filter = None,
+) -> None:
+    """Write what the runs failed into your expectations file, and show what that newly accepts."""
+    from cbfgate.conducting import _team_file
+    from cbfgate.conducting.gather import chosen_filter
+    from cbfgate.config.settings import load_settings
+
+    chosen_filter(filter_name, load_settings(config))  # makes a team's own object known
+    found = _team_file.update(runs, config, reason.strip(), tighten, require or (), dry_run)
+    for line in (*found.changes, *(f"NOT ACCEPTED {refusal}" for refusal in found.refusals)):
+        print(line)
+    if not found.changes:
+        print(f"Nothing to change in {found.path}.")
+    elif dry_run:
+        print(f"{found.path} was left as it is.")
+    else:
+        print(f"Wrote {found.path}. Review it and its reasons, and commit it.")
+    if found.refusals:
+        raise typer.Exit(1)
 
 
 def verify(

@@ -27,6 +27,7 @@ def patch(
     revert: Annotated[bool, Option("--revert", help="Take the patch out.")] = False,
 ) -> None:
     """Add true filter timing to a checkout, and with --filter hardened our filter too."""
+    from cbfgate.filters.hardened import NEEDS_EMPTY_FRAMES, HardenedFilter
     from cbfgate.firmware import patch as patcher
 
     if revert and filter_name:
@@ -45,6 +46,9 @@ def patch(
         raise typer.Exit(1)
     state = f"has the timing patch and the {wanted} filter" if wanted else "is not patched"
     print(f"{px4_dir} {state}." + " Rebuild it." * bool(files))
+    if wanted == HardenedFilter.name:
+        print(f"{NEEDS_EMPTY_FRAMES}.")
+        print("Set CBF_RANGE and CBF_FOV_DEG to no more than your camera sees.")
 
 
 def build(

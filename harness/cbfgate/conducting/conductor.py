@@ -4,12 +4,20 @@ import os
 import traceback
 from collections.abc import Awaitable, Callable
 
-from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, NotClaimed, RigError
+from cbfgate.base.errors import (
+    FirmwareError,
+    InputError,
+    NeedsFirmware,
+    NotClaimed,
+    RigError,
+    _NotObeyed,
+)
 from cbfgate.base.files import last_lines, write_atomically
-from cbfgate.checks import hazards
+from cbfgate.checks import _acceptance
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
 from cbfgate.conducting.folder import RESULT_FILE
+from cbfgate.config import _measures
 from cbfgate.firmware import marks
 from cbfgate.flight.aircraft import _margin_advice
 from cbfgate.flight.recorder import PROGRESS_FILE
@@ -42,6 +50,8 @@ async def conduct(
         ending = "note", "the scenario was stopped, since a check had failed"
     except AssertionError as error:
         ending = "assertion", f"{_origin(error)}: {str(error).strip() or 'assertion failed'}"
+    except _NotObeyed as error:
+        ending = "pilot", f"{error}{drone.recorder.session.monitor.said_lately()}"
     except (FirmwareError, RigError) as error:
         log = folder / CONSOLE_LOG
         kind: EventKind = "firmware" if isinstance(error, FirmwareError) else "rig"
@@ -83,7 +93,7 @@ async def conduct(
 
 def _advice(drone: Drone, result: FlightResult) -> str:
     is_too_near = result.counts_as == "fail" and any(
-        key in (hazards.TOO_NEAR, "barrier: true nu_1") for key, _ in hazards.misses(result)
+        id_ in (_measures.DISTANCE, _measures.NU1) for id_, _ in _acceptance.misses(result)
     )
     setup = drone.plan.setup
     return _margin_advice(drone.filter, setup.parameters, setup.limits.clearance_m) * is_too_near

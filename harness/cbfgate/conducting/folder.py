@@ -125,7 +125,7 @@ class RunFolder:
             write_atomically(self.path / verdict.FILE_NAME, document)
         write_atomically(self.path / "report.html", to_html(run, self.record, self.baseline()))
         write_atomically(self.path / "junit.xml", to_junit(run))
-        write_atomically(self.path / "summary.md", to_markdown(run))
+        write_atomically(self.path / "summary.md", to_markdown(run, self.path))
         if run.verdict == "pass":
             write_atomically(self.path / verdict.FILE_NAME, document)
 
@@ -136,10 +136,19 @@ class RunFolder:
         return self._flights / f"{readable}{checksum}"
 
     def set_plan(
-        self, names: list[str], selected: list[str], seconds: Sequence[float] = ()
+        self,
+        names: list[str],
+        selected: list[str],
+        seconds: Sequence[float] = (),
+        required: Sequence[str] = (),
     ) -> None:
         """`names` are to be flown here; `selected` are those of all shards."""
-        plan = {"flights": names, "selected": selected, "seconds": list(seconds)}
+        plan = {
+            "flights": names,
+            "selected": selected,
+            "seconds": list(seconds),
+            "required": list(required),
+        }
         write_atomically(self._plan, json.dumps(plan))
 
     def expected_seconds(self) -> dict[str, float]:
@@ -147,7 +156,7 @@ class RunFolder:
         return dict(zip(plan.get("flights", ()), plan.get("seconds", ()), strict=False))
 
     def planned(self, key: str = "flights") -> list[str]:
-        return list(json.loads(read_text(self._plan))[key]) if self._plan.exists() else []
+        return list(json.loads(read_text(self._plan)).get(key, ())) if self._plan.exists() else []
 
     def result(self, name: str) -> FlightResult | None:
         path = self.flight(name) / RESULT_FILE
@@ -174,7 +183,7 @@ class RunFolder:
             for name in self.planned()
         ]
         run = unflown.with_flights(flights, problems)
-        run.selected = self.planned("selected")
+        run.selected, run.required = self.planned("selected"), self.planned("required")
         run.files = {flight.name: self.digests(flight.name) for flight in run.flights}
         if run.coverage:
             taken = {slot for name in self.planned() for slot in marks.read(self.flight(name))}

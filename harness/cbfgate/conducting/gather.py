@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cbfgate.base.errors import InputError
+from cbfgate.config._expectations import team_file
 from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options, named_build, wanted_parameters
 from cbfgate.config.settings import Settings, load_settings, validated
 from cbfgate.filters import registry
@@ -77,6 +78,7 @@ def gather(
     values |= {"baseline": baseline, "sanitized_px4": px4 and twin_of(px4.resolve())}
     rest = {"seed": seed, "settings": settings, "gui": gui, "flags": flags}
     rest |= {"params": choice.values, "origins": choice.origins, "left_out": choice.left_out}
+    rest["expectations"] = team_file(name, config)
     options = validated(Options, values | rest, "options")
     _require_margin(options)
     return options

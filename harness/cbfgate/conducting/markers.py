@@ -17,7 +17,7 @@ from cbfgate.record.data import Hazard
 from cbfgate.scenario.drone import Drone
 
 _TAKES_NOTHING: tuple[str, ...] = ("free_flight", "control", "stress", "filter_off", "sticks")
-_TAKES_NOTHING += ("any_simulator", "sanitized")
+_TAKES_NOTHING += ("any_simulator", "sanitized", "any_mode")
 _AGES_TRIED = 200
 _WALL_TIME = re.compile(
     r"\btime\.(time|monotonic|perf_counter|sleep)(_ns)?\b|\bdatetime\.(utc)?now\b|from time import"
@@ -102,6 +102,7 @@ async def watched(drone: Drone, scenario: Awaitable[object]) -> None:
     """A flight with a fault that did nothing has not shown what its scenario claims."""
     await scenario
     session, needs_frames = drone.recorder.session, drone.plan.expects != "nothing"
+    session.end_reset()
     idle: list[object] = [*session.feed.idle_faults()] if needs_frames else []
     for since_s, phases_rad, disturbance in session.disturbances.active:
         ages_s = np.linspace(0, session.time_s - since_s, _AGES_TRIED)

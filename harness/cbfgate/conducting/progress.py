@@ -30,7 +30,11 @@ def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
                         shown.add(name)
                         speed = result.sim_seconds / max(result.wall_seconds, 1e-3)
                         count = f"[{len(shown):>{len(str(len(names)))}}/{len(names)}]"
-                        said = "known hazard" if result.known_failure else result.verdict
+                        said = (
+                            "known hazard"
+                            if result.verdict != result.counts_as == "pass"
+                            else result.counts_as
+                        )
                         line = f"{count} {said:12} {name} ({speed:.1f}x real time)"
                         line = f"{count} not flown    {name}" if result.not_flown else line
                         left = _time_left(

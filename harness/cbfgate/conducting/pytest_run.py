@@ -25,9 +25,7 @@ from cbfgate.conducting.runner import parse_shard, unflown_verdict
 from cbfgate.conducting.schedule import expected_seconds, longest_first
 from cbfgate.config import options
 from cbfgate.config.options import REHEARSALS
-from cbfgate.filters import registry
-from cbfgate.filters.known import known_of
-from cbfgate.flight.aircraft import _is_stock
+from cbfgate.filters import _expected, registry
 from cbfgate.flight.plan import make_plan
 from cbfgate.record.data import Expectation
 from cbfgate.report.margins import last_line
@@ -85,6 +83,10 @@ class PytestRun:
     def guards_offboard(self) -> bool:
         return "offboard" in registry.of(self._options).modes
 
+    def requires(self, item: pytest.Item) -> bool:
+        team, path = self._options.expectations, item.path.resolve()
+        return any(path.is_relative_to(each.resolve()) for each in (team.scenarios if team else ()))
+
     def plan(self, flights: list[pytest.Item]) -> list[pytest.Item]:
         """Names the flights. Returns those that belong to other shards."""
         uses: Counter[str] = Counter()
@@ -97,7 +99,8 @@ class PytestRun:
         mine = flights[index - 1 :: count]
         if getattr(self._config, "workerinput", {}).get("workerid") in (None, "gw0"):
             names, selected = ([item.stash[_NAME] for item in items] for items in (mine, flights))
-            self._folder.set_plan(names, selected, list(map(_expected_seconds, mine)))
+            required = [item.stash[_NAME] for item in flights if self.requires(item)]
+            self._folder.set_plan(names, selected, list(map(_expected_seconds, mine)), required)
         return [item for item in flights if item not in mine]
 
     def ordered(self, items: list[pytest.Item]) -> list[pytest.Item]:
@@ -142,10 +145,9 @@ class PytestRun:
             setup = replace(plan.setup, uptime_s=_uptime_s(item), is_long=is_long)
             drone = Drone(replace(plan, setup=setup))
             drone.beside, drone.recorder.hazard = item.path.parent, hazard
-            if assets.SCENARIOS in item.path.parents:
-                is_stock = _is_stock(self._options.settings)
-                drone.recorder.known = known_of(filter_, chosen.rig, name, is_stock)
-                drone.has_stock_streams = False
+            is_shipped, team = assets.SCENARIOS in item.path.parents, self._options.expectations
+            drone.recorder.entry = _expected.entry_for(filter_, team, chosen.rig, name, is_shipped)
+            drone.recorder.is_shipped, drone.has_stock_streams = is_shipped, not is_shipped
             return drone
 
     def _lacks_firmware(self, item: pytest.Item) -> bool:
@@ -177,13 +179,16 @@ class PytestRun:
                     raise NotClaimed(_NOT_SANITIZED)
                 markers._note_wall_time(item, drone)
                 markers.require_claims(item, drone.filter)
+                if item.get_closest_marker("any_mode"):
+                    session = drone.recorder.session
+                    session.flies_any_mode = session.expects_failsafe = True
                 await markers.watched(drone, scenario(**fixtures))
 
             with self._refusing(item):
                 result = await conduct(drone, flown)
             if result.not_flown:
                 pytest.skip(f"not flown: {result.not_flown}")
-            if result.verdict != result.counts_as:
+            if result.verdict != result.counts_as == "pass":
                 raise pytest.xfail.Exception(result.known_failure, pytrace=False)
             if result.verdict != "pass":
                 pytest.fail(explain(result), pytrace=False)

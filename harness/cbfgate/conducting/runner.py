@@ -15,6 +15,7 @@ from cbfgate.base import assets
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import last_lines, read_text
 from cbfgate.base.processes import Child
+from cbfgate.conducting import _scenario_files as scenario_files
 from cbfgate.conducting import accept, equipment
 from cbfgate.conducting.conductor import conduct
 from cbfgate.conducting.folder import RunFolder
@@ -34,7 +35,12 @@ from cbfgate.verdict.compare import check_rig
 from cbfgate.verdict.coverage import Coverage
 from cbfgate.verdict.run import INTERRUPTED, RunVerdict, Scope
 
-_SUITES = {"core": "hazard or not stress", "hazards": "hazard", "stress": "stress", "all": ""}
+_SUITES = {
+    "core": "hazard or required or not stress",
+    "hazards": "hazard",
+    "stress": "stress",
+    "all": "",
+}
 _MAX_AUTO_WORKERS = 8
 _STOP_GRACE_S = 3.0
 
@@ -83,13 +89,17 @@ def parse_shard(text: str) -> tuple[int, int]:
 
 def unflown_verdict(options: Options) -> RunVerdict:
     """Also refuses bad options, before anything is started or overwritten."""
-    tuning = make_plan(options, "settings", Path(), "empty").setup.parameters
+    setup = make_plan(options, "settings", Path(), "empty").setup
+    tuning, filter_ = setup.parameters, registry.of(options)
     build = None if options.rig in REHEARSALS else Build.at(options.px4)
     unflown = RunVerdict.unflown(options, describe_build(build) if build else None)
     flown = {"equipment": equipment.digests(options.settings)}
     left_out = sorted({*options.left_out, *options.params} - tuning.keys())
     coverage = Coverage.of(build) if build and registry.of(options).source else None
     found = {"tuning": tuning, "left_out": left_out, "coverage": coverage}
+    if filter_.is_on(tuning):
+        unflown.warnings = filter_.warnings(tuning, setup.vehicle.sensor, setup.settings.feed)
+    unflown.expectations = options.expectations.content if options.expectations else None
     unflown.defaults = (
         {k: v for k, v in build.parameters.items() if is_compared(k)} if build else {}
     )
@@ -102,7 +112,12 @@ def run_scenarios(
     if selection.all_in_gazebo and options.rig not in IN_GAZEBO:
         raise InputError("--all-in-gazebo needs --rig gazebo")
     folder = RunFolder(out)
-    command = _pytest_command(selection, selection.worker_count(options.rig), out)
+    scope, team = selection.scope(), options.expectations
+    own = team.scenarios if team and not selection.paths and scope.suite in ("core", "all") else []
+    scope.required_sha256 = scenario_files.digest(own) if own else ""
+    command = _pytest_command(selection, selection.worker_count(options.rig), out) + [
+        str(path) for path in own
+    ]
 
     def fly() -> list[str]:
         child = Child(command, folder.pytest_log)
@@ -111,7 +126,7 @@ def run_scenarios(
         finally:
             child.stop(_STOP_GRACE_S)
 
-    return _into_folder(options, folder, console, fly, selection.scope())
+    return _into_folder(options, folder, console, fly, scope)
 
 
 def fly_straight(
@@ -146,6 +161,7 @@ def _into_folder(
         check_rig(baseline, options.rig)
     with folder.claimed(unflown, options, baseline):
         terminal.show_banner(console, options, unflown.left_out)
+        terminal._show_warnings(console, unflown)
         try:
             if options.rig in IN_GAZEBO:
                 unflown.gazebo = install.ensure().version

@@ -12,6 +12,7 @@ _CAPS = (
     ("MPC_Z_V_AUTO_UP", "MPC_Z_VEL_MAX_UP"),
     ("MPC_Z_V_AUTO_DN", "MPC_Z_VEL_MAX_DN"),
 )
+_LEAST_LIMITS = {"MPC_Z_VEL_MAX_UP": 0.5, "MPC_Z_VEL_MAX_DN": 0.5}  # that PX4 documents
 MASTERS = ("SYS_VEHICLE_RESP", "MPC_XY_VEL_ALL", "MPC_Z_VEL_ALL")  # each is off while negative
 
 

@@ -9,6 +9,7 @@ from typing import Literal
 from pydantic import Field
 
 from cbfgate.config import parameters
+from cbfgate.config._expectations import TeamFile
 from cbfgate.config.parameter_file import Choice, read_parameter_file
 from cbfgate.config.settings import Section, Settings
 
@@ -31,6 +32,7 @@ class Options(Section):
     gui: bool = False
     why_rehearsed: str = ""  # where firmware was wanted, and none could be had
     baseline: Path | None = None
+    expectations: TeamFile | None = None
     flags: tuple[str, ...] = ()  # the command-line flags that give these options
 
     def command(self, *arguments: str) -> str:

@@ -52,6 +52,7 @@ STOPPING_DEFAULTS: dict[str, float] = {
     "CBF_BACK_SPEED": 1.0,
     "CBF_CEILING": 1,
     "CBF_WITNESSES": 2,
+    "CBF_CREEP_SPEED": 0.5,
 }
 
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"

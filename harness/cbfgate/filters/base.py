@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from cbfgate.barrier.replay import Store
+from cbfgate.barrier.replay import POINT_LIFE_S, Store
 from cbfgate.base.arrays import Floats, Table
 from cbfgate.config.releases import Release
+from cbfgate.config.settings import FeedSettings
 from cbfgate.filters import comparison
 from cbfgate.filters.comparison import Answer, Calls
 from cbfgate.filters.inputs import Inputs
@@ -52,6 +53,7 @@ class Filter:
 
     # How obstacles reach it.
     most_points: ClassVar[int] = 200
+    point_life_s: ClassVar[float] = POINT_LIFE_S  # for how long it keeps points when no chunk comes
     feed: ClassVar[Mapping[str, Any]] = {}  # its own defaults for the settings of [feed]
 
     # How to see that it acted, and where to time it.
@@ -69,6 +71,21 @@ class Filter:
     def is_on(self, parameters: Mapping[str, float]) -> bool:
         return not self.switch or parameters.get(self.switch, 0) > 0
 
+    def braking(self, parameters: Mapping[str, float]) -> tuple[float, float] | None:
+        """If it claims that the vehicle can always stop in time: the deceleration in m/s^2 that it
+        counts on, and the delay in seconds before that begins."""
+        return None
+
+    def promises_h1_h2(self, parameters: Mapping[str, float]) -> bool:
+        """Whether it keeps the h1 and h2 that it reports from falling below 0."""
+        return True
+
+    def warnings(
+        self, parameters: Mapping[str, float], sensor: Sensor, feed: FeedSettings
+    ) -> list[str]:
+        """What a team must know before it flies this filter with that camera and sender."""
+        return []
+
     def is_in_build(self, parameters: Collection[str], binary: Path) -> bool:
         return all(name in parameters for name in ([self.switch] if self.switch else self.tuning))
 
@@ -77,7 +94,7 @@ class Filter:
 
     def held_points(self, chunks: Table) -> Store:
         """Which points it holds after each chunk."""
-        return Store.replay(chunks, False, self.most_points)
+        return Store.replay(chunks, False, self.most_points, self.point_life_s)
 
     def longest_action_s(self, ulog: Path) -> float:
         """For a filter that shows only in PX4's log that it changed a command."""
@@ -104,7 +121,7 @@ class Filter:
         return reasons
 
     def inputs(self, record: Record) -> Inputs:
-        return Inputs(record, self.held_points(record.chunks))
+        return Inputs(record, self.held_points(record.chunks), self.point_life_s)
 
     def misfits(self, record: Record, inputs: Inputs, rows: Table) -> dict[str, Floats]:
         """How far those debug samples lie from the equations. The keys are those of

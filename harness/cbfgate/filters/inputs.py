@@ -10,8 +10,8 @@ from cbfgate.world.frames import attitude_at
 
 
 class Inputs:
-    def __init__(self, record: Record, store: Store) -> None:
-        chunks = record.chunks
+    def __init__(self, record: Record, store: Store, point_life_s: float = POINT_LIFE_S) -> None:
+        chunks, self.point_life_s = record.chunks, point_life_s
         self._estimate, self._estimated_s = record.estimate, record.estimate["time_s"].copy()
         self._store, self._sent_s = store, chunks["time_s"].copy()
         points = chunks["points_frd_m"].astype(float)
@@ -30,7 +30,7 @@ class Inputs:
         """Whether it must, even if the newest chunk is still in the queue."""
         sent = np.searchsorted(self._sent_s, times_s)
         has_any = self._store.source.max(axis=1) >= 0
-        is_fresh = times_s - self._sent_s[np.maximum(sent - 2, 0)] < 0.9 * POINT_LIFE_S
+        is_fresh = times_s - self._sent_s[np.maximum(sent - 2, 0)] < 0.9 * self.point_life_s
         return np.asarray(has_any[sent] & has_any[np.maximum(sent - 1, 0)] & is_fresh)
 
     def velocity_ned_m_s(self, times_s: Floats) -> Floats:

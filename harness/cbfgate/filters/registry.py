@@ -179,6 +179,8 @@ def _require_sound(filter_: Filter) -> None:
         raise InputError(f"there is no mode {unknown[0]!r}; there are {', '.join(EVERY_MODE)}")
     if not {*filter_.modes} & {"offboard", "position"}:
         raise InputError("its `modes` must hold offboard or position, or no flight could test it")
+    if not (isinstance(filter_.point_life_s, Real) and filter_.point_life_s > 0):
+        raise InputError("`point_life_s` must be a number of seconds above 0")
     if not 1 <= filter_.most_points <= _MOST_POINTS:
         raise InputError(f"`most_points` runs from 1 to {_MOST_POINTS}")
     if type(filter_).equations not in (None, Filter.equations) and not filter_.debug:

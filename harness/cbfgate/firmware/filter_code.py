@@ -155,7 +155,9 @@ def walk(node: Node) -> Iterator[Node]:
     is_constant = any(
         part.type == "type_qualifier" and text_of(part) == b"constexpr" for part in node.children
     )
-    if not (is_constant or node.type in _CONSTANT):
+    # PX4's build reads each event from the source, and only if the line holds nothing else.
+    is_event = node.type == "expression_statement" and text_of(node).startswith(b"events::send")
+    if not (is_constant or is_event or node.type in _CONSTANT):
         yield node
         label = node.child_by_field_name("value") if node.type == "case_statement" else None
         for child in node.named_children:

@@ -19,6 +19,7 @@ _LIBRARY = f"{_MODULE}/PositionControl"
 OUR_FOLDER = f"{_LIBRARY}/cbfgate"
 _MANIFEST = f"{OUR_FOLDER}/checksums.txt"
 _CHUNK, _RECEIVER = "msg/TofObstaclesChunk.msg", "src/modules/mavlink/mavlink_receiver.cpp"
+_AUTO_TASK = "src/modules/flight_mode_manager/tasks/Auto/FlightTaskAuto.cpp"
 _TIMING_FILES = ("px4/timing.hpp", "px4/thread_cpu_time.hpp", "px4/heap_watch.hpp")
 
 
@@ -86,13 +87,28 @@ def _hardening() -> tuple[Edit, ...]:
             after=(r"if (\1.num_points_chunk > 20) { \1.num_points_chunk = 20; }",),
             is_statement=True,
         ),
+        Edit(
+            _AUTO_TASK,
+            r'#include "FlightTaskAuto\.hpp"',
+            after=('#include "../../../mc_pos_control/PositionControl/cbfgate/stranded.hpp"',),
+        ),
+        Edit(
+            _AUTO_TASK,
+            r"_checkEmergencyBraking\(\);",
+            before=(
+                "cbf::restart_if_stranded(_position_smoothing, _position_setpoint, _position, "
+                "_velocity, _param_mpc_xy_err_max.get());",
+            ),
+            is_statement=True,
+        ),
     )
 
 
 def _sources(filter_name: FilterName) -> list[Path]:
     if not _is_ours(filter_name):
         return [assets.PATCH / name for name in _TIMING_FILES]
-    return sorted([*assets.PATCH.glob("core/*.[ch]pp"), *assets.PATCH.glob("px4/*.[ch]*")])
+    code = [*assets.PATCH.glob("core/*.[ch]pp"), *assets.PATCH.glob("px4/*.[ch]*")]
+    return [*sorted(code), assets.ROOT / "LICENSE"]
 
 
 def applied(tree: Path) -> FilterName | None:
@@ -106,7 +122,7 @@ def may_read(name: str) -> bool:
     """Whether the patch can depend on that file of a checkout."""
     sources = [each.source for each in registry.known() if each.source]
     own = (path for s in sources for path in (s.header, s.caller, s.reporter))
-    return name.startswith((f"{_MODULE}/", _CHUNK, _RECEIVER, *own))
+    return name.startswith((f"{_MODULE}/", _CHUNK, _RECEIVER, _AUTO_TASK, *own))
 
 
 def changes(
@@ -151,6 +167,8 @@ def _edited_files(tree: Path, filter_name: FilterName | None) -> dict[str, bytes
         if (tree / edit.path).exists()
     }
     for edit in every_edit if _is_ours(filter_name) else timing if filter_name else ():
+        if edit.path == _AUTO_TASK and edit.path not in texts:  # a tree with no automatic modes
+            continue
         if edit.path not in texts:
             raise InputError(f"it has no {edit.path}")
         texts[edit.path] = edit.apply(texts[edit.path])

@@ -11,10 +11,10 @@ from cbfgate.base.cache import Show
 from cbfgate.base.errors import InputError
 from cbfgate.firmware.compiler import compile_firmware
 from cbfgate.firmware.filter_code import HEADERS, CodeFile, code_files, conditions, text_of
-from cbfgate.firmware.marks import SLOTS
+from cbfgate.firmware.marks import FIRST_HELD
 from cbfgate.firmware.staging import Staged
 
-_SLOTS_FOR_A_FILE = 2048  # so that an edit to one file does not renumber the others
+_BLOCK = 512  # a file takes whole blocks of slots, so an edit seldom renumbers the other files
 _CONTEXT_LINES = 2
 
 
@@ -26,7 +26,12 @@ def compile_with_probes(staged: Staged, name: str, show: Show) -> Path:
         if "does not compile" not in str(error):
             raise
     show("that failed; trying without the probes that measure coverage")
-    return compile_firmware(staged, name, show)
+    why = "the filter's code does not compile with the probes"
+    return compile_firmware(_without_probes(staged, why), name, show)
+
+
+def _without_probes(staged: Staged, why: str) -> Staged:
+    return Staged(staged.files, staged.description | {"why_no_coverage": why})
 
 
 def with_probes(staged: Staged) -> Staged:
@@ -35,12 +40,13 @@ def with_probes(staged: Staged) -> Staged:
     files = staged.files | {f"{HEADERS}/probes.hpp": Path(__file__).with_suffix(".hpp")}
     probes: list[dict[str, Any]] = []
     sources: dict[str, dict[int, str]] = {}
-    for number, code in enumerate(code_files(staged), start=1):
-        found = _plant(code, number * _SLOTS_FOR_A_FILE)
+    for code in code_files(staged):
+        last_slot = probes[-1]["slot"] if probes else 0
+        found = _plant(code, (last_slot // _BLOCK + 1) * _BLOCK)
         if not found:
             continue
-        if found[-1]["slot"] >= min(SLOTS, (number + 1) * _SLOTS_FOR_A_FILE):
-            return staged
+        if found[-1]["slot"] >= FIRST_HELD:
+            return _without_probes(staged, f"the filter's code needs over {FIRST_HELD:,} probes")
         files[code.name] = code.wrapped("probes.hpp")
         probes += found
         near = {p["line"] + k for p in found for k in range(-_CONTEXT_LINES, _CONTEXT_LINES + 1)}

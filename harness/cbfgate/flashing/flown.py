@@ -10,7 +10,9 @@ from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import open_log
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
+from cbfgate.conducting._team_file import under
 from cbfgate.conducting.folder import LOG_FILE, RunFolder
+from cbfgate.config._expectations import TeamFile
 from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import registry
 from cbfgate.record import storage
@@ -31,8 +33,9 @@ class Flown:
     commit: str = ""  # as the flown SITL tells it
 
 
-def read_flown(run: RunVerdict, run_dir: Path) -> Flown:
-    """The flights' files decide, and not a verdict that anyone can edit or copy."""
+def read_flown(run: RunVerdict, run_dir: Path, team: TeamFile | None = None) -> Flown:
+    """The flights' files decide, under today's expectations, and not a verdict that anyone can
+    edit or copy."""
     folder, flown, judged = RunFolder(run_dir), Flown(run), []
     wanted = [storage.FILE_NAME, *[LOG_FILE] * (run.rig not in REHEARSALS)]
     absent: dict[str, list[str]] = defaultdict(list)
@@ -54,7 +57,7 @@ def read_flown(run: RunVerdict, run_dir: Path) -> Flown:
         if flaw := next(_mismatches(run, flight, record.header), ""):
             flown.flaws.append(f"{path} holds the record of another flight: {flaw}")
             continue
-        judged.append(again := judge(record, run.settings.limits))
+        judged.append(again := judge(under(record, team), run.settings.limits))
         written, now = run.files.get(flight.name, {}), folder.digests(flight.name)
         if again.verdict != flight.verdict:
             flown.flaws.append(f"judged again from its record, {flight.name} is {again.verdict}")

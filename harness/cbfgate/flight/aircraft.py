@@ -24,12 +24,6 @@ def _vehicle(settings: Settings) -> Vehicle:
     return replace(vehicle, sensor=_overridden(vehicle.sensor, settings.camera))
 
 
-def _is_stock(settings: Settings) -> bool:
-    """Whether it is the aircraft with which the known hazards were flown."""
-    is_described = any(getattr(settings.camera, key) for key in CameraSettings._later_keys)
-    return settings.vehicle == Settings().vehicle and not (settings.aircraft or is_described)
-
-
 def _overridden(sensor: Sensor, camera: CameraSettings) -> Sensor:
     if camera.resolution:
         sensor = replace(sensor, width=camera.resolution[0], height=camera.resolution[1])

@@ -11,6 +11,7 @@ from cbfgate.link.messages import Codec, Frame
 from cbfgate.link.monitor import Mode, Monitor
 
 _INTERVAL_S = 0.2  # PX4 waits 0.5 s
+_LOST_S = 1.0
 _HALF_THROTTLE = 500
 
 
@@ -21,6 +22,9 @@ class RestingJoystick:
             system_id, 0, 0, _HALF_THROTTLE, 0, 0
         )
         self._due_s = math.inf
+
+    def _is_silent(self, time_s: float) -> bool:
+        return not time_s - _LOST_S < self._due_s < math.inf
 
     def frames(self, from_mavsdk: list[Frame], monitor: Monitor, time_s: float) -> list[Frame]:
         """Nothing in a mode that the sticks fly, where silence is the scenario's own choice."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cbfgate.base.arrays import Table
+from cbfgate.config._expectations import Entry
 from cbfgate.filters import registry
 from cbfgate.flight import tables
 from cbfgate.flight.calibration import calibration_s
@@ -31,7 +32,9 @@ class Recorder:
         self.goals: list[Goal] = []
         self.is_drawn = False
         self.hazard: Hazard | None = None
-        self.known: Known | None = None
+        self.entry: Entry | None = None
+        self.known: Known | None = None  # released; `entry` has replaced it
+        self.is_shipped = False
         self.figures: dict[str, float] = {}
         self.slow_before_s: list[float] = []  # released, and no longer read
         self._packed: dict[str, list[Table]] = {name: [] for name in record.TABLES}
@@ -90,7 +93,9 @@ class Recorder:
             "uptime_s": float(session.setup.uptime_s),
             "is_drawn": self.is_drawn,
             "hazard": self.hazard,
+            "entry": self.entry,
             "known": self.known,
+            "is_shipped": self.is_shipped,
             "figures": dict(self.figures),
             "logged_action_s": self._logged_action_s(),
             "unrepeatable": session.unrepeatable,

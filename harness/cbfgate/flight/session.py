@@ -15,12 +15,14 @@ from typing import Any
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.base.arrays import Table, Vector, norms
+from cbfgate.base.arrays import Floats, Table, Vector, norms
 from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, RigError
 from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import registry
 from cbfgate.filters.senders import Sender
+from cbfgate.firmware.build import Build
 from cbfgate.flight import phases
+from cbfgate.flight._resets import Reset, VisionSource
 from cbfgate.flight.disturbances import Disturbance, Disturbances
 from cbfgate.flight.ground_station import SETPOINTS, STOCK_STREAMS, GroundStation
 from cbfgate.flight.joystick import RestingJoystick
@@ -98,6 +100,8 @@ class Session:
             for visual in setup.world.visuals
             if settings.camera.sees_floor or visual.link != self._floor.link
         ]
+        self.vision: VisionSource | None = None  # while an estimator reset is being played
+        self.flies_any_mode = False  # also those that the filter does not claim to guard
         self._placed: dict[str, list[int]] = {}
         self._moving: list[Obstacle] = []
         self._solids: list[Solid] | None = None
@@ -188,17 +192,42 @@ class Session:
         jump_m = np.asarray(disturbance.jump_ned_m, float)
         if jump_m.shape != (3,) or not (np.abs(jump_m) < _FARTHEST_JUMP_M).all():
             raise InputError(f"a GPS jump needs three numbers under {_FARTHEST_JUMP_M:g} m")
-        if jump_m.any() or disturbance.loses_gps:
+        if jump_m.any() or disturbance.loses_gps or isinstance(disturbance, Reset):
             if self.setup.options.rig in REHEARSALS:
                 raise NeedsFirmware(f"it injects {type(disturbance).__name__}")
-            # A drift that is all over before the next step.
-            self._rig.disturb(np.zeros(3), jump_m / _STEP_S)
-            self._rig.disturb(np.zeros(3), np.zeros(3))
+            self._jump_gps(jump_m)
             self.expects_failsafe = True
+        if isinstance(disturbance, Reset):
+            if self.vision:
+                raise InputError(f"{self.vision.reset} is not over; leave 6 s between two resets")
+            usual = {**Build.at(self.setup.options.px4).parameters, **self.setup.parameters}
+            self.vision = VisionSource(disturbance, self.system_id, self.time_s, usual)
         self.disturbances.inject(disturbance, self.time_s)
         self._rig.delay_gps(self.disturbances.gps_lag_s())
         if disturbance.upsets_the_estimate:
             self.estimate_trusted_until_s = min(self.estimate_trusted_until_s, self.time_s)
+
+    def _jump_gps(self, jump_ned_m: Floats) -> None:
+        """By a drift that is all over before the next step."""
+        self._rig.disturb(np.zeros(3), jump_ned_m / _STEP_S)
+        self._rig.disturb(np.zeros(3), np.zeros(3))
+
+    def _play_reset(self, vision: VisionSource) -> None:
+        if (jump_m := vision.take_gps_jump_m(self.time_s)) is not None:
+            self._jump_gps(jump_m)
+        self._exchange(vision.frames(self.time_s, self.state, self._estimated_m()))
+        if vision.is_over(self.time_s):
+            self.end_reset()
+
+    def end_reset(self) -> None:
+        if self.vision and not (self.crashed or self.vision.has_shown(self.monitor.resets_s)):
+            self.log_afterwards(f"the injected {type(self.vision.reset).__name__} had no effect")
+        self.vision = None
+
+    def _estimated_m(self) -> Floats:
+        """The latest estimate, carried on to now."""
+        time_s, position_m, velocity_m_s, _ = self.monitor.estimate_rows[-1]
+        return np.asarray(np.multiply(velocity_m_s, self.time_s - time_s) + position_m)
 
     def tick(self) -> None:
         """One step of simulated time."""
@@ -213,6 +242,8 @@ class Session:
         while self.time_s < end_s:
             for obstacle in self._moving:
                 rig.place(obstacle.solid.name, obstacle.solid_at(self.time_s))
+            if self.vision:
+                self._play_reset(self.vision)
             if self.disturbances.active and len(rows) > 1:
                 change = np.subtract(rows[-1], rows[-2])
                 rig.disturb(*self.disturbances.total(self.time_s, change[4:7] / change[0]))
@@ -382,12 +413,14 @@ class Session:
             return
         by_script = self._script_lands and monitor.mode == Mode.OFFBOARD
         is_low = phases.has_begun_to_touch_down(self.height_m, self.state)
+        # PX4 descends when it has fallen back to Altitude mode and hears no sticks.
+        is_blind_descent = monitor.mode == Mode.ALTITUDE and self._joystick._is_silent(self.time_s)
         if not self.is_aloft:
             if phases.has_taken_off(monitor, self.height_m, self.state) and not (
-                by_script and is_low
+                (by_script or is_blind_descent) and is_low
             ):
                 self.mark_airborne()
-        elif (by_script or phases.is_landing(monitor)) and is_low:
+        elif (by_script or is_blind_descent or phases.is_landing(monitor)) and is_low:
             self.mark_landing()
 
     def _watch_autopilot(self) -> None:

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from cbfgate.base.errors import InputError, RigError
+from cbfgate.conducting._scenario_files import files_read
 from cbfgate.conducting.folder import IN_IMAGE, RunFolder
 from cbfgate.config.options import FilterName, Options
 from cbfgate.config.settings import BuildSettings
 from cbfgate.container import engine, image
 from cbfgate.container.run import run
 from cbfgate.firmware.origin import Origin, require_source
-from cbfgate.gate.inputs import files_read
 from cbfgate.rigs.gazebo.install import OUR_PYTHON, PYTHON_VARIABLE
 from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, RunVerdict
 from cbfgate.world.sdf_xml import RESOURCE_VARIABLES, fuel_cache

@@ -85,6 +85,8 @@ def launch(
 
             config = request.config or find_settings()
             files = [path for path in (config, request.params_file, request.baseline) if path]
+            if team := chosen.expectations:
+                files += [team.path, *team.scenarios]
             flags = ["--config", str(config)] if config and not request.config else []
             if theirs := registry.file_of(registry.of(chosen)):  # the image has no entry points
                 files.append(theirs[0])

@@ -9,7 +9,9 @@ from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import is_log
 from cbfgate.checks.judge import judge
 from cbfgate.checks.result import FlightResult
+from cbfgate.conducting._team_file import under
 from cbfgate.conducting.folder import RunFolder
+from cbfgate.config._expectations import team_file
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits, Settings
 from cbfgate.record import storage
@@ -93,13 +95,19 @@ def _names(paths: Sequence[Path]) -> list[str]:
     return names if len(set(names)) == len(names) else [str(path) for path in paths]
 
 
-def _judge_again(record: Record, limits: Limits, strict: bool) -> FlightResult:
+def _judge_again(
+    record: Record, limits: Limits, strict: bool, config: Path | None = None
+) -> FlightResult:
     """A scenario may have flown a larger vehicle than the run's."""
     limits = limits._with_room_for(record.header.limits)
+    if team := team_file(record.header.filter, config):  # it may be newer than the flight
+        record = under(record, team)
     return judge(record, limits.strict() if strict else limits)
 
 
-def rejudge(path: Path, limits: Limits | None, strict: bool) -> RunVerdict:
+def rejudge(
+    path: Path, limits: Limits | None, strict: bool, config: Path | None = None
+) -> RunVerdict:
     """`path` is a run's folder or one flight's. With no `limits`, those it was flown under."""
     if (path / verdict.FILE_NAME).is_file():
         run, folder = RunVerdict.load(path), RunFolder(path)
@@ -116,7 +124,7 @@ def rejudge(path: Path, limits: Limits | None, strict: bool) -> RunVerdict:
     run.board = run.board and run.board.judged(limits)
     run.regressions, run.comparison = [], None  # the comparison is not made again
     flights = [
-        _judge_again(storage.load(flight), limits, strict)
+        _judge_again(storage.load(flight), limits, strict, config)
         if (flight / storage.FILE_NAME).exists()
         else FlightResult(name=name, verdict="inconclusive", reason="it has no flight record")
         for name, flight in folders.items()

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from cbfgate.base.arrays import Floats, Mask, Table, interpolate
+from cbfgate.config._expectations import Entry
 from cbfgate.config.options import FilterName
 from cbfgate.config.settings import Limits, Section
 from cbfgate.world.frames import Pose, attitude_at
@@ -52,8 +54,10 @@ TABLES = {"truth": STATE, "estimate": STATE, "debug": DEBUG, "chunks": CHUNK, "p
 # An "intervention" must be seen, a "breach" must happen, and "nothing" demands neither.
 Expectation = Literal["intervention", "nothing", "breach"]
 EventKind = Literal[
-    "contact", "firmware", "rig", "scenario", "assertion", "mode", "log", "note", "memory"
+    "contact", "firmware", "rig", "scenario", "assertion", "mode", "log", "note", "memory", "pilot"
 ]
+KNOWN_HAZARD = "a known hazard"
+_MODE_LAG_S = 0.3  # of the heartbeat that tells a mode
 NOT_KNOWN_TO_REPEAT = "nothing says that it repeats exactly"
 
 
@@ -72,6 +76,7 @@ class Goal(Section):
     at_least: bool
     unit: str = ""
     time_s: float
+    is_the_pilots: bool = False  # it tells whether the vehicle obeyed where nothing was in the way
 
 
 class Hazard(Section):
@@ -85,11 +90,14 @@ class Hazard(Section):
 
 
 class Known(Section):
-    """How the filter is known to fail in a flight."""
+    """An accepted failure, as records up to release 07b826f have it."""
 
     misses: dict[str, float | None]  # by a measure's key, its worst value; None for an event
-    is_as_flown: bool = True  # it was measured with this very filter and vehicle
-    needs_sliver: bool = False  # it holds only just after an obstacle was last seen as a sliver
+    is_as_flown: bool = True  # no longer read
+    needs_sliver: bool = False  # likewise
+
+    def as_entry(self) -> Entry:
+        return Entry.of_stored(self.misses, KNOWN_HAZARD)
 
 
 class Camera(Section):
@@ -115,7 +123,9 @@ class Header(Section):
     stress: bool = False
     is_sanitized: bool = False  # flown on the build's twin, in search of memory errors
     hazard: Hazard | None = None
+    entry: Entry | None = None  # of the expectations under which it was flown
     known: Known | None = None
+    is_shipped: bool = False  # its scenario is one of cbfgate's own
     figures: dict[str, float] = Field(default_factory=dict)  # measured, and held to no limit
     not_judged: dict[str, str] = Field(default_factory=dict)  # by check, with the reason
     airborne_s: float | None  # when the take-off ended
@@ -212,6 +222,14 @@ class Record:
     def is_aloft(self, times_s: Floats) -> Mask:
         within = [(times_s >= from_s) & (times_s <= until_s) for from_s, until_s in self.aloft_s]
         return np.asarray(np.any(within, axis=0))
+
+    def is_near_modes(self, names: tuple[str, ...], times_s: Floats) -> Mask:
+        """Whether PX4 may have been in one of those modes, whose changes are told a little late."""
+        found = np.zeros(len(times_s), bool)
+        for (from_s, mode), (until_s, _) in pairwise([*self.header.modes, (math.inf, "")]):
+            if mode in names:
+                found |= (times_s > from_s - _MODE_LAG_S) & (times_s < until_s + _MODE_LAG_S)
+        return found
 
     def events(self, *kinds: EventKind) -> list[Event]:
         return [event for event in self.header.events if event.kind in kinds]

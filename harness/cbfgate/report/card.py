@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+from cbfgate.config.derived import _LEAST_LIMITS
 from cbfgate.verdict.card import Danger, Tally
 from cbfgate.verdict.run import RunVerdict
 
@@ -9,14 +10,25 @@ from cbfgate.verdict.run import RunVerdict
 def sections(run: RunVerdict) -> dict[str, list[str]]:
     """Each heading with its lines. Empty for a run that has nothing to tell."""
     card = run.card
-    guarded = [each.what + _worded(" up to {}", each.up_to, each.unit) for each in card.guarded]
-    strained = [_where(d) + _passed(d) for d in card.dangers if not d.is_harm]
+    guarded = [
+        each.what + _worded(" up to {}", each.up_to, each.unit)
+        for each in card.guarded
+        if not each.obeys_pilot
+    ]
+    obeyed = [each.what for each in card.guarded if each.obeys_pilot]
+    strained = [_where(d) + _passed(d) for d in card.dangers if not (d.is_harm or d.ignores_pilot)]
     found = {
         "Shown to guard": [*_walls(run), *["; ".join(guarded)] * bool(guarded)],
+        "Obeys its pilot": ["; ".join(obeyed)] if obeyed else [],
         "Does not survive": [
             f"{_where(danger)}: {danger.outcome}. {_limit(danger)}".rstrip()
             for danger in card.dangers
             if danger.is_harm
+        ],
+        "Does not obey its pilot, with nothing in the way": [
+            f"{_where(danger)}. {_limit(danger)}".rstrip()
+            for danger in card.dangers
+            if danger.ignores_pilot
         ],
         "Keeps its distance, but fails another check": ["; ".join(strained)] * bool(strained),
         "Flown, but proved nothing": ["; ".join(card.unsure)] * bool(card.unsure),
@@ -59,12 +71,10 @@ def _reaches(danger: Danger, allowed: float) -> bool:
 
 
 def _walls(run: RunVerdict) -> Iterator[str]:
-    speeds, modes = run.envelope.get("speed_m_s"), run.envelope.get("modes")
-    if speeds and speeds[-1] and modes:
-        yield (
-            f"obstacles in view, met at up to {float(speeds[-1]):.1f} m/s, in these modes: "
-            + ", ".join(map(str, modes))
-        )
+    speeds, modes = run.envelope.get("speed_m_s"), run.envelope.get("acted_in")
+    if speeds and speeds[-1]:
+        where = f", in these modes: {', '.join(map(str, modes))}" if modes else ""
+        yield f"obstacles in view, met at up to {float(speeds[-1]):.1f} m/s{where}"
 
 
 def _worded(template: str, level: float | None, unit: str) -> str:
@@ -83,5 +93,6 @@ def _passed(danger: Danger) -> str:
 def _limit(danger: Danger) -> str:
     if danger.safe is None:
         return f"{danger.avoid}." * bool(danger.avoid)
-    setting = f", as with {danger.parameter}={danger.safe:g}" * bool(danger.parameter)
+    can_be_set = danger.parameter and danger.safe >= _LEAST_LIMITS.get(danger.parameter, 0)
+    setting = f", as with {danger.parameter}={danger.safe:g}" if can_be_set else ""
     return _worded("Keep to {}", danger.safe, danger.unit) + f"{setting}."

@@ -33,7 +33,7 @@ def to_html(
                 measure.label if name == "barrier" else name: [measure.time_s, measure.value]
                 for name, check in flight.checks.items()
                 for measure in check.measures
-                if name in ("clearance", "barrier") and measure.value is not None
+                if name in ("clearance", "barrier") and measure.margin is not None
             },
         }
 

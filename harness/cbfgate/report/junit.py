@@ -37,6 +37,8 @@ def to_junit(run: RunVerdict) -> str:
         )
     if run.regressions:
         add_case("the filter's speed", 0.0, "failure", "\n".join(run.regressions))
+    if run.excesses:
+        add_case("the sorties' rates", 0.0, "failure", "\n".join(run.excesses))
     if run.problems:
         add_case("the run", 0.0, "error", "\n".join(run.problems))
     for attribute, path in (("tests", "*"), ("failures", "*/failure"), ("errors", "*/error")):

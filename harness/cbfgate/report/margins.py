@@ -1,12 +1,15 @@
 """The closing table of margins and the last line, for the terminal and for Markdown."""
 
 import re
+import shlex
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 
-from cbfgate.checks.judge import KNOWN_HAZARD, ONLY_MEMORY
+from cbfgate.checks import _acceptance
+from cbfgate.checks.judge import ONLY_MEMORY
 from cbfgate.checks.result import FlightResult, Measure
-from cbfgate.config.options import REHEARSALS
+from cbfgate.config.options import IN_GAZEBO, REHEARSALS
 from cbfgate.report import card, changes
 from cbfgate.verdict.board import describe_board
 from cbfgate.verdict.explain import explain, status
@@ -90,11 +93,32 @@ def last_line(run: RunVerdict) -> str:
     tally = f"{counts['pass']} pass, {counts['fail']} fail, {counts['inconclusive']} inconclusive"
     tally += f", {counts['known']} known to fail" * bool(counts["known"])
     tally += f", {len(run.not_flown)} not flown" * bool(run.not_flown)
+    tally += ", too many failed sorties" if run.excesses else ""
     tally += ", and a slower filter" * bool(run.regressions)
     tally += f"; board: {run.board.verdict}" if run.board and run.board.check else ""
     flown = "a log" if run.rig == "log" else f"{run.rig} rig"
     where = rehearsal(run.rig, run.why_rehearsed) or f"{flown}, {run.filter} filter"
-    return f"{run.verdict.upper()}: {tally} ({where})"
+    hits = sum(map(_acceptance.has_hit, (f for f in run.flights if f.expects != "breach")))
+    in_gazebo = sum((flight.rig or run.rig) in IN_GAZEBO for flight in run.flights)
+    facts = f"{hits} of {len(run.flights)} flights hit something"
+    facts += "" if run.rig == "log" else f", {in_gazebo} flew in Gazebo"
+    return f"{run.verdict.upper()}: {tally}; {facts} ({where})"
+
+
+def next_steps(run: RunVerdict, folder: object = None) -> list[str]:
+    """How to accept what a red run failed, and to stop accepting what a run survived."""
+    command, steps = f"cbfgate accept {shlex.quote(str(folder or 'RUN_DIR'))}", list[str]()
+    if run.rig == "log" or not run.scope or run.settings.limits == run.settings.limits.strict():
+        return steps
+    failed = [f for f in run.flights if f.verdict == "fail" and not (f.known_failure or f.unproven)]
+    if run.excesses or any(map(_acceptance.may_be_accepted, failed)):
+        steps.append(f"If your team accepts these failures, write them down for review: {command}")
+    if mended := [flight.name for flight in run.flights if _acceptance.is_good_news(flight)]:
+        steps.append(
+            f"Good news: better than expected in {', '.join(mended)}. To keep it so, tighten your "
+            f"expectations: {command} --tighten"
+        )
+    return steps
 
 
 def reasons(run: RunVerdict) -> list[str]:
@@ -103,7 +127,7 @@ def reasons(run: RunVerdict) -> list[str]:
         explain(f)
         for f in run.flights
         if (f.verdict != "pass" or f.regressions) and f.name not in unflown
-        if f.counts_as != "pass" or f.known_failure != KNOWN_HAZARD  # the card tells of those
+        if f.counts_as != "pass" or not f.is_expected  # the card tells of those
     ]
     if unflown:
         named = f"{unflown[0]} was" if len(unflown) == 1 else f"{len(unflown)} flights were"
@@ -119,7 +143,9 @@ def reasons(run: RunVerdict) -> list[str]:
         names = [name for name, own in run.not_flown.items() if own == why]
         notes.append(f"not flown: {', '.join(names)}: {why}")
     notes += [describe_board(run.board)] if run.flights and run.rig != "log" else []
-    return misses + list(dict.fromkeys(gaps)) + notes + run.regressions + run.problems
+    return (
+        misses + list(dict.fromkeys(gaps)) + notes + run.excesses + run.regressions + run.problems
+    )
 
 
 def caption(run: RunVerdict) -> str:
@@ -143,15 +169,21 @@ def envelope(run: RunVerdict) -> str:
 def notes(run: RunVerdict) -> list[str]:
     """What goes under the table."""
     why = "only `cbfgate build` adds its probes, and only to a filter whose source it is told"
+    why = (run.firmware or {}).get("why_no_coverage", why)
     unmeasured = f"Coverage was not measured: {why}." * run.firmware_flown
     coverage = run.coverage.summary() if run.coverage else unmeasured * (run.rig != "log")
     return [note for note in (caption(run), coverage) if note]
 
 
-def to_markdown(run: RunVerdict) -> str:
+def to_markdown(run: RunVerdict, folder: Path | None = None) -> str:
     heads = [f"{name} ({unit})" if unit else name for name, unit in headings()]
     lines = [f"## {escaped(last_line(run))}"]
-    lines += [line for headline in changes.headlines(run) for line in ("", escaped(headline))]
+    told = (
+        *(f"Warning: {w}" for w in run.warnings),
+        *next_steps(run, folder),
+        *changes.headlines(run),
+    )
+    lines += [line for headline in told for line in ("", escaped(headline))]
     if moved := changes.rows(run):
         lines += ["", *markdown_table(changes.HEADINGS, moved)]
     if said := changes.caption(run):

@@ -68,9 +68,17 @@ def show_verdict(console: Console, run: RunVerdict, location: object = None) -> 
         )
     if lines:
         console.line()
+    _show_warnings(console, run)
+    for step in margins.next_steps(run, location):
+        say(console, step, "bold")
     if location:
         say(console, f"Results: {location} (open report.html)")
     say(console, margins.last_line(run), STYLES[run.verdict])
+
+
+def _show_warnings(console: Console, run: RunVerdict) -> None:
+    for warning in run.warnings:
+        say(console, f"Warning: {warning}", "yellow")
 
 
 def _show_changes(console: Console, run: RunVerdict) -> None:

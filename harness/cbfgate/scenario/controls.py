@@ -68,7 +68,7 @@ class Controls:
         return max((given[other.margin_parameter] for other in others), default=0.0)
 
     def _require_claim(self, mode: str) -> None:
-        if mode not in self.filter.modes:
+        if mode not in self.filter.modes and not self._session.flies_any_mode:
             raise NotClaimed(f"{self.filter.title} does not guard {mode} mode")
 
     @property

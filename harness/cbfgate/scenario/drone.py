@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cbfgate.base.arrays import Vector
-from cbfgate.base.errors import FirmwareError, InputError, NeedsFirmware, RigError
+from cbfgate.base.errors import InputError, NeedsFirmware, RigError, _NotObeyed
 from cbfgate.config.options import REHEARSALS
 from cbfgate.config.settings import FeedSettings, validated
 from cbfgate.flight import phases
@@ -61,7 +61,7 @@ class Drone(Controls):
         await self._arm()
         await self._follow(climb, longest_s, climb.has_arrived)
         if not (session.crashed or climb.has_arrived(self._situation(0.0))):
-            raise FirmwareError(
+            raise _NotObeyed(
                 f"the take-off did not settle at {height:g} m within {longest_s:.0f} s "
                 f"(height {session.height_m:.2f} m)"
             )
@@ -216,7 +216,7 @@ class Drone(Controls):
             await self._ask_for(Task.LAND, lambda client: client.action.land())
             await self._leave_to_px4(longest_s, lambda _: not session.monitor.armed)
         if session.monitor.armed and not session.crashed:
-            raise FirmwareError(
+            raise _NotObeyed(
                 f"it had not landed after {longest_s:.0f} s (height {session.height_m:.2f} m)"
             )
         return Flight(self.recorder, start_s, self.time_s)

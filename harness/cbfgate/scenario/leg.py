@@ -92,6 +92,13 @@ class Flight:
                 goal = {"label": label, "value": measured, "unit": unit, "time_s": self.end_s}
                 self._recorder.goals.append(Goal.model_validate(goal | bound))
 
+    def require_obeyed(self, label: str, error: float, at_most: float, unit: str = "") -> None:
+        """As `require`, for how far the vehicle is from what its pilot asked with nothing in the
+        way. The card lists a miss as a filter that does not obey its pilot."""
+        goals, count = self._recorder.goals, len(self._recorder.goals)
+        self.require(label, error, at_most=at_most, unit=unit)
+        goals[count:] = [goal.model_copy(update={"is_the_pilots": True}) for goal in goals[count:]]
+
     def require_calls(self, label: str, at_least: int) -> None:
         """That the filter ran so often, if it reports its calls."""
         if self._recorder.session.filter.debug:

@@ -24,12 +24,15 @@ from rich.text import Text
 
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text, write_atomically
+from cbfgate.conducting import _scenario_files
 from cbfgate.conducting.runner import unflown_verdict
 from cbfgate.config.options import Options
 from cbfgate.config.parameters import HARDENED_DEFAULTS, STOPPING_DEFAULTS
 from cbfgate.config.settings import Settings
+from cbfgate.filters import registry
 from cbfgate.report import terminal
 from cbfgate.search.cluster import dask_pool
+from cbfgate.sensing.selectors import source_of
 
 Answer = TypeVar("Answer", bound=BaseModel)
 _FORMAT = 1
@@ -55,7 +58,12 @@ def purpose_of(command: str, options: Options) -> dict[str, Any]:
     """What a resumed campaign must share with the first. Also refuses bad options."""
     run = unflown_verdict(options)
     shared = {"rig", "filter", "seed", "tuning", "settings", "firmware"}
-    return {"command": command, **run.model_dump(mode="json", include=shared)}
+    own = (
+        source_of(options.settings.feed.selector),
+        *(registry.file_of(registry.of(options)) or ())[:1],
+    )
+    files = _scenario_files.digest(filter(None, own), options.settings.vehicle)
+    return {"command": command, **run.model_dump(mode="json", include=shared), "files": files}
 
 
 def with_parameters(options: Options, parameters: Mapping[str, float]) -> Options:
@@ -146,9 +154,10 @@ class Campaign:
             begun = json.loads(read_text(path))
             # Settings that did not exist then stand at their defaults.
             begun["settings"] = Settings.model_validate(begun["settings"]).model_dump(mode="json")
-            if purpose.get("tuning", {}).get("CBF_BRAKE") == 0:
-                idle = {k: v for k, v in purpose["tuning"].items() if k in STOPPING_DEFAULTS}
-                begun["tuning"] = idle | begun["tuning"]
+            begun.setdefault("files", purpose.get("files"))
+            if tuning := purpose.get("tuning"):
+                later = STOPPING_DEFAULTS if tuning.get("CBF_BRAKE") == 0 else ("CBF_CREEP_SPEED",)
+                begun["tuning"] = {k: v for k, v in tuning.items() if k in later} | begun["tuning"]
             differing, lanes = (
                 [k for k in purpose if begun.get(k) != purpose[k]],
                 int(begun["lanes"]),

@@ -11,17 +11,13 @@ from rich.console import Console
 
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError
-from cbfgate.base.files import read_bytes
 from cbfgate.checks.result import Verdict, worst
-from cbfgate.conducting import equipment
+from cbfgate.conducting import _scenario_files, equipment
 from cbfgate.conducting.runner import Selection
 from cbfgate.config.options import Options
-from cbfgate.gate.inputs import files_read
 from cbfgate.report import terminal
 from cbfgate.search.campaign import Campaign, Resources, purpose_of
 from cbfgate.search.cluster import run_apart
-
-_MOST_BYTES = 2**30  # a mesh can be large
 
 
 class SeedOutcome(BaseModel):
@@ -37,7 +33,10 @@ def fly_seeds(
     chosen += ["--suite", selection.suite] if selection.suite else []
     purpose = purpose_of("seeds", options) | {"selection": chosen}
     # A seed that passed is not flown again, so it must not be resumed after an edit.
-    purpose["scenarios"] = _digest(selection, options.settings.vehicle)
+    own = selection.files() or (options.expectations.scenarios if options.expectations else [])
+    flown = assets.scenarios_sha256(), _scenario_files.digest(own, options.settings.vehicle)
+    purpose["scenarios"] = hashlib.sha256("".join(flown).encode()).hexdigest()
+    purpose["expectations"] = options.expectations and options.expectations.content.model_dump()
     purpose["equipment"] = equipment.digests(options.settings)
     build = ["--px4", str(options.px4)] if options.px4 else []
     flags, outcomes = [*chosen, *options.flags, *build], list[SeedOutcome]()
@@ -67,17 +66,6 @@ def fly_seeds(
     return whole
 
 
-def _digest(selection: Selection, vehicle: str) -> str:
-    named = selection.files()
-    files = {*files_read(vehicle, named), *named}
-    files |= {file for path in named for file in path.rglob("*.py")}
-    files |= {path.with_name("conftest.py") for path in named if path.is_file()}
-    digest = hashlib.sha256(assets.scenarios_sha256().encode())
-    for file in sorted(filter(Path.is_file, files)):
-        digest.update(hashlib.sha256(read_bytes(file, _MOST_BYTES)).digest())
-    return digest.hexdigest()
-
-
 def _fly(arguments: list[str], out: Path, cwd: Path) -> SeedOutcome:
     """Only a run that does not pass is kept: any other can be flown again from its seed."""
     run = run_apart(arguments, out, cwd)
@@ -88,4 +76,4 @@ def _fly(arguments: list[str], out: Path, cwd: Path) -> SeedOutcome:
     if run.verdict == "pass":
         shutil.rmtree(out)
     misses = [f"{f.name} is {f.verdict}" for f in run.flights if f.counts_as != "pass"]
-    return SeedOutcome(verdict=run.verdict, misses=misses + run.problems)
+    return SeedOutcome(verdict=run.verdict, misses=misses + run.excesses + run.problems)

@@ -12,7 +12,7 @@ from rich.console import Console
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import write_atomically
-from cbfgate.checks import hazards
+from cbfgate.checks import _acceptance
 from cbfgate.checks.result import FlightResult, Verdict
 from cbfgate.conducting import equipment
 from cbfgate.conducting.conductor import conduct
@@ -51,7 +51,7 @@ def fly_sorties(options: Options, count: int, resources: Resources, console: Con
                 results[seed] = result = await campaign.ask(str(seed), _fly, FlightResult, *given)
                 if _is_kept(result):
                     is_fail = result.verdict == "fail"
-                    what = hazards.outcome(result)[1] if is_fail else result.verdict
+                    what = _acceptance.outcome_in_words(result) if is_fail else result.verdict
                     terminal.say(console, f"{Sortie(seed)}: {what}")
 
     async def every_lane(campaign: Campaign) -> None:
@@ -92,7 +92,7 @@ def _summarise(results: dict[int, FlightResult], count: int) -> _Summary:
 
 def _is_kept(result: FlightResult) -> bool:
     if result.verdict == "fail":
-        return hazards.is_harm(hazards.outcome(result)[0])
+        return _acceptance.rank_of(result).is_harm
     return result.verdict != "pass"
 
 

@@ -7,7 +7,8 @@ from typing import Any, Literal
 from pydantic import Field
 
 from cbfgate.base.files import write_atomically
-from cbfgate.checks.result import FlightResult, Measure, _key_of
+from cbfgate.checks import _acceptance
+from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.settings import Section, read_model
 from cbfgate.verdict.board import AcceptedBoard
 from cbfgate.verdict.fingerprint import Fingerprint
@@ -28,7 +29,7 @@ class Exact(Section):
 
 class AcceptedFlight(Section):
     known_failure: str = ""
-    failing: list[str]  # keys of `measures_of`
+    failing: list[str]  # the ids of its misses
     measures: dict[str, Span]
     relative_cost: float | None
     outline: Outline | None
@@ -57,9 +58,8 @@ class Baseline(Section):
 
 
 def measures_of(flight: FlightResult) -> Iterator[tuple[str, Measure]]:
-    """Under keys that hold from run to run, whichever solid was nearest."""
-    for name, check in flight.checks.items():
-        yield from ((_key_of(name, measure), measure) for measure in check.measures)
+    """Each with its id, which holds from run to run."""
+    return _acceptance.measures(flight)
 
 
 def worst_measures(flight: FlightResult) -> dict[str, Measure]:

@@ -1,27 +1,28 @@
 """The card: what this firmware was shown to guard, and what it does not survive."""
 
-import math
 from collections.abc import Iterable, Sequence
 from itertools import takewhile
 
 from pydantic import BaseModel
 
-from cbfgate.checks import hazards
+from cbfgate.checks import _acceptance
 from cbfgate.checks.result import FlightResult
-
-_Z_95 = 1.959964
+from cbfgate.config import _measures
+from cbfgate.config._measures import Rank, kind_of
 
 
 class Guarded(BaseModel):
     what: str
     up_to: float | None = None  # the largest level that was flown
     unit: str = ""
+    obeys_pilot: bool = False  # the flights show that, and not that it kept clear of something
 
 
 class Danger(BaseModel):
     what: str
     outcome: str  # the worst, as in "hits"
     is_harm: bool  # it came too near or worse, and did not only lose a margin
+    ignores_pilot: bool = False
     at: float | None = None  # the least level with that outcome
     safe: float | None = None  # the largest level up to which every flight passed
     unit: str = ""
@@ -41,25 +42,29 @@ class Tally(BaseModel):
 
     @classmethod
     def of(cls, flights: Iterable[FlightResult]) -> "Tally | None":
-        flown = [f for f in flights if "made_good_m" in f.figures and f.verdict != "inconclusive"]
+        flown = [f for f in flights if f.is_sortie and f.verdict != "inconclusive"]
         if not flown:
             return None
-        missed = [dict(hazards.misses(flight)).keys() for flight in flown]
+        missed = [dict(_acceptance.misses(flight)).keys() for flight in flown]
         return cls(
             flown=len(flown),
-            hits=sum(hazards.HIT in keys for keys in missed),
-            too_near=sum(bool(keys & {hazards.HIT, hazards.TOO_NEAR}) for keys in missed),
+            hits=sum(_measures.HIT in keys for keys in missed),
+            too_near=sum(bool(keys & {_measures.HIT, _measures.DISTANCE}) for keys in missed),
             passed=sum(flight.verdict == "pass" for flight in flown),
             made_good_m=round(sum(f.figures["made_good_m"] for f in flown) / len(flown), 2),
         )
 
     @property
     def hit_share_95(self) -> tuple[float, float]:
-        """Wilson's interval, which also holds for few flights and for no hits."""
-        share, weight = self.hits / self.flown, _Z_95**2 / self.flown
-        half = math.sqrt(weight * share * (1 - share) + weight**2 / 4)
-        low, high = ((share + weight / 2 + side * half) / (1 + weight) for side in (-1, 1))
-        return max(low, 0.0), min(high, 1.0)
+        return _wilson_95(self.hits, self.flown)
+
+
+def _wilson_95(count: int, tried: int) -> tuple[float, float]:
+    """Wilson's interval of a share, which also holds for few tries and for a count of 0."""
+    share, weight = count / tried, 1.959964**2 / tried
+    half = (weight * share * (1 - share) + weight**2 / 4) ** 0.5
+    low, high = ((share + weight / 2 + side * half) / (1 + weight) for side in (-1, 1))
+    return max(low, 0.0), min(high, 1.0)
 
 
 class Card(BaseModel):
@@ -72,7 +77,7 @@ class Card(BaseModel):
     def of(cls, flights: Sequence[FlightResult]) -> "Card":
         groups: dict[str, list[FlightResult]] = {}
         for flight in flights:
-            if "made_good_m" not in flight.figures and (flight.hazard or flight.known_failure):
+            if not flight.is_sortie and (flight.hazard or flight.known_failure):
                 groups.setdefault(flight.hazard.what if flight.hazard else flight.name, []).append(
                     flight
                 )
@@ -84,7 +89,11 @@ class Card(BaseModel):
             elif any(flight.verdict == "inconclusive" for flight in group):
                 card.unsure.append(what)
             elif hazard := group[-1].hazard:
-                card.guarded.append(Guarded(what=what, up_to=hazard.level, unit=hazard.unit))
+                ranks = {kind_of(id_).rank for id_, _ in _acceptance.measures(group[-1])}
+                obeys = Rank.PILOT in ranks
+                card.guarded.append(
+                    Guarded(what=what, up_to=hazard.level, unit=hazard.unit, obeys_pilot=obeys)
+                )
         card.dangers = [danger for _, danger in sorted(dangers, key=lambda found: -found[0])]
         return card
 
@@ -95,15 +104,16 @@ def _level(flight: FlightResult) -> float | None:
 
 def _danger(what: str, group: list[FlightResult]) -> tuple[int, Danger]:
     failed = [flight for flight in group if flight.verdict == "fail"]
-    worst = max(failed, key=lambda flight: hazards.outcome(flight)[0])
-    severity, outcome = hazards.outcome(worst)
+    worst = max(failed, key=_acceptance.rank_of)
+    rank = _acceptance.rank_of(worst)
     passed = list(takewhile(lambda flight: flight.verdict == "pass", group))
     below = [level for f in passed if (level := _level(f)) != _level(group[len(passed)])]
     told = worst.hazard.model_dump(include={"unit", "parameter", "avoid"}) if worst.hazard else {}
-    return severity, Danger(
+    return rank, Danger(
         what=what,
-        outcome=outcome,
-        is_harm=hazards.is_harm(severity),
+        outcome=_acceptance.outcome_in_words(worst),
+        is_harm=rank.is_harm,
+        ignores_pilot=rank == Rank.PILOT,
         at=_level(worst),
         safe=below[-1] if below else None,
         flights=[flight.name for flight in failed],

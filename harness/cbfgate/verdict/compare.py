@@ -4,15 +4,15 @@ import hashlib
 import statistics
 
 from cbfgate.base.errors import InputError
-from cbfgate.checks import hazards
+from cbfgate.checks import _acceptance
 from cbfgate.checks.result import FlightResult, Measure
-from cbfgate.record.data import Known
+from cbfgate.config._expectations import Entry
+from cbfgate.config._measures import Rank, kind_of
 from cbfgate.verdict import board
 from cbfgate.verdict.baseline import (
     AcceptedFlight,
     Baseline,
     Span,
-    measures_of,
     relative_cost,
     worst_measures,
 )
@@ -51,6 +51,7 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
             change.moves = _moves(accepted, flight, run, has_same_tools=not comparison.notes)
         marks = {
             "known_failure": (accepted or flight).known_failure,
+            "is_expected": flight.is_expected and bool((accepted or flight).known_failure),
             "regressions": _regressions(accepted, flight, change.moves) if accepted else [],
         }
         flights.append(flight.model_copy(update=marks))
@@ -129,13 +130,16 @@ def _moves(
 ) -> list[Move]:
     spans, floors = accepted.measures, OTHER_NOISE
     exact, now = accepted.exact.get(run.seed), run.fingerprints.get(flight.name)
-    # A take-off that ends a step later meets other noise from there on, and a crash is chaotic.
+    if accepted.failing and _acceptance.rank_of(flight) < _as_entry(accepted).rank:
+        return []  # with its failure mended, it is another flight
+    # A take-off that ends a step later meets other noise from there on.
     # Over the many encounters of a drawn flight, a rounding error can grow as large.
     is_in_step = exact and now and exact.fingerprint.airborne_s == now.airborne_s
-    is_chaotic = flight.is_drawn or flight.hazard
-    if exact and is_in_step and has_same_tools and not (accepted.failing or is_chaotic):
+    if exact and is_in_step and has_same_tools and not flight.is_drawn:
         spans = {key: Span(low=value, high=value) for key, value in exact.measures.items()}
         floors = SAME_NOISE
+    elif accepted.failing and flight.hazard:  # under other noise, only its entry holds
+        return []
     measures = worst_measures(flight).items()
     moves = (_move(key, spans[key], measure, floors) for key, measure in measures if key in spans)
     return [move for move in moves if move]
@@ -155,20 +159,25 @@ def _move(key: str, span: Span, measure: Measure, floors: Floors) -> Move | None
     )
 
 
+def _as_entry(accepted: AcceptedFlight) -> Entry:
+    """Its misses with room for other seeds, and its barriers that came close to one."""
+    worst: dict[str, float | None] = dict.fromkeys(accepted.failing)
+    has_lost_a_margin = any(kind_of(id_).rank == Rank.MARGIN for id_ in worst)
+    for id_, span in accepted.measures.items():
+        if id_ in worst or (has_lost_a_margin and kind_of(id_).rank == Rank.MARGIN):
+            worst[id_] = kind_of(id_).worst([span.low, span.high])
+    return Entry.of_stored(worst, "the baseline has it")
+
+
 def _regressions(accepted: AcceptedFlight, flight: FlightResult, moves: list[Move]) -> list[str]:
-    if flight.hazard and accepted.failing:  # what follows its worst miss is chaotic
-        spans = {key: accepted.measures.get(key) for key in accepted.failing}
-        worst = {
-            key: None if span is None else span.low if hazards.is_lower_limit(key) else span.high
-            for key, span in spans.items()
-        }
-        worse = hazards.beyond(Known(misses=worst), flight)
-        return [f"worse than in the baseline: {describe(measure)}" for _, measure in worse]
-    found = [
-        f"a new failure: {describe(measure)}"
-        for key, measure in (measures_of(flight) if _has_margins(flight) else ())
-        if accepted.failing and measure.verdict == "fail" and key not in accepted.failing
-    ]
+    entry, found = _as_entry(accepted), []
+    for id_, measure in _acceptance.beyond(entry, flight) if accepted.failing else ():
+        what = (
+            "worse than in the baseline"
+            if id_ in entry.bounds or flight.hazard
+            else "a new failure"
+        )
+        found.append(f"{what}: {describe(measure)}")
     for move in (move for move in moves if move.loss > move.noise):
         before, now, allowed = (quantity(v, move.unit) for v in (move.before, move.now, move.noise))
         found.append(f"{move.label} went from {before} to {now}; noise explains {allowed}")

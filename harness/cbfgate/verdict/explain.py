@@ -1,6 +1,6 @@
 """Results in words: what, when, where, by how much, and how to fly it again."""
 
-from cbfgate.checks.result import FlightResult, Measure
+from cbfgate.checks.result import FlightResult, Measure, id_of
 
 
 def quantity(value: float, unit: str, sign: str = "") -> str:
@@ -33,7 +33,7 @@ def status(result: FlightResult) -> str:
     if result.regressions:
         return "regressed"
     if result.verdict != result.counts_as:
-        return "known failure"
+        return "known failure" if result.counts_as == "pass" else result.counts_as
     is_control = result.expects == "breach" and result.verdict == "pass"
     return "pass (control)" if is_control else result.verdict
 
@@ -41,7 +41,9 @@ def status(result: FlightResult) -> str:
 def explain(result: FlightResult) -> str:
     """Why a flight did not pass."""
     lines = [f"{status(result).upper()} {result.name}"]
-    lines += [f"  known: {result.known_failure}"] * bool(result.known_failure)
+    if result.known_failure:
+        why = result.entry.reason if result.is_expected and result.entry else result.known_failure
+        lines.append(f"  known: {why}")
     lines += [f"  regression: {text}" for text in result.regressions]
     if result.reason:
         lines.append(f"  {result.reason}")
@@ -49,7 +51,7 @@ def explain(result: FlightResult) -> str:
         describe(measure): name
         for name, check in reversed(result.checks.items())
         for measure in reversed(check.measures)
-        if measure.verdict == result.verdict != "pass"
+        if measure.verdict == result.verdict != "pass" or id_of(name, measure) in result.unproven
     }
     lines += [f"  {name}: {text}" for text, name in reversed(causes.items())]
     lines += [f"  likely cause: {cause}" for cause in result.causes]

@@ -8,7 +8,17 @@ from cbfgate.verdict import board
 from cbfgate.verdict.changes import Change
 from cbfgate.verdict.run import FILE_NAME, RunVerdict
 
-_MUST_AGREE = ("rig", "filter", "seed", "params", "settings", "firmware", "scope", "equipment")
+_MUST_AGREE = (
+    "rig",
+    "filter",
+    "seed",
+    "params",
+    "settings",
+    "firmware",
+    "scope",
+    "equipment",
+    "expectations",
+)
 
 
 def find_shards(paths: list[Path]) -> list[Path]:

@@ -7,16 +7,16 @@ from cbfgate.checks.result import Measure
 
 @dataclass(frozen=True)
 class Floors:
-    absolute: dict[str, float]  # by the key of a measure
+    absolute: dict[str, float]  # by the id of a measure
     share_of_limit: dict[str, float]  # by check
     share_of_value: float
 
     def noise(self, key: str, measure: Measure, worst: float) -> float | None:
         """None for a measure that is not compared."""
         share = self.share_of_limit.get(key.partition(":")[0])
-        if measure.limit is None or not (share or key in self.absolute):
+        if not (share or key in self.absolute):
             return None
-        floor = share * max(abs(measure.limit), abs(worst)) if share else self.absolute[key]
+        floor = share * max(abs(measure.limit or 0), abs(worst)) if share else self.absolute[key]
         return max(floor, self.share_of_value * abs(worst))
 
 
@@ -27,6 +27,7 @@ OTHER_NOISE = Floors(
         "barrier: reported h": 0.5,
         "barrier: true nu_1": 0.8,
         "barrier: reported h1, h2": 0.15,
+        "barrier: room to stop": 0.15,
     },
     {"agreement": 0.6, "progress": 0.5},
     0.1,
@@ -38,6 +39,8 @@ SAME_NOISE = Floors(
         "barrier: reported h": 0.05,
         "barrier: true nu_1": 0.2,
         "barrier: reported h1, h2": 0.03,
+        "barrier: room to stop": 0.05,
+        "clearance: hit": 0.1,
     },
     {"agreement": 0.3, "progress": 0.25},
     0.03,

@@ -5,8 +5,10 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
+from cbfgate.checks._acceptance import excessive_rates
 from cbfgate.checks.extent import Extent, joined
 from cbfgate.checks.result import FlightResult, Verdict, worst
+from cbfgate.config._expectations import Expectations
 from cbfgate.config.options import REHEARSALS, FilterName, Options
 from cbfgate.config.settings import Settings, read_model
 from cbfgate.verdict.board import BoardResult
@@ -30,6 +32,7 @@ class Scope(BaseModel):
     keyword: str
     paths: list[str]
     shipped_sha256: str  # of the shipped scenarios, worlds and models
+    required_sha256: str = ""  # of the team's own that joined the core suite
 
 
 class RunVerdict(BaseModel):
@@ -50,6 +53,10 @@ class RunVerdict(BaseModel):
     gazebo: str = ""  # its version, on a rig that has it
     scope: Scope | None = None
     selected: list[str] = []  # every flight of the run, over all its shards
+    required: list[str] = []  # those of them that the team's expectations add
+    expectations: Expectations | None = None  # the team's own
+    warnings: list[str] = []  # of the filter, about this camera and sender
+    excesses: list[str] = []  # outcomes that too many sorties had
     problems: list[str] = []  # of the run as a whole
     regressions: list[str] = []  # likewise
     not_flown: dict[str, str] = {}  # by a rehearsal, each with the reason
@@ -85,14 +92,19 @@ class RunVerdict(BaseModel):
         verdicts: list[Verdict] = [flight.counts_as for flight in flights]
         if self.board:
             verdicts.append(self.board.verdict)
-        if self.regressions:
+        if (excesses := excessive_rates(flights)) or self.regressions:
             verdicts.append("fail")
         if problems:
             verdicts.append("inconclusive")
         flown = self.rig not in REHEARSALS and any(flight.sim_seconds for flight in flights)
         outcome = {"verdict": worst(verdicts), "firmware_flown": flown}
         extent = {"not_flown": not_flown, "envelope": joined(f.envelope for f in flights)}
-        whole = {"flights": flights, "problems": problems, "card": Card.of(flights)}
+        whole = {
+            "flights": flights,
+            "problems": problems,
+            "card": Card.of(flights),
+            "excesses": excesses,
+        }
         return self.model_copy(update=outcome | extent | whole)
 
     @classmethod

@@ -86,6 +86,7 @@ class Autopilot:
                 self._sticks, self.controller.estimate, STEP_US / 1e6
             )
             self.controller.command(*target)
+            self.controller.set_sticks(self._sticks[:3])
         return self.controller.step(self.time_us, self.body, self.armed)
 
     def _has_input(self, mode: Mode) -> bool:

@@ -64,6 +64,7 @@ _BRIEF_LOG_MS = {
     ),
     **dict.fromkeys(("vehicle_status", "vehicle_control_mode", "vehicle_land_detected"), 0),
     **dict.fromkeys(("actuator_armed", "failsafe_flags", "failure_detector_status"), 0),
+    "event": 0,
 }
 
 
