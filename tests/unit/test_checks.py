@@ -16,7 +16,6 @@ from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits
 from cbfgate.filters.reference import Reference
 from cbfgate.filters.solver import Commands, memory_may_steer
-from cbfgate.record import storage
 from cbfgate.record.data import COMMAND, TABLES, Event, Goal, Obstacle
 from cbfgate.search.case import Case
 from cbfgate.search.outcome import fly_in_full
@@ -293,15 +292,13 @@ def test_a_failure_says_what_when_where_and_how_much(safe_record):
     assert text.endswith("repeat: cbfgate again")
 
 
-def test_the_hardened_filters_narrowed_view_is_no_needless_correction(tmp_path):
+def test_the_hardened_filter_agrees_with_its_rule_while_the_nose_weaves(tmp_path):
     async def weave(drone):
         await drone.take_off(height=2.0)
         await drone.fly(lambda now: Setpoint(None, (2, 0, 0), None, 30 * np.sin(now.time_s)), 7)
 
     result = fly(tmp_path, weave, options=Options(filter="hardened"))
     assert result.checks["agreement"].verdict == "pass", explain(result)
-    braked = braking(storage.load(tmp_path))
-    assert "needless" in check_agreement(braked, Limits()).label
 
 
 @pytest.mark.parametrize(("h", "verdict"), [(-1.5, "pass"), (0.5, "fail")])

@@ -122,6 +122,8 @@ def _unproven(result: FlightResult, record: Record) -> list[str]:
     """The ids of a failed flight's inconclusive measures, without those that its failure explains:
     a filter that was at work, or was shown nothing, need not also have intervened."""
     header, moot = record.header, set()
+    if header.hazard and header.airborne_s is None and not disruptions(record):
+        return []  # the hazard kept it on the ground
     has_run = len(record.live_debug) or header.logged_action_s
     saw_nothing = np.isfinite(record.pictures["nearest_frd_m"]).all(axis=1).sum() < 2
     has_crashed = _acceptance.rank_of(result) == Rank.CRASH

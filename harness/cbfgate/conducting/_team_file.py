@@ -145,7 +145,7 @@ def reason_for(flight: FlightResult) -> str:
     """For a team that gives none: what the hazard is, and how its pilots keep out of it."""
     if not (hazard := flight.hazard):
         return "Accepted as it was flown; the cause has not been looked into."
-    return f"It does not pass {hazard.what}. {hazard.avoid}".strip().removesuffix(".") + "."
+    return f"An accepted hazard: {hazard.what}. {hazard.avoid}".strip().removesuffix(".") + "."
 
 
 def _described(name: str, before: Entry | None, after: Entry) -> Iterator[str]:

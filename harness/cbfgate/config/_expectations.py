@@ -21,7 +21,7 @@ class Entry(Section):
     outcome: Outcome
     at_best: Outcome | None = None  # on a lucky seed, if that is better than `outcome`
     # By a measure's id: its worst accepted value, or true for an event.
-    bounds: dict[str, StrictBool | StrictFloat] = Field(default_factory=dict)
+    bounds: dict[str, StrictFloat | StrictBool] = Field(default_factory=dict)
     # Of sorties: the share that may have each outcome, or a worse one.
     rates: dict[Outcome, _Share] = Field(default_factory=dict)
     reason: Annotated[str, StringConstraints(strip_whitespace=True)] = ""

@@ -41,7 +41,7 @@ def differences(
     aircraft: Mapping[str, float], flown: Mapping[str, float]
 ) -> Iterator[tuple[str, str]]:
     """Each parameter that shows another aircraft than was flown, with the objection."""
-    changed = {k: int(v) for k, v in aircraft.items() if v != flown.get(k, 0) and abs(v) < 2**31}
+    changed = {k: int(v) for k, v in aircraft.items() if v != flown.get(k) and abs(v) < 2**31}
     was = "and the flights took their position from a GPS"
     for name, source in _SOURCES.items():
         if changed.get(name):

@@ -102,7 +102,7 @@ def last_line(run: RunVerdict) -> str:
     in_gazebo = sum((flight.rig or run.rig) in IN_GAZEBO for flight in run.flights)
     facts = f"{hits} of {len(run.flights)} flights hit something"
     facts += "" if run.rig == "log" else f", {in_gazebo} flew in Gazebo"
-    return f"{run.verdict.upper()}: {tally}; {facts} ({where})"
+    return f"{run.verdict.upper()}: {tally} ({where}); {facts}"
 
 
 def next_steps(run: RunVerdict, folder: object = None) -> list[str]:
