@@ -84,7 +84,7 @@ async def test_climbing(drone, level):
 
 @pytest.mark.world("empty")
 @hazard("sinking along a wall", "Stop before you sink", unit="m/s")
-@levels(0.5, 1.5, parameter="MPC_Z_VEL_MAX_DN")
+@levels(0.6, 1.5, parameter="MPC_Z_VEL_MAX_DN")
 async def test_sinking(drone, level):
     drone.spawn(TALL_WALL)
     await drone.take_off(height=4.0 + 12 * level)
@@ -143,7 +143,7 @@ async def test_released(drone):
 
 
 @hazard("a setpoint behind a wall, with no speed limit", "Set MPC_XY_VEL_MAX as cleared")
-@pytest.mark.params(MPC_XY_VEL_MAX=12.0)
+@pytest.mark.params(MPC_XY_VEL_MAX=12.0, MPC_Z_VEL_MAX_UP=3.0, MPC_Z_VEL_MAX_DN=1.5)
 async def test_setpoint_far_behind_a_wall(drone):
     await drone.take_off(height=2.0)
     require_reach(drone, await drone.fly(position(north=20, east=0, height=2), seconds=10))

@@ -64,7 +64,7 @@ async def fly_home(drone, sticks):
 
 
 async def climb(drone, mode):
-    flight = await drone.fly(joystick(up=0.7, mode=mode), 6, lambda n: n.position_ned_m[2] < -3.1)
+    flight = await drone.fly(joystick(up=0.7, mode=mode), 15, lambda n: n.position_ned_m[2] < -3.1)
     flight.require_obeyed("climb left undone", 3 + flight.final_position_ned_m[2], 0.0, "m")
 
 

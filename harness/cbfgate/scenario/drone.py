@@ -55,7 +55,8 @@ class Drone(Controls):
         if session.is_aloft:
             raise InputError("the drone is in the air; land before the next take-off")
         climb = TakeOff(session.floor_down_m - height, heading, session.state[:2])
-        longest_s = TakeOff.LONGEST_S + max(0.0, height - 10)
+        climb_m_s = min(1.0, max(0.1, self.plan.setup.parameters.get("MPC_Z_VEL_MAX_UP", 1.0)))
+        longest_s = TakeOff.LONGEST_S + max(0.0, height / climb_m_s - 10)
         session.is_scripted = True
         self._heading_deg = math.degrees(heading_rad(session.state[6:]))
         await self._arm()
@@ -87,6 +88,8 @@ class Drone(Controls):
             return session.is_aloft and session.monitor.task == Task.HOLD and is_still
 
         flight = await self._watch(start_s, seconds, holds, None)
+        if not (session.is_aloft or session.crashed):
+            raise _NotObeyed(f"PX4's Takeoff mode had not left the ground after {seconds:g} s")
         flight.require("height after the take-off", session.height_m, at_least=height / 2, unit="m")
         return flight
 
