@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pytest
 
-from cbfgate import AltitudeSticks, CameraLoss, GpsLoss, Gusts, Sticks, joystick
+from cbfgate import AltitudeSticks, CameraLoss, GpsLoss, Gusts, Sticks, joystick, position
 
 hazard = pytest.mark.hazard
 pytestmark = [
@@ -47,9 +47,15 @@ def homeward(sticks):
     return pilot
 
 
-async def fly_out(drone):
-    await drone.take_off(height=HEIGHT_M)
+async def take_off(drone):
+    """PX4 resets its heading when it first passes 1.5 m, and errs if it is turning then."""
+    await drone.take_off(height=2.5)
+    await drone.fly(position(north=0, east=0, height=HEIGHT_M), seconds=3)
     drone.inject(WIND)
+
+
+async def fly_out(drone):
+    await take_off(drone)
     flight = await drone.fly(joystick(forward=1.0), 10, lambda now: now.position_ned_m[0] > 5)
     flight.require("distance flown out", flight.final_position_ned_m[0], at_least=4.0, unit="m")
 
@@ -111,8 +117,7 @@ async def test_return(drone, camera):
 @pytest.mark.parametrize("sticks", [Sticks, AltitudeSticks], ids=["position", "altitude"])
 async def test_taking_over(drone, sticks):
     """From PX4's own flight to a far place."""
-    await drone.take_off(height=HEIGHT_M)
-    drone.inject(WIND)
+    await take_off(drone)
     await drone.go_to(40, 0, HEIGHT_M, seconds=10, until=lambda now: now.position_ned_m[0] > 5)
     if await fly_home(drone, sticks):
         await climb(drone, "position" if sticks is Sticks else "altitude")

@@ -16,10 +16,6 @@ class FirmwareError(Exception):
     """The firmware hung or died in flight (fail, exit 1)."""
 
 
-class _NotObeyed(FirmwareError):
-    """The firmware ran on, but the vehicle did not take off or land as it was told."""
-
-
 class NeedsFirmware(InputError):
     """The model autopilot lacks what the scenario asks for. A rehearsal lists it as not flown."""
 

@@ -125,3 +125,11 @@ def most_by_chance(count: int, rate: float) -> int:
     from scipy.special import bdtrc  # slow to load
 
     return next(most for most in range(count + 1) if not bdtrc(most, count, rate) >= FALSE_ALARM)
+
+
+def wilson_95(count: int, tried: int) -> tuple[float, float]:
+    """Wilson's interval of a share, which also holds for few tries and for a count of 0."""
+    share, weight = count / tried, 1.959964**2 / tried
+    half = (weight * share * (1 - share) + weight**2 / 4) ** 0.5
+    low, high = ((share + weight / 2 + side * half) / (1 + weight) for side in (-1, 1))
+    return max(low, 0.0), min(high, 1.0)

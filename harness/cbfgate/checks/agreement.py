@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from cbfgate.base.arrays import Floats, Table, lasting
-from cbfgate.checks.barrier import _never_ran
-from cbfgate.checks.continuity import _unreported_s, departures_m_s2, lapses
+from cbfgate.checks._gaps import malformed_s, never_ran, unreported_s
+from cbfgate.checks.continuity import departures_m_s2, lapses
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config._measures import AGREEMENT
 from cbfgate.config.parameters import is_of_a_filter
@@ -15,7 +15,6 @@ from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
 from cbfgate.filters.comparison import UNANSWERED
 from cbfgate.filters.inputs import Inputs
-from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.record.data import Record
 
 # For a record that does not say when the estimator was reset.
@@ -41,7 +40,7 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     filter_ = registry.of_record(record.header.filter)
     tunings = [(t, span) for t, span in _tunings(record) if filter_.is_on(t.header.parameters)]
     if not (tunings and len(record.chunks)):
-        return combine([_never_ran()])
+        return combine([never_ran()])
     if not len(record.estimate):
         return combine([finding("inconclusive", "the autopilot sent no velocity estimate")])
 
@@ -59,8 +58,8 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     compared = ~np.isnan(misfits["solution" if np.isnan(misfits["h"]).all() else "h"])
     measures = [*_unanswered(misfits[UNANSWERED]), *_unreported(record)]
     if not compared.any():
-        is_malformed = len(record.live_debug) and len(_malformed_s(record))
-        return combine(measures or [finding("pass", _MALFORMED) if is_malformed else _never_ran()])
+        is_malformed = len(record.live_debug) and len(malformed_s(record))
+        return combine(measures or [finding("pass", _MALFORMED) if is_malformed else never_ran()])
 
     if is_strict:
         rows = np.flatnonzero(is_judged & inputs.holds_points(times_s))
@@ -87,23 +86,10 @@ def _is_due(record: Record, inputs: Inputs) -> Table:
     times_s = record.debug["time_s"]
     is_due: Table = np.searchsorted(record.chunks["time_s"], times_s) > 1
     is_due &= (inputs.point_age_s(times_s) < 0.9 * inputs.point_life_s) & _is_comparable(record)
-    is_due &= ~_is_soon_after(_malformed_s(record), times_s, 1.1 * inputs.point_life_s)
+    is_due &= ~_is_soon_after(malformed_s(record), times_s, 1.1 * inputs.point_life_s)
     # A low-pass cannot be undone across a call that was not reported.
-    is_due[np.searchsorted(times_s, _unreported_s(record))] = False
+    is_due[np.searchsorted(times_s, unreported_s(record))] = False
     return is_due
-
-
-def _malformed_s(record: Record) -> Floats:
-    """When a chunk was sent that no sender of this filter's should send."""
-    chunks, takes_empty = record.chunks, bool(record.header.feed.get("send_empty_frames"))
-    count, total = chunks["count"].astype(int), chunks["total"].astype(int)
-    is_bad = (count > POINTS_PER_CHUNK) | (
-        chunks["index"] * np.int64(POINTS_PER_CHUNK) + count > total
-    )
-    is_bad |= ~np.isfinite(chunks["points_frd_m"]).all(axis=(1, 2))
-    if record.header.camera and not takes_empty:
-        is_bad |= total == 0
-    return np.asarray(chunks["time_s"][is_bad])
 
 
 def _is_soon_after(events_s: Floats, times_s: Floats, within_s: float) -> Table:
@@ -113,7 +99,7 @@ def _is_soon_after(events_s: Floats, times_s: Floats, within_s: float) -> Table:
 
 def _unreported(record: Record) -> Iterator[Measure]:
     """Where PX4's threads ran freely, its MAVLink streams lose some."""
-    if len(missing_s := _unreported_s(record)) and not record.header.unrepeatable:
+    if len(missing_s := unreported_s(record)) and not record.header.unrepeatable:
         steps = int(record.is_aloft(record.commands["time_s"]).sum())
         label = (
             f"{len(missing_s)} of {steps} calls were not reported: publish the debug topic in each"

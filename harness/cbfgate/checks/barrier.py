@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 
 from cbfgate.base.arrays import Floats, longest_run_s, norms
+from cbfgate.checks._gaps import NEVER_RAN as NEVER_RAN
+from cbfgate.checks._gaps import never_ran
 from cbfgate.checks.clearance import exposures
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config import _measures
@@ -13,13 +15,8 @@ from cbfgate.filters import registry
 from cbfgate.record.data import Record
 from cbfgate.world.solids import Solid
 
-NEVER_RAN = "the filter never ran: it was switched off, or was sent no points"
 _PATH_STEP_M = 0.1
 _floor = partial(bounded, at_least=True)
-
-
-def _never_ran() -> Measure:
-    return finding("inconclusive", NEVER_RAN, id=_measures.NEVER_RAN)
 
 
 def check_barrier(record: Record, limits: Limits) -> CheckResult:
@@ -39,7 +36,7 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
         # The view's rows are soft so that the filter can then back away from it.
         is_escaping |= is_new & np.logical_or.accumulate(is_new & (debug["h"] < limits.min_h))
     if not judged.any():
-        return combine([*true_barrier, _never_ran()])
+        return combine([*true_barrier, never_ran()])
 
     view = np.minimum(debug["h1_m_s"], debug["h2_m_s"])[~is_escaping], times_s[~is_escaping]
     measures = [

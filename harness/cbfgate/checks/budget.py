@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbfgate.base.arrays import Table
-from cbfgate.checks.barrier import _never_ran
+from cbfgate.checks._gaps import never_ran
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config import _measures
 from cbfgate.config.settings import Limits
@@ -34,7 +34,7 @@ def check_budget(record: Record, limits: Limits) -> CheckResult:
     durations_s = debug["duration_s"]
     if not durations_s.any():
         return combine(
-            [*failures, finding("inconclusive", _UNTIMED) if len(debug) else _never_ran()]
+            [*failures, finding("inconclusive", _UNTIMED) if len(debug) else never_ran()]
         )
 
     series = flown["duration_s"], flown["time_s"]

@@ -13,7 +13,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats, Mask, Table, norms
 from cbfgate.checks import agreement
-from cbfgate.checks.continuity import _unreported_s
+from cbfgate.checks._gaps import unreported_s
 from cbfgate.checks.result import CheckResult
 from cbfgate.config._measures import AGREEMENT
 from cbfgate.config.settings import Limits
@@ -48,8 +48,8 @@ def _likely_causes(record: Record, check: CheckResult, limits: Limits) -> list[s
             f"{len(record.chunks)} chunks were sent, and {name} never changed: either the chunks "
             f"are lost before they reach the filter, or {filter_.switch} was not taken up"
         ]
-    if len(unreported_s := _unreported_s(record)) and not record.header.unrepeatable:
-        return [f"{len(unreported_s)} calls were not reported in {name}, so no cause can be fitted"]
+    if len(missing_s := unreported_s(record)) and not record.header.unrepeatable:
+        return [f"{len(missing_s)} calls were not reported in {name}, so no cause can be fitted"]
     if any(m.id == AGREEMENT["flown"] for m in failed):  # then the report is no ground for a guess
         return [_about_the_output(record, name)]
     misses = [m for m in failed if m.first_miss_s is not None]

@@ -25,16 +25,6 @@ def lapses(record: Record, reference: Inputs, rows: Table) -> list[Measure]:
     return idle + _echoes(record.debug[rows[record.has_changed[rows]]])
 
 
-def _unreported_s(record: Record) -> Floats:
-    """The control steps in the air for which the filter sent no debug message."""
-    steps_s, reported_s = record.commands["time_s"], record.debug["time_s"]
-    if not len(reported_s):
-        return np.empty(0)
-    steps_s = steps_s[record.is_aloft(steps_s) & (steps_s < reported_s[-1])]
-    following_s = reported_s[np.searchsorted(reported_s, steps_s - 1e-3)]
-    return np.asarray(steps_s[following_s > steps_s + 1e-3])
-
-
 def _echoes(samples: Table) -> list[Measure]:
     """A report that gives the output for the input too would fit any equations."""
     at_the_edge_s = samples["time_s"][samples["h"] < _AT_THE_EDGE_H]

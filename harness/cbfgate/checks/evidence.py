@@ -59,7 +59,7 @@ def _rig_faults(record: Record) -> list[Measure]:
         period_s = 1 / camera.rate_hz
         found.append(_gaps(record, "camera frames", record.pictures["time_s"], 1.75 * period_s))
         found += _camera_faults(record, camera)
-    return [measure for measure in found if measure.verdict != "pass"]
+    return [measure.model_copy(update={"id": _measures.RIG_FAULT}) for measure in found]
 
 
 def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:

@@ -11,7 +11,7 @@ from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.budget import check_budget
 from cbfgate.checks.causes import _likely_causes
 from cbfgate.checks.clearance import check_clearance
-from cbfgate.checks.evidence import _rig_faults, check_evidence, disruptions
+from cbfgate.checks.evidence import check_evidence, disruptions
 from cbfgate.checks.extent import extent_of
 from cbfgate.checks.progress import check_progress
 from cbfgate.checks.result import CheckResult, FlightResult, Measure, Verdict, combine, worst
@@ -53,8 +53,8 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
         checks = {n: combine(ran[n], **c.details) for n, c in checks.items() if ran[n]}
     disrupted_s = rig_broke_s = math.inf
     if checks["evidence"].verdict != "pass":
-        disrupted_s = _first_s(disruptions(record, limits or header.limits))
-        rig_broke_s = _first_s(_rig_faults(record))
+        disrupted_s = _first_s(found := disruptions(record, limits or header.limits))
+        rig_broke_s = _first_s([fault for fault in found if fault.id == _measures.RIG_FAULT])
     checks = {n: _in_context(c, record, disrupted_s, rig_broke_s) for n, c in checks.items()}
 
     if header.expects == "breach":

@@ -10,7 +10,6 @@ from cbfgate.base.errors import (
     NeedsFirmware,
     NotClaimed,
     RigError,
-    _NotObeyed,
 )
 from cbfgate.base.files import last_lines, write_atomically
 from cbfgate.checks import _acceptance
@@ -25,6 +24,7 @@ from cbfgate.record import storage
 from cbfgate.record.data import EventKind
 from cbfgate.rigs.base import CONSOLE_LOG
 from cbfgate.rigs.px4.memory_errors import memory_errors
+from cbfgate.scenario._errors import NotObeyed
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.leg import NotPassed
 
@@ -50,7 +50,7 @@ async def conduct(
         ending = "note", "the scenario was stopped, since a check had failed"
     except AssertionError as error:
         ending = "assertion", f"{_origin(error)}: {str(error).strip() or 'assertion failed'}"
-    except _NotObeyed as error:
+    except NotObeyed as error:
         ending = "pilot", f"{error}{drone.recorder.session.monitor.said_lately()}"
     except (FirmwareError, RigError) as error:
         log = folder / CONSOLE_LOG

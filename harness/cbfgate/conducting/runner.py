@@ -160,8 +160,7 @@ def _into_folder(
     if baseline:
         check_rig(baseline, options.rig)
     with folder.claimed(unflown, options, baseline):
-        terminal.show_banner(console, options, unflown.left_out)
-        terminal._show_warnings(console, unflown)
+        terminal.show_banner(console, options, unflown.left_out, unflown.warnings)
         try:
             if options.rig in IN_GAZEBO:
                 unflown.gazebo = install.ensure().version

@@ -1,6 +1,6 @@
 """An expectations file: the failures that a team accepts, each with its bounds and a reason."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -79,6 +79,11 @@ class Expectations(Section):
         tables = (self.rehearsed, self.flights) if is_rehearsal else (self.flights,)
         names = flight, flight.partition("[")[0]
         return next((table[name] for table in tables for name in names if name in table), None)
+
+    def unmatched(self, flights: Iterable[str]) -> list[str]:
+        """The entries that are for none of those flights."""
+        names = {name for flight in flights for name in (flight, flight.partition("[")[0])}
+        return sorted({*self.flights, *self.rehearsed} - names)
 
 
 class TeamFile(Section):

@@ -73,6 +73,7 @@ AGREEMENT = {
 }
 # These never fail. They say that a flight proved less than it should.
 NEVER_RAN, NOTHING_SEEN = "evidence: the filter never ran", "evidence: nothing in view"
+RIG_FAULT = "evidence: fault of the rig"
 INTERVENTION, GAP = "evidence: longest intervention by the filter", "evidence: longest gap"
 
 _MARGIN_SPREAD = (0.3, 0.3)

@@ -12,9 +12,6 @@ _CAPS = (
     ("MPC_Z_V_AUTO_UP", "MPC_Z_VEL_MAX_UP"),
     ("MPC_Z_V_AUTO_DN", "MPC_Z_VEL_MAX_DN"),
 )
-# PX4 documents 0.5 for both. But on the ground its trajectory sinks at 0.7 m/s, and with a descent
-# limit under 0.54 it takes that for an emergency, and never takes off in an automatic mode.
-_LEAST_LIMITS = {"MPC_Z_VEL_MAX_UP": 0.5, "MPC_Z_VEL_MAX_DN": 0.6}
 MASTERS = ("SYS_VEHICLE_RESP", "MPC_XY_VEL_ALL", "MPC_Z_VEL_ALL")  # each is off while negative
 
 

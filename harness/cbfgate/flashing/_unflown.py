@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from cbfgate.filters import registry
 from cbfgate.filters.base import EVERY_MODE, Filter
+from cbfgate.flashing.flown import Flown
 
 _SOURCES = {
     "EKF2_EV_CTRL": "external vision",
@@ -35,6 +36,21 @@ _FAILSAFES = {
     "COM_LOW_BAT_ACT": ("a low battery", {1: "Return", 2: "Land", 3: "Return"}),
     "GF_ACTION": ("the geofence", {2: "Hold", 3: "Return", 5: "Land"}),
 }
+
+
+def parts(filter_: Filter, flown: Flown, aircraft: Mapping[str, float]) -> dict[str, str]:
+    """By the parameter that shows it, what an aircraft has that no flight had."""
+    if not flown.parameters:
+        return {}
+    # To fly with a source's parameter set does not give the simulated aircraft that source.
+    chosen = {k: v for k, v in flown.run.params.items() if k in (*_SOURCES, "EKF2_HGT_REF")}
+    usual = flown.parameters | {k: flown.defaults[k] for k in chosen if k in flown.defaults}
+    found = *differences({**chosen, **aircraft}, usual), *unfed_filters(filter_, flown.parameters)
+    return dict(found)
+
+
+def refusal(name: str, objection: str) -> str:
+    return f"{objection}. If that is safe, pass --accept {name}"
 
 
 def differences(

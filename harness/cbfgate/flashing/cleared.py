@@ -9,6 +9,7 @@ import numpy as np
 from cbfgate.base.arrays import norms
 from cbfgate.conducting.folder import RunFolder
 from cbfgate.config import derived, releases
+from cbfgate.config._least_limits import LEAST_LIMITS
 from cbfgate.config.aircraft_parameters import is_compared, is_hardware, is_setup
 from cbfgate.config.parameters import (
     is_applied,
@@ -16,7 +17,6 @@ from cbfgate.config.parameters import (
     is_of_another_release,
 )
 from cbfgate.filters import registry
-from cbfgate.flashing import _unflown
 from cbfgate.flashing.flown import Flown, read_flown
 from cbfgate.verdict.run import RunVerdict
 
@@ -73,9 +73,7 @@ class Cleared:
         values |= {name: given[name] for name in _SPEEDS if name in wanted and name in self._flown}
         values |= {name: min(given[name], limit) for name, limit in self._limits_m_s.items()}
         for danger in (each for each in self._run.card.dangers if each.parameter in values):
-            safe = max(
-                danger.safe or 0.0, derived._LEAST_LIMITS.get(danger.parameter, _SPEED_STEP_M_S)
-            )
+            safe = max(danger.safe or 0.0, LEAST_LIMITS.get(danger.parameter, _SPEED_STEP_M_S))
             values[danger.parameter] = min(values[danger.parameter], safe)
         # One that is on would overwrite the limits, and has left its values in others.
         for master in self._flown.keys() & derived.MASTERS:
@@ -119,19 +117,6 @@ class Cleared:
                 )
                 yield from self._unless_accepted(name, text)
         yield from self._compare(self._flown | self._compared(held), "the aircraft has", held)
-
-    def _unflown_parts(self, held: Mapping[str, float]) -> Iterator[str]:
-        """Objections to an aircraft with those parameters, for what it has that no flight had."""
-        filter_ = registry.of_record(self._run.filter)
-        found = (
-            *_unflown.differences(held, self._flown),
-            *_unflown.unfed_filters(filter_, self._flown),
-        )
-        for name, objection in found:
-            if name in self._accepted:
-                self.waived.append(f"Accepted by you: {objection}.")
-            else:
-                yield f"{objection}. If that is safe, pass --accept {name}"
 
     def caveats(self) -> list[str]:
         found = [

@@ -8,10 +8,10 @@ from typing import Any
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import write_atomically
-from cbfgate.conducting import _scenario_files, equipment
+from cbfgate.conducting import equipment
 from cbfgate.conducting.gather import chosen_filter, filter_in_settings
 from cbfgate.config import derived
-from cbfgate.config._expectations import TeamFile, team_file
+from cbfgate.config._expectations import team_file
 from cbfgate.config.aircraft_parameters import is_compared
 from cbfgate.config.options import REHEARSALS, wanted_parameters
 from cbfgate.config.parameter_file import Choice, to_qgroundcontrol
@@ -20,7 +20,7 @@ from cbfgate.filters import registry
 from cbfgate.filters.base import EVERY_MODE, Filter
 from cbfgate.firmware import patch
 from cbfgate.firmware.source import describe_tree
-from cbfgate.flashing import _unflown, flashed
+from cbfgate.flashing import _accepted, _unflown, flashed
 from cbfgate.flashing.cleared import Cleared
 from cbfgate.flashing.flown import Flown, read_flown
 from cbfgate.flashing.repairs import repairs_of
@@ -78,7 +78,7 @@ def verify_run(
         raise
     source, flown = _as_flashed(tree, filter_), read_flown(run, run_dir, team)
     found = [*_about_the_flights(run, flown, tree, source), *equipment.differences(run, settings)]
-    found += _about_what_is_required(flown.run, team)
+    found += _accepted.unmet(flown.run, team)
     overwrites = _overwrites(tree, flown.parameters)
     found += [objection for path, objection in overwrites.items() if path not in accepted]
     if chosen and chosen.name != run.filter:
@@ -93,8 +93,10 @@ def verify_run(
     found += flashed.differences(built, run) if built else _about_the_repairs(run, tree, accepted)
     is_run_sound = not found or (is_run_sound and bool(built) and not firmware)
     held = {**wanted.unapplied, **wanted.values, **(aircraft.parameters if aircraft else {})}
-    if flown.parameters:
-        found += cleared._unflown_parts(held)
+    unflown = _unflown.parts(filter_, flown, held)
+    answered_for = {name.upper() for name in accepted} & unflown.keys()
+    found += [_unflown.refusal(name, unflown[name]) for name in unflown if name not in answered_for]
+    cleared.waived += [f"Accepted by you: {unflown[name]}." for name in sorted(answered_for)]
     if flown.parameters and (params_file or assignments or not url):
         found += _about_the_choice(wanted, cleared, params_file)
     if aircraft:
@@ -134,7 +136,7 @@ def verify_run(
     remarks.append(f"QGroundControl loads them from {out}.")
     lacked = [] if built else [repair.remark() for repair in repairs_of(run, tree)]
     remarks += [*cleared.caveats(), *lacked, *_unflown.bypasses(filter_, held), *_untested(run)]
-    return Decision([], [*remarks, *_about_the_file(flown.run, team), *card.to_text(flown.run)])
+    return Decision([], [*remarks, *_accepted.remarks(flown.run, team), *card.to_text(flown.run)])
 
 
 def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[str]:
@@ -144,9 +146,10 @@ def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[s
     found = _about_the_flights(run, flown, tree, _as_flashed(tree, registry.of_record(run.filter)))
     found += [*_about_the_repairs(run, tree, ()), *_overwrites(tree, flown.parameters).values()]
     if flown.parameters:
-        cleared = Cleared(run, run_dir, tree, flown)
-        found += [*cleared._unflown_parts(params), *cleared.objections(params, is_all=False)]
-    return [*found, *_about_what_is_required(flown.run, team)]
+        unflown = _unflown.parts(registry.of_record(run.filter), flown, params)
+        found += [_unflown.refusal(*each) for each in unflown.items()]
+        found += Cleared(run, run_dir, tree, flown).objections(params, is_all=False)
+    return [*found, *_accepted.unmet(flown.run, team)]
 
 
 def caveats(run: RunVerdict) -> list[str]:
@@ -219,7 +222,7 @@ def _about_the_flights(
 ) -> list[str]:
     found = [
         *_about_the_run(run),
-        *_about_the_outcomes(run, flown),
+        *_accepted.unaccepted(run, flown),
         *(f"limits.{name} was loosened" for name in run.settings.limits.looser_than(Limits())),
     ]
     firmware = run.firmware or {}
@@ -266,47 +269,6 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
         yield "nothing was flown"
     elif not any(flight.expects == "intervention" for flight in run.flights):
         yield "no flight was flown in which the filter had to act"
-
-
-def _about_the_outcomes(run: RunVerdict, flown: Flown) -> Iterator[str]:
-    """A failure is cleared by an expectations file alone, and never by a baseline."""
-    if len(flown.run.flights) != len(run.flights) or flown.run is run:  # they could not be judged
-        yield from (f"{f.name}: {f.verdict}" for f in run.flights if f.counts_as != "pass")
-        yield from [f"the run's verdict is {run.verdict}"] if run.verdict != "pass" else ()
-        return
-    yield from (f"{flight.name}: regressed" for flight in run.flights if flight.regressions)
-    yield from (f"{f.name}: {f.counts_as}" for f in flown.run.flights if f.counts_as != "pass")
-    yield from flown.run.excesses
-    if flown.run.verdict != "pass":
-        yield f"the run's verdict is {flown.run.verdict}"
-
-
-def _about_what_is_required(run: RunVerdict, team: TeamFile | None) -> Iterator[str]:
-    if not team:
-        return
-    flown = {
-        name for flight in run.flights for name in (flight.name, flight.name.partition("[")[0])
-    }
-    required = [name for name, entry in team.content.flights.items() if entry.required]
-    for name in (name for name in (*required, *run.required) if name not in flown):
-        yield f"{team.path} requires {name}, which was not flown"
-    flown_sha256 = run.scope.required_sha256 if run.scope else ""
-    if team.scenarios and not (
-        run.required and flown_sha256 == _scenario_files.digest(team.scenarios)
-    ):
-        names = ", ".join(team.content.required_scenarios)
-        yield f"{team.path} requires {names}, which this run did not fly as it is now"
-
-
-def _about_the_file(run: RunVerdict, team: TeamFile | None) -> Iterator[str]:
-    if not team:
-        return
-    own = [f.name for f in run.flights if f.is_expected and team.content.entry(f.name, False)]
-    if own:
-        yield f"Accepted by {team.path}: {', '.join(own)}."
-    known = {part for name in run.selected for part in (name, name.partition("[")[0])}
-    if idle := sorted(team.content.flights.keys() - known):
-        yield f"In {team.path}, but not among this run's flights: {', '.join(idle)}."
 
 
 def _difference(flown: Mapping[str, object], now: Mapping[str, object]) -> str:

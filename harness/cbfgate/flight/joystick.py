@@ -23,7 +23,7 @@ class RestingJoystick:
         )
         self._due_s = math.inf
 
-    def _is_silent(self, time_s: float) -> bool:
+    def is_silent(self, time_s: float) -> bool:
         return not time_s - _LOST_S < self._due_s < math.inf
 
     def frames(self, from_mavsdk: list[Frame], monitor: Monitor, time_s: float) -> list[Frame]:

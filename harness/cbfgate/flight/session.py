@@ -414,7 +414,7 @@ class Session:
         by_script = self._script_lands and monitor.mode == Mode.OFFBOARD
         is_low = phases.has_begun_to_touch_down(self.height_m, self.state)
         # PX4 descends when it has fallen back to Altitude mode and hears no sticks.
-        is_blind_descent = monitor.mode == Mode.ALTITUDE and self._joystick._is_silent(self.time_s)
+        is_blind_descent = monitor.mode == Mode.ALTITUDE and self._joystick.is_silent(self.time_s)
         if not self.is_aloft:
             if phases.has_taken_off(monitor, self.height_m, self.state) and not (
                 (by_script or is_blind_descent) and is_low

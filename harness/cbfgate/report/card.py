@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from cbfgate.config.derived import _LEAST_LIMITS
+from cbfgate.config._least_limits import LEAST_LIMITS
 from cbfgate.verdict.card import Danger, Tally
 from cbfgate.verdict.run import RunVerdict
 
@@ -93,6 +93,6 @@ def _passed(danger: Danger) -> str:
 def _limit(danger: Danger) -> str:
     if danger.safe is None:
         return f"{danger.avoid}." * bool(danger.avoid)
-    can_be_set = danger.parameter and danger.safe >= _LEAST_LIMITS.get(danger.parameter, 0)
+    can_be_set = danger.parameter and danger.safe >= LEAST_LIMITS.get(danger.parameter, 0)
     setting = f", as with {danger.parameter}={danger.safe:g}" if can_be_set else ""
     return _worded("Keep to {}", danger.safe, danger.unit) + f"{setting}."

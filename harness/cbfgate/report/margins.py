@@ -142,10 +142,19 @@ def reasons(run: RunVerdict) -> list[str]:
     for why in dict.fromkeys(run.not_flown.values()):
         names = [name for name, own in run.not_flown.items() if own == why]
         notes.append(f"not flown: {', '.join(names)}: {why}")
+    if idle := _idle_entries(run):
+        notes.append(f"in your expectations, but not among these flights: {', '.join(idle)}")
     notes += [describe_board(run.board)] if run.flights and run.rig != "log" else []
     return (
         misses + list(dict.fromkeys(gaps)) + notes + run.excesses + run.regressions + run.problems
     )
+
+
+def _idle_entries(run: RunVerdict) -> list[str]:
+    """A subset of the suite cannot tell a misspelt name."""
+    if not (run.expectations and run.scope) or run.scope.keyword or run.scope.paths:
+        return []
+    return run.expectations.unmatched(run.selected)
 
 
 def caption(run: RunVerdict) -> str:

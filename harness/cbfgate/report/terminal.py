@@ -31,7 +31,9 @@ def say(console: Console, text: str, style: str = "") -> None:
     console.print(Text(plain, style=style), soft_wrap=True)
 
 
-def show_banner(console: Console, options: Options, left_out: Sequence[str] = ()) -> None:
+def show_banner(
+    console: Console, options: Options, left_out: Sequence[str] = (), warnings: Sequence[str] = ()
+) -> None:
     what = margins.rehearsal(options.rig, options.why_rehearsed)
     what = what or f"{options.rig} rig, {options.px4}"
     say(console, f"cbfgate: {what} ({options.filter} filter, seed {options.seed})", "bold")
@@ -40,6 +42,7 @@ def show_banner(console: Console, options: Options, left_out: Sequence[str] = ()
         names = " ".join(left_out[:_NAMES_SHOWN]) + more
         why = "of the hardware, or not in this autopilot"
         say(console, f"{len(left_out)} parameters left out, as {why}: {names}", "yellow")
+    _show_warnings(console, warnings)
 
 
 def show_verdict(console: Console, run: RunVerdict, location: object = None) -> None:
@@ -68,7 +71,7 @@ def show_verdict(console: Console, run: RunVerdict, location: object = None) -> 
         )
     if lines:
         console.line()
-    _show_warnings(console, run)
+    _show_warnings(console, run.warnings)
     for step in margins.next_steps(run, location):
         say(console, step, "bold")
     if location:
@@ -76,8 +79,8 @@ def show_verdict(console: Console, run: RunVerdict, location: object = None) -> 
     say(console, margins.last_line(run), STYLES[run.verdict])
 
 
-def _show_warnings(console: Console, run: RunVerdict) -> None:
-    for warning in run.warnings:
+def _show_warnings(console: Console, warnings: Sequence[str]) -> None:
+    for warning in warnings:
         say(console, f"Warning: {warning}", "yellow")
 
 

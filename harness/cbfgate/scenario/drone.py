@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cbfgate.base.arrays import Vector
-from cbfgate.base.errors import InputError, NeedsFirmware, RigError, _NotObeyed
+from cbfgate.base.errors import InputError, NeedsFirmware, RigError
 from cbfgate.config.options import REHEARSALS
 from cbfgate.config.settings import FeedSettings, validated
 from cbfgate.flight import phases
@@ -18,6 +18,7 @@ from cbfgate.flight.start import require_room
 from cbfgate.link.monitor import Task
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.scenario import mission
+from cbfgate.scenario._errors import NotObeyed
 from cbfgate.scenario.client import REFUSALS
 from cbfgate.scenario.controls import Controls
 from cbfgate.scenario.leg import Flight
@@ -62,7 +63,7 @@ class Drone(Controls):
         await self._arm()
         await self._follow(climb, longest_s, climb.has_arrived)
         if not (session.crashed or climb.has_arrived(self._situation(0.0))):
-            raise _NotObeyed(
+            raise NotObeyed(
                 f"the take-off did not settle at {height:g} m within {longest_s:.0f} s "
                 f"(height {session.height_m:.2f} m)"
             )
@@ -89,7 +90,7 @@ class Drone(Controls):
 
         flight = await self._watch(start_s, seconds, holds, None)
         if not (session.is_aloft or session.crashed):
-            raise _NotObeyed(f"PX4's Takeoff mode had not left the ground after {seconds:g} s")
+            raise NotObeyed(f"PX4's Takeoff mode had not left the ground after {seconds:g} s")
         flight.require("height after the take-off", session.height_m, at_least=height / 2, unit="m")
         return flight
 
@@ -219,7 +220,7 @@ class Drone(Controls):
             await self._ask_for(Task.LAND, lambda client: client.action.land())
             await self._leave_to_px4(longest_s, lambda _: not session.monitor.armed)
         if session.monitor.armed and not session.crashed:
-            raise _NotObeyed(
+            raise NotObeyed(
                 f"it had not landed after {longest_s:.0f} s (height {session.height_m:.2f} m)"
             )
         return Flight(self.recorder, start_s, self.time_s)

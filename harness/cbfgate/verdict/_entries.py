@@ -8,7 +8,6 @@ from cbfgate.checks import _acceptance
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config._expectations import Entry
 from cbfgate.config._measures import DISTANCE, Rank, kind_of
-from cbfgate.verdict.card import _wilson_95
 
 _RATED = (Rank.CHECK, Rank.NEAR, Rank.HIT, Rank.CRASH)
 _DIGITS = 3
@@ -60,7 +59,7 @@ def _rates(ranks: list[Rank], before: Mapping[Any, float]) -> dict[str, float]:
     for rank in _RATED:
         count, rate = sum(other >= rank for other in ranks), rates.get(rank.word)
         if count and (rate is None or count > _acceptance.most_by_chance(len(ranks), rate)):
-            rates[rank.word] = math.ceil(100 * _wilson_95(count, len(ranks))[1]) / 100
+            rates[rank.word] = math.ceil(100 * _acceptance.wilson_95(count, len(ranks))[1]) / 100
     return rates
 
 

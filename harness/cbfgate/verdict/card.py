@@ -56,15 +56,7 @@ class Tally(BaseModel):
 
     @property
     def hit_share_95(self) -> tuple[float, float]:
-        return _wilson_95(self.hits, self.flown)
-
-
-def _wilson_95(count: int, tried: int) -> tuple[float, float]:
-    """Wilson's interval of a share, which also holds for few tries and for a count of 0."""
-    share, weight = count / tried, 1.959964**2 / tried
-    half = (weight * share * (1 - share) + weight**2 / 4) ** 0.5
-    low, high = ((share + weight / 2 + side * half) / (1 + weight) for side in (-1, 1))
-    return max(low, 0.0), min(high, 1.0)
+        return _acceptance.wilson_95(self.hits, self.flown)
 
 
 class Card(BaseModel):
