@@ -33,7 +33,7 @@ def covering(flights: Sequence[FlightResult], reason: str, before: Entry | None 
         return Entry(outcome="pass")
     if flights[0].is_sortie:
         return Entry.of(bounds, reason, rates=_rates(ranks, before.rates if before else {}))
-    best = min([*ranks, Rank[(before.at_best or before.outcome).upper()] if before else worst])
+    best = min([*ranks, Rank[before.at_best.upper()] if before and before.at_best else worst])
     return Entry.of(bounds, reason, at_best=best.word if best < worst else None)
 
 
