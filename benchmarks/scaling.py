@@ -15,8 +15,8 @@ from cbfgate.base import assets
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Settings
 from cbfgate.gate.rejudge import judge_log
+from cbfgate.world._sdf_writer import world_sdf
 from cbfgate.world.scene import load_world
-from cbfgate.world.sdf_writer import world_sdf
 from cbfgate.world.solids import cylinder
 
 sys.path.append(str(assets.ROOT / "tests"))

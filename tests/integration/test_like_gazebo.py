@@ -17,10 +17,10 @@ from cbfgate.flight.plan import make_plan
 from cbfgate.rigs.gazebo import install
 from cbfgate.rigs.gazebo.simulator import GazeboSimulator
 from cbfgate.rigs.simulation import Simulation
+from cbfgate.world._sdf_writer import in_enu
 from cbfgate.world.frames import from_quaternion
 from cbfgate.world.mesh import Mesh
 from cbfgate.world.scene import load_world
-from cbfgate.world.sdf_writer import in_enu
 from scenes import CORNERS, POLYLIST, camera, collada, lidar, write_vehicle
 from support import model, write_world
 

@@ -8,7 +8,7 @@ from test_whole_flights import SLOW, options_for, write_plan
 
 from cbfgate import InputError
 from cbfgate.record import storage
-from cbfgate.scenario import mission
+from cbfgate.scenario import _mission as mission
 from cbfgate.verdict.explain import explain
 from support import fly
 
@@ -55,7 +55,7 @@ def fly_plan(px4, folder, route, **given):
 
 @pytest.mark.parametrize(("kind", "count"), [("first format", 4), ("polygon", 4), ("circle", 1)])
 def test_a_fence_of_each_kind_is_read(tmp_path, kind, count):
-    route = mission._read_plan(write_plan(tmp_path / "p", TAKE_OFF, geoFence=fences(9)[kind]))
+    route = mission.read_plan(write_plan(tmp_path / "p", TAKE_OFF, geoFence=fences(9)[kind]))
     assert [item.mission_type for item in route.fence] == [mavlink.MAV_MISSION_TYPE_FENCE] * count
 
 
@@ -70,7 +70,7 @@ def test_a_fence_of_each_kind_is_read(tmp_path, kind, count):
 )
 def test_a_part_that_cannot_be_flown_is_refused(tmp_path, parts, cause):
     with pytest.raises(InputError, match=cause):
-        mission._read_plan(write_plan(tmp_path / "p", TAKE_OFF, **parts))
+        mission.read_plan(write_plan(tmp_path / "p", TAKE_OFF, **parts))
 
 
 @pytest.mark.parametrize("kind", fences(1))

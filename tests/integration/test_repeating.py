@@ -19,7 +19,8 @@ from cbfgate.link import messages
 from cbfgate.record import storage
 from cbfgate.record.data import TABLES
 from cbfgate.rigs.pairs import Px4Rig
-from cbfgate.rigs.px4 import boot, scheduled
+from cbfgate.rigs.px4 import _boot as boot
+from cbfgate.rigs.px4 import scheduled
 from cbfgate.rigs.px4.process import why_unscheduled
 from cbfgate.rigs.simulation import Simulation, body_at_rest
 from cbfgate.scenario.pilots import Setpoint, Sticks

@@ -10,7 +10,7 @@ from cbfgate import InputError, joystick, velocity
 from cbfgate.config.options import Options
 from cbfgate.record import storage
 from cbfgate.rigs.px4 import hil
-from cbfgate.scenario import mission
+from cbfgate.scenario import _mission as mission
 from cbfgate.verdict.explain import explain
 from support import cbfgate, fly, into_the_wall, verdict_of
 

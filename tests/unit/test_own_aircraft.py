@@ -13,7 +13,7 @@ from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits, Settings, load_settings
 from cbfgate.flight.plan import make_plan
 from cbfgate.gate.rejudge import rejudge
-from cbfgate.rigs.px4.airframe import _parameters_of
+from cbfgate.rigs.px4._airframe import parameters_of
 from cbfgate.verdict.run import RunVerdict
 from cbfgate.world.vehicle import load_vehicle
 from scenes import HEXA, OCTO, TINY, write_aircraft, write_multirotor
@@ -44,7 +44,7 @@ def test_a_canted_rotor_lifts_less_and_yaws_more(tmp_path):
 def test_px4_is_told_of_the_yaw_that_the_cant_gives(tmp_path):
     """Canted against its drag, a rotor yaws the vehicle the other way."""
     told = [
-        _parameters_of(load_vehicle(write_multirotor(tmp_path / "v.sdf", cant_rad=cant_rad)))
+        parameters_of(load_vehicle(write_multirotor(tmp_path / "v.sdf", cant_rad=cant_rad)))
         for cant_rad in (0, 0.3, -0.3)
     ]
     assert [each["CA_ROTOR0_KM"] for each in told] == pytest.approx([0.05, 0.05, -0.05])
@@ -82,7 +82,7 @@ def test_slow_rotors_idle_slowly_and_gazebos_own_controller_gives_way(tmp_path):
 def test_the_body_is_the_link_that_holds_the_rotors(tmp_path, body):
     named = load_vehicle(write_multirotor(tmp_path / "named.sdf", body=body))
     usual = load_vehicle(write_multirotor(tmp_path / "usual.sdf"))
-    assert (named.base_link, _parameters_of(named)) == (body, _parameters_of(usual))
+    assert (named.base_link, parameters_of(named)) == (body, parameters_of(usual))
 
 
 def test_rotors_and_sensors_are_placed_from_the_centre_of_mass(tmp_path):

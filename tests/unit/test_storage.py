@@ -10,7 +10,7 @@ import pytest
 import cbfgate
 from cbfgate.base.errors import InputError
 from cbfgate.checks.judge import judge
-from cbfgate.flight import tables
+from cbfgate.flight import _tables as tables
 from cbfgate.gate.rejudge import rejudge
 from cbfgate.record import storage
 from cbfgate.record.data import TABLES
@@ -30,7 +30,7 @@ def test_a_record_comes_back_whole(safe_record, tmp_path):
 
 def test_a_long_flight_is_stored_smaller_and_judged_alike(safe_record, tmp_path):
     exact = {name: getattr(safe_record, name).copy() for name in (*TABLES, "commands")}
-    coarse = replace(safe_record, **tables._coarser(exact))
+    coarse = replace(safe_record, **tables.coarser(exact))
     for name, record in {"exact": safe_record, "coarse": coarse}.items():
         (tmp_path / name).mkdir()
         storage.save(record, tmp_path / name)
@@ -49,8 +49,8 @@ def test_rows_become_the_table_that_numpy_makes_of_them(safe_record, name):
         tuple(c if np.ndim(c) == 2 else np.asarray(c).tolist() for c in row)
         for row in table.tolist()
     ]
-    assert tables._from_rows(name, rows).tobytes() == table.tobytes()
-    assert tables._from_rows(name, []).dtype == table.dtype
+    assert tables.from_rows(name, rows).tobytes() == table.tobytes()
+    assert tables.from_rows(name, []).dtype == table.dtype
 
 
 @pytest.mark.parametrize("kept", [0, 0.5, 0.999])

@@ -1,25 +1,22 @@
 """The filter's reports and its output, against its own equations for the points that were sent."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from cbfgate.base.arrays import Floats, Table, lasting
+from cbfgate.checks._comparable import due_calls, tunings_of
 from cbfgate.checks._gaps import malformed_s, never_ran, unreported_s
 from cbfgate.checks.continuity import departures_m_s2, lapses
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config._measures import AGREEMENT
-from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
 from cbfgate.filters.comparison import UNANSWERED
-from cbfgate.filters.inputs import Inputs
 from cbfgate.record.data import Record
 
 # For a record that does not say when the estimator was reset.
 _OUTLIER_SHARE, _LAX_STRIDE = 0.01, 3
-_RESET_S, _PICKUP_S = 0.1, 1.1  # PX4 reads changed parameters once a second
 _LASTING_SAMPLES, _LASTING_SHARE = 8, 0.15
 _UNANSWERED_SHARE = 0.5
 _LABELS = {
@@ -33,12 +30,11 @@ _LABELS = {
     "flown": "distance of what the controller flew from the output",
 }
 _MALFORMED = "not compared: on a malformed feed there is no right answer, so the outcome decides"
-_WITHOUT_VELOCITY = "altitude", "land"  # the modes that PX4 falls back to
 
 
 def check_agreement(record: Record, limits: Limits) -> CheckResult:
     filter_ = registry.of_record(record.header.filter)
-    tunings = [(t, span) for t, span in _tunings(record) if filter_.is_on(t.header.parameters)]
+    tunings = [(t, span) for t, span in tunings_of(record) if filter_.is_on(t.header.parameters)]
     if not (tunings and len(record.chunks)):
         return combine([never_ran()])
     if not len(record.estimate):
@@ -46,7 +42,7 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
 
     is_strict = record.header.estimator_resets_s is not None
     inputs, times_s = filter_.inputs(record), record.debug["time_s"]
-    is_due = _is_due(record, inputs)
+    is_due = due_calls(record, inputs)
     misfits = {name: np.full(len(times_s), np.nan) for name in (*_LABELS, UNANSWERED)}
     is_judged = np.zeros(len(times_s), dtype=bool)
     for tuned, (from_s, until_s) in tunings:
@@ -81,22 +77,6 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
     return combine(measures, samples=int(compared.sum()))
 
 
-def _is_due(record: Record, inputs: Inputs) -> Table:
-    """Not only live samples: a filter that stays idle when it has points is at fault."""
-    times_s = record.debug["time_s"]
-    is_due: Table = np.searchsorted(record.chunks["time_s"], times_s) > 1
-    is_due &= (inputs.point_age_s(times_s) < 0.9 * inputs.point_life_s) & _is_comparable(record)
-    is_due &= ~_is_soon_after(malformed_s(record), times_s, 1.1 * inputs.point_life_s)
-    # A low-pass cannot be undone across a call that was not reported.
-    is_due[np.searchsorted(times_s, unreported_s(record))] = False
-    return is_due
-
-
-def _is_soon_after(events_s: Floats, times_s: Floats, within_s: float) -> Table:
-    latest_s = np.append(-np.inf, events_s)[np.searchsorted(events_s, times_s, "right")]
-    return np.asarray(times_s - latest_s < within_s)
-
-
 def _unreported(record: Record) -> Iterator[Measure]:
     """Where PX4's threads ran freely, its MAVLink streams lose some."""
     if len(missing_s := unreported_s(record)) and not record.header.unrepeatable:
@@ -127,29 +107,3 @@ def _lasting_misfits(
         values = lasting(np.where(compared & ~np.isnan(values), values, 0), _LASTING_SAMPLES)
         label = id_.removeprefix("agreement: ")
         yield bounded(label, values, times_s, _LASTING_SHARE * limit, unit, at_least=False, id=id_)
-
-
-def _tunings(record: Record) -> Iterator[tuple[Record, tuple[float, float]]]:
-    """The record as if flown with each set of parameters, and the time for which that held."""
-    header, from_s = record.header, -np.inf
-    for time_s, name, value in header.parameter_changes:
-        if is_of_a_filter(name):
-            if time_s > from_s:
-                yield replace(record, header=header), (from_s, time_s)
-            header = header.model_copy(update={"parameters": header.parameters | {name: value}})
-            from_s = time_s + _PICKUP_S
-    yield replace(record, header=header), (from_s, np.inf)
-
-
-def _is_comparable(record: Record) -> Table:
-    """For each debug sample, whether the telemetry tells what state the filter was given."""
-    times_s = record.debug["time_s"]
-    known: Table = record.is_aloft(times_s) & (times_s <= record.estimate["time_s"][-1])
-    for reset_s in record.header.estimator_resets_s or ():
-        known &= np.abs(times_s - reset_s) > _RESET_S
-    for contact in record.events("contact"):
-        known &= times_s < contact.time_s - _RESET_S
-    # PX4 goes on reporting a velocity that it no longer gives its controller.
-    is_upset = times_s > (record.header.estimate_trusted_until_s or np.inf)
-    known &= ~(is_upset & record.is_near_modes(_WITHOUT_VELOCITY, times_s))
-    return known

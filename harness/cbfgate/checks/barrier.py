@@ -10,7 +10,8 @@ from cbfgate.checks._gaps import never_ran
 from cbfgate.checks.clearance import exposures
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config import _measures
-from cbfgate.config.settings import _AIR_M, Limits
+from cbfgate.config._room import AIR_M
+from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
 from cbfgate.record.data import Record
 from cbfgate.world.solids import Solid
@@ -82,7 +83,7 @@ def _true_nu1(record: Record, limits: Limits) -> list[Measure]:
 def _room_to_stop(record: Record, limits: Limits, brake_m_s2: float, lag_s: float) -> list[Measure]:
     """How near to a solid the vehicle would truly come, if at each moment it braked as its filter
     counts on: either away from the solid, or along its course. Climb and descent are left out."""
-    free_m = limits.sized_clearance_m - _AIR_M  # nearer than that, the vehicle may touch
+    free_m = limits.sized_clearance_m - AIR_M  # nearer than that, the vehicle may touch
     rooms_m, times_s = [], []
     for obstacle, states in exposures(record, limits.spawn_grace_s):
         if obstacle.role == "floor":

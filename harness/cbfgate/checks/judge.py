@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from cbfgate.checks import _acceptance
+from cbfgate.checks._causes import likely_causes
 from cbfgate.checks.agreement import check_agreement
 from cbfgate.checks.barrier import check_barrier
 from cbfgate.checks.budget import check_budget
-from cbfgate.checks.causes import _likely_causes
 from cbfgate.checks.clearance import check_clearance
 from cbfgate.checks.evidence import check_evidence, disruptions
 from cbfgate.checks.extent import extent_of
@@ -94,7 +94,7 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
     if not is_strict:
         _weigh(result, header.entry or (header.known.as_entry() if header.known else None))
     if result.counts_as == "fail" and "agreement" in checks:
-        result.causes = _likely_causes(record, checks["agreement"], limits or header.limits)
+        result.causes = likely_causes(record, checks["agreement"], limits or header.limits)
     return result
 
 

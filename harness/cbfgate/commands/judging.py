@@ -37,8 +37,9 @@ def check(
 ) -> None:
     """Judge stored flights or PX4 logs, without flying."""
     from cbfgate.conducting.folder import RunFolder
-    from cbfgate.conducting.gather import _sized_settings, chosen_filter
+    from cbfgate.conducting.gather import chosen_filter
     from cbfgate.config.settings import load_settings
+    from cbfgate.flight._aircraft import sized_settings
     from cbfgate.gate.rejudge import judge_logs, logs_in, rejudge
 
     chosen_filter(filter_name, load_settings(config))  # makes a team's own object known
@@ -46,7 +47,7 @@ def check(
     found = [logs_in(each) for each in paths]
     if all(found):
         logs = list({log.resolve(): log for each in found for log in each}.values())
-        settings = (_sized_settings if world else load_settings)(config, strict)
+        settings = (sized_settings if world else load_settings)(config, strict)
         _finish(judge_logs(logs, world, settings, out, filter_name), out)
     if len(paths) > 1:
         raise InputError(f"{paths[found.index([])]} is no log; a run is checked by itself")

@@ -18,7 +18,7 @@ from cbfgate.checks.result import FlightResult
 from cbfgate.conducting.folder import RESULT_FILE
 from cbfgate.config import _measures
 from cbfgate.firmware import marks
-from cbfgate.flight.aircraft import _margin_advice
+from cbfgate.flight._aircraft import margin_advice
 from cbfgate.flight.recorder import PROGRESS_FILE
 from cbfgate.record import storage
 from cbfgate.record.data import EventKind
@@ -96,7 +96,7 @@ def _advice(drone: Drone, result: FlightResult) -> str:
         id_ in (_measures.DISTANCE, _measures.NU1) for id_, _ in _acceptance.misses(result)
     )
     setup = drone.plan.setup
-    return _margin_advice(drone.filter, setup.parameters, setup.limits.clearance_m) * is_too_near
+    return margin_advice(drone.filter, setup.parameters, setup.limits.clearance_m) * is_too_near
 
 
 def _origin(error: BaseException) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from cbfgate.base.files import read_text
 from cbfgate.config.settings import Settings
 from cbfgate.filters import registry
-from cbfgate.rigs.matching import _RATE_GAINS
+from cbfgate.rigs._matching import RATE_GAINS
 from cbfgate.sensing.selectors import source_of
 from cbfgate.verdict.run import RunVerdict
 from cbfgate.world.vehicle import Rotor, load_vehicle
@@ -59,7 +59,7 @@ def _about_the_size(run: RunVerdict, settings: Settings) -> Iterator[str]:
         yield f"the run kept {flown.clearance_m:g} m, and this aircraft needs {needed_m:g} m"
     chosen = {*run.params, *registry.of_record(run.filter).tuning}
     # Written to the cleared file, they would multiply the gains that the aircraft was tuned to.
-    if fitted := [name for name in _RATE_GAINS if name in run.tuning and name not in chosen]:
+    if fitted := [name for name in RATE_GAINS if name in run.tuning and name not in chosen]:
         yield (
             f"cbfgate chose {', '.join(fitted)}, since PX4's default gains do not suit this "
             "aircraft. Fly it with its own rate gains, by --params"

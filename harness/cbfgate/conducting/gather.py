@@ -10,8 +10,7 @@ from cbfgate.config.settings import Settings, load_settings, validated
 from cbfgate.filters import registry
 from cbfgate.filters.base import Filter
 from cbfgate.firmware.build import Build, twin_of
-from cbfgate.flight.aircraft import _require_margin
-from cbfgate.world.vehicle import load_vehicle
+from cbfgate.flight._aircraft import require_margin, sized_settings
 
 
 def filter_in_settings(settings: Settings, tree: Path | None) -> str | None:
@@ -19,13 +18,6 @@ def filter_in_settings(settings: Settings, tree: Path | None) -> str | None:
     if not settings.filter and tree and (tree / "cbfgate.toml").is_file():
         settings = load_settings(tree / "cbfgate.toml")
     return settings.filter or None
-
-
-def _sized_settings(config: Path | None, strict: bool = False) -> Settings:
-    """As `load_settings`, with the clearance that the aircraft's size asks for."""
-    settings = load_settings(config)
-    limits = settings.limits.for_an_aircraft(load_vehicle(*settings.vehicle_arguments()).reach_m)
-    return settings.model_copy(update={"limits": limits.strict() if strict else limits})
 
 
 def chosen_filter(flag: str | None, settings: Settings) -> Filter | None:
@@ -63,7 +55,7 @@ def gather(
     if seed < 0:
         raise InputError("--seed cannot be negative")
 
-    settings, assignments = _sized_settings(config, strict), list(assignments)
+    settings, assignments = sized_settings(config, strict), list(assignments)
     if chosen := chosen_filter(filter_name, settings):
         settings = settings.model_copy(update={"filter": registry.spec_of(chosen)})
     name = chosen.name if chosen else Build.at(px4).filter if px4 else registry.AUTHORS.name
@@ -80,5 +72,5 @@ def gather(
     rest |= {"params": choice.values, "origins": choice.origins, "left_out": choice.left_out}
     rest["expectations"] = team_file(name, config)
     options = validated(Options, values | rest, "options")
-    _require_margin(options)
+    require_margin(options)
     return options

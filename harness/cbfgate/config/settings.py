@@ -19,6 +19,7 @@ from pydantic import (
 
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import read_text
+from cbfgate.config._room import AIR_M, TRACKING_M
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -31,8 +32,7 @@ NotPositive = Annotated[float, Field(le=0)]
 
 PAPER_EPSILON_M = 0.7
 _X500_CLEARANCE_M = 0.6
-_TRACKING_M = 0.1  # by which a filter's margin must exceed the clearance
-_AIR_M, _CLEARANCE_STEPS_PER_M = 0.2, 20  # beyond the aircraft's farthest point
+_CLEARANCE_STEPS_PER_M = 20
 _LOGGED_MIN_H = -1.0
 
 
@@ -85,7 +85,7 @@ class Limits(_Extended):
 
     def for_an_aircraft(self, reach_m: float) -> "Limits":
         """Whose farthest point is that far from its centre. A clearance that was set is kept."""
-        steps = math.ceil((reach_m + _AIR_M) * _CLEARANCE_STEPS_PER_M - 1e-6)
+        steps = math.ceil((reach_m + AIR_M) * _CLEARANCE_STEPS_PER_M - 1e-6)
         return self._sized_to(steps / _CLEARANCE_STEPS_PER_M)
 
     def _sized_to(self, sized_m: float) -> "Limits":
@@ -108,7 +108,7 @@ class Limits(_Extended):
 
     def strict(self) -> "Limits":
         """With every allowance removed."""
-        clearance_m = max(self.clearance_m, round(self.sized_clearance_m + _TRACKING_M, 6))
+        clearance_m = max(self.clearance_m, round(self.sized_clearance_m + TRACKING_M, 6))
         changes = {"clearance_m": clearance_m, "min_h": 0.0, "min_fov_h_m_s": 0.0}
         return self.model_copy(update=changes | {"spawn_grace_s": 0.0})
 

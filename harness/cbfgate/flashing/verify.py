@@ -21,10 +21,10 @@ from cbfgate.filters.base import EVERY_MODE, Filter
 from cbfgate.firmware import patch
 from cbfgate.firmware.source import describe_tree
 from cbfgate.flashing import _accepted, _unflown, flashed
+from cbfgate.flashing._start_up import overwriting_scripts
 from cbfgate.flashing.cleared import Cleared
 from cbfgate.flashing.flown import Flown, read_flown
 from cbfgate.flashing.repairs import repairs_of
-from cbfgate.flashing.start_up import _overwrites
 from cbfgate.link.aircraft import Aircraft, read_aircraft
 from cbfgate.report import card, margins
 from cbfgate.verdict.board import describe_board
@@ -79,7 +79,7 @@ def verify_run(
     source, flown = _as_flashed(tree, filter_), read_flown(run, run_dir, team)
     found = [*_about_the_flights(run, flown, tree, source), *equipment.differences(run, settings)]
     found += _accepted.unmet(flown.run, team)
-    overwrites = _overwrites(tree, flown.parameters)
+    overwrites = overwriting_scripts(tree, flown.parameters)
     found += [objection for path, objection in overwrites.items() if path not in accepted]
     if chosen and chosen.name != run.filter:
         found.append(f"the {run.filter} filter was flown, and not the {chosen.name} one")
@@ -144,7 +144,10 @@ def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[s
     run = RunVerdict.load(run_dir)
     flown = read_flown(run, run_dir, team := team_file(run.filter))
     found = _about_the_flights(run, flown, tree, _as_flashed(tree, registry.of_record(run.filter)))
-    found += [*_about_the_repairs(run, tree, ()), *_overwrites(tree, flown.parameters).values()]
+    found += [
+        *_about_the_repairs(run, tree, ()),
+        *overwriting_scripts(tree, flown.parameters).values(),
+    ]
     if flown.parameters:
         unflown = _unflown.parts(registry.of_record(run.filter), flown, params)
         found += [_unflown.refusal(*each) for each in unflown.items()]

@@ -11,11 +11,11 @@ from cbfgate.config.options import IN_GAZEBO, Options
 from cbfgate.config.settings import CameraSettings, FeedSettings, Settings, validated
 from cbfgate.filters import registry
 from cbfgate.filters.base import Filter
-from cbfgate.flight.aircraft import _limits_for, _vehicle
+from cbfgate.flight._aircraft import limits_for, vehicle_of
 from cbfgate.flight.start import require_room
 from cbfgate.record.data import Expectation
+from cbfgate.rigs._matching import require_thrust
 from cbfgate.rigs.base import Setup
-from cbfgate.rigs.matching import _require_thrust
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.sensing.selectors import load_selector
 from cbfgate.world.scene import is_shipped, load_world
@@ -72,8 +72,8 @@ def make_plan(
     is_idle = settings.feed.selector != "percentile" and "selector" not in (feed or {})
     if is_idle and settings.feed.percentile != FeedSettings().percentile:
         raise InputError('feed.percentile has no effect without selector = "percentile"')
-    airframe = _vehicle(settings)
-    limits = _limits_for(options.settings.limits, airframe, is_the_runs=not vehicle)
+    airframe = vehicle_of(settings)
+    limits = limits_for(options.settings.limits, airframe, is_the_runs=not vehicle)
     settings = settings.model_copy(update={"limits": limits})
     mask = airframe.sensor.visibility_mask
     scene = load_world(world, **settings.world.model_dump(), visibility_mask=mask)
@@ -88,7 +88,7 @@ def make_plan(
         [options.seed, zlib.crc32(name.encode(errors="replace"))],
         folder,
     )
-    _require_thrust(setup, params or {})
+    require_thrust(setup, params or {})
     require_room(setup)
     load_selector(settings.feed.selector)
     return Plan(name, repeat, expects, setup, stress)

@@ -10,7 +10,7 @@ import numpy as np
 from cbfgate.base.arrays import Table
 from cbfgate.config._expectations import Entry
 from cbfgate.filters import registry
-from cbfgate.flight import tables
+from cbfgate.flight import _tables as tables
 from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.session import Session
@@ -53,7 +53,7 @@ class Recorder:
             os.close(file)
             for name, rows in self._rows().items():
                 if len(rows) > _MOST_LOOSE_ROWS:  # as tuples they take seven times the memory
-                    self._packed[name].append(tables._from_rows(name, rows[:-_LATEST_ROWS]))
+                    self._packed[name].append(tables.from_rows(name, rows[:-_LATEST_ROWS]))
                     del rows[:-_LATEST_ROWS]
         return is_due
 
@@ -75,7 +75,7 @@ class Recorder:
         return dict(zip(record.TABLES, (*rows, session.picture_rows), strict=True))
 
     def _table(self, name: str) -> Table:
-        return np.concatenate([*self._packed[name], tables._from_rows(name, self._rows()[name])])
+        return np.concatenate([*self._packed[name], tables.from_rows(name, self._rows()[name])])
 
     def record(self) -> Record:
         session = self.session
@@ -102,8 +102,8 @@ class Recorder:
         }
         made = {name: self._table(name) for name in record.TABLES}
         made["debug"] = session.with_own_durations(made["debug"])
-        made["commands"] = tables._commands(*session.monitor.targets())
-        made = tables._coarser(made) if session.setup.is_long else made
+        made["commands"] = tables.command_table(*session.monitor.targets())
+        made = tables.coarser(made) if session.setup.is_long else made
         return Record(header.model_copy(update=timing | course), list(session.obstacles), **made)
 
 

@@ -28,12 +28,13 @@ from cbfgate.flight.ground_station import SETPOINTS, STOCK_STREAMS, GroundStatio
 from cbfgate.flight.joystick import RestingJoystick
 from cbfgate.flight.retiming import Retiming
 from cbfgate.link import messages
+from cbfgate.link._requests import is_answer
 from cbfgate.link.messages import Chunk, Codec, Frame
 from cbfgate.link.monitor import Mode, Monitor
-from cbfgate.link.requests import is_answer
 from cbfgate.link.sockets import Endpoint
 from cbfgate.record.data import Event, EventKind, Obstacle
-from cbfgate.rigs.base import _STEP_S, Picture, Rig, Setup, _Advance, _one_step
+from cbfgate.rigs._step import STEP_S
+from cbfgate.rigs.base import Picture, Rig, Setup, _Advance, _one_step
 from cbfgate.sensing.feed import Feed
 from cbfgate.world.solids import Solid
 
@@ -209,7 +210,7 @@ class Session:
 
     def _jump_gps(self, jump_ned_m: Floats) -> None:
         """By a drift that is all over before the next step."""
-        self._rig.disturb(np.zeros(3), jump_ned_m / _STEP_S)
+        self._rig.disturb(np.zeros(3), jump_ned_m / STEP_S)
         self._rig.disturb(np.zeros(3), np.zeros(3))
 
     def _play_reset(self, vision: VisionSource) -> None:
@@ -231,7 +232,7 @@ class Session:
 
     def tick(self) -> None:
         """One step of simulated time."""
-        self.run_for(_STEP_S)
+        self.run_for(STEP_S)
 
     def run_for(self, seconds: float) -> None:
         """Stops early at a crash. Telemetry is read at the end, and whenever a chunk is sent."""
@@ -249,7 +250,7 @@ class Session:
                 rig.disturb(*self.disturbances.total(self.time_s, change[4:7] / change[0]))
             is_eventful = self._moving or self.disturbances.active
             quiet_s = 0.0 if is_eventful else min(end_s, feed.idle_until_s) - self.time_s
-            steps = math.ceil(quiet_s / _STEP_S - 1e-6)
+            steps = math.ceil(quiet_s / STEP_S - 1e-6)
             self.time_s, self.state, picture, touching = self._advance(steps, rows)
             if picture and is_filming:
                 self._take_picture(picture)

@@ -6,7 +6,8 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError
-from cbfgate.config.settings import _TRACKING_M, PAPER_EPSILON_M
+from cbfgate.config._room import TRACKING_M
+from cbfgate.config.settings import PAPER_EPSILON_M
 from cbfgate.filters import registry
 from cbfgate.rigs.base import Setup
 from cbfgate.world.frames import Pose, from_euler
@@ -63,7 +64,7 @@ def _can_stop(setup: Setup, distances_m: Floats, heights_m: Floats) -> bool:
 
 def _require_a_free_view(setup: Setup, body: Pose) -> None:
     tuned_m = setup.parameters.get(registry.of(setup.options).margin_parameter, PAPER_EPSILON_M)
-    margin_m = max(setup.limits.sized_clearance_m + _TRACKING_M, min(tuned_m, PAPER_EPSILON_M))
+    margin_m = max(setup.limits.sized_clearance_m + TRACKING_M, min(tuned_m, PAPER_EPSILON_M))
     world, needed_m = setup.world, margin_m + _SOFT_MINIMUM_M
     ground = {solid.link for solid in world.ground}
     for sensor in setup.vehicle.sensor.all:

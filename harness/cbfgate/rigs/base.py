@@ -11,12 +11,11 @@ from cbfgate.base.arrays import Floats
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Limits, Settings
 from cbfgate.link.messages import Frame
+from cbfgate.rigs._step import STEP_US as STEP_US
 from cbfgate.world.scene import World
 from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Vehicle
 
-STEP_US = 4000
-_STEP_S = STEP_US / 1e6
 WITHOUT_GAZEBO = {"gazebo": "px4", "model-gazebo": "model"}  # the same autopilot
 CONSOLE_LOG, ULOG = "autopilot.log", "flight.ulg"
 

@@ -8,8 +8,8 @@ from cbfgate.config.options import REHEARSALS, Options
 from cbfgate.filters import registry
 from cbfgate.firmware.build import Build
 from cbfgate.rigs import pairs
+from cbfgate.rigs._matching import rate_gains
 from cbfgate.rigs.base import RigFactory
-from cbfgate.rigs.matching import _rate_gains
 from cbfgate.rigs.model import defaults
 from cbfgate.rigs.px4 import hil
 from cbfgate.world.vehicle import Vehicle
@@ -54,7 +54,7 @@ def flight_parameters(
         **{name: value for name, value in options.params.items() if name not in absent},
     }
     wanted = parameters.typed({**wanted, **scenario}, known, owner, options.origins)
-    wanted |= _rate_gains(vehicle, wanted) if vehicle else {}
+    wanted |= rate_gains(vehicle, wanted) if vehicle else {}
     hil.refuse_contradictions(wanted)
     return _as_px4_holds_them(wanted, {**options.params, **scenario}, scenario, known)
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from cbfgate import _native
 from cbfgate.base.arrays import Floats
-from cbfgate.rigs.base import _STEP_S, STEP_US, Picture, Setup, Step
+from cbfgate.rigs._step import STEP_S
+from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.world.frames import Pose, from_quaternion
 from cbfgate.world.rays import cast
 from cbfgate.world.solids import Solid
@@ -85,7 +86,7 @@ class Simulation:
         """A picture costs nothing until it is looked at, so there always are some."""
 
     def step(self, outputs: Sequence[float]) -> Step:
-        return self._arrive(self.body.fly(outputs, _STEP_S), 1)
+        return self._arrive(self.body.fly(outputs, STEP_S), 1)
 
     def _leeway(self, most: int) -> tuple[int, Sequence[float], float]:
         """How many steps the body may take before `_arrive`, and the ball that it must stay in."""

@@ -20,11 +20,11 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.errors import RigError
 from cbfgate.flight.session import Session
+from cbfgate.link._requests import is_repeat, is_request
 from cbfgate.link.messages import Frame
-from cbfgate.link.requests import is_repeat, is_request
 from cbfgate.link.sockets import LOOPBACK
+from cbfgate.scenario._script import ScriptLink
 from cbfgate.scenario.pilots import Setpoint, Sticks
-from cbfgate.scenario.script import _ScriptLink
 from cbfgate.scenario.stream import CommandStream
 
 T = TypeVar("T")
@@ -52,7 +52,7 @@ class Client:
         self._last_command: Setpoint | Sticks | None = None
         self._stream = CommandStream(session.system_id)
         self._is_connected = False
-        self.script: _ScriptLink | None = None
+        self.script: ScriptLink | None = None
         self.holding_the_clock: Callable[[], AbstractContextManager[None]] = nullcontext
 
     async def connect(self, cleanup: ExitStack) -> None:
@@ -123,7 +123,7 @@ class Client:
         session = self._session
         self._forget_setpoint()
         session.bring_mavsdk_up_to_date()
-        self.script = _ScriptLink(session, self.system)
+        self.script = ScriptLink(session, self.system)
         session.relay_everything, session.to_script = True, self.script.deliver
         _set_timeout(self._sdk, _SCRIPT_TIMEOUT_S)
 
@@ -132,7 +132,7 @@ class Client:
         self.offboard._plugin.destroy()
         self.offboard._plugin = offboard.OffboardAsync(self.system)._plugin
 
-    async def _request_in_company(self, call: Awaitable[T], script: _ScriptLink) -> T:
+    async def _request_in_company(self, call: Awaitable[T], script: ScriptLink) -> T:
         """The scenario's clock moves the world while the call waits for the autopilot."""
         script.listen()
         script.ignores_setpoints = True

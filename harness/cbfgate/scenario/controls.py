@@ -19,8 +19,8 @@ from cbfgate.flight.recorder import Recorder
 from cbfgate.flight.session import Session
 from cbfgate.link.monitor import Mode, Task
 from cbfgate.rigs.registry import rig_factory
+from cbfgate.scenario._clock import Clock
 from cbfgate.scenario.client import REFUSALS, Client
-from cbfgate.scenario.clock import _Clock
 from cbfgate.scenario.pilots import AltitudeSticks, Pilot, Setpoint, Situation, Sticks
 from cbfgate.world.frames import heading_rad
 
@@ -44,7 +44,7 @@ class Controls:
         self._local_from_world_m = np.zeros(3)
         self.flown_until_s = 0.0  # by a pilot, as opposed to left alone
         self._busy = False
-        self._clock: _Clock | None = None
+        self._clock: Clock | None = None
         self.has_stock_streams = True  # they cost time, and only a MAVSDK script reads them
 
     @property
@@ -86,7 +86,7 @@ class Controls:
 
     async def _run(self, scenario: Callable[[], Awaitable[object]], stall_s: float) -> None:
         assert self._client
-        self._clock = _Clock(self._session, stall_s, self.recorder.show_progress)
+        self._clock = Clock(self._session, stall_s, self.recorder.show_progress)
         self._client.holding_the_clock = self._clock.held
         await self._clock.run(scenario)
 

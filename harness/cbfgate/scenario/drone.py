@@ -17,12 +17,12 @@ from cbfgate.flight.session import MAX_FLIGHT_S
 from cbfgate.flight.start import require_room
 from cbfgate.link.monitor import Task
 from cbfgate.rigs.registry import flight_parameters
-from cbfgate.scenario import mission
+from cbfgate.scenario import _mission as mission
 from cbfgate.scenario._errors import NotObeyed
+from cbfgate.scenario._mission_watch import MissionWatch
 from cbfgate.scenario.client import REFUSALS
 from cbfgate.scenario.controls import Controls
 from cbfgate.scenario.leg import Flight
-from cbfgate.scenario.mission_watch import _MissionWatch
 from cbfgate.scenario.pilots import Pilot, Setpoint, Situation, TakeOff
 from cbfgate.sensing.faults import Fault
 from cbfgate.sensing.feed import Feed
@@ -136,13 +136,13 @@ class Drone(Controls):
         """Waypoints (north, east, height), or a QGroundControl .plan, which may also take off and
         land. Ends with the mission, or when `until` holds. Any other end is no pass."""
         if isinstance(route, str | Path):
-            plan = mission._read_plan(self.beside / route)
+            plan = mission.read_plan(self.beside / route)
         else:
-            plan = mission._Route(mission.from_waypoints([list(point) for point in route]))
+            plan = mission.Route(mission.from_waypoints([list(point) for point in route]))
         await self.connect()
         session, monitor = self._session, self._session.monitor
         longest_s = MAX_FLIGHT_S - _LANDING_S - self.time_s if seconds is None else seconds
-        if _MissionWatch(plan.items, monitor, False).is_endless and not until:
+        if MissionWatch(plan.items, monitor, False).is_endless and not until:
             raise InputError("a DO_JUMP of this mission never ends, so say when with until=")
         start_s = self._begin("fly_mission", longest_s, True, False)
         if session.crashed:
@@ -152,7 +152,7 @@ class Drone(Controls):
         if not monitor.armed:  # first, since MAVSDK leaves Mission mode to arm
             await self._ask_for(Task.HOLD, lambda client: client.action.arm())
             self._wait(lambda: monitor.armed, 3, "arming")
-        watch = _MissionWatch(plan.items, monitor, gives_up=seconds is None and not until)
+        watch = MissionWatch(plan.items, monitor, gives_up=seconds is None and not until)
         try:
             await self._ask_for(Task.MISSION, lambda client: client.missions.start_mission())
         except RigError as error:
@@ -170,7 +170,7 @@ class Drone(Controls):
             session.log_afterwards(watch.describe())
         return flight
 
-    async def _upload(self, plan: mission._Route) -> None:
+    async def _upload(self, plan: mission.Route) -> None:
         """The fence first, since PX4 checks the mission against it."""
         with self._at_the_controls() as client:
             for what, items, upload in (

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from cbfgate.config.settings import _TRACKING_M, PAPER_EPSILON_M
+from cbfgate.config._room import TRACKING_M
+from cbfgate.config.settings import PAPER_EPSILON_M
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.encounter import WALL, Encounter, clear_the_way
 from cbfgate.scenario.pilots import Setpoint, Situation, velocity
@@ -114,7 +115,7 @@ def _least_room_m(drone: Drone) -> float:
     """A small aircraft that keeps the paper's margin is taken no deeper into it than the x500."""
     setup = drone.plan.setup
     margin_m = setup.parameters.get(drone.filter.margin_parameter, PAPER_EPSILON_M)
-    spared_m = min(margin_m, PAPER_EPSILON_M) - _TRACKING_M - setup.limits.sized_clearance_m
+    spared_m = min(margin_m, PAPER_EPSILON_M) - TRACKING_M - setup.limits.sized_clearance_m
     return max(setup.limits.clearance_m + max(0.0, round(spared_m, 6)), setup.vehicle.reach_m)
 
 

@@ -8,7 +8,7 @@ from cbfgate.config.settings import Section
 from cbfgate.search.case import HEIGHT_M, Case
 from cbfgate.search.outcome import Outcome
 from cbfgate.search.shrink import OPTIONAL
-from cbfgate.world.sdf_writer import world_sdf
+from cbfgate.world._sdf_writer import world_sdf
 
 
 class Finding(Section):

@@ -21,7 +21,7 @@ from cbfgate.scenario.drone import Drone
 from cbfgate.search.case import Case
 from cbfgate.search.quick import fly_quickly
 from cbfgate.verdict.explain import explain
-from cbfgate.world.sdf_writer import world_sdf
+from cbfgate.world._sdf_writer import world_sdf
 
 _AHEAD_DEG, _BEHIND_DEG, _STEEP_DEG = 35.0, 100.0, 45.0
 

@@ -12,14 +12,14 @@ import numpy as np
 from cbfgate.base import assets
 from cbfgate.base.arrays import Floats, norms
 from cbfgate.base.errors import InputError
-from cbfgate.world.airworthiness import _flaws
+from cbfgate.world._airworthiness import flaws_of
+from cbfgate.world._hull import surface_points, swept_points
+from cbfgate.world._multirotor import multirotor_sdf
+from cbfgate.world._rotors import GRAVITY_M_S2 as GRAVITY_M_S2
+from cbfgate.world._rotors import IDLE_RAD_S as IDLE_RAD_S
+from cbfgate.world._rotors import Rotor as Rotor
+from cbfgate.world._rotors import motor_plugins, read_rotor
 from cbfgate.world.frames import FRD_FROM_FLU, Pose
-from cbfgate.world.hull import _surface_points, _swept
-from cbfgate.world.multirotor import _multirotor_sdf
-from cbfgate.world.rotors import GRAVITY_M_S2 as GRAVITY_M_S2
-from cbfgate.world.rotors import IDLE_RAD_S as IDLE_RAD_S
-from cbfgate.world.rotors import Rotor as Rotor
-from cbfgate.world.rotors import _motor_plugins, _read_rotor
 from cbfgate.world.sdf_motion import refuse_moving_plugins
 from cbfgate.world.sdf_shapes import ShapeReader
 from cbfgate.world.sdf_tree import Reader, Scope
@@ -84,11 +84,11 @@ def load_vehicle(
     `aircraft`, the settings of that name, stands in for the model. `camera` names a shipped
     sensor, which stands in for the model's.
     """
-    sdf = _multirotor_sdf(**aircraft) if aircraft else ""
+    sdf = multirotor_sdf(**aircraft) if aircraft else ""
     reader = Reader(assets.MODELS / "aircraft" if sdf else _file_of(name_or_path), sdf)
     model = reader.read("model")
     refuse_moving_plugins(model, ignore_plugins, is_vehicle=True)
-    motors = _motor_plugins(model)
+    motors = motor_plugins(model)
     base_link = _body_link(model, motors)
     base = model.frame_pose(base_link, model.element)
     if not np.allclose(base.rotation, np.eye(3)):
@@ -102,8 +102,8 @@ def load_vehicle(
         mass_kg, inertia = mass_kg + link_kg, inertia + link_inertia
     if not (np.diag(inertia) > 0).all():
         raise refuse(model.element, "a vehicle needs an <inertia> above 0 about each axis")
-    rotors = tuple(_read_rotor(motor, model, body) for motor in motors)
-    if flaw := next(_flaws(rotors, mass_kg * GRAVITY_M_S2, bool(sdf)), ""):
+    rotors = tuple(read_rotor(motor, model, body) for motor in motors)
+    if flaw := next(flaws_of(rotors, mass_kg * GRAVITY_M_S2, bool(sdf)), ""):
         raise InputError(f"[aircraft]: {flaw}") if sdf else refuse(model.element, flaw)
 
     by_link = {text_of(m, "linkName"): rotor for m, rotor in zip(motors, rotors, strict=True)}
@@ -164,9 +164,11 @@ def _hull(
             if 2 * solid.half_size_m.max() > _WIDEST_M:
                 size = f"{2 * solid.half_size_m.max():.0f} m across"
                 raise refuse(link, f"{solid.name} is {size}; sizes are in metres, after <scale>")
-            points = body.to_parent(_surface_points(solid))
+            points = body.to_parent(surface_points(solid))
             frame += [] if rotor else [points]
-            hull.append(_swept(points, rotor.position_frd_m, rotor.axis_frd) if rotor else points)
+            hull.append(
+                swept_points(points, rotor.position_frd_m, rotor.axis_frd) if rotor else points
+            )
     if len(frame) == 1:
         raise refuse(model.element, "a vehicle needs collisions")
     return np.vstack(frame), np.vstack(hull)

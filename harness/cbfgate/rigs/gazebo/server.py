@@ -31,7 +31,7 @@ from cbfgate.rigs.gazebo.world_file import (
     add_bridge_systems,
     write_world,
 )
-from cbfgate.world import sdf_writer
+from cbfgate.world import _sdf_writer as sdf_writer
 from cbfgate.world.frames import from_quaternion, to_quaternion
 from cbfgate.world.sdf_xml import model_folders
 from cbfgate.world.sensor import Lidar

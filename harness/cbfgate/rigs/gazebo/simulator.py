@@ -10,7 +10,8 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError, RigError
-from cbfgate.rigs.base import _STEP_S, STEP_US, Picture, Setup, Step
+from cbfgate.rigs._step import STEP_S
+from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
 from cbfgate.rigs.gazebo import install
 from cbfgate.rigs.gazebo.server import WAIT_S, Reading, Server
 from cbfgate.rigs.gazebo.stepper import Stepper
@@ -51,7 +52,7 @@ class GazeboSimulator:
         if self._frame_due_s == math.inf:
             self._server.watch(True)
             self._filmed_from_s = self._gazebo_time_s
-            self._expect_frame_after(self._gazebo_time_s + _STEP_S)
+            self._expect_frame_after(self._gazebo_time_s + STEP_S)
 
     def step(self, outputs: Sequence[float]) -> Step:
         is_due = self._gazebo_time_s > self._frame_due_s
@@ -81,7 +82,7 @@ class GazeboSimulator:
 
         pose, (east, north, up), rate = reading.pose, reading.velocity_m_s, reading.rate_rad_s
         state = (pose[1], pose[0], -pose[2], north, east, -up, *ned_attitude(pose[3:]))
-        self.body.follow(state, (rate[1], rate[0], -rate[2]), _STEP_S)
+        self.body.follow(state, (rate[1], rate[0], -rate[2]), STEP_S)
         touched = [self._name_of(name) for name in reading.touched]
         self.body.on_floor = self._floor.name in touched
 

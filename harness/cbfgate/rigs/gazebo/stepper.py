@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cbfgate.rigs.gazebo.server import WAIT_S, Reading, Server
 from cbfgate.rigs.gazebo.world_file import VEHICLE_ENTITY, remove_sensors_system
-from cbfgate.world import sdf_writer
+from cbfgate.world import _sdf_writer as sdf_writer
 from cbfgate.world.solids import Solid
 
 _STEP, _CREATE, _REMOVE, _MOVE, _WATCH, _STOP_WATCHING = range(6)

@@ -13,9 +13,9 @@ from lxml import etree
 
 from cbfgate.base.arrays import Floats, Table
 from cbfgate.world import sdf_xml
+from cbfgate.world._sdf_writer import add, add_joint
 from cbfgate.world.frames import FRD_FROM_FLU, Pose, to_euler
 from cbfgate.world.sdf_motion import flies_the_vehicle
-from cbfgate.world.sdf_writer import _add_joint, add
 from cbfgate.world.sdf_xml import Element
 from cbfgate.world.sensor import Lidar, Sensor
 from cbfgate.world.vehicle import Vehicle
@@ -81,7 +81,7 @@ def _add_base_link(model: Element, body: Element, vehicle: Vehicle) -> None:
     inertial = add(link, "inertial", pose=centre, mass=_TWIN_SHARE * vehicle.mass_kg)
     moment = _TWIN_SHARE * float(vehicle.inertia_kg_m2.min())
     add(inertial, "inertia", ixx=moment, iyy=moment, izz=moment)
-    _add_joint(model, "cbfgate_base_joint", "fixed", vehicle.base_link, "base_link")
+    add_joint(model, "cbfgate_base_joint", "fixed", vehicle.base_link, "base_link")
 
 
 def _add_sensor(link: Element, sensor: Sensor, rate_hz: float, centre_flu_m: Floats) -> None:

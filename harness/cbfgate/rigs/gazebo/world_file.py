@@ -11,10 +11,10 @@ from lxml import etree
 from cbfgate.rigs.base import STEP_US
 from cbfgate.rigs.gazebo.vehicle_file import write_vehicle
 from cbfgate.world import sdf_xml
+from cbfgate.world._sdf_writer import add, add_shape, pose_text
 from cbfgate.world.frames import FRD_FROM_FLU, NED_FROM_ENU, Pose
 from cbfgate.world.mesh import Mesh
 from cbfgate.world.scene import World
-from cbfgate.world.sdf_writer import add, add_shape, pose_text
 from cbfgate.world.sdf_xml import Element
 from cbfgate.world.vehicle import Vehicle
 

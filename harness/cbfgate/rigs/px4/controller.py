@@ -14,7 +14,8 @@ from cbfgate.firmware.build import Build
 from cbfgate.link.messages import Frame
 from cbfgate.link.sockets import LOOPBACK
 from cbfgate.rigs.base import STEP_US, Setup, Step
-from cbfgate.rigs.px4 import boot, hil
+from cbfgate.rigs.px4 import _boot as boot
+from cbfgate.rigs.px4 import hil
 from cbfgate.rigs.px4.process import Px4Process, why_unscheduled
 
 BOOT_WAIT_S = 90.0  # it takes a second, but over 30 on a badly overloaded machine

@@ -23,7 +23,8 @@ from cbfgate.firmware.build import TWIN_KEY, Build, described
 from cbfgate.link.sockets import Endpoint
 from cbfgate.rigs.base import CONSOLE_LOG, ULOG, Setup
 from cbfgate.rigs.claims import claim
-from cbfgate.rigs.px4 import boot, memory_errors
+from cbfgate.rigs.px4 import _boot as boot
+from cbfgate.rigs.px4 import memory_errors
 from cbfgate.rigs.px4.link import Px4Link
 
 # People count their instances from 0.
@@ -69,7 +70,7 @@ class Px4Process:
         cleanup.callback(marks.keep, work, setup.folder)
         cleanup.callback(_drop_repeats, self.log)
         self._work, self._booted_file = work, work / boot.BOOTED_FILE
-        shutil.copytree(build.folder / "etc", work / "etc", copy_function=boot._copy_or_link)
+        shutil.copytree(build.folder / "etc", work / "etc", copy_function=boot.copy_or_link)
         (work / "bin").mkdir()
         for program in build.binary.parent.iterdir():
             stand_in = shutil.which("true") if program.name in boot.NEVER_STARTED else None
@@ -91,7 +92,7 @@ class Px4Process:
         message, topic = (filter_.debug.name, filter_.debug.topic) if filter_.debug else ("", "")
         boot.write_scripts(work / "etc", parameters, start_simulator, endpoint, message)
         if setup.uptime_s and build.release.integrates_since_power_on:
-            boot._restart_the_estimator(work / "etc")
+            boot.restart_the_estimator(work / "etc")
         if not setup.logs_in_full:
             flown = filter_, *registry.beside(filter_, setup.parameters)
             topics = [name for each in flown for name in each.log_topics]

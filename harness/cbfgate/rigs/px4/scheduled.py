@@ -25,7 +25,8 @@ from cbfgate.link.messages import Frame, as_frames
 from cbfgate.link.sockets import LOOPBACK
 from cbfgate.rigs.base import STEP_US, ULOG, Setup, Step
 from cbfgate.rigs.claims import keep_to_one_core
-from cbfgate.rigs.px4 import boot, hil
+from cbfgate.rigs.px4 import _boot as boot
+from cbfgate.rigs.px4 import hil
 from cbfgate.rigs.px4.controller import BOOT_WAIT_S, FIRST_READING_US, Px4Side
 from cbfgate.rigs.px4.process import Px4Process
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cbfgate.link.sockets import Endpoint
 from cbfgate.rigs.px4 import hil
-from cbfgate.rigs.px4.airframe import _parameters_of
+from cbfgate.rigs.px4._airframe import parameters_of
 from cbfgate.world.vehicle import Vehicle
 
 BOOTED_FILE = "booted"
@@ -69,7 +69,7 @@ _BRIEF_LOG_MS = {
 
 
 def vehicle_parameters(vehicle: Vehicle) -> dict[str, float]:
-    return _UNATTENDED | _parameters_of(vehicle)
+    return _UNATTENDED | parameters_of(vehicle)
 
 
 def motor_functions(vehicle: Vehicle, prefix: str) -> dict[str, float]:
@@ -77,7 +77,7 @@ def motor_functions(vehicle: Vehicle, prefix: str) -> dict[str, float]:
     return {f"{prefix}_FUNC{i + 1}": first_motor + i for i in range(len(vehicle.rotors))}
 
 
-def _copy_or_link(source: str, target: str) -> None:
+def copy_or_link(source: str, target: str) -> None:
     """Most of etc/ is other airframes, which are never run, and so never rewritten."""
     path = Path(source)
     if path.parent.name == "airframes" and not path.name.startswith(AIRFRAME):
@@ -122,7 +122,7 @@ def _is_of_the_rig(name: str) -> bool:
     return name.startswith(("CA_", "PWM_")) or name in hil.PARAMETERS
 
 
-def _restart_the_estimator(etc: Path) -> None:
+def restart_the_estimator(etc: Path) -> None:
     """For a clock that starts late, as no board's does. Given one IMU sample that is an hour
     long, the estimator waits for minutes of samples before its next step."""
     with (etc / "init.d-posix" / "px4-rc.mavlink").open("a") as script:

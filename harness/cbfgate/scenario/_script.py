@@ -16,7 +16,7 @@ from pymavlink.dialects.v20 import common as mavlink
 from cbfgate.base.errors import RigError
 from cbfgate.flight.ground_station import MAVSDK_SYSTEM_ID, SETPOINTS
 from cbfgate.flight.session import Session
-from cbfgate.link import requests
+from cbfgate.link import _requests as requests
 from cbfgate.link.messages import Codec, Frame
 
 _WAIT_S, _KEEP_ALIVE_S = 30.0, 1.0
@@ -43,7 +43,7 @@ class _WatchedSystem(System):  # type: ignore[misc]
         self._inner, self.has_news = inner, False
 
 
-class _ScriptLink:
+class ScriptLink:
     def __init__(self, session: Session, system: Any) -> None:
         self._session, self.system = session, _WatchedSystem(system._system)
         self._codec = Codec(session.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1)
@@ -67,7 +67,7 @@ class _ScriptLink:
         """Returns once MAVSDK has read them and told its subscribers."""
         now_s, before = self._session.time_s, self.owed
         frames, self._acknowledgements = frames + self._acknowledgements, []
-        for frame in filter(requests._may_answer, frames):
+        for frame in filter(requests.may_answer, frames):
             self._note_refusal(frame)
             self._owed = [(r, t) for r, t in self._owed if not requests.is_answer(frame, r)]
         self._owed = [(request, due_s) for request, due_s in self._owed if now_s < due_s]
@@ -102,8 +102,8 @@ class _ScriptLink:
 
     def refuse_what_is_owed(self) -> None:
         """Once the flight is over."""
-        owed = (request for request, _ in self._owed if request.message_id in requests._COMMANDS)
-        commands = map(requests._command_of, owed)
+        owed = (request for request, _ in self._owed if request.message_id in requests.COMMANDS)
+        commands = map(requests.command_of, owed)
         self._session.relay.send([self._answer(c, mavlink.MAV_RESULT_FAILED) for c in commands])
 
     def _answer(self, command: int, result: int) -> Frame:
@@ -128,7 +128,7 @@ class _ScriptLink:
             return False
         if any(requests.is_repeat(frame, request) for request, _ in self._owed):
             return False
-        if requests._wants_an_answer(frame):
+        if requests.wants_an_answer(frame):
             self._owed.append((frame, self._session.time_s + _ANSWER_S))
         return not self._thins(frame)
 
@@ -153,7 +153,7 @@ class _ScriptLink:
 
     def _note_refusal(self, answer: Frame) -> None:
         for request, _ in self._owed:
-            if (command := requests._unsupported(answer, request)) is not None:
+            if (command := requests.unsupported(answer, request)) is not None:
                 known = mavlink.enums["MAV_CMD"].get(command)
                 name = known.name if known else f"command {command}"
                 self._session.log_afterwards(f"this rig does not carry out {name}")

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from cbfgate.base.errors import InputError
+from cbfgate.config._room import TRACKING_M
 from cbfgate.config.options import Options
-from cbfgate.config.settings import _TRACKING_M, CameraSettings, Limits, Settings
+from cbfgate.config.settings import CameraSettings, Limits, Settings, load_settings
 from cbfgate.filters import registry
 from cbfgate.filters.base import Filter
 from cbfgate.world.frames import Pose
@@ -19,7 +21,7 @@ from cbfgate.world.vehicle import Vehicle, load_vehicle
 _KEPT_SHARE = {"CP_DIST": 0.8}
 
 
-def _vehicle(settings: Settings) -> Vehicle:
+def vehicle_of(settings: Settings) -> Vehicle:
     vehicle = load_vehicle(*settings.vehicle_arguments())
     return replace(vehicle, sensor=_overridden(vehicle.sensor, settings.camera))
 
@@ -45,16 +47,16 @@ def _overridden(sensor: Sensor, camera: CameraSettings) -> Sensor:
     return sensor
 
 
-def _limits_for(limits: Limits, vehicle: Vehicle, is_the_runs: bool) -> Limits:
+def limits_for(limits: Limits, vehicle: Vehicle, is_the_runs: bool) -> Limits:
     """A scenario's own vehicle may need more room than the run's, and is never allowed less."""
     sized = limits.for_an_aircraft(vehicle.reach_m)
     return sized if is_the_runs else limits._with_room_for(sized)
 
 
-def _margin_advice(filter_: Filter, parameters: Mapping[str, float], clearance_m: float) -> str:
+def margin_advice(filter_: Filter, parameters: Mapping[str, float], clearance_m: float) -> str:
     """Empty unless the filter is tuned to a margin too small for that clearance."""
     name = filter_.margin_parameter
-    needed_m = math.ceil(100 * (clearance_m + _TRACKING_M) / _KEPT_SHARE.get(name, 1) - 1e-6) / 100
+    needed_m = math.ceil(100 * (clearance_m + TRACKING_M) / _KEPT_SHARE.get(name, 1) - 1e-6) / 100
     if not filter_.is_on(parameters) or parameters.get(name, math.inf) >= needed_m - 1e-6:
         return ""
     return (
@@ -63,16 +65,23 @@ def _margin_advice(filter_: Filter, parameters: Mapping[str, float], clearance_m
     )
 
 
-def _require_margin(options: Options) -> None:
+def require_margin(options: Options) -> None:
     """A margin that suits the x500 would let a larger aircraft through a short run unnoticed."""
     filter_, limits = registry.of(options), options.settings.limits
     clearance_m, name = min(limits.clearance_m, limits.sized_clearance_m), filter_.margin_parameter
     given = {**filter_.tuning, **options.params}
     is_inside = given.get(name, math.inf) * _KEPT_SHARE.get(name, 1) < clearance_m
-    advice = _margin_advice(filter_, given, clearance_m)
+    advice = margin_advice(filter_, given, clearance_m)
     if advice and is_inside and clearance_m > Limits().clearance_m:
         origin = f"{options.origins[name]}: " if name in options.origins else ""
-        reach_m = _vehicle(options.settings).reach_m
+        reach_m = vehicle_of(options.settings).reach_m
         raise InputError(
             f"{origin}the aircraft reaches {reach_m:.2f} m from its centre, so {advice}"
         )
+
+
+def sized_settings(config: Path | None, strict: bool = False) -> Settings:
+    """As `load_settings`, with the clearance that the aircraft's size asks for."""
+    settings = load_settings(config)
+    limits = settings.limits.for_an_aircraft(load_vehicle(*settings.vehicle_arguments()).reach_m)
+    return settings.model_copy(update={"limits": limits.strict() if strict else limits})

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cbfgate.base.arrays import Floats
-from cbfgate.world.rotors import GRAVITY_M_S2, Rotor
+from cbfgate.world._rotors import GRAVITY_M_S2, Rotor
 
 _LEAST_LIFT = 1.2  # as a multiple of the weight; with less, nothing is left to climb or brake with
 _MOST_LIFT = 15.0  # with more, PX4's least thrust would lift it
@@ -16,7 +16,7 @@ _LEAST_LEVER = 0.01  # of a torque, as a share of the arm
 _LEAST_SHARE, _MOST_SHARE = 0.25, 0.9  # of the mean thrust, and of a rotor's full thrust
 
 
-def _flaws(rotors: Sequence[Rotor], weight_n: float, is_described: bool) -> Iterator[str]:
+def flaws_of(rotors: Sequence[Rotor], weight_n: float, is_described: bool) -> Iterator[str]:
     """Only the first counts: each takes those before it to be absent."""
     axes = np.array([rotor.axis_frd for rotor in rotors])
     cants_deg = np.degrees(np.arccos(np.clip(-axes[:, 2], -1, 1)))

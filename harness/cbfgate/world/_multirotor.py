@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from lxml import etree
 
-from cbfgate.world.rotors import GRAVITY_M_S2
-from cbfgate.world.sdf_writer import _add_joint, add
+from cbfgate.world._rotors import GRAVITY_M_S2
+from cbfgate.world._sdf_writer import add, add_joint
 from cbfgate.world.sdf_xml import Element
 
 _TIP_M_S = 140.0  # at full throttle
@@ -22,7 +22,7 @@ _ROTOR_MASS_SHARE = 1e-4
 _DRAWN_RAD_S = 100.0  # Gazebo turns a rotor's link slower than the rotor, or it would alias
 
 
-def _multirotor_sdf(
+def multirotor_sdf(
     *,
     mass_kg: float,
     rotors: int,
@@ -60,7 +60,7 @@ def _multirotor_sdf(
         disc = rotor_kg * propeller_m**2 / 16
         link = _add_link(model, name, place_m, rotor_kg, (disc, disc, 1.9 * disc))
         _add_part(link, "disc", 0, "cylinder", radius=propeller_m / 2, length=0.002)
-        joint = _add_joint(model, f"{name}_joint", "revolute", "base_link", name)
+        joint = add_joint(model, f"{name}_joint", "revolute", "base_link", name)
         add(joint, "axis", xyz="0 0 1")
         motor = add(
             model,

@@ -45,7 +45,7 @@ class Rotor:
         return np.append(torque, -axis[2])
 
 
-def _motor_plugins(model: Scope) -> list[Element]:
+def motor_plugins(model: Scope) -> list[Element]:
     """In the order of their numbers."""
     motors = []
     for scope in model.walk():
@@ -66,7 +66,7 @@ def _motor_plugins(model: Scope) -> list[Element]:
     )
 
 
-def _read_rotor(motor: Element, model: Scope, body: Pose) -> Rotor:
+def read_rotor(motor: Element, model: Scope, body: Pose) -> Rotor:
     """As in Gazebo, it pushes along the z axis of its link."""
     link = model.frame_pose(text_of(motor, "linkName"), motor)
     _require_one_axis(motor, model, link.rotation[:, 2])

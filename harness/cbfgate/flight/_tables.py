@@ -17,7 +17,7 @@ _COMMAND_GRID = {"acceleration_ned_m_s2": 2**-10, "down_ned": 2**-13}
 _STEPS_PER_SAMPLE = 4
 
 
-def _from_rows(name: str, rows: list[tuple[Any, ...]]) -> Table:
+def from_rows(name: str, rows: list[tuple[Any, ...]]) -> Table:
     table = np.empty(len(rows), TABLES[name])
     if not rows:
         return table
@@ -30,7 +30,7 @@ def _from_rows(name: str, rows: list[tuple[Any, ...]]) -> Table:
     return _rounded(table, _STATE_GRID) if name == "truth" else table
 
 
-def _commands(times_s: Floats, accelerations_ned_m_s2: Floats, attitudes_wxyz: Floats) -> Table:
+def command_table(times_s: Floats, accelerations_ned_m_s2: Floats, attitudes_wxyz: Floats) -> Table:
     commands = np.empty(len(times_s), COMMAND)
     commands["time_s"], commands["acceleration_ned_m_s2"] = times_s, accelerations_ned_m_s2
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -38,7 +38,7 @@ def _commands(times_s: Floats, accelerations_ned_m_s2: Floats, attitudes_wxyz: F
     return commands
 
 
-def _coarser(tables: dict[str, Table]) -> dict[str, Table]:
+def coarser(tables: dict[str, Table]) -> dict[str, Table]:
     """For the long flights, which are most of a run's bytes. What the filter was sent and what
     it reported stay exact."""
     truth = tables["truth"]

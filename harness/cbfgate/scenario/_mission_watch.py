@@ -7,7 +7,7 @@ from typing import Any
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.link.monitor import Monitor, Task
-from cbfgate.scenario.mission import last_place
+from cbfgate.scenario._mission import last_place
 from cbfgate.scenario.pilots import Situation
 
 _STILL_M_S, _HEADWAY_M, _PATIENCE_S = 0.2, 1.0, 30.0
@@ -20,7 +20,7 @@ _WAITING = (
 )
 
 
-class _MissionWatch:
+class MissionWatch:
     """Made before the mission starts. With `gives_up`, one that makes no headway is over."""
 
     def __init__(self, items: Sequence[Any], monitor: Monitor, gives_up: bool) -> None:

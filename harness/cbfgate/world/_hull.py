@@ -12,7 +12,7 @@ _SPACING_M = 0.02
 _MOST_CORNERS = 600_000
 
 
-def _surface_points(solid: Solid) -> Floats:
+def surface_points(solid: Solid) -> Floats:
     """In the frame of the solid's parent."""
     if solid.mesh is not None:
         return solid.pose_ned.to_parent(_on_mesh(solid.mesh))
@@ -46,7 +46,7 @@ def _on_mesh(mesh: Mesh) -> Floats:
     return np.asarray(points[np.union1d(kept, extremes)])
 
 
-def _swept(blade_frd_m: Floats, hub_frd_m: Floats, axis_frd: Vector) -> Floats:
+def swept_points(blade_frd_m: Floats, hub_frd_m: Floats, axis_frd: Vector) -> Floats:
     """The rim of the disc that a blade sweeps."""
     ahead = np.cross(axis_frd, (0, 1, 0) if abs(axis_frd[1]) < 0.9 else (0, 0, 1))
     ahead = ahead / np.linalg.norm(ahead)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbfgate.base.arrays import Floats, Mask, Table, norms
-from cbfgate.checks import agreement
+from cbfgate.checks._comparable import due_calls, tunings_of
 from cbfgate.checks._gaps import unreported_s
 from cbfgate.checks.result import CheckResult
 from cbfgate.config._measures import AGREEMENT
@@ -37,7 +37,7 @@ class _Guess(NamedTuple):
     applied: Callable[[Record], Record]
 
 
-def _likely_causes(record: Record, check: CheckResult, limits: Limits) -> list[str]:
+def likely_causes(record: Record, check: CheckResult, limits: Limits) -> list[str]:
     """`check` is the flight's `agreement`."""
     filter_ = registry.of_record(record.header.filter)
     if not (len(record.chunks) and len(record.debug) and filter_.debug):
@@ -67,13 +67,13 @@ def _confirmed(record: Record, limits: Limits, guesses: list[_Guess]) -> str:
     if not guesses:
         return ""
     filter_, times_s = registry.of_record(record.header.filter), record.debug["time_s"]
-    rows = np.flatnonzero(agreement._is_due(record, filter_.inputs(record)) & record.has_changed)
+    rows = np.flatnonzero(due_calls(record, filter_.inputs(record)) & record.has_changed)
     rows = rows[:: max(1, len(rows) // _SAMPLES_OF_THE_WHOLE)]
 
     def misfit(changed: Record) -> float:
         inputs = filter_.inputs(changed)
         shares: list[Floats] = [np.zeros(1)]
-        for tuned, (from_s, until_s) in agreement._tunings(changed):
+        for tuned, (from_s, until_s) in tunings_of(changed):
             if len(own := rows[(times_s[rows] >= from_s) & (times_s[rows] < until_s)]):
                 shares.append(_shares(tuned, inputs, own, limits))
         return float(np.concatenate(shares).mean())
@@ -109,7 +109,7 @@ class _Trial:
 
     def __init__(self, record: Record, limits: Limits, miss_s: float) -> None:
         self._filter, self._limits = registry.of_record(record.header.filter), limits
-        tuned, (from_s, until_s) = next(t for t in agreement._tunings(record) if miss_s < t[1][1])
+        tuned, (from_s, until_s) = next(t for t in tunings_of(record) if miss_s < t[1][1])
         from_s, until_s = max(from_s, miss_s - _BEFORE_S), min(until_s, miss_s + _AFTER_S)
         memory_s = tuned.header.parameters.get(self._filter.memory_parameter, 0.0)
         sent_s, times_s = record.chunks["time_s"], record.debug["time_s"]
@@ -118,7 +118,7 @@ class _Trial:
         self._first_chunks = record.chunks[: _chunks_of_a_frame(record.chunks)]
         self._skipped_chunks = int(is_near.argmax())
         self._inputs = self._filter.inputs(self._record)
-        is_due = agreement._is_due(self._record, self._inputs)
+        is_due = due_calls(self._record, self._inputs)
         rows = np.flatnonzero(is_due & (times_s >= from_s) & (times_s < until_s))
         self._rows = rows[:: max(1, len(rows) // _SAMPLES)]
 

@@ -16,7 +16,7 @@ _WRITE = re.compile(
 )
 
 
-def _overwrites(tree: Path, cleared: Mapping[str, float]) -> dict[str, str]:
+def overwriting_scripts(tree: Path, cleared: Mapping[str, float]) -> dict[str, str]:
     """By the path of each script that changes a parameter of the filter, the objection."""
     guarded = {name: value for name, value in cleared.items() if is_of_a_filter(name)}
     found = {}

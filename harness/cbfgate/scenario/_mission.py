@@ -50,7 +50,7 @@ def from_waypoints(waypoints: Sequence[Sequence[float]]) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class _Route:
+class Route:
     items: list[Any]
     fence: list[Any] = field(default_factory=list)
     rally_points: list[Any] = field(default_factory=list)
@@ -58,14 +58,14 @@ class _Route:
 
 def from_plan(path: Path) -> list[Any]:
     """The items of a plan that has nothing else."""
-    route = _read_plan(path)
+    route = read_plan(path)
     for part, items in (("geoFence", route.fence), ("rallyPoints", route.rally_points)):
         if items:
             raise InputError(f"{path} has a {part} too; fly it with drone.fly_mission()")
     return route.items
 
 
-def _read_plan(path: Path) -> _Route:
+def read_plan(path: Path) -> Route:
     """The plan's home becomes the world's origin."""
     part = "mission"
     try:
@@ -84,7 +84,7 @@ def _read_plan(path: Path) -> _Route:
         raise InputError(f"{path} is not a QGroundControl plan: its {part}: {error!r}") from None
     if not items:
         raise InputError(f"{path} holds no mission items")
-    return _Route(items, *others)
+    return Route(items, *others)
 
 
 def _known_keys(table: dict[str, Any], part: str, path: Path) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.link.messages import Frame
 
-_COMMANDS = (mavlink.MAVLINK_MSG_ID_COMMAND_LONG, mavlink.MAVLINK_MSG_ID_COMMAND_INT)
+COMMANDS = (mavlink.MAVLINK_MSG_ID_COMMAND_LONG, mavlink.MAVLINK_MSG_ID_COMMAND_INT)
 _COMMAND, _ACK = struct.Struct("<28xH"), struct.Struct("<HB")
 # MAVSDK sends these by itself, whenever one of its plugins wakes up.
 _UNASKED = (mavlink.MAV_CMD_REQUEST_MESSAGE, mavlink.MAV_CMD_SET_MESSAGE_INTERVAL)
@@ -35,8 +35,8 @@ _EVERY_ANSWER = {mavlink.MAVLINK_MSG_ID_COMMAND_ACK}.union(*(_ANSWERS | _OF_A_SC
 
 def is_request(frame: Frame) -> bool:
     """Whether a call of the Drone's can have caused it."""
-    if frame.message_id in _COMMANDS:
-        return _command_of(frame) not in _UNASKED
+    if frame.message_id in COMMANDS:
+        return command_of(frame) not in _UNASKED
     return frame.message_id in _ANSWERS
 
 
@@ -47,31 +47,31 @@ def is_repeat(frame: Frame, earlier: Frame) -> bool:
 
 
 def is_answer(frame: Frame, request: Frame) -> bool:
-    if request.message_id not in _COMMANDS:
+    if request.message_id not in COMMANDS:
         return frame.message_id in (_ANSWERS | _OF_A_SCRIPT)[request.message_id]
     if frame.message_id != mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
         return False
     command, result = _ACK.unpack(frame.payload(_ACK.size))
-    return bool(command == _command_of(request) and result != mavlink.MAV_RESULT_IN_PROGRESS)
+    return bool(command == command_of(request) and result != mavlink.MAV_RESULT_IN_PROGRESS)
 
 
-def _wants_an_answer(frame: Frame) -> bool:
+def wants_an_answer(frame: Frame) -> bool:
     if frame.message_id == mavlink.MAVLINK_MSG_ID_MISSION_ACK:  # which may also end a download
         return bool(frame.payload(3)[2] != mavlink.MAV_MISSION_ACCEPTED)
-    return frame.message_id in (*_COMMANDS, *_ANSWERS, *_OF_A_SCRIPT)
+    return frame.message_id in (*COMMANDS, *_ANSWERS, *_OF_A_SCRIPT)
 
 
-def _may_answer(frame: Frame) -> bool:
+def may_answer(frame: Frame) -> bool:
     return frame.message_id in _EVERY_ANSWER
 
 
-def _unsupported(answer: Frame, request: Frame) -> int | None:
+def unsupported(answer: Frame, request: Frame) -> int | None:
     """The command, if a script asked for it and the autopilot has nothing that could obey."""
-    if request.message_id in _COMMANDS and is_request(request) and is_answer(answer, request):
+    if request.message_id in COMMANDS and is_request(request) and is_answer(answer, request):
         command, result = _ACK.unpack(answer.payload(_ACK.size))
         return int(command) if result == mavlink.MAV_RESULT_UNSUPPORTED else None
     return None
 
 
-def _command_of(frame: Frame) -> int:
+def command_of(frame: Frame) -> int:
     return int(_COMMAND.unpack(frame.payload(_COMMAND.size))[0])

@@ -7,7 +7,7 @@ from cbfgate.world.vehicle import Vehicle
 _USUAL_KM, _USUAL_CT = 0.05, 6.5  # PX4 takes only the ratios between rotors from these
 
 
-def _parameters_of(vehicle: Vehicle) -> dict[str, float]:
+def parameters_of(vehicle: Vehicle) -> dict[str, float]:
     """A canted rotor is given as the upright one that has the same lift and torques."""
     parameters: dict[str, float] = {"CA_ROTOR_COUNT": len(vehicle.rotors)}
     parameters["MPC_THR_HOVER"] = round(vehicle.hover_output, 3)

@@ -58,7 +58,7 @@ def add(parent: Element, tag: str, **children: object) -> Element:
     return element
 
 
-def _add_joint(model: Element, name: str, kind: str, parent: str, child: str) -> Element:
+def add_joint(model: Element, name: str, kind: str, parent: str, child: str) -> Element:
     joint = etree.SubElement(model, "joint", name=name, type=kind)
     add(joint, "parent").text, add(joint, "child").text = parent, child
     return joint

@@ -10,7 +10,7 @@ from cbfgate.base.errors import InputError
 from cbfgate.rigs.base import Setup
 from cbfgate.world.vehicle import Vehicle
 
-_RATE_GAINS = ("MC_ROLLRATE_K", "MC_PITCHRATE_K", "MC_YAWRATE_K")
+RATE_GAINS = ("MC_ROLLRATE_K", "MC_PITCHRATE_K", "MC_YAWRATE_K")
 _X500_AGILITY_RAD_S2 = (230.0, 230.0, 16.0)  # which PX4's default gains suit
 _SUITED = 2.0  # as they do an aircraft that is within this factor of it
 _GAIN_RANGE = (0.01, 5.0)  # PX4's
@@ -32,18 +32,18 @@ def _agility_rad_s2(vehicle: Vehicle) -> Floats:
     return np.asarray(1 / np.array([tilt, tilt, mix[:, 2].max()]) / vehicle.inertia_kg_m2)
 
 
-def _rate_gains(vehicle: Vehicle, given: Collection[str]) -> dict[str, float]:
+def rate_gains(vehicle: Vehicle, given: Collection[str]) -> dict[str, float]:
     """For each axis that nobody has tuned, and on which PX4's defaults would shake or wallow."""
     factors = _X500_AGILITY_RAD_S2 / _agility_rad_s2(vehicle)
     return {
         name: float(f"{np.clip(factor, *_GAIN_RANGE):.2g}")
-        for name, factor in zip(_RATE_GAINS, factors, strict=True)
+        for name, factor in zip(RATE_GAINS, factors, strict=True)
         if not 1 / _SUITED <= factor <= _SUITED
         and not any(name[:-1] + term in given for term in "KPID")
     }
 
 
-def _require_thrust(setup: Setup, scenario: Collection[str]) -> None:
+def require_thrust(setup: Setup, scenario: Collection[str]) -> None:
     """Limits on the thrust are shares of one aircraft's own. A scenario may set any on purpose."""
     vehicle, given = setup.vehicle, setup.parameters
     least_cap = min(1, math.ceil(100 * vehicle.output_for(_CLIMBING_LIFT)) / 100)

@@ -17,8 +17,8 @@ from typing import Any
 
 from cbfgate.base.errors import InputError
 from cbfgate.flight.session import Session
+from cbfgate.scenario._script import ScriptLink
 from cbfgate.scenario.leg import Crashed
-from cbfgate.scenario.script import _ScriptLink
 
 STRETCH_S = 0.02
 _LOOK_S, _GLANCE_S = 0.25, 0.002
@@ -51,7 +51,7 @@ def _in_a_thread(call: Callable[..., Any], *given: Any) -> "futures.Future[Any]"
     return outcome
 
 
-class _Clock:
+class Clock:
     """It stands in for the loop's selector, which is asked whenever the loop has nothing to do."""
 
     def __init__(self, session: Session, stall_s: float, on_stretch: Callable[[], object]) -> None:
@@ -69,7 +69,7 @@ class _Clock:
         self._pilot: asyncio.Future[None] | None = None
         self._task: asyncio.Future[Any] | None = None
         self._flown_at, self._flown_s = time.monotonic(), session.time_s
-        self.script: _ScriptLink | None = None
+        self.script: ScriptLink | None = None
         self._is_held = False
         self.error: BaseException | None = None
 
