@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from cbfgate import judge
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import Options
-from cbfgate.flight.session import Session
+from cbfgate.flight._sensing import Sensing
 from cbfgate.gate.doctor import diagnose
 from cbfgate.record import storage
 from cbfgate.rigs.gazebo import install, world_file
@@ -118,7 +118,7 @@ def test_a_python_without_bindings_is_refused_at_once(tmp_path, monkeypatch, scr
 
 def test_rendered_and_cast_depth_agree_with_yaw_and_tilt(simulator, tmp_path, monkeypatch):
     pictures, sensor = [], load_vehicle("x500_flexx2").sensor
-    monkeypatch.setattr(Session, "_take_picture", lambda _, picture: pictures.append(picture))
+    monkeypatch.setattr(Sensing, "_take_picture", lambda _, picture: pictures.append(picture))
 
     async def scenario(drone):
         await drone.take_off(height=2.0, heading=25)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cbfgate import judge, velocity
-from cbfgate.flight.session import Session
+from cbfgate.flight._sensing import Sensing
 from cbfgate.record import storage
 from cbfgate.record.data import COMMAND
 from cbfgate.verdict.explain import explain
@@ -36,17 +36,16 @@ def test_stale_points(safe_record):
 
 
 def test_chunks_that_the_firmware_drops(tmp_path, monkeypatch):
-    send = Session._send
+    send = Sensing._send
 
-    def only_the_first_two(self, chunk):
-        frames = send(self, chunk)
-        return frames if chunk.index < 2 else []
+    def only_the_first_two(self, chunk, frames):
+        send(self, chunk, frames if chunk.index < 2 else [])
 
     async def scenario(drone):
         await drone.take_off(height=2.0)
         await drone.fly(velocity(north=2.0), seconds=6)
 
-    monkeypatch.setattr(Session, "_send", only_the_first_two)
+    monkeypatch.setattr(Sensing, "_send", only_the_first_two)
     fly(tmp_path, scenario)
     assert "never got the chunks numbered above 1" in causes_of(storage.load(tmp_path))
 

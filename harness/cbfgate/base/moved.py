@@ -34,6 +34,7 @@ MOVED = {
     "flight.leg": "scenario.leg",
     "flight.missions": "scenario.pilots",
     "flight.record": "record.data",
+    "flight.session": "_released.session",
     "flight.storage": "record.storage",
     "flight.straight": "scenario.straight",
     "flight.tables": "flight._tables",

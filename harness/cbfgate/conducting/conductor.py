@@ -51,7 +51,7 @@ async def conduct(
     except AssertionError as error:
         ending = "assertion", f"{_origin(error)}: {str(error).strip() or 'assertion failed'}"
     except NotObeyed as error:
-        ending = "pilot", f"{error}{drone.recorder.session.monitor.said_lately()}"
+        ending = "pilot", f"{error}{drone.recorder.parts.monitor.said_lately()}"
     except (FirmwareError, RigError) as error:
         log = folder / CONSOLE_LOG
         kind: EventKind = "firmware" if isinstance(error, FirmwareError) else "rig"
@@ -70,9 +70,9 @@ async def conduct(
         (folder / PROGRESS_FILE).unlink(missing_ok=True)
 
     if ending:
-        drone.recorder.session.log(*ending)
+        drone.recorder.parts.account.log(*ending)
     for found in memory_errors(folder):
-        drone.recorder.session.log("memory", found)
+        drone.recorder.parts.account.log("memory", found)
     record = drone.recorder.record()
     storage.save(record, folder)
     result = judge(record)
@@ -85,7 +85,7 @@ async def conduct(
         and not result.not_flown
         and marks.MUTANT_VARIABLE not in os.environ
     ):
-        drone.recorder.session.log_in_full()
+        drone.recorder.parts.log_in_full()
     if is_final(result):
         write_atomically(folder / RESULT_FILE, result.model_dump_json())
     return result

@@ -66,7 +66,7 @@ def _hazard(item: pytest.Item) -> Hazard | None:
 def _note_wall_time(item: pytest.Item, drone: Drone) -> None:
     if found := _WALL_TIME.search(read_text(item.path)):
         why = f"its file has `{found[0]}`, which is not simulated time"
-        drone.recorder.session._cannot_repeat(why)
+        drone.recorder.parts.account.cannot_repeat(why)
 
 
 def start(item: pytest.Item) -> dict[str, Any]:
@@ -101,18 +101,16 @@ def _is_varied(item: pytest.Item, name: str) -> bool:
 async def watched(drone: Drone, scenario: Awaitable[object]) -> None:
     """A flight with a fault that did nothing has not shown what its scenario claims."""
     await scenario
-    session, needs_frames = drone.recorder.session, drone.plan.expects != "nothing"
-    session.end_reset()
-    idle: list[object] = [*session.feed.idle_faults()] if needs_frames else []
-    for since_s, phases_rad, disturbance in session.disturbances.active:
-        ages_s = np.linspace(0, session.time_s - since_s, _AGES_TRIED)
-        moments = (
-            Moment(age_s, session.setup.vehicle, np.zeros(3), phases_rad) for age_s in ages_s
-        )
+    parts, needs_frames = drone.recorder.parts, drone.plan.expects != "nothing"
+    parts.upsets.end_reset()
+    idle: list[object] = [*parts.sensing.feed.idle_faults()] if needs_frames else []
+    for since_s, phases_rad, disturbance in parts.upsets.disturbances.active:
+        ages_s = np.linspace(0, parts.account.time_s - since_s, _AGES_TRIED)
+        moments = (Moment(age_s, parts.setup.vehicle, np.zeros(3), phases_rad) for age_s in ages_s)
         if not ages_s[-1] or not any(_acts(disturbance, moment) for moment in moments):
             idle.append(disturbance)
-    for fault in idle if not session.crashed else ():
-        session.log_afterwards(f"the injected {type(fault).__name__} had no effect")
+    for fault in idle if not parts.account.crashed else ():
+        parts.account.log_afterwards(f"the injected {type(fault).__name__} had no effect")
 
 
 def _acts(disturbance: Disturbance, moment: Moment) -> bool:

@@ -180,8 +180,8 @@ class PytestRun:
                 markers._note_wall_time(item, drone)
                 markers.require_claims(item, drone.filter)
                 if item.get_closest_marker("any_mode"):
-                    session = drone.recorder.session
-                    session.flies_any_mode = session.expects_failsafe = True
+                    parts = drone.recorder.parts
+                    parts.flies_any_mode = parts.watch.expects_failsafe = True
                 await markers.watched(drone, scenario(**fixtures))
 
             with self._refusing(item):

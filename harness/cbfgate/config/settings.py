@@ -172,6 +172,13 @@ class FeedSettings(Section):
     percentile: Annotated[float, Field(ge=0, le=100)] = 5.0
 
 
+class LinkSettings(Section):
+    """The serial line from the companion computer to the autopilot."""
+
+    baud: Annotated[int, Field(ge=1200, le=12_000_000)] | None = None  # unset: no limit
+    port: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9 ]*$")] = "TELEM2"
+
+
 class WorldSettings(Section):
     """For a world of your own. The shipped ones always start at their origin."""
 
@@ -198,7 +205,7 @@ class BuildSettings(Section):
 
 
 class Settings(_Extended):
-    _later_keys = ("aircraft",)
+    _later_keys = ("aircraft", "link")
     vehicle: str = "x500_flexx2"
     aircraft: AircraftSettings | None = None  # in place of the vehicle
     filter: str = ""  # a name, or your own object as FILE.py:CLASS; unset: the firmware's own
@@ -206,6 +213,7 @@ class Settings(_Extended):
     limits: Limits = Limits()
     camera: CameraSettings = CameraSettings()
     feed: FeedSettings = FeedSettings()
+    link: LinkSettings = LinkSettings()
     world: WorldSettings = WorldSettings()
     params: dict[str, float] = {}
     build: BuildSettings = BuildSettings()

@@ -7,7 +7,7 @@ firmware is changed.
 
 import math
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -137,13 +137,15 @@ class VisionSource:
         self._has_jumped = True
         return self._error[:3]
 
-    def frames(self, time_s: float, truth: Sequence[float], estimated_m: Vector) -> list[Frame]:
+    def frames(
+        self, time_s: float, truth: Sequence[float], estimated_m: Callable[[], Floats]
+    ) -> list[Frame]:
         """`truth` is the position, velocity and attitude now."""
         if time_s < self._due_s - 1e-6:
             return []
         self._due_s = time_s + _INTERVAL_S
         if self._offset_m is None:
-            self._offset_m = np.subtract(estimated_m, truth[:3])
+            self._offset_m = np.subtract(estimated_m(), truth[:3])
         due = self._settings.pop(0)[1] if self._settings and time_s >= self._settings[0][0] else {}
         jumps = (time_s >= self._jump_s) + (time_s >= self._back_s)
         state = np.array([*(truth[:3] + self._offset_m), *truth[3:6], heading_rad(truth[6:])])

@@ -1,4 +1,4 @@
-"""A session's rows as the tables of a record, no finer than the checks need."""
+"""A flight's rows as the tables of a record, no finer than the checks need."""
 
 from typing import Any
 

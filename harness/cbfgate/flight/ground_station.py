@@ -44,6 +44,9 @@ class GroundStation:
     def keep_repeating(self, time_s: float) -> None:
         self._in_any_mode_until_s = time_s + _BEFORE_OFFBOARD_S
 
+    def forget_setpoint(self) -> None:
+        self._setpoint = None
+
     def request_for(self, system_id: int, message_id: int) -> Frame:
         """Of one of the stock streams."""
         target = system_id, mavlink.MAV_COMP_ID_AUTOPILOT1, mavlink.MAV_CMD_SET_MESSAGE_INTERVAL

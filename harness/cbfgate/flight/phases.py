@@ -1,32 +1,19 @@
 """Tells a landing from a fall, and a take-off from a flight, whoever commands them."""
 
 import math
-import struct
 from collections.abc import Sequence
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from cbfgate.link.messages import Frame
 from cbfgate.link.monitor import Monitor, Task
 
 HARD_LANDING_M_S = 2.0  # PX4 lands at 0.7
 _CLEAR_M = 1.5  # lower down, the camera sees the floor near enough to steer by
 _LEAVING_M_S, _LEVEL_M_S, _OFF_THE_FLOOR_M = 0.5, 0.05, 0.4
-_TARGET = struct.Struct("<12xf32xH")  # down, and the mask of what is ignored
 
 
 def is_landing(monitor: Monitor) -> bool:
     return monitor.task == Task.LAND or monitor.landed_state == mavlink.MAV_LANDED_STATE_LANDING
-
-
-def _aims_at_the_floor(setpoint: Frame, monitor: Monitor, height_m: float) -> bool:
-    """A script may land in offboard mode, by a position that lies on the floor."""
-    if setpoint.message_id != mavlink.MAVLINK_MSG_ID_SET_POSITION_TARGET_LOCAL_NED:
-        return False
-    down_m, ignored = _TARGET.unpack(setpoint.payload(_TARGET.size))
-    below_m = down_m - monitor.estimate_rows[-1][1][2]
-    is_used = not ignored & mavlink.POSITION_TARGET_TYPEMASK_Z_IGNORE
-    return bool(is_used and height_m - below_m < _OFF_THE_FLOOR_M)
 
 
 def has_begun_to_touch_down(height_m: float, state: Sequence[float]) -> bool:

@@ -1,7 +1,8 @@
-"""Turns a running session into a flight record."""
+"""Turns the parts of a running flight into a flight record."""
 
 import os
 import time
+from importlib import import_module
 from statistics import median
 from typing import Any
 
@@ -11,9 +12,9 @@ from cbfgate.base.arrays import Table
 from cbfgate.config._expectations import Entry
 from cbfgate.filters import registry
 from cbfgate.flight import _tables as tables
+from cbfgate.flight._parts import Parts
 from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
-from cbfgate.flight.session import Session
 from cbfgate.record import data as record
 from cbfgate.record.data import Camera, Event, Goal, Hazard, Header, Known, Record
 from cbfgate.rigs.base import ULOG
@@ -21,14 +22,14 @@ from cbfgate.rigs.base import ULOG
 PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
 _ROUNDS_IN_FLIGHT = 7
-_MOST_LOOSE_ROWS, _LATEST_ROWS = 1000, 100  # the session goes on reading the latest
+_MOST_LOOSE_ROWS, _LATEST_ROWS = 1000, 100  # the parts go on reading the latest
 _CALLS_FOR_A_STALL = 20_000
 
 
 class Recorder:
-    def __init__(self, plan: Plan, session: Session) -> None:
+    def __init__(self, plan: Plan, session: Parts) -> None:
         self.plan = plan
-        self.session = session
+        self.parts = session
         self.goals: list[Goal] = []
         self.is_drawn = False
         self.hazard: Hazard | None = None
@@ -41,12 +42,21 @@ class Recorder:
         self._calibrations_s = [calibration_s()]
         self._started = self._shown = time.monotonic()
 
+    @property
+    def session(self) -> Any:
+        """The parts, under their released names."""
+        return import_module("cbfgate.flight.session").Session.of(self.parts)
+
+    @session.setter
+    def session(self, session: Parts) -> None:
+        self.parts = session
+
     def show_progress(self) -> bool:
         """Through a file, because the terminal may belong to another process or machine."""
         if is_due := time.monotonic() - self._shown > _PROGRESS_INTERVAL_S:
             self._shown = time.monotonic()
             self._calibrations_s.append(calibration_s(_ROUNDS_IN_FLIGHT))  # under the same load
-            text = f"{self.plan.name} at {self.session.time_s:.0f} s"
+            text = f"{self.plan.name} at {self.parts.account.time_s:.0f} s"
             # It only grows. Cutting it short first would make ext4 write it to the disk each time.
             file = os.open(self.plan.setup.folder / PROGRESS_FILE, os.O_WRONLY | os.O_CREAT, 0o666)
             os.write(file, text.encode(errors="replace"))
@@ -60,37 +70,48 @@ class Recorder:
     def lone_slow_calls_s(self) -> list[float]:
         """From the take-off, those over the budget; none if they are too many to be the host's."""
         debug, budget_s = self._table("debug"), self.plan.setup.limits.budget_s
-        slow_s = debug["time_s"][debug["duration_s"] > budget_s] - (self.session.airborne_s or 0)
+        slow_s = debug["time_s"][debug["duration_s"] > budget_s] - (
+            self.parts.phase.airborne_s or 0
+        )
         return slow_s.tolist() if len(slow_s) <= 2 + len(debug) // _CALLS_FOR_A_STALL else []
 
     def _logged_action_s(self) -> float:
         """The ULog is there once the rig is closed."""
-        setup, filter_ = self.plan.setup, self.session.filter
+        setup, filter_ = self.plan.setup, self.parts.filter
         flown, log = [filter_, *registry.beside(filter_, setup.parameters)], setup.folder / ULOG
         return max(each.longest_action_s(log) for each in flown) if log.exists() else 0.0
 
     def _rows(self) -> dict[str, list[tuple[Any, ...]]]:
-        session, monitor = self.session, self.session.monitor
-        rows = session.truth_rows, monitor.estimate_rows, monitor.debug_rows, session.chunk_rows
-        return dict(zip(record.TABLES, (*rows, session.picture_rows), strict=True))
+        parts, monitor = self.parts, self.parts.monitor
+        rows = (
+            parts.account.truth_rows,
+            monitor.estimate_rows,
+            parts.debug_rows,
+            parts.sensing.chunk_rows,
+        )
+        return dict(zip(record.TABLES, (*rows, parts.sensing.picture_rows), strict=True))
 
     def _table(self, name: str) -> Table:
         return np.concatenate([*self._packed[name], tables.from_rows(name, self._rows()[name])])
 
     def record(self) -> Record:
-        session = self.session
-        after_s = session.time_s + 1e-3
-        lacking = [Event(time_s=after_s, kind="scenario", text=text) for text in session.shortfalls]
-        header = header_of(self.plan, session.airborne_s, session.events + lacking, self.goals)
+        parts = self.parts
+        after_s = parts.account.time_s + 1e-3
+        lacking = [
+            Event(time_s=after_s, kind="scenario", text=text) for text in parts.account.shortfalls
+        ]
+        header = header_of(
+            self.plan, parts.phase.airborne_s, parts.account.events + lacking, self.goals
+        )
         wall_seconds = round(time.monotonic() - self._started, 3)
         timing = {"wall_seconds": wall_seconds, "calibration_s": median(self._calibrations_s)}
         course = {
-            "estimate_trusted_until_s": session.estimate_trusted_until_s,
-            "estimator_resets_s": list(session.monitor.resets_s),
-            "grounded_s": list(session.grounded_s),
-            "modes": list(session.modes),
-            "parameter_changes": list(session.parameter_changes),
-            "uptime_s": float(session.setup.uptime_s),
+            "estimate_trusted_until_s": parts.upsets.estimate_trusted_until_s,
+            "estimator_resets_s": list(parts.monitor.resets_s),
+            "grounded_s": list(parts.phase.grounded_s),
+            "modes": list(parts.watch.modes),
+            "parameter_changes": list(parts.station.parameter_changes),
+            "uptime_s": float(parts.setup.uptime_s),
             "is_drawn": self.is_drawn,
             "hazard": self.hazard,
             "entry": self.entry,
@@ -98,13 +119,15 @@ class Recorder:
             "is_shipped": self.is_shipped,
             "figures": dict(self.figures),
             "logged_action_s": self._logged_action_s(),
-            "unrepeatable": session.unrepeatable,
+            "unrepeatable": parts.account.unrepeatable,
         }
         made = {name: self._table(name) for name in record.TABLES}
-        made["debug"] = session.with_own_durations(made["debug"])
-        made["commands"] = tables.command_table(*session.monitor.targets())
-        made = tables.coarser(made) if session.setup.is_long else made
-        return Record(header.model_copy(update=timing | course), list(session.obstacles), **made)
+        made["debug"] = parts.with_own_durations(made["debug"])
+        made["commands"] = tables.command_table(*parts.monitor.targets())
+        made = tables.coarser(made) if parts.setup.is_long else made
+        return Record(
+            header.model_copy(update=timing | course), list(parts.scenery.obstacles), **made
+        )
 
 
 def header_of(

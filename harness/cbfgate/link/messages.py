@@ -118,6 +118,16 @@ class Chunk:
             for i, points in enumerate(padded.reshape(chunk_count, POINTS_PER_CHUNK, 3))
         ]
 
+    @classmethod
+    def of(cls, frame: Frame) -> "Chunk | None":
+        """The chunk in that frame, or None if PX4 would not take it for one."""
+        if frame.message_id != CHUNK_ID or not frame.has_crc(CHUNK_CRC_EXTRA):
+            return None
+        total, columns, *numbers = CHUNK_LAYOUT.unpack(frame.payload(CHUNK_LAYOUT.size))
+        index, chunk_count, count = numbers
+        points = np.frombuffer(columns, np.float32).reshape(3, POINTS_PER_CHUNK).T.copy()
+        return cls(index, chunk_count, count, total, points)
+
     def payload(self) -> bytes:
         columns = np.asarray(self.points_frd_m, np.float32).tobytes("F")
         return CHUNK_LAYOUT.pack(self.total, columns, self.index, self.chunk_count, self.count)

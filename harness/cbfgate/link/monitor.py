@@ -98,8 +98,8 @@ class Monitor:
             value = struct.unpack(layout, raw)[0]
             self.parameters_set.append((name.partition(b"\0")[0].decode(errors="replace"), value))
 
-    def _from_autopilot_all(self, frames: list[Frame]) -> list[Frame]:
-        """Returns them without the controller's setpoints, which are half of all frames."""
+    def take_in(self, frames: list[Frame]) -> list[Frame]:
+        """Reads them all, and returns them without the controller's setpoints."""
         for frame in (others := _native._sifted(frames, self._targets, _TARGET_BYTES)):
             self.from_autopilot(frame)
         return others

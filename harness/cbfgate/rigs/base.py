@@ -112,12 +112,3 @@ class FlightController(Protocol):
 
 
 RigFactory = Callable[[Setup, ExitStack], Rig]
-# Takes at least one step and at most so many, and adds the time and state of each to the rows. It
-# returns the last, and no other has a picture or touches anything new.
-_Advance = Callable[[int, list[tuple[float, ...]]], Step]
-
-
-def _one_step(rig: Rig, most: int, rows: list[tuple[float, ...]]) -> Step:
-    step = rig.step()
-    rows.append((step.time_s, *step.state))
-    return step

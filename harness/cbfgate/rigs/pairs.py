@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from typing import ClassVar
 
 from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.firmware.build import Build
 from cbfgate.link.messages import Frame
-from cbfgate.rigs.base import FlightController, Setup, Simulator, Step, _one_step
+from cbfgate.rigs.base import FlightController, Setup, Simulator, Step
 from cbfgate.rigs.claims import keep_to_one_core
 from cbfgate.rigs.gazebo.simulator import GazeboSimulator
 from cbfgate.rigs.model.controller import ModelController
@@ -19,7 +20,10 @@ from cbfgate.world.solids import Solid
 
 
 class Pair:
+    """It says what it can do, so that no part need ask which rig it is."""
+
     system_id: int
+    flies_firmware: ClassVar[bool] = False  # and so has all of PX4's modes, and a real estimator
     simulator: Callable[[Setup, ExitStack], Simulator]
     autopilot: Callable[[Setup, _native.RigidBody, ExitStack], FlightController]
 
@@ -34,11 +38,13 @@ class Pair:
         self.unrepeatable = " and ".join(
             filter(None, (getattr(s, "unrepeatable", "") for s in sides))
         )
+        build = Build.at(setup.options.px4) if self.flies_firmware else None
+        self.defaults = build.parameters if build else {}
         # A sanitized flight's times are not judged, and its evidence is the sanitizer's log.
-        is_sanitized = setup.options.px4 and Build.at(setup.options.px4).is_sanitized
-        replayer = None if is_sanitized else self._autopilot
-        self.repeat_debug = getattr(replayer, "repeat_debug", None)
-        self.log_in_full = getattr(replayer, "log_in_full", None)
+        px4 = self._autopilot if build and not build.is_sanitized else None
+        replayer = px4 if isinstance(px4, ScheduledController) else None
+        self.repeat_debug = replayer.repeat_debug if replayer else None
+        self.log_in_full = replayer.log_in_full if replayer else None
         while not self._autopilot.has_booted():  # PX4 needs time to pass meanwhile
             self.step()
 
@@ -49,6 +55,12 @@ class Pair:
     def step(self) -> Step:
         step = self._simulator.step(self._outputs)
         self._outputs = self._autopilot.control(step)
+        return step
+
+    def advance(self, most: int, rows: list[tuple[float, ...]]) -> Step:
+        """Takes from one to `most` steps, and adds the time and state of each to the rows."""
+        step = self.step()
+        rows.append((step.time_s, *step.state))
         return step
 
     def exchange(self, frames: list[Frame]) -> list[Frame]:
@@ -84,15 +96,17 @@ def _px4(setup: Setup, body: _native.RigidBody, cleanup: ExitStack) -> FlightCon
 
 class Px4Rig(Pair):
     simulator, autopilot = Simulation, staticmethod(_px4)
+    flies_firmware = True
 
-    def _advance(self, most: int, rows: list[tuple[float, ...]]) -> Step:
+    def advance(self, most: int, rows: list[tuple[float, ...]]) -> Step:
         """Python's share of a step costs more than the physics, so quiet steps go without it."""
         world, px4 = self._simulator, self._autopilot
         if not (isinstance(world, Simulation) and isinstance(px4, ScheduledController)):
-            return _one_step(self, most, rows)
+            return super().advance(most, rows)
         steps, self._outputs = px4._fly(self._outputs, world.time_us, world._leeway(most), rows)
         return world._arrive(rows[-1][1:], steps)
 
 
 class GazeboRig(Pair):
     simulator, autopilot = GazeboSimulator, staticmethod(_px4)
+    flies_firmware = True

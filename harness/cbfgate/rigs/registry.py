@@ -9,19 +9,19 @@ from cbfgate.filters import registry
 from cbfgate.firmware.build import Build
 from cbfgate.rigs import pairs
 from cbfgate.rigs._matching import rate_gains
-from cbfgate.rigs.base import RigFactory
 from cbfgate.rigs.model import defaults
 from cbfgate.rigs.px4 import hil
 from cbfgate.world.vehicle import Vehicle
 
 
-def rig_factory(options: Options) -> RigFactory:
-    return {
+def rig_factory(options: Options) -> type[pairs.Pair]:
+    kinds: dict[str, type[pairs.Pair]] = {
         "model": pairs.ModelRig,
         "model-gazebo": pairs.ModelGazeboRig,
         "px4": pairs.Px4Rig,
         "gazebo": pairs.GazeboRig,
-    }[options.rig]
+    }
+    return kinds[options.rig]
 
 
 def flight_parameters(

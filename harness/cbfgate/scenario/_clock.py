@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cbfgate.base.errors import InputError
-from cbfgate.flight.session import Session
+from cbfgate.flight._parts import Parts
 from cbfgate.scenario._script import ScriptLink
 from cbfgate.scenario.leg import Crashed
 
@@ -54,8 +54,8 @@ def _in_a_thread(call: Callable[..., Any], *given: Any) -> "futures.Future[Any]"
 class Clock:
     """It stands in for the loop's selector, which is asked whenever the loop has nothing to do."""
 
-    def __init__(self, session: Session, stall_s: float, on_stretch: Callable[[], object]) -> None:
-        self._session, self._stall_s, self._on_stretch = session, stall_s, on_stretch
+    def __init__(self, parts: Parts, stall_s: float, on_stretch: Callable[[], object]) -> None:
+        self._parts, self._stall_s, self._on_stretch = parts, stall_s, on_stretch
         self._loop: Any = asyncio.get_running_loop()
         if not isinstance(self._loop, asyncio.selector_events.BaseSelectorEventLoop):
             raise InputError(
@@ -68,7 +68,7 @@ class Clock:
         self._sockets = len(self._selector.get_map())
         self._pilot: asyncio.Future[None] | None = None
         self._task: asyncio.Future[Any] | None = None
-        self._flown_at, self._flown_s = time.monotonic(), session.time_s
+        self._flown_at, self._flown_s = time.monotonic(), parts.account.time_s
         self.script: ScriptLink | None = None
         self._is_held = False
         self.error: BaseException | None = None
@@ -126,7 +126,7 @@ class Clock:
     def _installed(self) -> Iterator[None]:
         loop = self._loop
         loop._selector, loop.run_in_executor = self, self._hand_over
-        loop.time = lambda: self._session.time_s
+        loop.time = lambda: self._parts.account.time_s
         try:
             yield
         finally:
@@ -153,7 +153,7 @@ class Clock:
 
     def _take_a_turn(self) -> float:
         """Returns for how long the loop may then wait, in wall-clock time."""
-        session, script = self._session, self.script
+        parts, script = self._parts, self.script
         if script:
             script.listen()
         for job in self._jobs:
@@ -165,18 +165,20 @@ class Clock:
         until_s = self._next_timer_s()
         if not (self._pilot or script or until_s < math.inf):
             return _GLANCE_S if self._jobs else _LOOK_S
-        if session.crashed and not self._pilot:
+        if parts.account.crashed and not self._pilot:
             raise Crashed
         if len(self._selector.get_map()) > self._sockets:
-            session._cannot_repeat("the scenario talks to something outside the simulation")
-        session.run_for(STRETCH_S if self._pilot else min(STRETCH_S, until_s - session.time_s))
-        session.relay_messages()
+            parts.account.cannot_repeat("the scenario talks to something outside the simulation")
+        parts.loop.run_for(
+            STRETCH_S if self._pilot else min(STRETCH_S, until_s - parts.account.time_s)
+        )
+        parts.station.relay_messages()
         self._on_stretch()
-        is_moving = math.hypot(*session.state[3:6]) > _MOVING_M_S
+        is_moving = math.hypot(*parts.account.state[3:6]) > _MOVING_M_S
         if self._pilot and not self._pilot.done():
             self._pilot.set_result(None)
-        elif not (is_moving or session.time_s + _LONG_SLEEP_S < until_s < math.inf):
-            self._flown_s = session.time_s
+        elif not (is_moving or parts.account.time_s + _LONG_SLEEP_S < until_s < math.inf):
+            self._flown_s = parts.account.time_s
         # What runs outside does so in wall-clock time, so the world keeps to that pace.
         is_outside = len(self._selector.get_map()) > self._sockets
         return STRETCH_S * (is_outside or any(job.is_left_behind for job in self._jobs))
@@ -195,7 +197,9 @@ class Clock:
                 script.listen()
             if time.monotonic() - job.waited_since > _LONGEST_JOB_S:
                 job.is_left_behind = True
-                self._session._cannot_repeat("the scenario waited for a thread, in wall-clock time")
+                self._parts.account.cannot_repeat(
+                    "the scenario waited for a thread, in wall-clock time"
+                )
         job.waited_since = time.monotonic()
         return job.running.done()
 
@@ -217,8 +221,8 @@ class Clock:
 
     def _watch(self) -> None:
         """For a scenario that awaits something that never comes."""
-        if self._session.time_s != self._flown_s:
-            self._flown_at, self._flown_s = time.monotonic(), self._session.time_s
+        if self._parts.account.time_s != self._flown_s:
+            self._flown_at, self._flown_s = time.monotonic(), self._parts.account.time_s
         elif time.monotonic() - self._flown_at > self._stall_s:
             raise TimeoutError(
                 f"the scenario did not fly for {self._stall_s:g} s of wall-clock time"

@@ -14,8 +14,8 @@ from mavsdk.plugins.winch import Winch
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.errors import RigError
+from cbfgate.flight._parts import Parts
 from cbfgate.flight.ground_station import MAVSDK_SYSTEM_ID, SETPOINTS
-from cbfgate.flight.session import Session
 from cbfgate.link import _requests as requests
 from cbfgate.link.messages import Codec, Frame
 
@@ -44,9 +44,9 @@ class _WatchedSystem(System):  # type: ignore[misc]
 
 
 class ScriptLink:
-    def __init__(self, session: Session, system: Any) -> None:
-        self._session, self.system = session, _WatchedSystem(system._system)
-        self._codec = Codec(session.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1)
+    def __init__(self, parts: Parts, system: Any) -> None:
+        self._parts, self.system = parts, _WatchedSystem(system._system)
+        self._codec = Codec(parts.station.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1)
         self._owed: list[tuple[Frame, float]] = []
         self._setpoint = b""  # the last that MAVSDK sent, without its time
         self._thinned: dict[int, tuple[float, float]] = {}  # by message: interval, and when due
@@ -65,7 +65,7 @@ class ScriptLink:
 
     def deliver(self, frames: list[Frame]) -> None:
         """Returns once MAVSDK has read them and told its subscribers."""
-        now_s, before = self._session.time_s, self.owed
+        now_s, before = self._parts.account.time_s, self.owed
         frames, self._acknowledgements = frames + self._acknowledgements, []
         for frame in filter(requests.may_answer, frames):
             self._note_refusal(frame)
@@ -74,16 +74,16 @@ class ScriptLink:
         self._may_go_on |= self.owed < before
         self._served.clear()
         marker = mavlink.MAVLink_winch_status_message(0, 0, 0, 0, 0, 0, 0, 0)
-        self._session.relay.send([*filter(self._is_due, frames), self._codec.pack(marker)])
+        self._parts.station.relay.send([*filter(self._is_due, frames), self._codec.pack(marker)])
         self._spoke_at = time.monotonic()
         if not self._served.wait(_WAIT_S):
             raise RigError(f"MAVSDK did not read its telemetry within {_WAIT_S:.0f} s")
 
     def listen(self, after: str = "") -> None:
         """Passes on all that MAVSDK has to say. `after` names the call that has just returned."""
-        session = self._session
-        if time.monotonic() > self._spoke_at + _KEEP_ALIVE_S and session.monitor.heartbeat:
-            session.relay.send([session.monitor.heartbeat])
+        parts = self._parts
+        if time.monotonic() > self._spoke_at + _KEEP_ALIVE_S and parts.monitor.heartbeat:
+            parts.station.relay.send([parts.monitor.heartbeat])
             self._spoke_at = time.monotonic()
         frames = self._flushed()
         if self.system.has_news or self._may_go_on:
@@ -98,13 +98,15 @@ class ScriptLink:
                 passed.append(setpoints[-1])
             self._setpoint = content
         if passed:
-            session.send_for_script(passed)
+            parts.station.send_for_script(passed)
 
     def refuse_what_is_owed(self) -> None:
         """Once the flight is over."""
         owed = (request for request, _ in self._owed if request.message_id in requests.COMMANDS)
         commands = map(requests.command_of, owed)
-        self._session.relay.send([self._answer(c, mavlink.MAV_RESULT_FAILED) for c in commands])
+        self._parts.station.relay.send(
+            [self._answer(c, mavlink.MAV_RESULT_FAILED) for c in commands]
+        )
 
     def _answer(self, command: int, result: int) -> Frame:
         answer = mavlink.MAVLink_command_ack_message(command, result, 0, 0, MAVSDK_SYSTEM_ID, 0)
@@ -112,9 +114,9 @@ class ScriptLink:
 
     def _flushed(self) -> list[Frame]:
         """All that it had sent by now: its answer to a ping comes after that."""
-        relay, deadline = self._session.relay, time.monotonic() + _WAIT_S
+        relay, deadline = self._parts.station.relay, time.monotonic() + _WAIT_S
         self._pings += 1
-        number = 2**32 + self._pings  # none of the session's own
+        number = 2**32 + self._pings  # none of the station's own
         relay.send([self._codec.pack(mavlink.MAVLink_ping_message(number, 0, 0, 0))])
         answer, frames = (mavlink.MAVLINK_MSG_ID_PING, number.to_bytes(8, "little")), list[Frame]()
         while answer not in [(frame.message_id, frame.payload(8)) for frame in frames]:
@@ -129,7 +131,7 @@ class ScriptLink:
         if any(requests.is_repeat(frame, request) for request, _ in self._owed):
             return False
         if requests.wants_an_answer(frame):
-            self._owed.append((frame, self._session.time_s + _ANSWER_S))
+            self._owed.append((frame, self._parts.account.time_s + _ANSWER_S))
         return not self._thins(frame)
 
     def _thins(self, frame: Frame) -> bool:
@@ -137,7 +139,10 @@ class ScriptLink:
         if frame.message_id != mavlink.MAVLINK_MSG_ID_COMMAND_LONG:
             return False
         message, interval_us, command = _INTERVAL.unpack(frame.payload(_INTERVAL.size))
-        if command != mavlink.MAV_CMD_SET_MESSAGE_INTERVAL or message not in self._session.judged:
+        if (
+            command != mavlink.MAV_CMD_SET_MESSAGE_INTERVAL
+            or message not in self._parts.station.judged
+        ):
             return False
         self._thinned[int(message)] = (interval_us / 1e6 if interval_us >= 0 else float("inf")), 0.0
         self._acknowledgements.append(self._answer(command, mavlink.MAV_RESULT_ACCEPTED))
@@ -146,7 +151,7 @@ class ScriptLink:
     def _is_due(self, frame: Frame) -> bool:
         if frame.message_id not in self._thinned:
             return True
-        (interval_s, due_s), now_s = self._thinned[frame.message_id], self._session.time_s
+        (interval_s, due_s), now_s = self._thinned[frame.message_id], self._parts.account.time_s
         if is_due := now_s > due_s - 1e-6:
             self._thinned[frame.message_id] = interval_s, now_s + interval_s
         return is_due
@@ -156,4 +161,4 @@ class ScriptLink:
             if (command := requests.unsupported(answer, request)) is not None:
                 known = mavlink.enums["MAV_CMD"].get(command)
                 name = known.name if known else f"command {command}"
-                self._session.log_afterwards(f"this rig does not carry out {name}")
+                self._parts.account.log_afterwards(f"this rig does not carry out {name}")

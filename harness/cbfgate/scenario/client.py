@@ -19,7 +19,7 @@ from mavsdk.logging import log_subscribe, log_unsubscribe
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.errors import RigError
-from cbfgate.flight.session import Session
+from cbfgate.flight._parts import Parts
 from cbfgate.link._requests import is_repeat, is_request
 from cbfgate.link.messages import Frame
 from cbfgate.link.sockets import LOOPBACK
@@ -45,35 +45,37 @@ _TARGET = struct.Struct("<4x10f")  # position, velocity, acceleration, yaw
 
 
 class Client:
-    def __init__(self, session: Session) -> None:
-        self._session = session
+    def __init__(self, session: Parts) -> None:
+        self._parts = session
         self._last_content: list[Any] = []
         self._last_sent_s = -math.inf
         self._last_command: Setpoint | Sticks | None = None
-        self._stream = CommandStream(session.system_id)
+        self._stream = CommandStream(session.station.system_id)
         self._is_connected = False
         self.script: ScriptLink | None = None
         self.holding_the_clock: Callable[[], AbstractContextManager[None]] = nullcontext
 
     async def connect(self, cleanup: ExitStack) -> None:
-        session = self._session
+        parts = self._parts
         _route_mavsdk_log()
         sdk = Mavsdk(Configuration.create_with_component_type(ComponentType.GROUND_STATION))
         cleanup.callback(sdk.destroy)
         self._sdk = sdk
         _set_timeout(sdk, _PATIENT_TIMEOUT_S)
         try:
-            await sdk.add_any_connection(f"udpin://{LOOPBACK}:{session.relay.peer_port}")
+            await sdk.add_any_connection(f"udpin://{LOOPBACK}:{parts.station.relay.peer_port}")
         except MavsdkConnectionError as error:
             raise RigError(
-                f"MAVSDK cannot open UDP port {session.relay.peer_port}: {error}"
+                f"MAVSDK cannot open UDP port {parts.station.relay.peer_port}: {error}"
             ) from None
 
-        assert session.monitor.heartbeat
-        session.relay.send([session.monitor.heartbeat])
+        assert parts.monitor.heartbeat
+        parts.station.relay.send([parts.monitor.heartbeat])
         self.system = await self.request(sdk.first_autopilot(_REQUEST_WAIT_S), "discovery")
-        if self.system is None or await self.system.get_system_id() != session.system_id:
-            raise RigError(f"MAVSDK did not find the autopilot with system id {session.system_id}")
+        if self.system is None or await self.system.get_system_id() != parts.station.system_id:
+            raise RigError(
+                f"MAVSDK did not find the autopilot with system id {parts.station.system_id}"
+            )
         self._is_connected = True
         self.action = action.ActionAsync(self.system)
         self.offboard = offboard.OffboardAsync(self.system)
@@ -92,16 +94,16 @@ class Client:
             return await self._request_alone(call, what)
 
     async def _request_alone(self, call: Awaitable[T], what: str) -> T:
-        session = self._session
+        parts = self._parts
         if self._is_connected:
-            session.bring_mavsdk_up_to_date()
+            parts.station.bring_mavsdk_up_to_date()
         if self._last_command:  # MAVSDK enters no mode without one, and forgets by its own clock
             self._hand_to_mavsdk(self._last_command)
         task, last = asyncio.ensure_future(call), None
         has_news = asyncio.Event()
         task.add_done_callback(lambda _: has_news.set())
         loop = asyncio.get_running_loop()
-        loop.add_reader(session.relay.fileno(), has_news.set)
+        loop.add_reader(parts.station.relay.fileno(), has_news.set)
         try:
             deadline = time.monotonic() + _REQUEST_WAIT_S
             while not task.done():
@@ -109,22 +111,22 @@ class Client:
                     raise RigError(f"{what} got no answer within {_REQUEST_WAIT_S:.0f} s")
                 await has_news.wait()  # at the latest, MAVSDK's next heartbeat ends this
                 has_news.clear()
-                for frame in filter(is_request, session.relay.receive()):
+                for frame in filter(is_request, parts.station.relay.receive()):
                     if not (last and is_repeat(frame, last)):
-                        session.relay_request(last := frame)
+                        parts.station.relay_request(last := frame)
                         deadline = time.monotonic() + _REQUEST_WAIT_S
             return task.result()
         finally:
-            loop.remove_reader(session.relay.fileno())
+            loop.remove_reader(parts.station.relay.fileno())
             task.cancel()
 
     def leave_to_scenario(self) -> None:
         """From now on the scenario's own calls pass too."""
-        session = self._session
+        parts = self._parts
         self._forget_setpoint()
-        session.bring_mavsdk_up_to_date()
-        self.script = ScriptLink(session, self.system)
-        session.relay_everything, session.to_script = True, self.script.deliver
+        parts.station.bring_mavsdk_up_to_date()
+        self.script = ScriptLink(parts, self.system)
+        parts.station.relay_everything, parts.station.to_script = True, self.script.deliver
         _set_timeout(self._sdk, _SCRIPT_TIMEOUT_S)
 
     def _forget_setpoint(self) -> None:
@@ -180,15 +182,15 @@ class Client:
 
     async def send(self, command: Setpoint | Sticks) -> None:
         """Returns once the autopilot has the command. A setpoint is in its local frame."""
-        session = self._session
+        parts = self._parts
         content = [type(command)] + [
             tuple(v) if isinstance(v, _MUTABLE) else v for v in vars(command).values()
         ]
-        if content == self._last_content and session.time_s < self._last_sent_s + _REPEAT_S:
+        if content == self._last_content and parts.account.time_s < self._last_sent_s + _REPEAT_S:
             return
-        self._last_content, self._last_sent_s = content, session.time_s
+        self._last_content, self._last_sent_s = content, parts.account.time_s
         frame, self._last_command = self._stream.frame(command), command
-        session.send_command(frame)
+        parts.station.send_command(frame)
 
     def _hand_to_mavsdk(self, command: Setpoint | Sticks) -> Callable[[Frame], bool]:
         """These calls never block, so they skip the thread that the async plugins would use."""

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from cbfgate.base.errors import FirmwareError, InputError, NotClaimed, RigError
-from cbfgate.config.options import REHEARSALS
 from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.filters import registry
 from cbfgate.filters.base import Filter
+from cbfgate.flight._parts import Parts
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.recorder import Recorder
-from cbfgate.flight.session import Session
 from cbfgate.link.monitor import Mode, Task
 from cbfgate.rigs.registry import rig_factory
 from cbfgate.scenario._clock import Clock
@@ -35,7 +34,7 @@ class Controls:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.beside = Path()  # the folder in which a scenario's files are looked for
-        self.recorder = Recorder(plan, Session(plan.setup))
+        self.recorder = Recorder(plan, Parts(plan.setup))
         self._cleanup = ExitStack()
         self._client: Client | None = None
         self._heading_deg = 0.0
@@ -48,17 +47,21 @@ class Controls:
         self.has_stock_streams = True  # they cost time, and only a MAVSDK script reads them
 
     @property
-    def _session(self) -> Session:
-        return self.recorder.session
+    def _parts(self) -> Parts:
+        return self.recorder.parts
+
+    @property
+    def _flies_firmware(self) -> bool:
+        return rig_factory(self.plan.setup.options).flies_firmware
 
     @property
     def time_s(self) -> float:
-        return self._session.time_s
+        return self._parts.account.time_s
 
     @property
     def filter(self) -> Filter:
         """The object of the filter that is flown."""
-        return self._session.filter
+        return self._parts.filter
 
     @property
     def held_back_m(self) -> float:
@@ -68,7 +71,7 @@ class Controls:
         return max((given[other.margin_parameter] for other in others), default=0.0)
 
     def _require_claim(self, mode: str) -> None:
-        if mode not in self.filter.modes and not self._session.flies_any_mode:
+        if mode not in self.filter.modes and not self._parts.flies_any_mode:
             raise NotClaimed(f"{self.filter.title} does not guard {mode} mode")
 
     @property
@@ -80,13 +83,13 @@ class Controls:
             self._client.leave_to_scenario()
             self._clock.script = self._client.script
             if not self._busy:  # the scenario may now change modes itself
-                self._session.planned_mode = None
+                self._parts.watch.planned_mode = None
         assert self._client.script
         return self._client.script.system
 
     async def _run(self, scenario: Callable[[], Awaitable[object]], stall_s: float) -> None:
         assert self._client
-        self._clock = Clock(self._session, stall_s, self.recorder.show_progress)
+        self._clock = Clock(self._parts, stall_s, self.recorder.show_progress)
         self._client.holding_the_clock = self._clock.held
         await self._clock.run(scenario)
 
@@ -101,8 +104,8 @@ class Controls:
                 self._cleanup.close()
                 if not tries_left:
                     raise RigError(f"start-up failed: {error}") from None
-                self.recorder.session = Session(self.plan.setup)
-                self._session.log("note", f"start-up is tried again: {error}")
+                self.recorder.parts = Parts(self.plan.setup)
+                self._parts.account.log("note", f"start-up is tried again: {error}")
 
     def close(self) -> None:
         self._cleanup.close()
@@ -112,19 +115,19 @@ class Controls:
         return self._clock.error if self._clock else None
 
     async def _start(self) -> Client:
-        setup, session = self.plan.setup, self._session
-        session.attach(rig_factory(setup.options)(setup, self._cleanup), self._cleanup)
-        self._wait(lambda: session.monitor.heartbeat, _BOOT_S, "a heartbeat")
-        client = Client(session)
+        setup, parts = self.plan.setup, self._parts
+        parts.start(rig_factory(setup.options)(setup, self._cleanup), self._cleanup)
+        self._wait(lambda: parts.monitor.heartbeat, _BOOT_S, "a heartbeat")
+        client = Client(parts)
         await client.connect(self._cleanup)
-        is_rehearsal = setup.options.rig in REHEARSALS
+        is_rehearsal = not self._flies_firmware
         if is_rehearsal:  # the model has no saved parameters to boot with
             await client.set_parameters(setup.parameters)
         elif self.has_stock_streams:
-            session.start_stock_streams()
-        session.parameter_changes.clear()
+            parts.station.start_stock_streams()
+        parts.station.parameter_changes.clear()
         await self._until_armable(client)
-        self._wait(lambda: session.monitor.estimate_rows, _BOOT_S, "a position estimate")
+        self._wait(lambda: parts.monitor.estimate_rows, _BOOT_S, "a position estimate")
         if not is_rehearsal:
             self._report(await client.differences(setup.parameters))
         return client
@@ -137,11 +140,11 @@ class Controls:
                 f"{name} was saved as {self.plan.setup.parameters[name]:g}, and is {value:g} after "
                 "the boot: a start-up script or a module of this firmware overwrites it"
             )
-            self._session.log("firmware" if is_guard else "rig", text)
+            self._parts.account.log("firmware" if is_guard else "rig", text)
 
     async def _until_armable(self, client: Client) -> None:
         """In Hold mode, which needs a position. PX4 may boot into one that needs a joystick."""
-        monitor = self._session.monitor
+        monitor = self._parts.monitor
         while not (monitor.mode == Mode.AUTO and monitor.armable):
             if self.time_s > _ARMABLE_S:
                 raise RigError(f"the autopilot was not armable after {_ARMABLE_S:.0f} simulated s")
@@ -149,7 +152,7 @@ class Controls:
                 with suppress(*REFUSALS):
                     await client.request(client.action.hold(), "Hold mode")
             self._run_for(0.2)
-            self._session.relay_messages()
+            self._parts.station.relay_messages()
 
     def _wait(self, done: Callable[[], object], seconds: float, what: str) -> None:
         if not self._comes_true(done, seconds):
@@ -161,12 +164,12 @@ class Controls:
             if self.time_s > end_s:
                 return False
             self._run_for(_COMMAND_INTERVAL_S)
-            self._session.relay_messages()
+            self._parts.station.relay_messages()
         return True
 
     def _run_for(self, seconds: float) -> None:
-        if not self._session.crashed:
-            self._session.run_for(seconds)
+        if not self._parts.account.crashed:
+            self._parts.loop.run_for(seconds)
 
     async def _fly_a_stretch(self, has_company: bool) -> None:
         if self._clock and has_company:
@@ -183,22 +186,22 @@ class Controls:
 
     async def _leave_to_px4(self, seconds: float, is_done: Callable[[Situation], bool]) -> None:
         """While it flies one of its own modes."""
-        session, start_s = self._session, self.time_s
+        parts, start_s = self._parts, self.time_s
         self._pilot, has_company = None, self._has_company
         with self._at_the_controls():
-            while self.time_s < start_s + seconds - 1e-6 and not session.crashed:
+            while self.time_s < start_s + seconds - 1e-6 and not parts.account.crashed:
                 if is_done(now := self._situation(self.time_s - start_s)):
                     break
                 self._heading_deg = now.heading_deg
                 await self._fly_a_stretch(has_company)
-                session.relay_messages()
+                parts.station.relay_messages()
 
     async def _ask_for(self, task: Task, call: Callable[[Client], Awaitable[None]]) -> None:
-        session, monitor = self._session, self._session.monitor
-        session.planned_mode = None
+        parts, monitor = self._parts, self._parts.monitor
+        parts.watch.planned_mode = None
 
         def is_there() -> bool:
-            return monitor.task == task or session.crashed
+            return monitor.task == task or parts.account.crashed
 
         with self._at_the_controls() as client:
             for tries_left in reversed(range(_MODE_TRIES)):
@@ -215,7 +218,7 @@ class Controls:
                     break
             if not self._comes_true(is_there, 3):
                 raise RigError(f"PX4 did not enter {task.name} mode{monitor.said_lately()}")
-        session.planned_mode = Mode.AUTO
+        parts.watch.planned_mode = Mode.AUTO
 
     @contextmanager
     def _at_the_controls(self) -> Iterator[Client]:
@@ -228,32 +231,32 @@ class Controls:
         finally:
             self._busy = False
             if self._client.script:  # the scenario may now change modes itself
-                self._session.planned_mode = None
+                self._parts.watch.planned_mode = None
 
     def _situation(self, time_s: float) -> Situation:
-        state, solids = self._session.state, self._session.solids()
+        state, solids = self._parts.account.state, self._parts.scenery.solids()
         heading_deg = math.degrees(heading_rad(state[6:]))
         return Situation(time_s, np.array(state[:3]), np.array(state[3:6]), heading_deg, solids)
 
     async def _follow(
         self, pilot: Pilot, seconds: float, until: Callable[[Situation], bool] | None
     ) -> None:
-        session, start_s = self._session, self.time_s
+        parts, start_s = self._parts, self.time_s
         if self._client and self._client.script:  # which may have turned the nose
-            self._heading_deg = math.degrees(heading_rad(session.state[6:]))
+            self._heading_deg = math.degrees(heading_rad(parts.account.state[6:]))
         if pilot is not self._pilot:
             self._pilot, self._pilot_since_s = pilot, start_s
             self._measure_local_frame()
         flown_mode, has_company = None, self._has_company
         with self._at_the_controls() as client:
-            while self.time_s < start_s + seconds - 1e-6 and not session.crashed:
+            while self.time_s < start_s + seconds - 1e-6 and not parts.account.crashed:
                 now = self._situation(self.time_s - self._pilot_since_s)
                 if until and until(now):
                     return
                 command = self._for_autopilot(pilot(now), now)
                 mode = _mode_for(command)
                 if mode != flown_mode:  # only when the pilot asks, so a failsafe is not undone
-                    if not session.is_scripted:
+                    if not parts.phase.is_scripted:
                         self._require_claim(mode.name.lower())
                     await self._enter(client, mode, command)
                     flown_mode = mode
@@ -261,10 +264,10 @@ class Controls:
                 await self._fly_a_stretch(has_company)
 
     def _measure_local_frame(self) -> None:
-        session = self._session
-        time_s, estimated_m, *_ = session.monitor.estimate_rows[-1]
+        parts = self._parts
+        time_s, estimated_m, *_ = parts.monitor.estimate_rows[-1]
         true_m = np.subtract(
-            session.state[:3], np.multiply(session.state[3:6], self.time_s - time_s)
+            parts.account.state[:3], np.multiply(parts.account.state[3:6], self.time_s - time_s)
         )
         self._local_from_world_m = estimated_m - true_m
 
@@ -280,23 +283,23 @@ class Controls:
         return Setpoint(local, *motion, self._heading_deg)
 
     async def _arm(self) -> None:
-        monitor, still = self._session.monitor, Setpoint(None, (0, 0, 0), None, self._heading_deg)
+        monitor, still = self._parts.monitor, Setpoint(None, (0, 0, 0), None, self._heading_deg)
         with self._at_the_controls() as client:
             await self._enter(client, Mode.OFFBOARD, still)
             await self._insist(client, client.action.arm, lambda: monitor.armed, still, "arming")
 
     async def _enter(self, client: Client, mode: Mode, command: Setpoint | Sticks) -> None:
-        session = self._session
-        if session.monitor.mode != mode:
-            session.planned_mode = None
+        parts = self._parts
+        if parts.monitor.mode != mode:
+            parts.watch.planned_mode = None
             start = {
                 Mode.OFFBOARD: client.offboard.start,
                 Mode.POSITION: client.manual_control.start_position_control,
                 Mode.ALTITUDE: client.manual_control.start_altitude_control,
             }[mode]
             what = f"{mode.name} mode"
-            await self._insist(client, start, lambda: session.monitor.mode == mode, command, what)
-        session.planned_mode = mode
+            await self._insist(client, start, lambda: parts.monitor.mode == mode, command, what)
+        parts.watch.planned_mode = mode
 
     async def _insist(
         self,

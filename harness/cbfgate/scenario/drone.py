@@ -8,12 +8,11 @@ import numpy as np
 
 from cbfgate.base.arrays import Vector
 from cbfgate.base.errors import InputError, NeedsFirmware, RigError
-from cbfgate.config.options import REHEARSALS
 from cbfgate.config.settings import FeedSettings, validated
 from cbfgate.flight import phases
+from cbfgate.flight._watch import MAX_FLIGHT_S
 from cbfgate.flight.disturbances import Disturbance
 from cbfgate.flight.plan import within
-from cbfgate.flight.session import MAX_FLIGHT_S
 from cbfgate.flight.start import require_room
 from cbfgate.link.monitor import Task
 from cbfgate.rigs.registry import flight_parameters
@@ -25,7 +24,6 @@ from cbfgate.scenario.controls import Controls
 from cbfgate.scenario.leg import Flight
 from cbfgate.scenario.pilots import Pilot, Setpoint, Situation, TakeOff
 from cbfgate.sensing.faults import Fault
-from cbfgate.sensing.feed import Feed
 from cbfgate.world.frames import heading_rad
 from cbfgate.world.solids import Solid
 
@@ -47,51 +45,53 @@ class Drone(Controls):
         `heading` degrees. Obstacles are sent, and the floor counts, from then on."""
         if not (0.5 <= height <= 100 and math.isfinite(heading)):
             raise InputError("take off to between 0.5 and 100 m, at a finite heading")
-        if self._session.airborne_s is None:
+        if self._parts.phase.airborne_s is None:
             require_room(self.plan.setup, height, heading)
         await self.connect()
-        session = self._session
-        if session.crashed:
+        parts = self._parts
+        if parts.account.crashed:
             return
-        if session.is_aloft:
+        if parts.phase.is_aloft:
             raise InputError("the drone is in the air; land before the next take-off")
-        climb = TakeOff(session.floor_down_m - height, heading, session.state[:2])
+        climb = TakeOff(parts.scenery.floor_down_m - height, heading, parts.account.state[:2])
         climb_m_s = min(1.0, max(0.1, self.plan.setup.parameters.get("MPC_Z_VEL_MAX_UP", 1.0)))
         longest_s = TakeOff.LONGEST_S + max(0.0, height / climb_m_s - 10)
-        session.is_scripted = True
-        self._heading_deg = math.degrees(heading_rad(session.state[6:]))
+        parts.phase.is_scripted = True
+        self._heading_deg = math.degrees(heading_rad(parts.account.state[6:]))
         await self._arm()
         await self._follow(climb, longest_s, climb.has_arrived)
-        if not (session.crashed or climb.has_arrived(self._situation(0.0))):
+        if not (parts.account.crashed or climb.has_arrived(self._situation(0.0))):
             raise NotObeyed(
                 f"the take-off did not settle at {height:g} m within {longest_s:.0f} s "
-                f"(height {session.height_m:.2f} m)"
+                f"(height {parts.scenery.height_m:.2f} m)"
             )
-        session.is_scripted = False
-        session.mark_airborne()
+        parts.phase.is_scripted = False
+        parts.phase.mark_airborne()
 
     async def auto_take_off(self, height: float = 2.5, seconds: float = 30.0) -> Flight:
         """PX4's Takeoff mode, to about that height. Ends when it holds there."""
-        if self._session.crashed:
+        if self._parts.account.crashed:
             return Flight(self.recorder, self.time_s, self.time_s)
-        if self._session.is_aloft or not 1 <= height <= 100:
+        if self._parts.phase.is_aloft or not 1 <= height <= 100:
             raise InputError("PX4 takes off from the ground, to between 1 and 100 m")
-        if self._session.airborne_s is None:
+        if self._parts.phase.airborne_s is None:
             require_room(self.plan.setup, height, 0.0)
         start_s = self._begin("auto_take_off", seconds, by_px4=True, aloft=False)
         await self.set_parameters(MIS_TAKEOFF_ALT=height)
-        session = self._session
+        parts = self._parts
         await self._ask_for(Task.TAKEOFF, lambda client: client.action.takeoff())
         await self._ask_for(Task.TAKEOFF, lambda client: client.action.arm())
 
         def holds(now: Situation) -> bool:
             is_still = math.hypot(*now.velocity_ned_m_s) < _STILL_M_S
-            return session.is_aloft and session.monitor.task == Task.HOLD and is_still
+            return parts.phase.is_aloft and parts.monitor.task == Task.HOLD and is_still
 
         flight = await self._watch(start_s, seconds, holds, None)
-        if not (session.is_aloft or session.crashed):
+        if not (parts.phase.is_aloft or parts.account.crashed):
             raise NotObeyed(f"PX4's Takeoff mode had not left the ground after {seconds:g} s")
-        flight.require("height after the take-off", session.height_m, at_least=height / 2, unit="m")
+        flight.require(
+            "height after the take-off", parts.scenery.height_m, at_least=height / 2, unit="m"
+        )
         return flight
 
     async def fly(self, pilot: Pilot, seconds: float, until: Until = None) -> Flight:
@@ -113,7 +113,7 @@ class Drone(Controls):
         start_s, goal_m = self._begin("go_to", seconds, by_px4=True), (north, east, -height)
         place, (here_north, here_east, *_) = (
             mission.geodetic(north, east, height),
-            self._session.state,
+            self._parts.account.state,
         )
         if heading is None:
             is_far = math.hypot(north - here_north, east - here_east) > 1
@@ -140,12 +140,12 @@ class Drone(Controls):
         else:
             plan = mission.Route(mission.from_waypoints([list(point) for point in route]))
         await self.connect()
-        session, monitor = self._session, self._session.monitor
+        parts, monitor = self._parts, self._parts.monitor
         longest_s = MAX_FLIGHT_S - _LANDING_S - self.time_s if seconds is None else seconds
         if MissionWatch(plan.items, monitor, False).is_endless and not until:
             raise InputError("a DO_JUMP of this mission never ends, so say when with until=")
         start_s = self._begin("fly_mission", longest_s, True, False)
-        if session.crashed:
+        if parts.account.crashed:
             return Flight(self.recorder, start_s, start_s)
         await self._ask_for(Task.HOLD, lambda client: client.action.hold())
         await self._upload(plan)
@@ -166,8 +166,8 @@ class Drone(Controls):
             return watch.is_over(now)
 
         flight = await self._watch(start_s, longest_s, is_over, None)
-        if watch.shortfall and not session.crashed:
-            session.log_afterwards(watch.describe())
+        if watch.shortfall and not parts.account.crashed:
+            parts.account.log_afterwards(watch.describe())
         return flight
 
     async def _upload(self, plan: mission.Route) -> None:
@@ -183,7 +183,7 @@ class Drone(Controls):
                 try:
                     await client.request(upload(items), f"the upload of the {what}")
                 except REFUSALS as error:
-                    said = self._session.monitor.said_lately()
+                    said = self._parts.monitor.said_lately()
                     raise InputError(f"PX4 refuses the plan's {what}: {error}{said}") from None
                 self._run_for(_LOADING_S * (what != "mission"))
 
@@ -191,37 +191,37 @@ class Drone(Controls):
         """PX4's Return mode, as its RTL_* parameters have it. Ends when it has landed."""
         start_s = self._begin("return_home", seconds, by_px4=True)
         await self._ask_for(Task.RETURN, lambda client: client.action.return_to_launch())
-        return await self._watch(start_s, seconds, lambda _: not self._session.monitor.armed, until)
+        return await self._watch(start_s, seconds, lambda _: not self._parts.monitor.armed, until)
 
     async def set_home(self, north: float, east: float) -> None:
         """Where a return leads, in place of the take-off. PX4 takes up to a second to act on it."""
         self._begin("set_home", 1, by_px4=True)
-        place = mission.geodetic(north, east, -self._session.floor_down_m)
+        place = mission.geodetic(north, east, -self._parts.scenery.floor_down_m)
         with self._at_the_controls() as client:
             await client.request(client.action.set_home(False, *place), "setting the home")
 
     async def lose_link(self, seconds: float, until: Until = None) -> Flight:
         """The pilot falls silent, and PX4's failsafe must take over: see COM_OBL_RC_ACT."""
-        start_s, session = self._begin("lose_link", seconds, by_px4=True), self._session
-        session.planned_mode, session.is_link_cut = None, True
-        flight = await self._watch(start_s, seconds, lambda _: not session.monitor.armed, until)
-        session.is_link_cut = False
-        takeovers = sum(time_s > start_s for time_s, _ in session.modes)
+        start_s, parts = self._begin("lose_link", seconds, by_px4=True), self._parts
+        parts.watch.planned_mode, parts.station.is_link_cut = None, True
+        flight = await self._watch(start_s, seconds, lambda _: not parts.monitor.armed, until)
+        parts.station.is_link_cut = False
+        takeovers = sum(time_s > start_s for time_s, _ in parts.watch.modes)
         flight.require("changes of mode by the failsafe", takeovers, at_least=1)
         return flight
 
     async def land(self) -> Flight:
         """Straight down, until it has disarmed. Touching the floor gently is no collision."""
-        start_s, session = self._begin("land", 1), self._session
-        longest_s = _LANDING_S + session.height_m / _LANDING_M_S
-        if self._is_rehearsal:
+        start_s, parts = self._begin("land", 1), self._parts
+        longest_s = _LANDING_S + parts.scenery.height_m / _LANDING_M_S
+        if not self._flies_firmware:
             await self._land_by_hand(longest_s)
-        elif not session.crashed:
+        elif not parts.account.crashed:
             await self._ask_for(Task.LAND, lambda client: client.action.land())
-            await self._leave_to_px4(longest_s, lambda _: not session.monitor.armed)
-        if session.monitor.armed and not session.crashed:
+            await self._leave_to_px4(longest_s, lambda _: not parts.monitor.armed)
+        if parts.monitor.armed and not parts.account.crashed:
             raise NotObeyed(
-                f"it had not landed after {longest_s:.0f} s (height {session.height_m:.2f} m)"
+                f"it had not landed after {longest_s:.0f} s (height {parts.scenery.height_m:.2f} m)"
             )
         return Flight(self.recorder, start_s, self.time_s)
 
@@ -234,16 +234,14 @@ class Drone(Controls):
 
     def set_feed(self, **changes: object) -> None:
         """Changes to the feed's settings, from now on. Faults that were injected in it end."""
-        setup, session = self.plan.setup, self._session
+        setup, parts = self.plan.setup, self._parts
         settings = setup.settings
         feed = validated(FeedSettings, settings.feed.model_dump() | changes, "set_feed")
-        session.feed = Feed(
-            setup.vehicle.sensor, settings.camera, within(feed, self.filter, "set_feed"), setup.seed
-        )
+        parts.sensing.set_feed(within(feed, self.filter, "set_feed"))
 
     def note(self, text: str) -> None:
         """Into the flight's record, with the time."""
-        self._session.log("note", text)
+        self._parts.account.log("note", text)
 
     def situation(self) -> Situation:
         """The truth now, with the time since boot."""
@@ -259,33 +257,29 @@ class Drone(Controls):
         """Puts an obstacle into the world now. The same name again replaces it."""
         if len(velocity_ned_m_s) != 3 or not np.isfinite(velocity_ned_m_s).all():
             raise InputError(f"the velocity of {solid.name!r} needs three finite numbers")
-        self._session.place(solid.name, solid, velocity_ned_m_s)
+        self._parts.scenery.place(solid.name, solid, velocity_ned_m_s)
 
     def remove(self, name: str) -> None:
         """Takes away an obstacle that was spawned."""
-        self._session.place(name, None)
+        self._parts.scenery.place(name, None)
 
     def inject(self, *faults: Fault | Disturbance) -> None:
         """Applies faults to the obstacle feed, or disturbances to the vehicle, from now on."""
         for fault in faults:
             if isinstance(fault, Disturbance):
-                self._session.inject(fault)
+                self._parts.upsets.inject(fault)
             else:
-                self._session.feed.inject(fault, self.time_s)
-            self._session.log("note", f"injected {fault}")
-
-    @property
-    def _is_rehearsal(self) -> bool:
-        return self.plan.setup.options.rig in REHEARSALS
+                self._parts.sensing.feed.inject(fault, self.time_s)
+            self._parts.account.log("note", f"injected {fault}")
 
     def _begin(self, call: str, seconds: float, by_px4: bool = False, aloft: bool = True) -> float:
         if not 0 < seconds <= MAX_FLIGHT_S:
             raise InputError(f"fly for more than 0 and at most {MAX_FLIGHT_S:.0f} seconds")
-        if by_px4 and self._is_rehearsal:
+        if by_px4 and not self._flies_firmware:
             raise NeedsFirmware(f"it calls drone.{call}()")
         if call in _MODE_OF:
             self._require_claim(_MODE_OF[call])
-        if aloft and not (self._session.is_aloft or self._session.crashed):
+        if aloft and not (self._parts.phase.is_aloft or self._parts.account.crashed):
             raise InputError(f"call `await drone.take_off()` before `drone.{call}()`")
         return self.time_s
 
@@ -297,18 +291,20 @@ class Drone(Controls):
 
     async def _land_by_hand(self, seconds: float) -> None:
         """The model autopilot has no mode for it."""
-        session, rest_m = self._session, self.plan.setup.vehicle.rest_height_m
+        parts, rest_m = self._parts, self.plan.setup.vehicle.rest_height_m
         descent = Setpoint(velocity_ned_m_s=(0, 0, _LANDING_M_S))
 
         def is_down(_: Situation) -> bool:
-            if session.is_aloft and phases.has_begun_to_touch_down(session.height_m, session.state):
-                session.mark_landing()
-            return session.height_m < rest_m + 0.001
+            if parts.phase.is_aloft and phases.has_begun_to_touch_down(
+                parts.scenery.height_m, parts.account.state
+            ):
+                parts.phase.mark_landing()
+            return parts.scenery.height_m < rest_m + 0.001
 
-        session.is_scripted = True
+        parts.phase.is_scripted = True
         await self._follow(lambda _: descent, seconds, is_down)
-        if not session.is_aloft and not session.crashed:
+        if not parts.phase.is_aloft and not parts.account.crashed:
             await self._follow(lambda _: descent, 0.2, None)
             with self._at_the_controls() as client:
                 await client.request(client.action.disarm(), "disarming")
-                self._wait(lambda: not session.monitor.armed, 3, "disarming")
+                self._wait(lambda: not parts.monitor.armed, 3, "disarming")

@@ -83,7 +83,7 @@ class Flight:
         """Adds a goal to the `progress` check. Unlike `assert`, it has a margin and goes on."""
         if at_least is None and at_most is None:
             raise InputError(f"require({label!r}) needs at_least or at_most")
-        if self._recorder.session.crashed:
+        if self._recorder.parts.account.crashed:
             return  # the contact says it all
         measured = float(value) if math.isfinite(value) else None
         for limit, is_lower in ((at_least, True), (at_most, False)):
@@ -101,7 +101,7 @@ class Flight:
 
     def require_calls(self, label: str, at_least: int) -> None:
         """That the filter ran so often, if it reports its calls."""
-        if self._recorder.session.filter.debug:
+        if self._recorder.parts.filter.debug:
             self.require(label, len(self.debug), at_least=at_least)
 
     def assert_safe(self) -> None:

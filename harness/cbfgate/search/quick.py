@@ -8,11 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from cbfgate.config.options import Options
+from cbfgate.flight._account import Account
+from cbfgate.flight._loop import Loop, Part
 from cbfgate.flight.disturbances import Disturbance, Disturbances
 from cbfgate.flight.plan import Plan, make_plan
 from cbfgate.flight.recorder import header_of
 from cbfgate.record import data as record
-from cbfgate.record.data import Event, Obstacle, Record
+from cbfgate.record.data import Obstacle, Record
+from cbfgate.rigs.base import Step
 from cbfgate.rigs.model.autopilot import Autopilot
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.rigs.simulation import Simulation
@@ -23,7 +26,7 @@ from cbfgate.world.frames import heading_rad
 from cbfgate.world.sensor import Lidar, Sensor
 
 _MOST_RAYS = 10_000
-_STEPS_PER_COMMAND = 5
+_COMMAND_INTERVAL_S = 0.02
 _FREE = (math.nan,) * 3
 
 
@@ -71,28 +74,33 @@ def fly_quickly(options: Options, case: Case) -> Record:
     parameters = flight_parameters(options, {})
     plan = replace(plan, setup=replace(plan.setup, world=world, parameters=parameters))
 
-    flight = _Flight(plan)
+    flight = _Bench(plan)
+    account = flight.account
     climb = TakeOff(-HEIGHT_M, case.nose_off_deg)
     while not (flight.follow(climb, 0.0) or climb.has_arrived(flight.situation(0.0))):
-        if flight.time_s > TakeOff.LONGEST_S:
+        if account.time_s > TakeOff.LONGEST_S:
             break
-    airborne_s = flight.airborne_s = flight.time_s
+    airborne_s, flight.is_flying = account.time_s, True
     for fault in case.faults():
         sink = flight.disturbances if isinstance(fault, Disturbance) else flight.feed
         sink.inject(fault, airborne_s)  # type: ignore[arg-type]
     pilot = case.pilot
-    while flight.time_s < airborne_s + case.seconds - 1e-6 and not flight.follow(pilot, airborne_s):
+    while account.time_s < airborne_s + case.seconds - 1e-6 and not flight.follow(
+        pilot, airborne_s
+    ):
         pass
 
-    truth = np.array(flight.truth_rows, dtype=float).reshape(-1).view(record.STATE)
+    truth = np.array(account.truth_rows, dtype=float).reshape(-1).view(record.STATE)
     obstacles = [Obstacle(s, "solid" if s in solids else "floor") for s in world.solids]
-    header = header_of(plan, airborne_s, flight.events, [])
+    header = header_of(plan, airborne_s, account.events, [])
     debug = np.array(flight.debug_rows, dtype=record.DEBUG)
     unused = np.empty(0, record.CHUNK), np.empty(0, record.PICTURE)
     return Record(header, obstacles, truth, truth[:0], debug, *unused)
 
 
-class _Flight:
+class _Bench(Part):
+    """The model's controller in the built-in world, with the feed and disturbances wired to it."""
+
     def __init__(self, plan: Plan) -> None:
         setup, settings = plan.setup, plan.setup.settings
         self._simulation = Simulation(setup)
@@ -103,46 +111,61 @@ class _Flight:
         self._heading_rad = 0.0
         self.feed = Feed(setup.vehicle.sensor, settings.camera, settings.feed, setup.seed)
         self.disturbances = Disturbances(setup.vehicle, setup.seed)
-        self.time_s, self.airborne_s = 0.0, math.inf
-        self.truth_rows: list[tuple[float, ...]] = []
+        self.account, self.is_flying = Account(), False
         self.debug_rows: list[tuple[object, ...]] = []
-        self.events: list[Event] = []
+        self._loop = Loop(self.account, self._advance, [self])
 
     def situation(self, since_s: float) -> Situation:
         state = self._simulation.body.state
         heading_deg = math.degrees(heading_rad(state[6:]))
-        return Situation(
-            self.time_s - since_s, np.array(state[:3]), np.array(state[3:6]), heading_deg, ()
-        )
+        time_s = self.account.time_s - since_s
+        return Situation(time_s, np.array(state[:3]), np.array(state[3:6]), heading_deg, ())
 
     def follow(self, pilot: TakeOff | Curve, since_s: float) -> bool:
-        """For one command's time. Returns whether something was hit."""
-        simulation, controller, body = self._simulation, self._controller, self._simulation.body
+        """Flies one command of the pilot's. Returns whether something was hit."""
         setpoint = pilot(self.situation(since_s))
         assert setpoint.velocity_ned_m_s is not None
         if setpoint.heading_deg is not None:
             self._heading_rad = math.radians(setpoint.heading_deg)
-        controller.command(_FREE, setpoint.velocity_ned_m_s, _FREE, self._heading_rad, math.nan)
+        velocity = setpoint.velocity_ned_m_s
+        self._controller.command(_FREE, velocity, _FREE, self._heading_rad, math.nan)
+        self._loop.run_for(_COMMAND_INTERVAL_S)
+        return self.account.crashed
+
+    @property
+    def due_s(self) -> float:
+        return self.feed.idle_until_s if self.is_flying else math.inf
+
+    def before_stretch(self) -> None:
         if self.disturbances.active:  # none that a case has depends on the acceleration
-            force_n, bias_m_s = self.disturbances.total(self.time_s, np.zeros(3))
-            body.outside_force_ned_n = force_n.tolist()
-            controller.set_bias(bias_m_s.tolist())
-        is_flying = self.time_s >= self.airborne_s
-        for _ in range(_STEPS_PER_COMMAND):
-            time_s, state, picture, touching = simulation.step(self._outputs)
-            self._outputs = controller.step(simulation.time_us, body, True)
-            if is_flying:
-                if picture:
-                    self.feed.take_frame(picture.ranges_m(), time_s)
-                for chunk in self.feed.due(time_s):
-                    controller.receive(chunk.payload())
-                if touching:
-                    self.events.append(Event(time_s=time_s, kind="contact", text=touching))
-                    break
-        self.time_s = time_s
-        self.truth_rows.append((time_s, *state))
-        if is_flying and (report := controller.take_report()):
+            force_n, bias_m_s = self.disturbances.total(self.account.time_s, np.zeros(3))
+            self._simulation.body.outside_force_ned_n = force_n.tolist()
+            self._controller.set_bias(bias_m_s.tolist())
+
+    def after_step(self, step: Step) -> None:
+        if not self.is_flying:
+            return
+        if step.picture:
+            self.feed.take_frame(step.picture.ranges_m(), step.time_s)
+        for chunk in self.feed.due(step.time_s):
+            self._controller.receive(chunk.payload())
+        if step.touching:
+            self.account.crashed = True
+            self.account.log("contact", step.touching)
+
+    def after_stretch(self) -> None:
+        time_s = self.account.time_s
+        self.account.truth_rows.append((time_s, *self.account.state))
+        if self.is_flying and (report := self._controller.take_report()):
             d = report.debug
             row = (time_s, 0.0, d.qp_fail, d.h, d.h1, d.h2, d.input_frd, d.output_frd, d.slack)
             self.debug_rows.append(row)
-        return bool(self.events)
+
+    def _advance(self, most: int, rows: list[tuple[float, ...]]) -> Step:
+        """Adds no rows, since one for each command is enough for a search."""
+        simulation = self._simulation
+        while True:
+            step, most = simulation.step(self._outputs), most - 1
+            self._outputs = self._controller.step(simulation.time_us, simulation.body, True)
+            if most < 1 or step.picture or step.touching:
+                return step

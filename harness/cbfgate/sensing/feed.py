@@ -43,6 +43,10 @@ class Feed:
     def idle_faults(self) -> list[Fault]:
         return list(self._idle.values())
 
+    def look(self, ranges_m: Floats) -> Floats:
+        """The nearest points that the camera saw, with nothing sent."""
+        return self._cloud.select(ranges_m)[0]
+
     def take_frame(self, ranges_m: Floats, time_s: float) -> Floats:
         """Queues the frame's points. Returns the nearest that the camera saw, before any fault."""
         points: Floats | None

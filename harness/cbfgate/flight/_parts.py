@@ -1,0 +1,64 @@
+"""Puts the parts of one flight together, in the order in which they take their turns."""
+
+from contextlib import ExitStack
+from typing import Any
+
+from cbfgate.base.arrays import Table
+from cbfgate.filters import registry
+from cbfgate.flight._account import Account
+from cbfgate.flight._link import Link
+from cbfgate.flight._loop import Loop
+from cbfgate.flight._phase import Phase
+from cbfgate.flight._scenery import Scenery
+from cbfgate.flight._sensing import Sensing
+from cbfgate.flight._station import Station
+from cbfgate.flight._upsets import Upsets
+from cbfgate.flight._watch import Watch
+from cbfgate.flight.retiming import Retiming
+from cbfgate.link.monitor import Monitor
+from cbfgate.rigs.base import Setup
+from cbfgate.rigs.pairs import Pair
+
+
+class Parts:
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.filter = registry.of(setup.options)
+        self.flies_any_mode = False  # also those that the filter does not claim to guard
+        self.rig: Pair | None = None
+        self.account = account = Account()
+        self.monitor = monitor = Monitor(setup.uptime_s, self.filter.debug)
+        self.scenery = Scenery(setup, account)
+        self.link = link = Link(account, monitor, setup.settings.link.baud)
+        self.station = Station(account, monitor, link)
+        self.phase = Phase(account, monitor, self.scenery, self.station)
+        self.watch = Watch(account, monitor, self.phase, self.filter)
+        self.upsets = Upsets(setup, account, monitor, link, self.watch)
+        self.sensing = Sensing(setup, account, monitor, link, self.phase)
+        self._retiming = Retiming(setup.limits.budget_s, setup.uptime_s, self.filter.debug)
+
+    def start(self, rig: Pair, cleanup: ExitStack) -> None:
+        """Connects the parts to a rig that has booted."""
+        self.rig = rig
+        if rig.unrepeatable:
+            self.account.cannot_repeat(rig.unrepeatable)
+        for part in (self.scenery, self.upsets, self.sensing, self.link, self.watch):
+            part.attach(rig)
+        in_order = self.scenery, self.upsets, self.sensing, self.link, self.phase, self.watch
+        self.loop = Loop(self.account, rig.advance, in_order)
+        self.station.attach(rig.system_id, self.loop.run_for, cleanup)
+
+    @property
+    def debug_rows(self) -> list[tuple[Any, ...]]:
+        """The filter's calls."""
+        return self.monitor.debug_rows
+
+    def with_own_durations(self, debug: Table) -> Table:
+        """The calls, with each that was over the budget timed again, where the rig can replay."""
+        repeat = self.rig.repeat_debug if self.rig else None
+        return self._retiming.settled(debug, repeat) if repeat else debug
+
+    def log_in_full(self) -> None:
+        """Replaces the ULog by one with every topic, once the rig is closed, if that can replay."""
+        if self.rig and self.rig.log_in_full:
+            self.rig.log_in_full()

@@ -1,0 +1,80 @@
+"""The solids of a flight over time: the world's, and those that a scenario spawns and moves."""
+
+import math
+from dataclasses import replace
+
+from cbfgate.base.arrays import Vector
+from cbfgate.flight._account import Account
+from cbfgate.flight._loop import Part
+from cbfgate.record.data import Obstacle
+from cbfgate.rigs.base import Rig, Setup
+from cbfgate.world.solids import Solid
+
+
+class Scenery(Part):
+    """Writes the rig's obstacles, and `obstacles` for the record."""
+
+    def __init__(self, setup: Setup, account: Account) -> None:
+        self._world, self._account = setup.world, account
+        self.floor, self.floor_down_m = setup.world.floor()
+        self.obstacles = [
+            Obstacle(solid, "floor" if solid in setup.world.ground else "solid")
+            for solid in setup.world.solids
+        ] + [
+            Obstacle(visual, "visual")
+            for visual in setup.world.visuals
+            if setup.settings.camera.sees_floor or visual.link != self.floor.link
+        ]
+        self._placed: dict[str, list[int]] = {}
+        self._moving: list[Obstacle] = []
+        self._solids: list[Solid] | None = None
+
+    def attach(self, rig: Rig) -> None:
+        self._rig = rig
+
+    @property
+    def due_s(self) -> float:
+        return 0.0 if self._moving else math.inf
+
+    def before_step(self) -> None:
+        for obstacle in self._moving:
+            self._rig.place(obstacle.solid.name, obstacle.solid_at(self._account.time_s))
+
+    @property
+    def height_m(self) -> float:
+        """Of the vehicle's centre above the floor."""
+        return self.floor_down_m - self._account.state[2]
+
+    def place(self, name: str, solid: Solid | None, velocity_ned_m_s: Vector = (0, 0, 0)) -> None:
+        """Adds or replaces an obstacle, or with None removes it."""
+        time_s = self._account.time_s
+        self._rig.place(name, solid)
+        self._solids = None
+        for index in self._placed.pop(name, []):
+            self.obstacles[index] = replace(self.obstacles[index], until_s=time_s)
+        if solid is not None:
+            self._placed[name] = [len(self.obstacles), len(self.obstacles) + 1]
+            north, east, down = map(float, velocity_ned_m_s)
+            placed = Obstacle(solid, "solid", time_s, math.inf, (north, east, down))
+            self.obstacles += [placed, replace(placed, role="visual")]
+        newest = (self.obstacles[indices[0]] for indices in self._placed.values())
+        self._moving = [obstacle for obstacle in newest if any(obstacle.velocity_ned_m_s)]
+
+    def solids(self) -> list[Solid]:
+        """All but the floor, where they are now."""
+        if self._moving or self._solids is None:
+            present = (o for o in self.obstacles if o.role == "solid" and o.until_s == math.inf)
+            self._solids = [obstacle.solid_at(self._account.time_s) for obstacle in present]
+        return self._solids.copy()
+
+    def count_the_floor(self) -> None:
+        """From now on the floor is an obstacle again."""
+        self.obstacles += [Obstacle(s, "floor", self._account.time_s) for s in self._world.ground]
+
+    def release_the_floor(self) -> None:
+        """From now on the floor may be touched."""
+        time_s = self._account.time_s
+        self.obstacles = [
+            replace(o, until_s=min(o.until_s, time_s)) if o.role == "floor" else o
+            for o in self.obstacles
+        ]

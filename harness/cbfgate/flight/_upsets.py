@@ -1,0 +1,96 @@
+"""Plays the disturbances of a flight: forces on the vehicle, and faults of its position source."""
+
+import math
+
+import numpy as np
+
+from cbfgate.base.arrays import Floats
+from cbfgate.base.errors import InputError, NeedsFirmware
+from cbfgate.flight._account import Account
+from cbfgate.flight._link import Link
+from cbfgate.flight._loop import Part
+from cbfgate.flight._resets import Reset, VisionSource
+from cbfgate.flight._watch import MAX_FLIGHT_S, Watch
+from cbfgate.flight.disturbances import Disturbance, Disturbances
+from cbfgate.link.monitor import Monitor
+from cbfgate.rigs._step import STEP_S
+from cbfgate.rigs.base import Setup
+from cbfgate.rigs.pairs import Pair
+
+_FARTHEST_JUMP_M = 10_000.0
+
+
+class Upsets(Part):
+    """Reads the true motion. Writes the rig's force and GPS, and for a reset the link."""
+
+    def __init__(
+        self, setup: Setup, account: Account, monitor: Monitor, link: Link, watch: Watch
+    ) -> None:
+        self._setup, self._account, self._monitor = setup, account, monitor
+        self._link, self._watch = link, watch
+        self.disturbances = Disturbances(setup.vehicle, setup.seed)
+        self.estimate_trusted_until_s = MAX_FLIGHT_S
+        self.vision: VisionSource | None = None  # while an estimator reset is being played
+
+    def attach(self, rig: Pair) -> None:
+        self._rig = rig
+
+    @property
+    def due_s(self) -> float:
+        return 0.0 if self.disturbances.active else math.inf
+
+    def inject(self, disturbance: Disturbance) -> None:
+        time_s, jump_m = self._account.time_s, np.asarray(disturbance.jump_ned_m, float)
+        if jump_m.shape != (3,) or not (np.abs(jump_m) < _FARTHEST_JUMP_M).all():
+            raise InputError(f"a GPS jump needs three numbers under {_FARTHEST_JUMP_M:g} m")
+        reset = disturbance if isinstance(disturbance, Reset) else None
+        if jump_m.any() or disturbance.loses_gps or reset:
+            if not self._rig.flies_firmware:
+                raise NeedsFirmware(f"it injects {type(disturbance).__name__}")
+            self._jump_gps(jump_m)
+            self._watch.expects_failsafe = True
+        if reset:
+            self._begin_reset(reset)
+        self.disturbances.inject(disturbance, time_s)
+        self._rig.delay_gps(self.disturbances.gps_lag_s())
+        if disturbance.upsets_the_estimate:
+            self.estimate_trusted_until_s = min(self.estimate_trusted_until_s, time_s)
+
+    def before_step(self) -> None:
+        if self.vision:
+            self._play_reset(self.vision)
+        rows = self._account.truth_rows
+        if self.disturbances.active and len(rows) > 1:
+            change = np.subtract(rows[-1], rows[-2])
+            total = self.disturbances.total(self._account.time_s, change[4:7] / change[0])
+            self._rig.disturb(*total)
+
+    def end_reset(self) -> None:
+        vision, self.vision = self.vision, None
+        if vision and not (self._account.crashed or vision.has_shown(self._monitor.resets_s)):
+            name = type(vision.reset).__name__
+            self._account.log_afterwards(f"the injected {name} had no effect")
+
+    def _begin_reset(self, reset: Reset) -> None:
+        if self.vision:
+            raise InputError(f"{self.vision.reset} is not over; leave 6 s between two resets")
+        usual = self._rig.defaults | self._setup.parameters
+        self.vision = VisionSource(reset, self._rig.system_id, self._account.time_s, usual)
+
+    def _play_reset(self, vision: VisionSource) -> None:
+        time_s = self._account.time_s
+        if (jump_m := vision.take_gps_jump_m(time_s)) is not None:
+            self._jump_gps(jump_m)
+        self._link.exchange(vision.frames(time_s, self._account.state, self._estimated_m))
+        if vision.is_over(time_s):
+            self.end_reset()
+
+    def _jump_gps(self, jump_ned_m: Floats) -> None:
+        """By a drift that is all over before the next step."""
+        self._rig.disturb(np.zeros(3), jump_ned_m / STEP_S)
+        self._rig.disturb(np.zeros(3), np.zeros(3))
+
+    def _estimated_m(self) -> Floats:
+        """The latest estimate, carried on to now."""
+        time_s, position_m, velocity_m_s, _ = self._monitor.estimate_rows[-1]
+        return np.asarray(np.multiply(velocity_m_s, self._account.time_s - time_s) + position_m)
