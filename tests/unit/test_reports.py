@@ -10,8 +10,8 @@ from cbfgate.base.errors import InputError
 from cbfgate.checks.result import FlightResult
 from cbfgate.conducting.folder import RunFolder
 from cbfgate.config.options import Options
+from cbfgate.report._summary import to_markdown
 from cbfgate.report.junit import to_junit
-from cbfgate.report.margins import to_markdown
 from cbfgate.report.terminal import show_verdict
 from cbfgate.verdict.run import RunVerdict
 from support import verdict_of

@@ -68,6 +68,7 @@ MOVED = {
     "rejudge": "gate.rejudge",
     "report.explain": "verdict.explain",
     "report.folder": "conducting.folder",
+    "report.margins:to_markdown": "report._summary",
     "report.merge": "verdict.merge",
     "report.terminal:showing_progress": "conducting.progress",
     "report.trace:Outline": "verdict.outline",

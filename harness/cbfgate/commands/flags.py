@@ -51,7 +51,10 @@ Param = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="One PX4 p
 Seed = Annotated[int, Option(help="Of noise and faults.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="Settings, in place of cbfgate.toml.")]
 Strict = Annotated[
-    bool, Option("--strict", help="No allowance in the limits, and no known hazard.")
+    bool, Option("--strict", help="No allowance in the limits, and no failure accepted.")
+]
+Verbose = Annotated[
+    bool, Option("--verbose", "-v", help="Print every flight and remark, and not one screen.")
 ]
 Out = Annotated[Path, Option(metavar="DIR", help="Replaces the run that is there.")]
 NewOut = Annotated[Path | None, Option(metavar="DIR", help="Write the verdict and report here.")]

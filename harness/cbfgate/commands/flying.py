@@ -27,6 +27,7 @@ from cbfgate.commands.flags import (
     Seed,
     Strict,
     SuiteChoice,
+    Verbose,
     name_of,
 )
 
@@ -64,6 +65,7 @@ def run(
     all_in_gazebo: Annotated[
         bool, Option("--all-in-gazebo", help="Also the flights that the px4 rig flies faster.")
     ] = False,
+    verbose: Verbose = False,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
     from cbfgate.conducting import runner
@@ -73,7 +75,7 @@ def run(
     request = Request(
         *choices, params, param or (), seed, config, strict, gui, out, baseline, not no_docker
     )
-    request = replace(request, board=board, elf=elf, board_log=board_log)
+    request = replace(request, board=board, elf=elf, board_log=board_log, verbose=verbose)
     selection = runner.Selection(
         paths or (), suite and suite.value, keyword, shard, workers, fail_fast, all_in_gazebo
     )
@@ -108,6 +110,7 @@ def fly(
     elf: ElfFile = None,
     board_log: BoardLog = None,
     bisect: Bisect = False,
+    verbose: Verbose = False,
 ) -> None:
     """Fly north at one speed from 2 m up, and judge the flight."""
     from cbfgate.conducting import runner
@@ -118,7 +121,7 @@ def fly(
     request = Request(
         *choices, params, param or (), seed, config, strict, gui, out, None, not no_docker
     )
-    request = replace(request, board=board, elf=elf, board_log=board_log)
+    request = replace(request, board=board, elf=elf, board_log=board_log, verbose=verbose)
     flight = StraightFlight(world, speed, heading, seconds)
     start = partial(
         launch,

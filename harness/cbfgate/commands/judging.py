@@ -16,6 +16,7 @@ from cbfgate.commands.flags import (
     Param,
     Params,
     Strict,
+    Verbose,
 )
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ def check(
     strict: Strict = False,
     out: NewOut = None,
     filter_name: Filter = None,
+    verbose: Verbose = False,
 ) -> None:
     """Judge stored flights or PX4 logs, without flying."""
     from cbfgate.conducting.folder import RunFolder
@@ -48,7 +50,7 @@ def check(
     if all(found):
         logs = list({log.resolve(): log for each in found for log in each}.values())
         settings = (sized_settings if world else load_settings)(config, strict)
-        _finish(judge_logs(logs, world, settings, out, filter_name), out)
+        _finish(judge_logs(logs, world, settings, out, filter_name), out, verbose)
     if len(paths) > 1:
         raise InputError(f"{paths[found.index([])]} is no log; a run is checked by itself")
     if world:
@@ -56,7 +58,7 @@ def check(
     verdict = rejudge(paths[0], load_settings(config).limits if config else None, strict, config)
     if out:
         RunFolder(out).adopt(verdict, paths)
-    _finish(verdict, out)
+    _finish(verdict, out, verbose)
 
 
 def merge(
@@ -64,6 +66,7 @@ def merge(
         list[Path], Argument(metavar="RUN_DIR...", help="One for each --shard, or their folder.")
     ],
     out: Out = RESULTS,
+    verbose: Verbose = False,
 ) -> None:
     """Join the shards of a run into one verdict."""
     from cbfgate.conducting.folder import RunFolder
@@ -73,13 +76,14 @@ def merge(
     verdict = merge_shards(shards)
     baselines = (RunFolder(shard).baseline() for shard in shards)
     RunFolder(out).adopt(verdict, shards, next(filter(None, baselines), None))
-    _finish(verdict, out)
+    _finish(verdict, out, verbose)
 
 
 def compare(
     base: Annotated[Path, Argument(help="A baseline file, or the folder of a run.")],
     new: Annotated[Path, Argument(help="The folder of a run.")],
     out: NewOut = None,
+    verbose: Verbose = False,
 ) -> None:
     """Say where flights first differ. Fail on margins that shrank, and on a slower filter."""
     from cbfgate.conducting.accept import read
@@ -92,7 +96,7 @@ def compare(
     RunFolder(new).pinpoint(verdict, base)
     if out:
         RunFolder(out).adopt(verdict, [new, *[base] * base.is_dir()], accepted)
-    _finish(verdict, out)
+    _finish(verdict, out, verbose)
 
 
 def baseline(
@@ -173,9 +177,12 @@ def verify(
         Option(metavar="NAME", help="A repair or parameter that a refusal offers to accept."),
     ] = None,
     filter_name: Filter = None,
+    verbose: Verbose = False,
 ) -> None:
     """Exit 0 only if the core suite passed on exactly this source and these parameters."""
     from cbfgate.flashing.verify import verify_run
+    from cbfgate.report import _verified, terminal
+    from cbfgate.verdict.run import RunVerdict
 
     outcome = verify_run(
         run_dir,
@@ -190,16 +197,17 @@ def verify(
         accept or (),
         filter_name,
     )
+    screen = terminal.make_console(verbose=verbose)
     if outcome.objections:
-        print(f"REFUSED: do not {'fly' if aircraft else 'flash'}.", *outcome.objections, sep="\n  ")
-    print(*outcome.remarks, sep="\n", end="\n" * bool(outcome.remarks))
-    if outcome.objections:
+        _verified.show_refusal(screen, "fly" if aircraft else "flash", outcome.objections)
+        _verified.show_remarks(screen, outcome.remarks)
         raise typer.Exit(1)
+    _verified.show_remarks(screen, outcome.remarks, RunVerdict.load(run_dir))
 
 
-def _finish(verdict: "RunVerdict", out: Path | None) -> NoReturn:
+def _finish(verdict: "RunVerdict", out: Path | None, verbose: bool) -> NoReturn:
     from cbfgate.report import terminal
     from cbfgate.verdict.run import EXIT_CODES
 
-    terminal.show_verdict(terminal.make_console(), verdict, out)
+    terminal.show_verdict(terminal.make_console(verbose=verbose), verdict, out)
     raise typer.Exit(EXIT_CODES[verdict.verdict])

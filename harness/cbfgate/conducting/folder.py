@@ -18,9 +18,10 @@ from cbfgate.firmware import marks
 from cbfgate.flight.recorder import PROGRESS_FILE
 from cbfgate.record import storage
 from cbfgate.record.data import Record
+from cbfgate.report._brief import next_commands
+from cbfgate.report._summary import to_markdown
 from cbfgate.report.html import to_html
 from cbfgate.report.junit import to_junit
-from cbfgate.report.margins import to_markdown
 from cbfgate.verdict import run as verdict
 from cbfgate.verdict.baseline import Baseline
 from cbfgate.verdict.compare import compare, untested
@@ -123,7 +124,9 @@ class RunFolder:
         document = run.model_dump_json(indent=1) + "\n"
         if run.verdict != "pass":
             write_atomically(self.path / verdict.FILE_NAME, document)
-        write_atomically(self.path / "report.html", to_html(run, self.record, self.baseline()))
+        steps = next_commands(run, self.path, options.flags if (options := self._options()) else ())
+        page = to_html(run, self.record, self.baseline(), steps)
+        write_atomically(self.path / "report.html", page)
         write_atomically(self.path / "junit.xml", to_junit(run))
         write_atomically(self.path / "summary.md", to_markdown(run, self.path))
         if run.verdict == "pass":
@@ -202,9 +205,14 @@ class RunFolder:
         if not (baseline := self.baseline()):
             return run
         run = compare(baseline, run)
-        if self.options_file.exists():
-            self.pinpoint(run, Options.model_validate_json(read_text(self.options_file)).baseline)
+        if options := self._options():
+            self.pinpoint(run, options.baseline)
         return run
+
+    def _options(self) -> Options | None:
+        """Those that the run was flown with. A folder that was merged or judged again has none."""
+        path = self.options_file
+        return Options.model_validate_json(read_text(path)) if path.exists() else None
 
     def pinpoint(self, run: RunVerdict, baseline: Path | None) -> None:
         """A baseline that is a run's folder has the records, which tell the very sample."""

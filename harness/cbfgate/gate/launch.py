@@ -44,6 +44,7 @@ class Request:
     elf: Path | None = None
     board_log: Path | None = None
     building: Callable[[], AbstractContextManager[object]] = nullcontext  # around the build
+    verbose: bool = False
 
 
 def launch(
@@ -53,14 +54,14 @@ def launch(
     inputs: Sequence[Path],
 ) -> int:
     """Returns the exit code. `arguments` are the command's own, and `inputs` the files in them."""
-    console = terminal.make_console()
+    console = terminal.make_console(verbose=request.verbose)
     origin, px4 = Origin.from_environment(), named_build(request.px4)
     if not request.filter_name:
         request = replace(
             request, filter_name=filter_in_settings(load_settings(request.config), origin.tree)
         )
     rig, why_rehearsed = _choose_rig(request, origin, px4)
-    own = ("out", "may_use_docker", "elf", "board_log", "building")
+    own = ("out", "may_use_docker", "elf", "board_log", "building", "verbose")
     shared = {k: v for k, v in vars(request).items() if k not in own}
     shared["rig"] = rig
     chosen = gather(**shared).model_copy(update={"why_rehearsed": why_rehearsed})
@@ -94,6 +95,7 @@ def launch(
                 words[words.index("--filter") + 1] = f"{theirs[0]}:{theirs[1]}"
                 chosen = chosen.model_copy(update={"flags": tuple(words)})
             flags += [] if request.board is None else [f"--board={request.board}"]
+            flags += ["--verbose"] if request.verbose else []
             with request.building():
                 code = run_in_image(
                     chosen,
@@ -104,13 +106,13 @@ def launch(
                 )
             if not judge_board or code == BAD_INPUT:
                 return code
-            return _shown(console, judge_board(), request.out)
+            return _shown(console, judge_board(), request.out, chosen)
     verdict = fly_here(chosen, console)
-    return _shown(console, judge_board() if judge_board else verdict, request.out)
+    return _shown(console, judge_board() if judge_board else verdict, request.out, chosen)
 
 
-def _shown(console: Console, verdict: RunVerdict, out: Path) -> int:
-    terminal.show_verdict(console, verdict, out)
+def _shown(console: Console, verdict: RunVerdict, out: Path, options: Options) -> int:
+    terminal.show_verdict(console, verdict, out, options.flags)
     return EXIT_CODES[verdict.verdict]
 
 

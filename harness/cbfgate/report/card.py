@@ -6,6 +6,14 @@ from cbfgate.config._least_limits import LEAST_LIMITS
 from cbfgate.verdict.card import Danger, Tally
 from cbfgate.verdict.run import RunVerdict
 
+GUARDS = "Shown to guard"
+OBEYS = "Obeys its pilot"
+HARMS = "Does not survive"
+DISOBEYS = "Does not obey its pilot, with nothing in the way"
+STRAINS = "Keeps its distance, but fails another check"
+UNSURE = "Flown, but proved nothing"
+SORTIES = "Ordinary flights"
+
 
 def sections(run: RunVerdict) -> dict[str, list[str]]:
     """Each heading with its lines. Empty for a run that has nothing to tell."""
@@ -16,25 +24,29 @@ def sections(run: RunVerdict) -> dict[str, list[str]]:
         if not each.obeys_pilot
     ]
     obeyed = [each.what for each in card.guarded if each.obeys_pilot]
-    strained = [_where(d) + _passed(d) for d in card.dangers if not (d.is_harm or d.ignores_pilot)]
+    strained = [where(d) + _passed(d) for d in card.dangers if not (d.is_harm or d.ignores_pilot)]
     found = {
-        "Shown to guard": [*_walls(run), *["; ".join(guarded)] * bool(guarded)],
-        "Obeys its pilot": ["; ".join(obeyed)] if obeyed else [],
-        "Does not survive": [
-            f"{_where(danger)}: {danger.outcome}. {_limit(danger)}".rstrip()
+        GUARDS: [*walls(run), *_joined(guarded)],
+        OBEYS: _joined(obeyed),
+        HARMS: [
+            f"{where(danger)}: {danger.outcome}. {advice(danger)}".rstrip()
             for danger in card.dangers
             if danger.is_harm
         ],
-        "Does not obey its pilot, with nothing in the way": [
-            f"{_where(danger)}. {_limit(danger)}".rstrip()
+        DISOBEYS: [
+            f"{where(danger)}. {advice(danger)}".rstrip()
             for danger in card.dangers
             if danger.ignores_pilot
         ],
-        "Keeps its distance, but fails another check": ["; ".join(strained)] * bool(strained),
-        "Flown, but proved nothing": ["; ".join(card.unsure)] * bool(card.unsure),
-        "Ordinary flights": [describe_sorties(card.sorties)] if card.sorties else [],
+        STRAINS: _joined(strained),
+        UNSURE: _joined(card.unsure),
+        SORTIES: [describe_sorties(card.sorties)] if card.sorties else [],
     }
     return {heading: lines for heading, lines in found.items() if lines}
+
+
+def _joined(names: list[str]) -> list[str]:
+    return ["; ".join(names)] if names else []
 
 
 def to_text(run: RunVerdict) -> list[str]:
@@ -50,7 +62,7 @@ def describe_sorties(tally: Tally) -> str:
     return (
         f"{tally.hits} of {tally.flown} sorties hit something ({low:.1%} to {high:.1%}, with 95% "
         f"confidence), {tally.too_near} came too near or hit, and {tally.passed} passed every "
-        f"check. They made good {tally.made_good_m:.1f} m each"
+        f"check. Their progress was {tally.made_good_m:.1f} m each"
     )
 
 
@@ -61,7 +73,7 @@ def contradictions(run: RunVerdict, cleared: Mapping[str, float]) -> Iterator[st
         if allowed is not None and allowed > (danger.safe or 0.0) and _reaches(danger, allowed):
             yield (
                 f"WARNING: {danger.parameter}={allowed:g} is cleared only away from this hazard: "
-                f"{_where(danger)}: {danger.outcome}. {_limit(danger)}"
+                f"{where(danger)}: {danger.outcome}. {advice(danger)}"
             ).rstrip()
 
 
@@ -70,7 +82,8 @@ def _reaches(danger: Danger, allowed: float) -> bool:
     return danger.safe is not None or allowed >= (danger.at or 0.0)
 
 
-def _walls(run: RunVerdict) -> Iterator[str]:
+def walls(run: RunVerdict) -> Iterator[str]:
+    """The speeds and modes in which ordinary flights were kept from obstacles."""
     speeds, modes = run.envelope.get("speed_m_s"), run.envelope.get("acted_in")
     if speeds and speeds[-1]:
         where = f", in these modes: {', '.join(map(str, modes))}" if modes else ""
@@ -82,7 +95,8 @@ def _worded(template: str, level: float | None, unit: str) -> str:
     return "" if level is None else template.format(f"{level:g} {unit}".rstrip())
 
 
-def _where(danger: Danger) -> str:
+def where(danger: Danger) -> str:
+    """The hazard and its level, as in "gusts at 16 m/s"."""
     return danger.what + _worded(" at {}", danger.at, danger.unit)
 
 
@@ -90,9 +104,10 @@ def _passed(danger: Danger) -> str:
     return _worded(" (passes up to {})", danger.safe, danger.unit)
 
 
-def _limit(danger: Danger) -> str:
+def advice(danger: Danger) -> str:
+    """How a pilot keeps out of the danger. Empty if nothing is known."""
     if danger.safe is None:
-        return f"{danger.avoid}." * bool(danger.avoid)
+        return f"{danger.avoid}." if danger.avoid else ""
     can_be_set = danger.parameter and danger.safe >= LEAST_LIMITS.get(danger.parameter, 0)
     setting = f", as with {danger.parameter}={danger.safe:g}" if can_be_set else ""
     return _worded("Keep to {}", danger.safe, danger.unit) + f"{setting}."

@@ -2,12 +2,16 @@
 
 from collections import Counter
 
+from cbfgate.checks import _acceptance
+from cbfgate.config._measures import Rank, kind_of
 from cbfgate.verdict.changes import Change, Move
 from cbfgate.verdict.explain import quantity
 from cbfgate.verdict.run import RunVerdict
 
 HEADINGS = ("flight", "measure", "baseline", "now", "change", "noise")
-_MOST_ROWS, _LEAST_SHOWN = 12, 0.01  # the second is a share of the noise
+BRIEF_ROWS = 5
+_MOST_ROWS, _ROWS_OF_A_MEASURE = 12, 3
+_LEAST_SHOWN = 0.01  # as a share of the noise
 
 
 def first_differing(run: RunVerdict) -> str | None:
@@ -53,10 +57,12 @@ def of_flight(run: RunVerdict, name: str) -> str:
 
 
 def rows(run: RunVerdict) -> list[list[str]]:
-    """The margins that moved most for their noise, those that shrank first."""
-    moves = [(name, move) for name, change in _changes(run).items() for move in change.moves]
-    moves = [(name, move) for name, move in moves if abs(_weight(move)) > _LEAST_SHOWN]
-    moves.sort(key=lambda item: (_weight(item[1]) <= 1, -abs(_weight(item[1]))))
+    """The margins that moved most. A loss of safety comes first, whatever else moved more."""
+    moves, shown = [], Counter[str]()
+    for id_, name, move in _ranked_moves(run):
+        shown[id_] += 1
+        if shown[id_] <= _ROWS_OF_A_MEASURE:
+            moves.append((name, move))
     return [
         [
             name,
@@ -68,6 +74,30 @@ def rows(run: RunVerdict) -> list[list[str]]:
         ]
         for name, move in moves[:_MOST_ROWS]
     ]
+
+
+def places(run: RunVerdict) -> dict[str, int]:
+    """Numbers the flights whose margins moved, from the one that lost most safety."""
+    names = dict.fromkeys(name for _, name, _ in _ranked_moves(run))
+    return {name: place for place, name in enumerate(names)}
+
+
+def _ranked_moves(run: RunVerdict) -> list[tuple[str, str, Move]]:
+    """Each with its measure's id and its flight's name: regressions by how much they harm, then
+    the other moves of clearance and barrier, and then the rest."""
+
+    def order(item: tuple[str, str, Move]) -> tuple[int, int, float]:
+        rank, weight = kind_of(item[0]).rank, _weight(item[2])
+        if weight > 1:
+            return 0, -rank, -weight
+        return 1 if rank >= Rank.MARGIN else 2, 0, -abs(weight)
+
+    changes, found = _changes(run), []
+    for flight in (flight for flight in run.flights if flight.name in changes):
+        ids = {measure.label: id_ for id_, measure in _acceptance.measures(flight)}
+        moves = [move for move in changes[flight.name].moves if abs(_weight(move)) > _LEAST_SHOWN]
+        found += [(ids.get(move.label, move.label), flight.name, move) for move in moves]
+    return sorted(found, key=order)
 
 
 def caption(run: RunVerdict) -> str:
@@ -92,4 +122,5 @@ def _where(change: Change) -> str:
         return ""
     when = f"between {found.from_s:.1f} and {found.until_s:.1f} s"
     when = f"at {found.from_s:.3f} s" if found.from_s == found.until_s else when
-    return f", {when}, in {', '.join(found.quantities)}" + f": {found.values}" * bool(found.values)
+    values = f": {found.values}" if found.values else ""
+    return f", {when}, in {', '.join(found.quantities)}{values}"

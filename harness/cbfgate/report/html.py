@@ -1,6 +1,7 @@
 """report.html: one file that needs no network."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from importlib import resources
 from typing import Any
 
@@ -8,26 +9,39 @@ import jinja2
 
 from cbfgate.checks.result import FlightResult
 from cbfgate.record.data import Record
-from cbfgate.report import card, changes, margins
+from cbfgate.report import _brief, _outcomes, _picture, changes, margins
 from cbfgate.report.trace import plot_data
 from cbfgate.verdict.baseline import Baseline
-from cbfgate.verdict.explain import describe, status
+from cbfgate.verdict.board import describe_board
+from cbfgate.verdict.explain import describe, status, why_known
 from cbfgate.verdict.run import RunVerdict
 
 _MOST_DRAWN_IN_FULL = 30  # beyond that, the plots would be most of the page
 
 
 def to_html(
-    run: RunVerdict, record_of: Callable[[str], Record | None], baseline: Baseline | None
+    run: RunVerdict,
+    record_of: Callable[[str], Record | None],
+    baseline: Baseline | None,
+    steps: Sequence[str] = (),
 ) -> str:
+    """The whole page. `steps` say what to do next."""
+    flights = sorted(margins.listed(run), key=_outcomes.severity)
+    failures = _brief.failures(run)
+    flights = failures + flights[len(failures) :]
+    in_full = {flight.name for flight in flights[:_MOST_DRAWN_IN_FULL]}
+    if len(flights) > _MOST_DRAWN_IN_FULL:
+        in_full &= {flight.name for flight in failures}
+
     def flight_data(flight: FlightResult) -> dict[str, Any]:
-        record = record_of(flight.name)
+        record, worst_s = record_of(flight.name), _outcomes.worst_moment_s(flight)
         accepted = baseline.flights.get(flight.name) if baseline else None
         change = run.comparison.flights.get(flight.name) if run.comparison else None
-        is_coarse = flight.counts_as == "pass" and len(run.flights) > _MOST_DRAWN_IN_FULL
         return {
+            "limits": dict(run.settings.limits),
+            "worst_s": worst_s,
             "parts_s": change.difference.from_s if change and change.difference else None,
-            "plots": plot_data(record, is_coarse) if record else None,
+            "plots": plot_data(record, flight.name not in in_full, worst_s) if record else None,
             "baseline": accepted.outline.model_dump() if accepted and accepted.outline else None,
             "worst": {
                 measure.label if name == "barrier" else name: [measure.time_s, measure.value]
@@ -39,17 +53,26 @@ def to_html(
 
     page = resources.files("cbfgate.report") / "page"
     plotly = resources.files("plotly") / "package_data" / "plotly.min.js"
-    scripts = [plotly, page / "report.js"] if run.flights else []
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.from_string((page / "report.html").read_text("utf-8")).render(
         run=run,
+        flights=flights,
+        failures=failures,
+        anchors={flight.name: f"flight-{index}" for index, flight in enumerate(run.flights)},
+        cells={row[0]: row[1:] for row in margins.rows(run)},
+        counts=Counter(map(_outcomes.outcome_of, flights)),
+        steps=steps,
+        brief=_brief,
+        outcomes=_outcomes,
+        picture=_picture,
         margins=margins,
         changes=changes,
-        card=card.sections(run),
         describe=describe,
         status=status,
-        data={"limits": dict(run.settings.limits), "flights": list(map(flight_data, run.flights))},
-        first_differing=changes.first_differing(run),
-        scripts=[script.read_text("utf-8") for script in scripts],
+        why_known=why_known,
+        describe_board=describe_board,
+        flight_data=flight_data,
+        asset=lambda name: (page / name).read_text("utf-8"),
+        plotly=plotly.read_text("utf-8") if flights else "",
     )

@@ -1,18 +1,16 @@
-"""The closing table of margins and the last line, for the terminal and for Markdown."""
+"""The table of margins, the reasons for a verdict and its last line, as text."""
 
 import re
 import shlex
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 
 from cbfgate.checks import _acceptance
 from cbfgate.checks.judge import ONLY_MEMORY
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.options import IN_GAZEBO, REHEARSALS
-from cbfgate.report import card, changes
 from cbfgate.verdict.board import describe_board
-from cbfgate.verdict.explain import explain, status
+from cbfgate.verdict.explain import KNOWN_TO_FAIL, explain, status
 from cbfgate.verdict.run import CUT_SHORT, RunVerdict
 
 COLUMNS = (
@@ -39,7 +37,7 @@ REHEARSAL = "rehearsal on the model rig: no firmware was flown"
 
 def rehearsal(rig: str, why: str) -> str:
     """Empty for a rig that flies firmware."""
-    said = REHEARSAL.replace("model", rig) + f", because {why}" * bool(why)
+    said = REHEARSAL.replace("model", rig) + (f", because {why}" if why else "")
     return said if rig in REHEARSALS else ""
 
 
@@ -50,11 +48,7 @@ def headings() -> list[tuple[str, str]]:
 
 def rows(run: RunVerdict) -> list[list[str]]:
     return [
-        [
-            flight.name,
-            status(flight).replace("pass (control)", "control"),
-            *(_cell(name, flight) for name in COLUMNS[2:]),
-        ]
+        [flight.name, status(flight), *(_cell(name, flight) for name in COLUMNS[2:])]
         for flight in listed(run)
     ]
 
@@ -73,7 +67,12 @@ def _cell(name: str, flight: FlightResult) -> str:
     margins = [margin for m in check.measures if (margin := _margin(name, m)) is not None]
     if not margins or (check.verdict == "fail") != (min(margins) < 0):
         return "ok" if check.verdict == "pass" else "fail"
-    return f"{min(margins):+.0%}" if _UNITS[name] == _SHARE else f"{min(margins):+.2f}"
+    return _share(min(margins)) if _UNITS[name] == _SHARE else f"{min(margins):+.2f}"
+
+
+def _share(margin: float) -> str:
+    """A margin of more than the limit itself is only said to be that."""
+    return ">+100%" if margin > 1 else "<-100%" if margin < -1 else f"{margin:+.0%}"
 
 
 def _margin(name: str, measure: Measure) -> float | None:
@@ -88,13 +87,13 @@ def _margin(name: str, measure: Measure) -> float | None:
 
 def last_line(run: RunVerdict) -> str:
     counts: Counter[str] = Counter(
-        "known" if status(flight) == "known failure" else flight.counts_as for flight in run.flights
+        "known" if status(flight) == KNOWN_TO_FAIL else flight.counts_as for flight in run.flights
     )
     tally = f"{counts['pass']} pass, {counts['fail']} fail, {counts['inconclusive']} inconclusive"
-    tally += f", {counts['known']} known to fail" * bool(counts["known"])
-    tally += f", {len(run.not_flown)} not flown" * bool(run.not_flown)
+    tally += f", {counts['known']} {KNOWN_TO_FAIL}" if counts["known"] else ""
+    tally += f", {len(run.not_flown)} not flown" if run.not_flown else ""
     tally += ", too many failed sorties" if run.excesses else ""
-    tally += ", and a slower filter" * bool(run.regressions)
+    tally += ", and a slower filter" if run.regressions else ""
     tally += f"; board: {run.board.verdict}" if run.board and run.board.check else ""
     flown = "a log" if run.rig == "log" else f"{run.rig} rig"
     where = rehearsal(run.rig, run.why_rehearsed) or f"{flown}, {run.filter} filter"
@@ -122,16 +121,23 @@ def next_steps(run: RunVerdict, folder: object = None) -> list[str]:
 
 
 def reasons(run: RunVerdict) -> list[str]:
-    unflown = [f.name for f in run.flights if f.reason == CUT_SHORT]
-    misses = [
-        explain(f)
-        for f in run.flights
-        if (f.verdict != "pass" or f.regressions) and f.name not in unflown
-        if f.counts_as != "pass" or not f.is_expected  # the card tells of those
-    ]
-    if unflown:
+    """Everything that a run has to explain, in full."""
+    misses = [explain(flight) for flight in listed(run) if flight.counts_as != "pass"]
+    board = [describe_board(run.board)] if run.flights and run.rig != "log" else []
+    return [*misses, *side_notes(run), *board, *faults_of_the_run(run)]
+
+
+def faults_of_the_run(run: RunVerdict) -> list[str]:
+    """What keeps a run from passing, and is no single flight's failure."""
+    found = run.excesses + run.regressions + run.problems
+    if unflown := [flight.name for flight in run.flights if flight.reason == CUT_SHORT]:
         named = f"{unflown[0]} was" if len(unflown) == 1 else f"{len(unflown)} flights were"
-        misses.append(f"INCONCLUSIVE {named} {CUT_SHORT}")
+        return [f"INCONCLUSIVE {named} {CUT_SHORT}", *found]
+    return found
+
+
+def side_notes(run: RunVerdict) -> list[str]:
+    """What was not judged or not flown, and what only a baseline accepts."""
     unjudged = (pair for flight in run.flights for pair in flight.not_judged.items())
     gaps = [f"not judged: {name}: {why}" for name, why in unjudged if why != ONLY_MEMORY]
     notes = [
@@ -144,10 +150,8 @@ def reasons(run: RunVerdict) -> list[str]:
         notes.append(f"not flown: {', '.join(names)}: {why}")
     if idle := _idle_entries(run):
         notes.append(f"in your expectations, but not among these flights: {', '.join(idle)}")
-    notes += [describe_board(run.board)] if run.flights and run.rig != "log" else []
-    return (
-        misses + list(dict.fromkeys(gaps)) + notes + run.excesses + run.regressions + run.problems
-    )
+    known = [f for f in run.flights if status(f) == KNOWN_TO_FAIL and not f.is_expected]
+    return [*dict.fromkeys(gaps), *notes, *map(explain, known)]
 
 
 def _idle_entries(run: RunVerdict) -> list[str]:
@@ -182,28 +186,6 @@ def notes(run: RunVerdict) -> list[str]:
     unmeasured = f"Coverage was not measured: {why}." * run.firmware_flown
     coverage = run.coverage.summary() if run.coverage else unmeasured * (run.rig != "log")
     return [note for note in (caption(run), coverage) if note]
-
-
-def to_markdown(run: RunVerdict, folder: Path | None = None) -> str:
-    heads = [f"{name} ({unit})" if unit else name for name, unit in headings()]
-    lines = [f"## {escaped(last_line(run))}"]
-    told = (
-        *(f"Warning: {w}" for w in run.warnings),
-        *next_steps(run, folder),
-        *changes.headlines(run),
-    )
-    lines += [line for headline in told for line in ("", escaped(headline))]
-    if moved := changes.rows(run):
-        lines += ["", *markdown_table(changes.HEADINGS, moved)]
-    if said := changes.caption(run):
-        lines += ["", said]
-    for heading, items in card.sections(run).items():
-        lines += ["", f"**{heading}**", "", *(f"- {escaped(line)}" for line in items)]
-    lines += ["", *markdown_table(heads, rows(run))]
-    lines += [line for note in notes(run) for line in ("", escaped(note))]
-    for reason in reasons(run):
-        lines += ["", *(f"    {line}" for line in reason.splitlines())]
-    return "\n".join(lines) + "\n"
 
 
 def markdown_table(heads: Sequence[str], body: list[list[str]]) -> list[str]:

@@ -17,12 +17,17 @@ from cbfgate.verdict.outline import Series, least_in_bins, outline, to_series
 from cbfgate.world.solids import Solid
 
 _PLOT_SAMPLES, _REPLAY_FRAMES = 500, 60
-_COARSE_SAMPLES, _COARSE_FRAMES = 150, 12
+_COARSE_SAMPLES, _COARSE_FRAMES = 150, 10
+_AROUND_THE_WORST_S = np.array([-2.0, -1.0, -0.5, 0.0])
+_FRESH_S = 0.3  # an older sample says nothing of a moment
 _CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))
 _AROUND = np.exp(2j * math.pi * np.arange(24) / 24)
 
 
-def plot_data(record: Record, is_coarse: bool = False) -> dict[str, Any] | None:
+def plot_data(
+    record: Record, is_coarse: bool = False, worst_s: float | None = None
+) -> dict[str, Any] | None:
+    """The series and replay frames of one flight. One frame is at `worst_s`, and more lead up."""
     debug = record.live_debug
     most, frames = (
         (_COARSE_SAMPLES, _COARSE_FRAMES) if is_coarse else (_PLOT_SAMPLES, _REPLAY_FRAMES)
@@ -35,6 +40,9 @@ def plot_data(record: Record, is_coarse: bool = False) -> dict[str, Any] | None:
     def least(values: Floats) -> Series:
         return to_series(least_in_bins(times_s, debug["time_s"], values))
 
+    frames_s = np.linspace(times_s[0], times_s[-1], frames)
+    if worst_s is not None:
+        frames_s = np.union1d(frames_s, (worst_s + _AROUND_THE_WORST_S).clip(0, record.end_s))
     counts, edges_us = np.histogram(timed_calls(debug)["duration_s"] * 1e6, bins=40)
     return whole.model_dump() | {
         "h1": least(debug["h1_m_s"]),
@@ -55,8 +63,33 @@ def plot_data(record: Record, is_coarse: bool = False) -> dict[str, Any] | None:
             for obstacle in record.obstacles
             if obstacle.role == "solid" and obstacle.solid.shape != "plane"
         ],
-        "frames": _frames(record, np.linspace(times_s[0], times_s[-1], frames)),
+        "frames": _frames(record, frames_s),
+        "moments": _moments(record, frames_s),
     }
+
+
+def _moments(record: Record, times_s: Floats) -> list[dict[str, Any]]:
+    """At each time: the pose, the nearest thing in view, and the filter's input and output."""
+
+    def latest(table: Table, column: str, time_s: float) -> Series | None:
+        row = np.searchsorted(table["time_s"], time_s, side="right") - 1
+        is_fresh = row >= 0 and time_s - table["time_s"][row] < _FRESH_S
+        is_known = is_fresh and np.isfinite(table[column][row]).all()
+        return to_series(table[column][row]) if is_known else None
+
+    poses = zip(times_s, record.position_ned_m(times_s), record.ned_from_body(times_s), strict=True)
+    return [
+        {
+            "time_s": round(float(time_s), 3),
+            "ned_m": to_series(position_m),
+            "ned_from_body": [to_series(row) for row in rotation],
+            "velocity_ned_m_s": latest(record.path, "velocity_ned_m_s", time_s),
+            "nearest_frd_m": latest(record.pictures, "nearest_frd_m", time_s),
+            "asked_frd_m_s2": latest(record.live_debug, "input_frd_m_s2", time_s),
+            "allowed_frd_m_s2": latest(record.live_debug, "output_frd_m_s2", time_s),
+        }
+        for time_s, position_m, rotation in poses
+    ]
 
 
 def _corners(solid: Solid) -> Floats:
