@@ -46,7 +46,7 @@ def test_junit_keeps_failures_and_doubts_apart():
 
 
 def test_markdown_escapes_names():
-    row = to_markdown(run_of("pass", name=HOSTILE)).splitlines()[4]
+    row = next(x for x in to_markdown(run_of("pass", name=HOSTILE)).split("\n") if x[:3] == "| a")
     assert row.count("|") == 9
     assert not set(row) & set("<>[]`")
 

@@ -42,7 +42,7 @@ def _options(
 
 
 for command in (
-    *(flying.run, flying.fly, flying.versus),
+    *(setup.init, flying.run, flying.fly, flying.versus),
     *(
         judging.check,
         judging.merge,

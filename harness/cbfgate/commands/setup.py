@@ -18,6 +18,30 @@ from cbfgate.commands.flags import (
 )
 
 
+def init(
+    params: Annotated[
+        Path | None,
+        Argument(metavar="[FILE]", help="The aircraft's parameter file, or a ULog of it."),
+    ] = None,
+    mass_kg: Annotated[float | None, Option(metavar="KG", help="At take-off.")] = None,
+    propeller_m: Annotated[float | None, Option(metavar="M", help="The diameter.")] = None,
+    wheelbase_m: Annotated[
+        float | None, Option(metavar="M", help="Across the motors. [default: from the parameters]")
+    ] = None,
+    thrust_n: Annotated[
+        float | None, Option(metavar="N", help="Of all rotors. [default: from the hover throttle]")
+    ] = None,
+    action: Annotated[
+        str, Option(metavar="OWNER/REPO@REF", help="Where the workflow finds cbfgate.")
+    ] = "OWNER/cbfgate@main",
+) -> None:
+    """In a firmware repository, write the settings, a first scenario and a CI workflow."""
+    from cbfgate.gate._first_files import Size, write_first_files
+
+    size = Size(mass_kg, propeller_m, wheelbase_m, thrust_n)
+    print(*write_first_files(params, size, action), sep="\n")
+
+
 def patch(
     px4_dir: Annotated[Path, Argument(help="A checkout of either fork.")],
     filter_name: Annotated[
@@ -60,7 +84,7 @@ def build(
     staged: Annotated[bool, Option("--staged", hidden=True)] = False,
     board: Board = None,
     sanitized: Annotated[
-        bool, Option(help="Also build the twin in which memory errors are seen.")
+        bool, Option(help="Also make the sanitizer build, in which memory errors are seen.")
     ] = True,
 ) -> None:
     """Build firmware for simulation or a board, and print its folder. The source is only read."""

@@ -73,25 +73,49 @@ def compile_firmware(staged: Staged, name: str, show: Show) -> Path:
 
 
 def compile_sanitized(staged: Staged, plain: Path, name: str, show: Show) -> Path:
-    """The twin of the build `plain`, which was made from `staged`, in a folder within it."""
+    """The sanitizer build of `staged`, in a folder within its plain build `plain`."""
+    return attach_sanitized(compile_with_sanitizers(staged, name, show), plain, show)
+
+
+def compile_with_sanitizers(staged: Staged, name: str, show: Show) -> Path:
+    """A sanitizer build that belongs to no plain build yet, so that both can be made at once."""
     linker_flags = f"{_LINKER_FLAGS} {sanitizers.LINKER_FLAGS}"
     recipe = _Recipe(
         tuple(linker_flags if flag == _LINKER_FLAGS else flag for flag in _CMAKE_FLAGS),
         f'exec ccache "$@" -w {sanitizers.COMPILER_FLAGS}',
     )
-    files, finished = sanitizers.with_exact_bounds(staged), plain / TWIN_FOLDER
+    files = sanitizers.with_exact_bounds(staged)
     digests = _digests(Staged(files))
-    inputs = cache.entry("builds", digests, recipe.identity(show)).name
     description = {key: staged.description[key] for key in ("patch", "version")} | {
         "source_unknown": "the build is sanitized, and so is not the one to judge",
-        TWIN_KEY: source.describe_binary(Build.at(plain).binary)["binary_sha256"],
-        "inputs": inputs,
+        TWIN_KEY: "",
     }
-    with cache.working_on(plain, show):
-        if not (seal.is_intact(finished) and description.items() <= described(finished).items()):
-            show("building it again with AddressSanitizer and UBSan")
+    finished = cache.entry("builds", digests, description, recipe.identity(show))
+    with cache.working_on(finished, show):
+        if not seal.is_intact(finished):
             _compile_into(finished, Staged(files, description), digests, recipe, name, show)
     return finished
+
+
+def attach_sanitized(sanitized: Path, plain: Path, show: Show) -> Path:
+    """Links a sanitizer build into the folder of the plain build of the same source."""
+    finished, plain_sha256 = plain / TWIN_FOLDER, source.describe_binary(plain / "bin" / "px4")
+    description = described(sanitized) | {TWIN_KEY: plain_sha256["binary_sha256"]}
+    with cache.working_on(plain, show):
+        if described(finished) != description or not seal.is_intact(finished):
+            shutil.rmtree(finished, ignore_errors=True)
+            own = shutil.ignore_patterns(DESCRIPTION_FILE, seal.FILE)
+            shutil.copytree(sanitized, finished, symlinks=True, ignore=own, copy_function=_link)
+            (finished / DESCRIPTION_FILE).write_text(json.dumps(description, indent=1))
+            seal.seal(finished)
+    return finished
+
+
+def _link(origin: str, place: str) -> None:
+    try:
+        os.link(origin, place)
+    except OSError:  # the file system has no hard links
+        shutil.copy2(origin, place)
 
 
 def _digests(staged: Staged) -> dict[str, str]:
@@ -210,9 +234,16 @@ def _files_used(run: _Run) -> set[Path]:
     return {Path(os.path.normpath(run.work.build / os.fsdecode(line))) for line in lines}
 
 
+def has_memory_for_two_builds() -> bool:
+    return _jobs_in_memory() >= 2 * len(os.sched_getaffinity(0))
+
+
 def _jobs() -> int:
-    memory_gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
-    return max(1, min(len(os.sched_getaffinity(0)), int(memory_gib / _GIB_PER_JOB)))
+    return max(1, min(len(os.sched_getaffinity(0)), _jobs_in_memory()))
+
+
+def _jobs_in_memory() -> int:
+    return int(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30 / _GIB_PER_JOB)
 
 
 def _failure(log: Path, tree: Path) -> CompileError:

@@ -4,22 +4,22 @@ import hashlib
 import json
 from pathlib import Path
 
-_FILE = "checksums.json"
+FILE = "checksums.json"
 
 
 def seal(folder: Path) -> None:
     files = (path for path in folder.rglob("*") if path.is_file() and not path.is_symlink())
     sums = {str(path.relative_to(folder)): _sha256(path) for path in files}
-    (folder / _FILE).write_text(json.dumps(sums, sort_keys=True))
+    (folder / FILE).write_text(json.dumps(sums, sort_keys=True))
 
 
 def is_sealed(folder: Path) -> bool:
-    return (folder / _FILE).exists()
+    return (folder / FILE).exists()
 
 
 def is_intact(folder: Path) -> bool:
     try:
-        sums = dict(json.loads((folder / _FILE).read_text()))
+        sums = dict(json.loads((folder / FILE).read_text()))
         return all(_sha256(folder / name) == wanted for name, wanted in sums.items())
     except (OSError, ValueError, TypeError):
         return False

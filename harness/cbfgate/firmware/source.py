@@ -25,6 +25,9 @@ _SOURCE = re.compile(
     | (ROMFS/.*|boards/.*/init)/(rc[\w.]*|\d+_\w+(\.post)?)(?<!\.orig)""",
     re.VERBOSE,
 )
+OWN_SCENARIOS = "cbfgate-scenarios"
+# These are kept from the compiler, so to accept a failure or edit a scenario changes no firmware.
+_OF_THE_GATE = re.compile(rf"cbfgate-expectations-[^/]+\.toml|{OWN_SCENARIOS}/.+")
 
 
 def git(*arguments: str | Path, timeout_s: float = 120) -> str:
@@ -49,7 +52,7 @@ def listed(tree: Path) -> set[str]:
     if (tree / "src/modules").is_dir():  # PX4 itself: its submodules are built in place
         ignored = git(*command, "--ignored", "--", *_SOURCE_FOLDERS).split("\0")
         names += [n for n in ignored if n and (_SOURCE.fullmatch(n) or (tree / n).is_dir())]
-    return {name.rstrip("/") for name in names if name}
+    return {name.rstrip("/") for name in names if name and not _OF_THE_GATE.fullmatch(name)}
 
 
 def pinned_submodules(tree: Path) -> dict[str, str]:

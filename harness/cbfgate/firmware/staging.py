@@ -84,6 +84,7 @@ def stage(
     replaced = {name: _pinned_checkout(tree, name, pin, show) for name, pin in pins.items()}
     fetched = _board_submodules(tree, "", replaced, needs, show) if not named.tree else {}
     files = listed_files(tree, replaced | fetched, needs=needs)
+    files.pop("cbfgate.toml", None)  # or each edit of it would start the build from nothing
     _require_submodules(tree, replaced | fetched, needs)
     # Read once, so that what is described is what is compiled, whatever is edited meanwhile.
     stamps = _stamps(files)

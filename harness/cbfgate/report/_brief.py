@@ -58,6 +58,7 @@ def in_a_line(flight: FlightResult) -> str:
     """The worst that happened in a flight that does not count as a pass."""
     miss = worst_miss(flight)
     told = [describe(miss)] if miss and not flight.known_failure else []
+    told += [describe(m) for id_, m in _acceptance.measures(flight) if id_ in flight.unproven]
     return next(filter(None, (*told, *flight.regressions, flight.reason)), "").partition("\n")[0]
 
 
