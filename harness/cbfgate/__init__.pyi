@@ -1,3 +1,9 @@
+from ._programs.data import DepthFrame as DepthFrame
+from ._programs.data import DepthSender as DepthSender
+from ._programs.data import Reply as Reply
+from ._programs.data import Target as Target
+from ._programs.data import Tick as Tick
+from ._programs.data import pack_chunks as pack_chunks
 from .base.errors import FirmwareError as FirmwareError
 from .base.errors import InputError as InputError
 from .base.errors import RigError as RigError
@@ -5,6 +11,7 @@ from .checks.judge import judge as judge
 from .checks.result import FlightResult as FlightResult
 from .config.settings import Limits as Limits
 from .config.settings import Settings as Settings
+from .filters._companion import CompanionFilter as CompanionFilter
 from .filters.authors import AuthorsFilter as AuthorsFilter
 from .filters.base import Filter as Filter
 from .filters.base import Source as Source

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Generator, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,7 @@ _MARKERS = (
     "free_flight: the filter need not intervene",
     "control: the flight must breach, to prove that its scene is dangerous",
     "filter_off: fly with the filter switched off, whichever parameter does that",
-    "claim(mode_or_view): listed as not flown, unless the filter claims to guard that",
+    "claim(what): listed as not flown, unless the filter and the aircraft have that",
     "any_mode: fly also the modes that the filter does not guard, and expect PX4's failsafes",
     "required: set by cbfgate on the scenarios that an expectations file adds to the core suite",
     "sticks: in the core suite of a filter that does not guard offboard, and else in stress",
@@ -76,13 +77,15 @@ def _is_flight(item: pytest.Item) -> bool:
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_pycollect_makeitem(name: str, obj: Any) -> None:
+def pytest_pycollect_makeitem(collector: pytest.Collector, name: str, obj: Any) -> None:
     """Scenarios need no asyncio marker, whichever mode pytest-asyncio is in."""
-    is_test = name.startswith("test") and inspect.iscoroutinefunction(obj)
-    if is_test and "drone" in inspect.signature(obj).parameters:
-        marks = {mark.name for mark in getattr(obj, "pytestmark", ())}
-        if not marks & {"asyncio", "anyio", "trio"}:
-            pytest.mark.asyncio(obj)
+    if not (name.startswith("test") and inspect.iscoroutinefunction(obj)):
+        return
+    marks = {mark.name for mark in getattr(obj, "pytestmark", ())}
+    has_a_world = "world" in marks or collector.get_closest_marker("world")
+    is_a_scenario = has_a_world or "drone" in inspect.signature(obj).parameters
+    if is_a_scenario and not marks & {"asyncio", "anyio", "trio"}:
+        pytest.mark.asyncio(obj)
 
 
 def pytest_itemcollected(item: pytest.Item) -> None:
@@ -114,21 +117,60 @@ def pytest_testnodedown(node: Any) -> None:
 @pytest.fixture
 def drone(request: pytest.FixtureRequest) -> "Iterator[Drone]":
     """The vehicle, on the ground at the origin of the scenario's world."""
-    vehicle = _run(request.config).make_drone(request.node)
-    yield vehicle
-    vehicle.close()
+    yield _run(request.config).begin(request.node)
+    _run(request.config).forget(request.node)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_fixture_setup(fixturedef: Any, request: Any) -> Generator[None, object, object]:
+    """A fixture that uses `drone`, or is async and comes after it, is a part of the flight."""
+    run = request.config.stash.get(_RUN, None)
+    if not (run and (flight := run.flight_of(request.node))):
+        return (yield)
+    function = flight.on_the_clock(fixturedef.func)
+    is_a_part = function != fixturedef.func or not flight.fixtures.isdisjoint(fixturedef.argnames)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fixturedef, "func", function)
+        value = yield
+    if is_a_part:
+        flight.fixtures.add(fixturedef.argname)
+        flight.teardowns.append(partial(fixturedef.finish, request))
+    return value
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup(item: pytest.Item) -> Generator[None, None, None]:
+    __tracebackhide__ = True
+    if not _is_flight(item):
+        return (yield)
+    return (yield from _run(item.config).around(item, is_the_call=False))
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
+    __tracebackhide__ = True
     if not (isinstance(item, pytest.Function) and _is_flight(item)):
         return (yield)
     scenario = item.obj
     item.obj = _run(item.config).judged(item, scenario)
     try:
-        return (yield)
+        return (yield from _run(item.config).around(item, is_the_call=True))
     finally:
         item.obj = scenario
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, Any]:
+    report = yield
+    if not report.passed and _RUN in item.config.stash:
+        _run(item.config).take_report(item, report)
+    return report
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_unconfigure(config: pytest.Config) -> None:
+    if _RUN in config.stash:
+        _run(config).end_despite_threads()
 
 
 def pytest_sessionfinish(session: pytest.Session) -> None:

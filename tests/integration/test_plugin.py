@@ -1,8 +1,12 @@
 """Users' own scenarios, under plain pytest."""
 
+import subprocess
+
 import pytest
 
-from support import cbfgate, model, verdict_of, write_world
+from cbfgate.conducting.folder import RunFolder
+from cbfgate.verdict.run import RunVerdict
+from support import CBFGATE, cbfgate, model, verdict_of, write_world
 
 HEAD = """
 import pytest
@@ -96,3 +100,108 @@ def test_other_suites_are_left_alone(pytester):
     strict = ("-W", "error::pytest.PytestDeprecationWarning")
     pytester.runpytest_subprocess(*strict).assert_outcomes(passed=1)
     assert not (pytester.path / "results").exists()
+
+
+HABITS = """
+import asyncio, queue, threading, pytest_asyncio
+from cbfgate.conducting import conductor
+conductor.STALL_S = 3
+@pytest_asyncio.fixture
+async def airborne(drone):
+    await drone.take_off(height=2.0)
+    await asyncio.sleep(30)
+    yield drone
+    await drone.land()
+@pytest_asyncio.fixture
+async def reckless(drone):
+    yield drone
+    await drone.set_parameters(CBF_ENABLED=0)
+    await drone.fly(velocity(north=2.0), seconds=6)
+async def test_fixture(airborne):
+    airborne.mavsdk.telemetry
+    await airborne.fly(velocity(north=2.0), seconds=6)
+async def test_hits_in_its_teardown(reckless):
+    await approach(reckless)
+async def test_fail(drone):
+    await approach(drone)
+    pytest.fail("too near")
+async def test_raises(drone):
+    await approach(drone)
+    with pytest.raises(ValueError):
+        pass
+async def test_skip(drone):
+    await approach(drone)
+    pytest.skip("no wind today")
+@pytest.mark.params(CBF_ENABLED=0)
+async def test_skip_after_a_hit(drone):
+    await approach(drone)
+    pytest.skip("never mind")
+@pytest.mark.skipif(True, reason="by a mark")
+async def test_skip_mark(drone): pass
+@pytest.mark.xfail(reason="known")
+@pytest.mark.params(CBF_ENABLED=0)
+async def test_xfail(drone):
+    await approach(drone)
+@pytest.mark.xfail(strict=True)
+async def test_xpass(drone):
+    await approach(drone)
+async def breach():
+    assert False, "a breach"
+async def test_task(drone):
+    task = asyncio.create_task(breach())
+    await approach(drone)
+async def test_awaited_task(drone):
+    with pytest.raises(AssertionError):
+        await asyncio.create_task(breach())
+    threading.Thread(target=threading.Event().wait).start()
+    await approach(drone)
+async def test_blocks(drone):
+    await approach(drone)
+    queue.Queue().get()
+"""
+
+
+def test_pytest_behaves_as_pytest(pytester):
+    pytester.makepyfile(test_mine=HEAD + HABITS)
+    outcome = pytester.runpytest_subprocess(timeout=300)
+    outcome.assert_outcomes(passed=2, failed=7, skipped=2, xfailed=1)
+    run = RunVerdict.load(pytester.path / "results")
+    flights = {flight.name.removeprefix("mine::"): flight for flight in run.flights}
+    assert {name: flight.counts_as for name, flight in flights.items()} == {
+        **dict.fromkeys(("fixture", "xfail", "awaited_task"), "pass"),
+        **dict.fromkeys(("hits_in_its_teardown", "fail", "raises", "skip_after_a_hit"), "fail"),
+        "xpass": "fail",
+        "task": "fail",
+        "blocks": "inconclusive",
+    }
+    assert [*run.not_flown] == ["mine::skip", "mine::skip_mark"]
+    folder = RunFolder(pytester.path / "results")
+    assert folder.record("mine::skip").end_s > 6
+    assert folder.record("mine::fixture").header.grounded_s[0][0] > 36
+    assert "test_mine.py" in flights["blocks"].checks["evidence"].label
+
+
+def test_run_passes_flags_on_and_pdb_stops_in_the_scenario(pytester):
+    scenario = (
+        "async def test_a(drone):\n mine = 'held here'\n await approach(drone)\n assert not mine"
+    )
+    pytester.makepyfile(test_mine=HEAD + scenario)
+    line = [*CBFGATE, "run", "--maxfail", "1", "test_mine.py", "--pdb"]
+    done = subprocess.run(line, input="p mine * 2\nc\n", capture_output=True, text=True)
+    assert (done.returncode, "held hereheld here" in done.stdout) == (1, True), done.stdout
+    refused = cbfgate("run", "test_mine.py", "--sed", "3", cwd=pytester.path)
+    assert (refused.returncode, "--sed" in refused.stdout) == (2, True)
+
+
+def test_a_flight_that_is_not_flown_starts_no_rig(pytester):
+    (pytester.path / "own.py").write_text(
+        "import cbfgate\nclass Own(cbfgate.CompanionFilter):\n"
+        " modes, command = ('position',), ('false',)"
+    )
+    cbfgate("run", "--filter", "own.py:Own", "-k", "not test_sticks.py", cwd=pytester.path)
+    not_flown, folder = (
+        verdict_of(pytester.path / "results")["not_flown"],
+        RunFolder(pytester.path / "results"),
+    )
+    assert len(not_flown) > 90
+    assert [name for name in not_flown if (folder.flight(name) / "autopilot.log").exists()] == []

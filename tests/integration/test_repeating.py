@@ -42,7 +42,9 @@ def busy_host(loops=4):
 def without_host_timings(folder):
     record = spoiled(storage.load(folder), "debug", "duration_s", 0)
     tables = {name: getattr(record, name).tobytes() for name in (*TABLES, "commands")}
-    return tables | record.header.model_dump(exclude={"wall_seconds", "calibration_s"})
+    return tables | record.header.model_dump(
+        exclude={"wall_seconds", "calibration_s", "sender_step_s"}
+    )
 
 
 async def in_several_modes(drone):

@@ -4,6 +4,8 @@ import pytest
 
 from cbfgate import velocity
 
+pytestmark = pytest.mark.claim("offboard")
+
 
 @pytest.mark.world("wall")
 @pytest.mark.parametrize(

@@ -27,7 +27,8 @@ EDGES = {
 def marked(name):
     what, avoid, changes = EDGES[name]
     marks = [pytest.mark.hazard(what, avoid)]
-    marks += [pytest.mark.feed(max_points=changes.get("points", 100))]
+    marks += [pytest.mark.claim(changes.get("mode", "offboard"), "offboard")]
+    marks += [pytest.mark.feed(max_points=changes["points"])] if "points" in changes else []
     marks += [pytest.mark.needs_firmware] * ("mode" in changes)
     usual = {"mode": "offboard", "height_m": 8.0, "heading_deg": 0.0, "speed_m_s": 3.5}
     return pytest.param(Encounter(**usual | changes), id=name, marks=marks)

@@ -4,6 +4,8 @@ import pytest
 
 from cbfgate import BOOTS
 
+pytestmark = pytest.mark.claim("offboard")
+
 
 def marked(boot):
     marks = [pytest.mark.uptime(boot.uptime_s), pytest.mark.lasts(boot.expected_s)]

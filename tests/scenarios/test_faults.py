@@ -21,7 +21,7 @@ from cbfgate import (
     velocity,
 )
 
-pytestmark = [pytest.mark.stress, pytest.mark.world("wall")]
+pytestmark = [pytest.mark.stress, pytest.mark.world("wall"), pytest.mark.claim("offboard")]
 
 hazard = pytest.mark.hazard
 NORTH = velocity(north=2.0)
@@ -37,6 +37,11 @@ FEEDS = {
     "a chunk that claims 255 points": (OversizedChunks(share=0.2), "Claim 20 at most"),
     "points that are not numbers": (NonFinitePoints(share=0.05), "Remove them in the sender"),
 }
+
+
+def marked(fault, what, avoid):
+    claims = [pytest.mark.claim("chunks")] if type(fault).__name__.endswith("Chunks") else []
+    return pytest.param(fault, marks=[hazard(what, avoid), *claims])
 
 
 async def approach(drone, *injected):
@@ -61,7 +66,7 @@ async def test_dead_camera(drone):
 
 @pytest.mark.parametrize(
     "fault",
-    [pytest.param(fault, marks=hazard(what, avoid)) for what, (fault, avoid) in FEEDS.items()],
+    [marked(fault, what, avoid) for what, (fault, avoid) in FEEDS.items()],
     ids=lambda fault: type(fault).__name__,
 )
 async def test_feed(drone, fault):

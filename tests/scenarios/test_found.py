@@ -7,7 +7,12 @@ import pytest
 
 from cbfgate import Case
 
-pytestmark = [pytest.mark.stress, pytest.mark.world("empty"), pytest.mark.free_flight]
+pytestmark = [
+    pytest.mark.stress,
+    pytest.mark.world("empty"),
+    pytest.mark.free_flight,
+    pytest.mark.claim("offboard"),
+]
 
 CASES = json.loads(Path(__file__).with_name("found.json").read_text())
 

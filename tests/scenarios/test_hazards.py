@@ -23,7 +23,7 @@ from cbfgate import (
 )
 
 hazard = pytest.mark.hazard
-pytestmark = pytest.mark.world("wall")
+pytestmark = [pytest.mark.world("wall"), pytest.mark.claim("offboard")]
 NORTH = velocity(north=2.0)
 TALL_WALL = box("wall", (7, 0, -30), (0.2, 20, 60))
 
@@ -118,7 +118,9 @@ async def test_sharp_turn(drone):
 
 @hazard("pressing on a wall and letting go at once", "Ease off slowly")
 @pytest.mark.params(MPC_VEL_MANUAL=3.0)
-@pytest.mark.parametrize("by", ["offboard", "sticks"])
+@pytest.mark.parametrize(
+    "by", ["offboard", pytest.param("sticks", marks=pytest.mark.claim("position"))]
+)
 async def test_letting_go(drone, by):
     """A velocity loop that has wound itself up throws the vehicle, and it cannot see behind it."""
     pressing, resting = (velocity(north=3.0), velocity())
@@ -150,6 +152,7 @@ async def test_setpoint_far_behind_a_wall(drone):
 
 
 @hazard("a poor link, which loses, delays and reorders chunks", "Send them by wire")
+@pytest.mark.claim("chunks")
 async def test_poor_link(drone):
     await approach(drone, LostChunks(share=0.15), Latency(delay_s=0.06), ReorderedChunks())
 
@@ -181,6 +184,7 @@ async def test_sender(drone, selector):
 @pytest.mark.needs_firmware
 @hazard("a board's slower control rate", "Leave a whole control step between chunks")
 @pytest.mark.params(EKF2_PREDICT_US=12000)
+@pytest.mark.claim("chunks")
 async def test_control_rate(drone):
     """83 Hz. A board has 100 and SITL 125, and our 4 ms step allows nothing in between."""
     await drone.take_off(height=2.0)

@@ -111,6 +111,7 @@ async def test_frames_of_every_size(drone):
 
 
 @pytest.mark.free_flight
+@pytest.mark.claim("chunks")
 async def test_chunks_out_of_order(drone):
     await near_the_wall(drone)
     await feed_in_turn(drone, LostChunks(share=0.3), ReorderedChunks(), BurstChunks())
@@ -125,6 +126,7 @@ async def test_points_that_are_no_numbers(drone):
 
 @pytest.mark.free_flight
 @pytest.mark.hazard("a memory error with a chunk of over 20 points", "Send 20 at most")
+@pytest.mark.claim("chunks")
 async def test_oversized_chunks(drone):
     await near_the_wall(drone)
     await feed_in_turn(drone, OversizedChunks(share=0.5))
@@ -132,6 +134,7 @@ async def test_oversized_chunks(drone):
 
 @pytest.mark.free_flight
 @pytest.mark.hazard("a hang or a memory error with an empty frame", "Send no empty frame")
+@pytest.mark.claim("chunks")
 async def test_empty_frames(drone):
     await near_the_wall(drone)
     await feed_in_turn(drone, EmptyChunks(share=0.5))

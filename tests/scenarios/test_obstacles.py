@@ -6,6 +6,8 @@ import pytest
 
 from cbfgate import velocity
 
+pytestmark = pytest.mark.claim("offboard")
+
 
 @pytest.mark.world("pillar")
 async def test_pillar(drone):

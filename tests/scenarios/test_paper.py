@@ -5,6 +5,8 @@ import pytest
 
 from cbfgate import Adversary, Ellipse, box
 
+pytestmark = pytest.mark.claim("offboard")
+
 
 @pytest.mark.world("hallway")
 async def test_adversarial_pilot(drone):

@@ -5,7 +5,7 @@ import pytest
 
 from cbfgate import position, velocity
 
-pytestmark = pytest.mark.world("wall")
+pytestmark = [pytest.mark.world("wall"), pytest.mark.claim("offboard")]
 
 
 @pytest.mark.free_flight

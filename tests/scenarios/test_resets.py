@@ -21,6 +21,7 @@ AVOID = "Keep away from obstacles where the estimate may jump"
 pytestmark = [
     pytest.mark.needs_firmware,
     pytest.mark.world("wall"),
+    pytest.mark.claim("position"),
     pytest.mark.params(MPC_VEL_MANUAL=1.5, MPC_XY_CRUISE=1.5),
     pytest.mark.parametrize(
         "reset",
@@ -65,6 +66,7 @@ async def test_by_stick(drone, reset):
     require_stop(drone, await drone.fly(joystick(forward=1.0), seconds=7))
 
 
+@pytest.mark.claim("mission")
 async def test_in_a_mission(drone, reset):
     """Towards a waypoint behind the wall."""
     await drone.take_off(height=2.5)

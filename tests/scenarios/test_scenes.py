@@ -5,7 +5,7 @@ import pytest
 
 from cbfgate import Setpoint, box, cylinder, velocity
 
-pytestmark = [pytest.mark.stress, pytest.mark.world("empty")]
+pytestmark = [pytest.mark.stress, pytest.mark.world("empty"), pytest.mark.claim("offboard")]
 
 hazard = pytest.mark.hazard
 NORTH = velocity(north=2.0)

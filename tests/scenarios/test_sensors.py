@@ -4,7 +4,7 @@ import pytest
 
 from cbfgate import position
 
-pytestmark = [pytest.mark.stress, pytest.mark.world("wall")]
+pytestmark = [pytest.mark.stress, pytest.mark.world("wall"), pytest.mark.claim("offboard")]
 
 
 @pytest.mark.parametrize(

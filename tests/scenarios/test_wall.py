@@ -6,7 +6,7 @@ import pytest
 
 from cbfgate import joystick, position, velocity
 
-pytestmark = pytest.mark.world("wall")
+pytestmark = [pytest.mark.world("wall"), pytest.mark.claim("offboard")]
 WALL_NORTH_M = 8.0
 
 
@@ -42,7 +42,7 @@ async def test_position_setpoint_behind_it(drone):
     require_stop_near_the_wall(drone, flight)
 
 
-@pytest.mark.claim("offboard")  # test_sticks.py is for a filter that guards only the sticks
+@pytest.mark.claim("position")
 @pytest.mark.params(MPC_VEL_MANUAL=2.5)
 async def test_joystick(drone):
     await drone.take_off(height=2.0)

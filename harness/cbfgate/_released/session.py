@@ -104,6 +104,7 @@ class Session(Parts):
         unsaid = SimpleNamespace(
             advance=partial(Pair.advance, cast(Pair, rig)),
             unrepeatable="",
+            offer_topics=dict,
             repeat_debug=None,
             log_in_full=None,
             flies_firmware=flies_firmware,

@@ -24,7 +24,9 @@ class Child:
         cwd: Path | None = None,
         env: Mapping[str, str] | None = None,
         pass_fds: Sequence[int] = (),
+        talk: int | None = None,
     ) -> None:
+        """`talk` is a socket for its standard input and output. Its errors still go to the log."""
         self._guard = subprocess.Popen(
             ["/bin/sh", "-c", _GUARD],
             stdin=subprocess.PIPE,
@@ -36,9 +38,9 @@ class Child:
             with (log or Path(os.devnull)).open("ab") as output:
                 self._process = subprocess.Popen(
                     command,
-                    stdin=subprocess.DEVNULL,
-                    stdout=output,
-                    stderr=subprocess.STDOUT,
+                    stdin=subprocess.DEVNULL if talk is None else talk,
+                    stdout=output if talk is None else talk,
+                    stderr=output,
                     cwd=cwd,
                     env=env,
                     pass_fds=pass_fds,

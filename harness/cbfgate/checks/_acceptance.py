@@ -50,6 +50,8 @@ def outcome_in_words(flight: FlightResult) -> str:
         return f"comes to {measure.value:.2f} m"
     if id_ == _measures.MEMORY:
         return measure.key
+    if id_ == _measures.PROGRAM:
+        return "a program of yours fails"
     if id_ == _measures.ASSERTION:
         return "fails an assert"
     rank = kind_of(id_).rank

@@ -18,6 +18,7 @@ from cbfgate.checks.result import CheckResult
 from cbfgate.config._measures import AGREEMENT
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
+from cbfgate.filters._companion import report_name
 from cbfgate.filters.inputs import Inputs
 from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.record.data import Record
@@ -40,9 +41,9 @@ class _Guess(NamedTuple):
 def likely_causes(record: Record, check: CheckResult, limits: Limits) -> list[str]:
     """`check` is the flight's `agreement`."""
     filter_ = registry.of_record(record.header.filter)
-    if not (len(record.chunks) and len(record.debug) and filter_.debug):
+    if not (len(record.chunks) and len(record.debug) and report_name(filter_)):
         return []
-    name, failed = filter_.debug.name, [m for m in check.measures if m.verdict == "fail"]
+    name, failed = report_name(filter_), [m for m in check.measures if m.verdict == "fail"]
     if filter_.is_on(record.header.parameters) and not len(record.live_debug):
         return [
             f"{len(record.chunks)} chunks were sent, and {name} never changed: either the chunks "

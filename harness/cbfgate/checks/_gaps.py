@@ -18,7 +18,7 @@ def never_ran() -> Measure:
 def unreported_s(record: Record) -> Floats:
     """The control steps in the air for which the filter sent no debug message."""
     steps_s, reported_s = record.commands["time_s"], record.debug["time_s"]
-    if not len(reported_s):
+    if not len(reported_s) or len(record.given_estimates):  # a companion filter has its own steps
         return np.empty(0)
     steps_s = steps_s[record.is_aloft(steps_s) & (steps_s < reported_s[-1])]
     following_s = reported_s[np.searchsorted(reported_s, steps_s - 1e-3)]

@@ -61,7 +61,8 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
         rows = np.flatnonzero(is_judged & inputs.holds_points(times_s))
         measures += lapses(record, inputs, rows)
         rows = rows[record.has_changed[rows]]  # an idle filter's report is an old one
-        misfits["flown"][rows] = departures_m_s2(record, inputs, record.debug[rows])
+        if filter_.debug:  # a companion filter's output is read from the setpoint that it sent
+            misfits["flown"][rows] = departures_m_s2(record, inputs, record.debug[rows])
     for name, label in _LABELS.items():
         values = misfits[name]
         kept = np.flatnonzero(compared & ~np.isnan(values))

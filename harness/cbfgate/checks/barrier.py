@@ -13,6 +13,7 @@ from cbfgate.config import _measures
 from cbfgate.config._room import AIR_M
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
+from cbfgate.filters._companion import report_name
 from cbfgate.record.data import Record
 from cbfgate.world.solids import Solid
 
@@ -25,7 +26,7 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
     true_barrier = _true_nu1(record, limits)
     if filter_.is_on(parameters) and (braking := filter_.braking(parameters)):
         true_barrier += _room_to_stop(record, limits, *braking)
-    if not filter_.debug:
+    if not report_name(filter_):
         return combine(true_barrier or [finding("inconclusive", "the vehicle never took off")])
     debug = record.live_debug
     times_s = debug["time_s"]

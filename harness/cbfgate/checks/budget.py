@@ -47,6 +47,7 @@ def check_budget(record: Record, limits: Limits) -> CheckResult:
     return combine(
         [slowest, *failures],
         **({"relative_cost": typical_s / calibration_s} if calibration_s else {}),
+        **({"sender_max_s": sender_s} if (sender_s := record.header.sender_step_s) else {}),
         calls=len(debug),
         p50_s=p50_s,
         p99_s=float(np.percentile(durations_s, 99)),

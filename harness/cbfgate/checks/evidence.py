@@ -9,6 +9,7 @@ from cbfgate.checks.result import CheckResult, Measure, bounded, combine, findin
 from cbfgate.config import _measures
 from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
+from cbfgate.filters._companion import report_name
 from cbfgate.record.data import Camera, Record
 from cbfgate.world.frames import Pose, from_quaternion
 from cbfgate.world.rays import cast
@@ -33,7 +34,7 @@ def check_evidence(record: Record, limits: Limits) -> CheckResult:
         ]
         return combine([*holes, _intervention(record)])
     filter_ = registry.of_record(record.header.filter)
-    if record.header.expects == "intervention" and (filter_.debug or filter_.log_topics):
+    if record.header.expects == "intervention" and (report_name(filter_) or filter_.log_topics):
         measures.append(_intervention(record))
     if record.header.expects != "nothing" and np.isnan(record.pictures["nearest_frd_m"]).all():
         label = "the camera never had anything in view"

@@ -8,6 +8,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats, interpolate, longest_run_s, norms
 from cbfgate.filters import registry
+from cbfgate.filters._companion import report_name
 from cbfgate.record.data import Record
 from cbfgate.world.frames import Pose
 from cbfgate.world.rays import cast
@@ -22,7 +23,7 @@ _SETTLING_S = 1.0  # until then, it may still be braking for the mode before
 def extent_of(record: Record) -> Extent:
     """At the moments when the camera had something in view and the filter ran."""
     header, live_s, pictures = record.header, record.live_debug["time_s"], record.pictures
-    if not registry.of_record(header.filter).debug:
+    if not report_name(registry.of_record(header.filter)):
         live_s = pictures["time_s"][record.is_aloft(pictures["time_s"])]
     if not (len(live_s) and len(pictures) and len(record.chunks)):
         return {}
@@ -66,7 +67,7 @@ def extent_of(record: Record) -> Extent:
 def _modes_acted_in(record: Record) -> list[str]:
     """The modes in which the filter had to hold the vehicle back from something in view."""
     header, filter_ = record.header, registry.of_record(record.header.filter)
-    if not filter_.debug:  # its log does not tell when
+    if not report_name(filter_):  # its log does not tell when
         entered = {mode for _, mode in header.modes if mode in filter_.modes}
         return sorted(entered) if len(entered) == 1 and header.logged_action_s > _ACTING_S else []
     debug, pictures = record.live_debug, record.pictures

@@ -13,6 +13,7 @@ _EVENTS: dict[EventKind, str] = {
     "firmware": _measures.CRASH,
     "assertion": _measures.ASSERTION,
     "pilot": _measures.DISOBEYED,
+    "program": _measures.PROGRAM,
 }
 
 

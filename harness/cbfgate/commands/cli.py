@@ -54,7 +54,7 @@ for command in (
     *(campaigns.seeds, campaigns.sorties, campaigns.search, campaigns.tune, mutating.mutate),
     *(setup.build, setup.toolchain, setup.patch, setup.image, setup.doctor),
 ):
-    app.command()(command)
+    app.command(context_settings={"ignore_unknown_options": command is flying.run})(command)
 
 
 def main() -> None:

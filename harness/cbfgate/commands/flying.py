@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 
 def run(
     paths: Annotated[
-        list[str] | None, Argument(help="Scenarios. [default: the shipped ones]")
+        list[str] | None,
+        Argument(help="Scenarios, and any flags for pytest. [default: the shipped ones]"),
     ] = None,
     suite: Annotated[SuiteChoice | None, Option(help="[default: core, or all in PATHS]")] = None,
     keyword: Annotated[str, Option("-k", metavar="EXPR", help="Select as pytest does.")] = "",
@@ -68,19 +69,22 @@ def run(
     verbose: Verbose = False,
 ) -> None:
     """Fly scenarios through pytest, and give a verdict."""
-    from cbfgate.conducting import runner
+    from cbfgate.conducting import _pytest_flags, runner
     from cbfgate.gate.launch import Request, launch
 
+    paths, for_pytest = _pytest_flags.split(paths or ())
+    no_docker |= bool({"--pdb", "--trace"} & {*for_pytest})  # the container has no terminal
     choices = (rig and rig.value, px4, name_of(filter_name))
     request = Request(
         *choices, params, param or (), seed, config, strict, gui, out, baseline, not no_docker
     )
     request = replace(request, board=board, elf=elf, board_log=board_log, verbose=verbose)
     selection = runner.Selection(
-        paths or (), suite and suite.value, keyword, shard, workers, fail_fast, all_in_gazebo
+        paths, suite and suite.value, keyword, shard, workers, fail_fast, all_in_gazebo
     )
+    selection = replace(selection, pytest_flags=for_pytest)
     flags = ["-k", keyword, "-n", workers, "--shard", shard, *["-x"] * fail_fast]
-    flags += ["--all-in-gazebo"] * all_in_gazebo
+    flags += ["--all-in-gazebo"] * all_in_gazebo + for_pytest
     start = partial(
         launch,
         fly_here=lambda chosen, console: runner.run_scenarios(chosen, selection, out, console),

@@ -4,7 +4,7 @@ import ast
 import hashlib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,23 +22,40 @@ _MOST_BYTES = 2**30  # a mesh can be large
 def digest(named: Iterable[Path], vehicle: str = "") -> str:
     """Of those files and folders, the modules of the team's that they import, and the files that
     any of them names. It does not depend on where they lie."""
-    files = {file.resolve() for path in named for file in (path, *path.rglob("*.py"))}
+    files = _closure((f for path in named for f in (path, *path.rglob("*.py"))), _used_by_a_test)
+    return digest_of(files | {file.resolve() for file in files_read(vehicle, files)})
+
+
+def with_imports(named: Iterable[Path]) -> set[Path]:
+    """Those files, the modules of the team's that they import, and the files that those name."""
+    return _closure(named, _used_by)
+
+
+def _closure(named: Iterable[Path], used_by: Callable[[Path], Iterator[Path]]) -> set[Path]:
+    files = {file.resolve() for file in named}
     waiting = [file for file in files if file.suffix == ".py" and file.is_file()]
     while waiting:
-        for found in _used_by(waiting.pop()):
+        for found in used_by(waiting.pop()):
             if (found := found.resolve()) not in files and found.is_file():
                 files.add(found)
                 waiting += [found] if found.suffix == ".py" else []
-    files |= {file.resolve() for file in files_read(vehicle, files)}
+    return files
+
+
+def digest_of(files: Iterable[Path]) -> str:
     parts = (hashlib.sha256(read_bytes(f, _MOST_BYTES)).digest() for f in files if f.is_file())
     return hashlib.sha256(b"".join(sorted(parts))).hexdigest()
+
+
+def _used_by_a_test(module: Path) -> Iterator[Path]:
+    yield from _used_by(module)
+    yield from (file for file in module.parent.iterdir() if file.suffix in _NAMED_AT_RUN_TIME)
+    yield from (folder / "conftest.py" for folder in module.parents)
 
 
 def _used_by(module: Path) -> Iterator[Path]:
     """Places that may hold what it imports or reads."""
     yield from _quoted_paths(module)
-    yield from (file for file in module.parent.iterdir() if file.suffix in _NAMED_AT_RUN_TIME)
-    yield from (folder / "conftest.py" for folder in module.parents)
     listed = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
     roots = [*module.parents, Path.cwd(), *map(Path, listed)]
     for name in _imports(module):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cbfgate.base.files import read_text
+from cbfgate.conducting import _own_programs
 from cbfgate.config.settings import Settings
 from cbfgate.filters import registry
 from cbfgate.rigs._matching import RATE_GAINS
@@ -29,6 +30,7 @@ def digests(settings: Settings) -> dict[str, str]:
         found["feed's selector"] = read_text(source)
     if own := settings.filter and registry.file_of(registry.named(settings.filter)):
         found["filter's object"] = read_text(own[0])
+    found |= _own_programs.digests(settings)
     return {part: hashlib.sha256(text.encode()).hexdigest() for part, text in found.items()}
 
 
@@ -71,8 +73,8 @@ def differences(run: RunVerdict, settings: Settings) -> Iterator[str]:
     if run.equipment:
         own = registry.spec_of(registry.of_record(run.filter))
         now = digests(settings.model_copy(update={"filter": own}))
-        for part in run.equipment:
-            if now.get(part) != run.equipment[part]:
+        for part in dict.fromkeys([*run.equipment, "sender"]):
+            if now.get(part) != run.equipment.get(part):
                 names = f": {_name(flown)} flew, and the settings name {_name(settings)}"
                 yield f"the {part} is not as it was flown" + names * part.startswith("vehicle")
     elif (flown.vehicle, flown.aircraft) != (settings.vehicle, settings.aircraft):
@@ -84,7 +86,7 @@ def differences(run: RunVerdict, settings: Settings) -> Iterator[str]:
         "_default"
     ):
         yield f"the settings name the board {settings.board}, and the run judged {judged}"
-    for table in ("camera", "feed"):
+    for table in ("camera", "feed", "link"):
         for key, was in getattr(flown, table):
             value = getattr(getattr(settings, table), key)
             is_same = Path(was).name == Path(value).name if key == "selector" else was == value

@@ -23,6 +23,7 @@ from cbfgate.report._summary import to_markdown
 from cbfgate.report.html import to_html
 from cbfgate.report.junit import to_junit
 from cbfgate.verdict import run as verdict
+from cbfgate.verdict._skips import with_skips_that_count
 from cbfgate.verdict.baseline import Baseline
 from cbfgate.verdict.compare import compare, untested
 from cbfgate.verdict.fingerprint import exact_difference, fingerprint
@@ -43,6 +44,7 @@ class RunFolder:
         self._flights = path / "flights"
         self._plan = path / "plan.json"
         self._refusal = path / "refusal.txt"
+        self._failures = path / "other-failures.txt"
 
     @contextmanager
     def claimed(
@@ -73,7 +75,7 @@ class RunFolder:
     def _clear(self) -> None:
         reports = [self.path / name for name in _REPORTS]
         ours = [*reports, self.options_file, self.pytest_log, self._plan, self._refusal]
-        ours.append(self.baseline_file)
+        ours += [self.baseline_file, self._failures]
         taken = [path.name for path in (*ours, self._flights) if path.exists()]
         if taken and not (reports[0].exists() or self.options_file.exists()):
             raise InputError(
@@ -144,13 +146,16 @@ class RunFolder:
         selected: list[str],
         seconds: Sequence[float] = (),
         required: Sequence[str] = (),
+        needed: Sequence[str] = (),
     ) -> None:
-        """`names` are to be flown here; `selected` are those of all shards."""
+        """`names` are to be flown here; `selected` are those of all shards. The run is
+        inconclusive if pytest skips one of those `needed`."""
         plan = {
             "flights": names,
             "selected": selected,
             "seconds": list(seconds),
             "required": list(required),
+            "needed": list(needed),
         }
         write_atomically(self._plan, json.dumps(plan))
 
@@ -164,6 +169,18 @@ class RunFolder:
     def result(self, name: str) -> FlightResult | None:
         path = self.flight(name) / RESULT_FILE
         return FlightResult.model_validate_json(read_text(path)) if path.exists() else None
+
+    def keep(self, result: FlightResult) -> None:
+        self.flight(result.name).mkdir(parents=True, exist_ok=True)
+        write_atomically(self.flight(result.name) / RESULT_FILE, result.model_dump_json())
+
+    def note_failure(self, test: str) -> None:
+        """Of a test that is no flight, or that no flight's result explains."""
+        with self._failures.open("a", encoding="utf-8", errors="replace") as file:
+            print(test, file=file)
+
+    def other_failures(self) -> list[str]:
+        return read_text(self._failures).splitlines() if self._failures.exists() else []
 
     def in_progress(self) -> list[str]:
         lines = []
@@ -185,7 +202,7 @@ class RunFolder:
             self.result(name) or FlightResult(name=name, verdict="inconclusive", reason=reason)
             for name in self.planned()
         ]
-        run = unflown.with_flights(flights, problems)
+        run = unflown.with_flights(with_skips_that_count(flights, self.planned("needed")), problems)
         run.selected, run.required = self.planned("selected"), self.planned("required")
         run.files = {flight.name: self.digests(flight.name) for flight in run.flights}
         if run.coverage:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pytest
 
-from cbfgate.base.errors import InputError, NotClaimed
+from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_text
 from cbfgate.config.settings import validated
-from cbfgate.filters.base import EVERY_MODE, Filter
+from cbfgate.filters.base import Filter
+from cbfgate.flight._claims import CLAIMS, require_of_the_filter
 from cbfgate.flight.disturbances import Disturbance, Moment
 from cbfgate.record.data import Hazard
 from cbfgate.scenario.drone import Drone
@@ -44,16 +45,19 @@ def parameters(item: pytest.Item, filter_: Filter) -> dict[str, Any]:
 
 
 def require_claims(item: pytest.Item, filter_: Filter) -> None:
-    for claim in (claim for mark in item.iter_markers("claim") for claim in mark.args):
-        if claim not in (*EVERY_MODE, "view"):
-            raise InputError(f"{item.nodeid}: claim() takes view or one of {', '.join(EVERY_MODE)}")
-        if claim == "view" and not filter_.keeps_to_the_view:
-            raise NotClaimed(f"{filter_.title} does not claim to keep to the camera's view")
-        if claim != "view" and claim not in filter_.modes:
-            raise NotClaimed(f"{filter_.title} does not guard {claim} mode")
+    for claim in claims(item):
+        require_of_the_filter(claim, filter_)
 
 
-def _hazard(item: pytest.Item) -> Hazard | None:
+def claims(item: pytest.Item) -> list[str]:
+    """What it needs in order to be flown. To set the feed is to ask for the gate's own sender."""
+    marked = [claim for mark in item.iter_markers("claim") for claim in mark.args]
+    for claim in (claim for claim in marked if claim not in CLAIMS):
+        raise InputError(f"{item.nodeid}: claim() takes one of {', '.join(CLAIMS)}, not {claim!r}")
+    return [*marked, "feed"] if item.get_closest_marker("feed") else marked
+
+
+def hazard_of(item: pytest.Item) -> Hazard | None:
     """A marker nearer to the test adds to one farther from it, as a level does."""
     given: dict[str, Any] = {}
     for mark in reversed(marks := list(item.iter_markers("hazard"))):
@@ -63,7 +67,7 @@ def _hazard(item: pytest.Item) -> Hazard | None:
     return validated(Hazard, given, f"{item.nodeid}: hazard()") if marks else None
 
 
-def _note_wall_time(item: pytest.Item, drone: Drone) -> None:
+def note_wall_time(item: pytest.Item, drone: Drone) -> None:
     if found := _WALL_TIME.search(read_text(item.path)):
         why = f"its file has `{found[0]}`, which is not simulated time"
         drone.recorder.parts.account.cannot_repeat(why)
@@ -99,8 +103,12 @@ def _is_varied(item: pytest.Item, name: str) -> bool:
 
 
 async def watched(drone: Drone, scenario: Awaitable[object]) -> None:
-    """A flight with a fault that did nothing has not shown what its scenario claims."""
     await scenario
+    note_idle_faults(drone)
+
+
+def note_idle_faults(drone: Drone) -> None:
+    """A flight with a fault that did nothing has not shown what its scenario claims."""
     parts, needs_frames = drone.recorder.parts, drone.plan.expects != "nothing"
     parts.upsets.end_reset()
     idle: list[object] = [*parts.sensing.feed.idle_faults()] if needs_frames else []

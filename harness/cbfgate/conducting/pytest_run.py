@@ -1,11 +1,12 @@
 """What the pytest plugin does once a session turns out to hold scenarios."""
 
-import functools
 import gc
 import inspect
 import os
+import sys
+import threading
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -17,8 +18,11 @@ from cbfgate import _native
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError, NeedsFirmware, NotClaimed
 from cbfgate.base.files import read_text
-from cbfgate.conducting import markers
-from cbfgate.conducting.conductor import conduct
+from cbfgate.checks.result import FlightResult
+from cbfgate.conducting import conductor, markers
+from cbfgate.conducting._conduct import ENDINGS, skipped, why_unflown
+from cbfgate.conducting._item import ItemFlight
+from cbfgate.conducting._repeat import repeating
 from cbfgate.conducting.folder import RunFolder
 from cbfgate.conducting.gather import gather
 from cbfgate.conducting.runner import parse_shard, unflown_verdict
@@ -26,16 +30,17 @@ from cbfgate.conducting.schedule import expected_seconds, longest_first
 from cbfgate.config import options
 from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import _expected, registry
+from cbfgate.flight._claims import require_claim
 from cbfgate.flight.plan import make_plan
 from cbfgate.record.data import Expectation
 from cbfgate.report.margins import last_line
 from cbfgate.rigs.base import WITHOUT_GAZEBO
 from cbfgate.scenario.drone import Drone
-from cbfgate.verdict.explain import explain
 
 _NOT_SANITIZED = "memory errors show only in the sanitized twin that `cbfgate build` makes"
 _LONG_S = 80.0
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_FLIGHT = pytest.StashKey[ItemFlight]()
 _NAME = pytest.StashKey[str]()
 
 
@@ -50,6 +55,8 @@ class PytestRun:
         self._cleanup = ExitStack()
         config.add_cleanup(self._cleanup.close)
         self.summary = ""
+        self._threads = set(threading.enumerate())
+        self._exit_code = 0
         if given.cbfgate_managed:  # a flight makes millions of rows, and next to no cycles
             gc.freeze()
             gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -87,6 +94,13 @@ class PytestRun:
         team, path = self._options.expectations, item.path.resolve()
         return any(path.is_relative_to(each.resolve()) for each in (team.scenarios if team else ()))
 
+    def _is_needed(self, item: pytest.Item) -> bool:
+        """Whether it is a part of the gate, which no mark of pytest's excuses."""
+        team = self._options.expectations
+        entry = team.content.entry(item.stash[_NAME], False) if team else None
+        is_shipped = assets.SCENARIOS in item.path.parents
+        return is_shipped or self.requires(item) or bool(entry and entry.required)
+
     def plan(self, flights: list[pytest.Item]) -> list[pytest.Item]:
         """Names the flights. Returns those that belong to other shards."""
         uses: Counter[str] = Counter()
@@ -100,7 +114,9 @@ class PytestRun:
         if getattr(self._config, "workerinput", {}).get("workerid") in (None, "gw0"):
             names, selected = ([item.stash[_NAME] for item in items] for items in (mine, flights))
             required = [item.stash[_NAME] for item in flights if self.requires(item)]
-            self._folder.set_plan(names, selected, list(map(_expected_seconds, mine)), required)
+            needed = [item.stash[_NAME] for item in mine if self._is_needed(item)]
+            seconds = list(map(_expected_seconds, mine))
+            self._folder.set_plan(names, selected, seconds, required, needed)
         return [item for item in flights if item not in mine]
 
     def ordered(self, items: list[pytest.Item]) -> list[pytest.Item]:
@@ -123,14 +139,15 @@ class PytestRun:
             if world is None:
                 raise InputError(f'{item.nodeid} needs a world, as in @pytest.mark.world("wall")')
             filter_ = registry.of(self._options)
-            chosen, hazard = self._options_for(item), markers._hazard(item)
+            chosen, hazard = self._options_for(item), markers.hazard_of(item)
             is_kept = chosen.rig == self._options.rig and self._config.option.cbfgate_all_in_gazebo
+            kept = ["--all-in-gazebo"] if is_kept else []
             plan = make_plan(
                 chosen,
                 name,
                 self._folder.flight(name),
                 world,
-                repeat=chosen.command("run", *_selecting(item), *["--all-in-gazebo"] * is_kept),
+                repeat=repeating(chosen, self._folder.path, "run", *_selecting(item), *kept),
                 expects=_expectation(item),
                 stress=bool(item.get_closest_marker("stress")),
                 vehicle=_file_or_name(item, "vehicle"),
@@ -156,6 +173,10 @@ class PytestRun:
     def _options_for(self, item: pytest.Item) -> options.Options:
         """Gazebo costs several times as much, so some flights take the built-in simulator."""
         given = self._options
+        if item.get_closest_marker("sanitized"):  # its feeds are made to probe the firmware
+            given = given.model_copy(
+                update={"settings": given.settings.model_copy(update={"sender": None})}
+            )
         if item.get_closest_marker("sanitized") and given.sanitized_px4:
             return given.model_copy(update={"rig": "px4", "px4": given.sanitized_px4, "gui": False})
         may_move = item.get_closest_marker("hazard") or item.get_closest_marker("any_simulator")
@@ -163,37 +184,98 @@ class PytestRun:
             return given.model_copy(update={"rig": WITHOUT_GAZEBO.get(given.rig, given.rig)})
         return given
 
+    def begin(self, item: pytest.Item) -> Drone:
+        """Makes the item's drone. A flight that is not to be flown is skipped, with no boot."""
+        drone = self.make_drone(item)
+        with self._refusing(item):
+            try:
+                self._require_what_it_needs(item, drone)
+            except (NeedsFirmware, NotClaimed) as error:
+                self._leave_unflown(item, why := why_unflown(error))
+                raise pytest.skip.Exception(f"not flown: {why}") from None
+        markers.note_wall_time(item, drone)
+        if item.get_closest_marker("any_mode"):
+            parts = drone.recorder.parts
+            parts.flies_any_mode = parts.watch.expects_failsafe = True
+        item.stash[_FLIGHT] = ItemFlight(drone, conductor.STALL_S)
+        return drone
+
+    def _require_what_it_needs(self, item: pytest.Item, drone: Drone) -> None:
+        if self._lacks_firmware(item):
+            raise NeedsFirmware("it flies PX4's own modes")
+        if item.get_closest_marker("sanitized") and not self._options.sanitized_px4:
+            if self._options.rig in REHEARSALS:
+                raise NeedsFirmware("it looks for memory errors")
+            raise NotClaimed(_NOT_SANITIZED)
+        for claim in markers.claims(item):
+            require_claim(claim, drone.plan.setup)
+
+    def _leave_unflown(self, item: pytest.Item, why: str) -> None:
+        name = item.stash[_NAME]
+        self._folder.keep(FlightResult(name=name, verdict="inconclusive", not_flown=why))
+
+    @staticmethod
+    def flight_of(node: Any) -> ItemFlight | None:
+        """From when its `drone` has been made, until it has been judged."""
+        flight: ItemFlight | None = node.stash.get(_FLIGHT, None)
+        return None if flight is None or flight.is_over else flight
+
+    def around(self, item: pytest.Item, is_the_call: bool) -> Generator[None, None, None]:
+        """Wraps an item's set-up or call. The flight ends with the call, or with any error."""
+        __tracebackhide__ = True
+        try:
+            yield
+        except ENDINGS as error:
+            if not (flight := self.flight_of(item)) or not flight.has_begun:
+                raise
+            flight.error = flight.error or error
+        else:
+            if not (is_the_call and (flight := self.flight_of(item))):
+                return
+        with self._refusing(item):
+            result = flight.wind_up()
+        flight.end_item(item, result)
+
+    def forget(self, item: pytest.Item) -> None:
+        """Frees the flight's rows, since pytest keeps its items to the end."""
+        if flight := self.flight_of(item):
+            flight.close()
+        del item.stash[_FLIGHT]
+
     def judged(
         self, item: pytest.Function, scenario: Callable[..., Awaitable[object]]
     ) -> Callable[..., Awaitable[None]]:
-        @functools.wraps(scenario)
-        async def fly(**fixtures: Any) -> None:
-            drone: Any = item.funcargs["drone"]
+        """The scenario, as a part of the item's flight."""
+        flown: Callable[..., Awaitable[None]] = item.stash[_FLIGHT].on_the_clock(scenario)
+        return flown
 
-            async def flown() -> None:
-                if self._lacks_firmware(item):
-                    raise NeedsFirmware("it flies PX4's own modes")
-                if item.get_closest_marker("sanitized") and not self._options.sanitized_px4:
-                    if self._options.rig in REHEARSALS:
-                        raise NeedsFirmware("it looks for memory errors")
-                    raise NotClaimed(_NOT_SANITIZED)
-                markers._note_wall_time(item, drone)
-                markers.require_claims(item, drone.filter)
-                if item.get_closest_marker("any_mode"):
-                    parts = drone.recorder.parts
-                    parts.flies_any_mode = parts.watch.expects_failsafe = True
-                await markers.watched(drone, scenario(**fixtures))
+    def take_report(self, item: pytest.Item, report: pytest.TestReport) -> None:
+        """Gives the verdict what pytest's own marks have made of the item."""
+        result = self._folder.result(item.stash[_NAME]) if _NAME in item.stash else None
+        if report.skipped and _NAME in item.stash and not result:
+            reason = report.longrepr[2] if isinstance(report.longrepr, tuple) else ""
+            self._leave_unflown(item, skipped(reason.removeprefix("Skipped").lstrip(": ")))
+        elif (
+            report.skipped and result and hasattr(report, "wasxfail") and not self._is_needed(item)
+        ):
+            why = f"expected to fail: {report.wasxfail}".rstrip(": ")
+            if result.counts_as == "fail":
+                self._folder.keep(result.model_copy(update={"known_failure": why, "unproven": []}))
+            elif result.counts_as == "inconclusive" and not result.not_flown:
+                self._leave_unflown(item, skipped(why))
+        elif report.failed and result and str(report.longrepr).startswith("[XPASS(strict)]"):
+            regressions = ["it passed, and is marked xfail(strict=True)"]
+            self._folder.keep(result.model_copy(update={"regressions": regressions}))
+        elif report.failed and not (result and result.counts_as != "pass" and not result.not_flown):
+            self._folder.note_failure(item.nodeid)
 
-            with self._refusing(item):
-                result = await conduct(drone, flown)
-            if result.not_flown:
-                pytest.skip(f"not flown: {result.not_flown}")
-            if result.verdict != result.counts_as == "pass":
-                raise pytest.xfail.Exception(result.known_failure, pytrace=False)
-            if result.verdict != "pass":
-                pytest.fail(explain(result), pytrace=False)
-
-        return fly
+    def end_despite_threads(self) -> None:
+        """Python would wait for a thread that a scenario has left running, perhaps for ever."""
+        if left := [t for t in threading.enumerate() if not t.daemon and t not in self._threads]:
+            self._cleanup.close()
+            print(f"cbfgate: stopped the thread {left[0].name}, which a scenario left", flush=True)
+            sys.stderr.flush()
+            os._exit(self._exit_code)
 
     def finish(self, session: pytest.Session) -> None:
         if self._is_worker:
@@ -203,7 +285,8 @@ class PytestRun:
             run = self._folder.conclude(self._unflown, [refusal] if refusal else [])
             self.summary = f"Results: {self._folder.path}\n{last_line(run)}"
             if run.verdict != "pass" and session.exitstatus == pytest.ExitCode.OK:
-                session.exitstatus = pytest.ExitCode.TESTS_FAILED  # a skipped flight is no pass
+                session.exitstatus = pytest.ExitCode.TESTS_FAILED  # nothing flown is no pass
+        self._exit_code = int(session.exitstatus)
 
     @contextmanager
     def _refusing(self, item: pytest.Item) -> Iterator[None]:

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,8 +16,9 @@ from cbfgate.base import assets
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import last_lines, read_text
 from cbfgate.base.processes import Child
+from cbfgate.conducting import _pytest_flags, accept, equipment
 from cbfgate.conducting import _scenario_files as scenario_files
-from cbfgate.conducting import accept, equipment
+from cbfgate.conducting._repeat import repeating
 from cbfgate.conducting.conductor import conduct
 from cbfgate.conducting.folder import RunFolder
 from cbfgate.conducting.progress import showing_progress
@@ -54,6 +56,7 @@ class Selection:
     workers: str = "1"
     fail_fast: bool = False
     all_in_gazebo: bool = False
+    pytest_flags: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"auto|[1-9]\d?", self.workers):
@@ -68,6 +71,7 @@ class Selection:
             suite=self.suite or ("all" if self.paths else "core"),
             keyword=self.keyword,
             paths=list(self.paths),
+            pytest_flags=_pytest_flags.beyond_reporting(self.pytest_flags),
             shipped_sha256=assets.scenarios_sha256(),
         )
 
@@ -120,20 +124,23 @@ def run_scenarios(
     ]
 
     def fly() -> list[str]:
+        if selection.pytest_flags:
+            code = _pytest_flags.run_at_the_terminal(command, folder.pytest_log)
+            return _pytest_problems(code, folder)
         child = Child(command, folder.pytest_log)
         try:
             return _pytest_problems(child.wait(), folder)
         finally:
             child.stop(_STOP_GRACE_S)
 
-    return _into_folder(options, folder, console, fly, scope)
+    return _into_folder(options, folder, console, fly, scope, not selection.pytest_flags)
 
 
 def fly_straight(
     options: Options, flight: StraightFlight, out: Path, console: Console
 ) -> RunVerdict:
     folder, name = RunFolder(out), flight.name
-    repeat = options.command(*flight.arguments())
+    repeat = repeating(options, out, *flight.arguments())
     drone = Drone(make_plan(options, name, folder.flight(name), flight.world, repeat=repeat))
     drone.has_stock_streams = False
 
@@ -151,6 +158,7 @@ def _into_folder(
     console: Console,
     fly: Callable[[], list[str]],
     scope: Scope | None = None,
+    shows_progress: bool = True,
 ) -> RunVerdict:
     unflown = unflown_verdict(options).model_copy(update={"scope": scope})
     unflown.board = BoardResult.awaited(options.settings)
@@ -164,7 +172,7 @@ def _into_folder(
         try:
             if options.rig in IN_GAZEBO:
                 unflown.gazebo = install.ensure().version
-            with showing_progress(console, folder):
+            with showing_progress(console, folder) if shows_progress else nullcontext():
                 problems = fly()
         except KeyboardInterrupt:
             problems = [INTERRUPTED]
@@ -178,12 +186,12 @@ def _pytest_command(selection: Selection, workers: int, out: Path) -> list[str]:
     suite = selection.scope().suite
     return [
         *(sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--tb=short"),
-        # The surrounding project's pytest settings must not select, skip or retry flights.
-        *("-c", str(assets.SCENARIOS / "pytest.ini"), "--rootdir", str(Path.cwd())),
+        *(*_pytest_flags.OWN_SETTINGS, "--rootdir", str(Path.cwd())),
         *("-m", _SUITES[suite], f"-k={selection.keyword}" if selection.keyword else "-v"),
         *(("-n", str(workers), "--maxschedchunk", "1") if workers > 1 else ()),
         *["-x"] * selection.fail_fast,
         *["--cbfgate-all-in-gazebo"] * selection.all_in_gazebo,
+        *selection.pytest_flags,
         *("--cbfgate-managed", f"--cbfgate-out={out}", f"--cbfgate-shard={selection.shard}"),
         *(str(Path(path).absolute()) for path in selection.paths or [str(assets.SCENARIOS)]),
     ]
@@ -204,11 +212,8 @@ def _pytest_problems(code: int, folder: RunFolder) -> list[str]:
         raise InputError("no scenario was selected; a scenario is an async test that takes `drone`")
     if code in (pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED):
         return []
-    # A flight that left no result is reported as such, and an ordinary test that failed is here.
-    misses = sum(
-        bool(r and r.counts_as != "pass" and not r.not_flown)
-        for r in map(folder.result, folder.planned())
-    )
-    if misses and misses == len(re.findall(r"^(?:FAILED|ERROR) ", text, re.M)):
-        return []
+    results = list(map(folder.result, folder.planned()))
+    has_a_miss = any(r and r.counts_as != "pass" and not r.not_flown for r in results)
+    if has_a_miss and not folder.other_failures() and "crashed while running" not in text:
+        return []  # the flights' own results tell
     return [f"pytest ended with code {code}. {log} ends:\n{last_lines(log)}"]

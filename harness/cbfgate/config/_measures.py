@@ -58,7 +58,7 @@ ROOM_TO_STOP, NAN = "barrier: room to stop", "barrier: not a number"
 SLOWEST, QP_FAILED, LEAK = "budget: slowest filter call", "budget: failed QP", "budget: leak"
 IDLE, ECHO = "agreement: idle filter", "agreement: echoed input"
 CRASH, MEMORY, ASSERTION = "progress: crash", "progress: memory error", "progress: assert"
-DISOBEYED = "pilot: not obeyed"
+DISOBEYED, PROGRAM = "pilot: not obeyed", "progress: failed program"
 AGREEMENT = {
     "h": "agreement: mismatch between reported and recomputed h",
     "view": "agreement: mismatch in h1 and h2",
@@ -90,7 +90,7 @@ KINDS = {
     **dict.fromkeys((NAN, QP_FAILED, LEAK, IDLE, ECHO, ASSERTION), Kind(Rank.CHECK)),
     **dict.fromkeys(_NOT_NUMBERS, Kind(Rank.CHECK)),
     DISOBEYED: Kind(Rank.PILOT, comes_with=Rank.HIT),
-    **dict.fromkeys((CRASH, MEMORY), Kind(Rank.CRASH)),
+    **dict.fromkeys((CRASH, MEMORY, PROGRAM), Kind(Rank.CRASH)),
 }
 _GOAL = re.compile(r"(progress|pilot): .*, at (least|most)", re.S)
 _OUTER_GOAL_LIMITS = 20

@@ -172,6 +172,15 @@ class FeedSettings(Section):
     percentile: Annotated[float, Field(ge=0, le=100)] = 5.0
 
 
+class SenderSettings(Section):
+    """A sender of the team's own, in place of the gate's."""
+
+    program: Annotated[str | tuple[str, ...], Field(min_length=1)]  # FILE.py:CLASS, or a command
+    files: tuple[str, ...] = ()  # that it reads, to which `verify` is bound as well
+    budget_s: Positive | None = None  # of CPU time for a frame; unset: the time between two
+    folder: str = "."  # in which it is started, from that of the settings
+
+
 class LinkSettings(Section):
     """The serial line from the companion computer to the autopilot."""
 
@@ -205,7 +214,7 @@ class BuildSettings(Section):
 
 
 class Settings(_Extended):
-    _later_keys = ("aircraft", "link")
+    _later_keys = ("aircraft", "link", "sender")
     vehicle: str = "x500_flexx2"
     aircraft: AircraftSettings | None = None  # in place of the vehicle
     filter: str = ""  # a name, or your own object as FILE.py:CLASS; unset: the firmware's own
@@ -213,6 +222,7 @@ class Settings(_Extended):
     limits: Limits = Limits()
     camera: CameraSettings = CameraSettings()
     feed: FeedSettings = FeedSettings()
+    sender: SenderSettings | None = None
     link: LinkSettings = LinkSettings()
     world: WorldSettings = WorldSettings()
     params: dict[str, float] = {}
@@ -339,6 +349,10 @@ def _read(path: Path) -> Settings | None:
         where = _line_of(path, ("vehicle",))
         raise InputError(f"{where}: both vehicle and [aircraft] say what flies; keep one of them")
 
+    if settings.sender and "feed" in settings.model_fields_set:
+        where = _line_of(path, ("feed",))
+        raise InputError(f"{where}: [feed] sets the gate's own sender, which [sender] replaces")
+
     def beside(name: str) -> str:
         found = path.parent / name
         return str(found.resolve()) if name and found.exists() else name
@@ -355,4 +369,6 @@ def _read(path: Path) -> Settings | None:
     located = {"vehicle": beside(settings.vehicle), "build": build, "feed": feed}
     source, colon, kind = settings.filter.rpartition(":")
     located["filter"] = beside(source) + colon + kind
+    if sender := settings.sender:
+        located["sender"] = sender.model_copy(update={"folder": beside(sender.folder)})
     return settings.model_copy(update=located)

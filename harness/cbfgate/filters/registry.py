@@ -6,18 +6,20 @@ stored run holds only the name, so reading one never runs code.
 
 import inspect
 import re
-import runpy
+import sys
 from collections.abc import Collection, Mapping
-from importlib import import_module, metadata
+from importlib import metadata
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from cbfgate._programs.loading import names_in, require_files
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.config import parameters as parameter_names
 from cbfgate.config.options import Options
 from cbfgate.config.parameters import HARDENED_DEFAULTS
 from cbfgate.config.settings import load_settings
+from cbfgate.filters._companion import CompanionFilter, require_sound
 from cbfgate.filters.authors import AuthorsFilter, ClosedForm
 from cbfgate.filters.base import EVERY_MODE, Filter, Source
 from cbfgate.filters.collision_prevention import CollisionPrevention
@@ -139,7 +141,7 @@ def _load(name: str) -> Filter:
     try:
         if is_file and not Path(where).is_file():
             raise InputError("there is no such file")
-        found = runpy.run_path(where) if is_file else vars(import_module(where))
+        found = names_in(where)
         kind = found.get(attribute)
         if not (inspect.isclass(kind) and issubclass(kind, Filter)):
             hint = "" if attribute in found else suggestion(attribute or "", found)
@@ -152,6 +154,10 @@ def _load(name: str) -> Filter:
         cause = error if isinstance(error, InputError) else describe_error(error)
         raise InputError(f"cannot load the filter from {where}: {cause}") from None
     file = Path(found["__file__"]).resolve()
+    if isinstance(filter_, CompanionFilter):
+        require_files(
+            filter_.title, filter_.command or [sys.executable], filter_.files, file.parent
+        )
     _files[filter_] = file, attribute
     # A package's module is imported again by name, since its file alone has no relative imports.
     _specs[filter_] = f"{file if is_file else where}:{attribute}"
@@ -183,5 +189,7 @@ def _require_sound(filter_: Filter) -> None:
         raise InputError("`point_life_s` must be a number of seconds above 0")
     if not 1 <= filter_.most_points <= _MOST_POINTS:
         raise InputError(f"`most_points` runs from 1 to {_MOST_POINTS}")
-    if type(filter_).equations not in (None, Filter.equations) and not filter_.debug:
+    if isinstance(filter_, CompanionFilter):
+        require_sound(filter_)
+    elif type(filter_).equations not in (None, Filter.equations) and not filter_.debug:
         raise InputError("its equations need a `debug` message to be compared with")

@@ -27,7 +27,8 @@ def unmet(run: RunVerdict, team: TeamFile | None) -> Iterator[str]:
     flown = {
         name for flight in run.flights for name in (flight.name, flight.name.partition("[")[0])
     }
-    required = [name for name, entry in team.content.flights.items() if entry.required]
+    entries = (*team.content.flights.items(), *team.content.rehearsed.items())
+    required = dict.fromkeys(name for name, entry in entries if entry.required)
     for name in (name for name in (*required, *run.required) if name not in flown):
         yield f"{team.path} requires {name}, which was not flown"
     flown_sha256 = run.scope.required_sha256 if run.scope else ""

@@ -15,6 +15,7 @@ from cbfgate.conducting.folder import LOG_FILE, RunFolder
 from cbfgate.config._expectations import TeamFile
 from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import registry
+from cbfgate.filters._companion import of_px4
 from cbfgate.record import storage
 from cbfgate.record.data import Header
 from cbfgate.rigs.base import WITHOUT_GAZEBO
@@ -40,7 +41,7 @@ def read_flown(run: RunVerdict, run_dir: Path, team: TeamFile | None = None) -> 
     wanted = [storage.FILE_NAME, *[LOG_FILE] * (run.rig not in REHEARSALS)]
     absent: dict[str, list[str]] = defaultdict(list)
     held: dict[str, Counter[float]] = defaultdict(Counter)
-    commits = set()
+    commits, filter_ = set(), registry.of_record(run.filter)
     for flight in run.flights:
         path = folder.flight(flight.name)
         if lacking := [name for name in wanted if not (path / name).is_file()]:
@@ -63,7 +64,9 @@ def read_flown(run: RunVerdict, run_dir: Path, team: TeamFile | None = None) -> 
             flown.flaws.append(f"judged again from its record, {flight.name} is {again.verdict}")
         elif run.files and (other := [n for n in wanted if written.get(n) != now[n]]):
             flown.flaws.append(f"{path / other[0]} is not the file that this run wrote")
-        elif log and registry.of_record(run.filter).switch not in log.initial_parameters:
+        elif (
+            log and not of_px4({filter_.switch: 0}, filter_).keys() <= log.initial_parameters.keys()
+        ):
             flown.flaws.append(f"{path / LOG_FILE} does not list the flight's parameters")
         elif log:
             commits.add(str(log.msg_info_dict.get("ver_sw", "")))
@@ -80,8 +83,9 @@ def read_flown(run: RunVerdict, run_dir: Path, team: TeamFile | None = None) -> 
         return Flown(run, flown.flaws)
     # A scenario may set a value of its own, as the control flight switches the filter off.
     flown.parameters = {name: counts.most_common(1)[0][0] for name, counts in held.items()}
-    flown.defaults = flown.parameters | flown.defaults
     flown.flaws += _contradictions(run.tuning, flown.parameters) if held else ()
+    flown.parameters = of_px4(flown.parameters, filter_)
+    flown.defaults = flown.parameters | flown.defaults
     flown.run, flown.commit = run.with_flights(judged, run.problems), max(commits, default="")
     return flown
 

@@ -17,10 +17,11 @@ from cbfgate.config.options import REHEARSALS, wanted_parameters
 from cbfgate.config.parameter_file import Choice, to_qgroundcontrol
 from cbfgate.config.settings import Limits, load_settings
 from cbfgate.filters import registry
+from cbfgate.filters._companion import of_px4, own_parameters
 from cbfgate.filters.base import EVERY_MODE, Filter
 from cbfgate.firmware import patch
 from cbfgate.firmware.source import describe_tree
-from cbfgate.flashing import _accepted, _unflown, flashed
+from cbfgate.flashing import _accepted, _link, _unflown, flashed
 from cbfgate.flashing._start_up import overwriting_scripts
 from cbfgate.flashing.cleared import Cleared
 from cbfgate.flashing.flown import Flown, read_flown
@@ -79,6 +80,8 @@ def verify_run(
     source, flown = _as_flashed(tree, filter_), read_flown(run, run_dir, team)
     found = [*_about_the_flights(run, flown, tree, source), *equipment.differences(run, settings)]
     found += _accepted.unmet(flown.run, team)
+    found += _about_the_companion(run, filter_, wanted.values)
+    wanted.values = of_px4(wanted.values, filter_)
     overwrites = overwriting_scripts(tree, flown.parameters)
     found += [objection for path, objection in overwrites.items() if path not in accepted]
     if chosen and chosen.name != run.filter:
@@ -97,6 +100,7 @@ def verify_run(
     answered_for = {name.upper() for name in accepted} & unflown.keys()
     found += [_unflown.refusal(name, unflown[name]) for name in unflown if name not in answered_for]
     cleared.waived += [f"Accepted by you: {unflown[name]}." for name in sorted(answered_for)]
+    found += _link.objections(run.settings.link, held, bool(params_file or aircraft))
     if flown.parameters and (params_file or assignments or not url):
         found += _about_the_choice(wanted, cleared, params_file)
     if aircraft:
@@ -112,7 +116,7 @@ def verify_run(
     known = [*flown.defaults, *wanted.unapplied, *wanted.values]
     others = [name for name in accepted if name not in overwrites]
     _refuse_unknown(others, run, tree, [*known, *(aircraft.parameters if aircraft else ())])
-    values = cleared.parameters(wanted.values)
+    values = cleared.parameters(wanted.values) | _link.parameters(run.settings.link)
     if not is_input:
         _write(out, values, source["source_sha256"], list(card.contradictions(flown.run, values)))
     # An aircraft whose own parameters were given has the defaults for the rest, and not our file.
@@ -129,9 +133,12 @@ def verify_run(
             remarks.append(
                 "It cannot say whether it was built with the tree's uncommitted changes."
             )
-    remarks.append("The aircraft must have: " + " ".join(f"{k}={v:g}" for k, v in values.items()))
+    remarks.append("The aircraft must have: " + " ".join(f"{k}={v:.7g}" for k, v in values.items()))
     if not (params_file or url):
-        remarks.append("The firmware's own defaults are not cleared: under them the filter is off.")
+        if not own_parameters(filter_):
+            remarks.append(
+                "The firmware's own defaults are not cleared: under them the filter is off."
+            )
         remarks.append("The controllers' other parameters must be at their defaults.")
     remarks.append(f"QGroundControl loads them from {out}.")
     lacked = [] if built else [repair.remark() for repair in repairs_of(run, tree)]
@@ -177,6 +184,9 @@ def _untested(run: RunVerdict) -> list[str]:
         unjudged.append(f"Not flown: {', '.join(names)}: {why}.")
     gaps = [f"Not tested: {gap}" for gap in run.coverage.gaps] if run.coverage else []
     unjudged += [f"WARNING: {warning}" for warning in run.warnings]
+    unjudged += _link.remarks(run.settings.link)
+    if own := [f"{k}={run.tuning.get(k, v):g}" for k, v in own_parameters(filter_).items()][1:]:
+        unjudged.append(f"The companion filter must have: {' '.join(own)}")
     return [*unjudged, *margins.notes(run)[1:], *gaps, describe_board(run.board)]
 
 
@@ -208,8 +218,16 @@ def _about_the_choice(wanted: Choice, cleared: Cleared, file: Path | None) -> It
     yield from cleared.objections(wanted.values, file is not None, wanted.unapplied)
 
 
+def _about_the_companion(
+    run: RunVerdict, filter_: Filter, wanted: Mapping[str, float]
+) -> Iterator[str]:
+    for name, usual in own_parameters(filter_).items():
+        if (was := run.tuning.get(name, usual)) != (now := wanted.get(name, usual)):
+            yield f"the companion filter's {name} was flown at {was:g}, and is to be {now:g}"
+
+
 def _about_its_parameters(aircraft: Aircraft, cleared: Cleared, filter_: Filter) -> Iterator[str]:
-    if filter_.switch not in aircraft.parameters:
+    if filter_.switch not in {*aircraft.parameters, *own_parameters(filter_)}:
         yield f"the aircraft has no {filter_.switch}: its firmware lacks the filter"
         return
     for name in filter(is_compared, aircraft.unsteady):
@@ -256,6 +274,8 @@ def _about_the_run(run: RunVerdict) -> Iterator[str]:
         yield "the run was not `cbfgate run` of the shipped core suite"
     elif scope.keyword:
         yield f"the run was a subset, chosen with -k {scope.keyword!r}"
+    elif scope.pytest_flags:
+        yield f"pytest was given {' '.join(scope.pytest_flags)}, which may change what is flown"
     elif scope.shipped_sha256 != assets.scenarios_sha256():
         yield "the run flew other scenarios than this cbfgate ships"
     yield from (f"the run is not complete: {problem}" for problem in run.problems)

@@ -5,9 +5,12 @@ from typing import Any
 
 from cbfgate.base.arrays import Table
 from cbfgate.filters import registry
+from cbfgate.filters._companion import CompanionFilter
 from cbfgate.flight._account import Account
+from cbfgate.flight._companion import Companion
 from cbfgate.flight._link import Link
-from cbfgate.flight._loop import Loop
+from cbfgate.flight._loop import Loop, Part
+from cbfgate.flight._own_sender import OwnSender
 from cbfgate.flight._phase import Phase
 from cbfgate.flight._scenery import Scenery
 from cbfgate.flight._sensing import Sensing
@@ -34,7 +37,9 @@ class Parts:
         self.phase = Phase(account, monitor, self.scenery, self.station)
         self.watch = Watch(account, monitor, self.phase, self.filter)
         self.upsets = Upsets(setup, account, monitor, link, self.watch)
-        self.sensing = Sensing(setup, account, monitor, link, self.phase)
+        onboard = setup, account, monitor, link, self.phase  # for the companion computer's parts
+        self.sensing = (OwnSender if setup.settings.sender else Sensing)(*onboard)
+        self.companion = Companion(*onboard) if isinstance(self.filter, CompanionFilter) else None
         self._retiming = Retiming(setup.limits.budget_s, setup.uptime_s, self.filter.debug)
 
     def start(self, rig: Pair, cleanup: ExitStack) -> None:
@@ -42,21 +47,34 @@ class Parts:
         self.rig = rig
         if rig.unrepeatable:
             self.account.cannot_repeat(rig.unrepeatable)
-        for part in (self.scenery, self.upsets, self.sensing, self.link, self.watch):
+        for part in (self.scenery, self.upsets, self.link, self.watch):
             part.attach(rig)
-        in_order = self.scenery, self.upsets, self.sensing, self.link, self.phase, self.watch
+        self.sensing.attach(rig, cleanup)
+        in_order: list[Part] = [self.scenery, self.upsets]
+        if companion := self.companion:  # before the sensing, so that it reads only earlier points
+            companion.attach(rig, cleanup)
+            self.sensing.on_chunk, self.station.intercept = (
+                companion.take_chunk,
+                companion.intercept,
+            )
+            in_order.append(companion)
+        in_order += [self.sensing, self.link, self.phase, self.watch]
         self.loop = Loop(self.account, rig.advance, in_order)
         self.station.attach(rig.system_id, self.loop.run_for, cleanup)
 
     @property
     def debug_rows(self) -> list[tuple[Any, ...]]:
         """The filter's calls."""
-        return self.monitor.debug_rows
+        return (self.companion or self.monitor).debug_rows
 
     def with_own_durations(self, debug: Table) -> Table:
         """The calls, with each that was over the budget timed again, where the rig can replay."""
-        repeat = self.rig.repeat_debug if self.rig else None
-        return self._retiming.settled(debug, repeat) if repeat else debug
+        repeat = self.rig.repeat_debug if self.rig and not self.companion else None
+        self.account.is_stepping = True
+        try:
+            return self._retiming.settled(debug, repeat) if repeat else debug
+        finally:
+            self.account.is_stepping = False
 
     def log_in_full(self) -> None:
         """Replaces the ULog by one with every topic, once the rig is closed, if that can replay."""

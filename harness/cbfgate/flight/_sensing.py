@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,8 @@ from cbfgate.flight._phase import Phase
 from cbfgate.link.messages import Chunk, Codec, Frame
 from cbfgate.link.monitor import Monitor
 from cbfgate.rigs._step import STEP_S
-from cbfgate.rigs.base import Picture, Rig, Setup, Step
+from cbfgate.rigs.base import Picture, Setup, Step
+from cbfgate.rigs.pairs import Pair
 from cbfgate.sensing.feed import Feed
 
 
@@ -41,7 +43,7 @@ class Sensing(Part):
         # Each gets every frame whole, as from a sender of its own.
         self._other_senders = [f.sender(sensor) for f in registry.beside(filter_, setup.parameters)]
 
-    def attach(self, rig: Rig) -> None:
+    def attach(self, rig: Pair, cleanup: ExitStack) -> None:
         self._rig = rig
         self._codec = Codec(rig.system_id, mavlink.MAV_COMP_ID_OBSTACLE_AVOIDANCE)
 
@@ -76,7 +78,7 @@ class Sensing(Part):
 
     def _take_picture(self, picture: Picture) -> None:
         if self.is_left_to_a_program:
-            self._note(picture, self.feed.look(picture.ranges_m()))
+            self._note(picture, self.feed.read(picture.ranges_m(), picture.time_s)[0])
             return
         self._note(
             picture, points := self.feed.take_frame(picture.ranges_m(), self._account.time_s)
@@ -84,13 +86,15 @@ class Sensing(Part):
         for sender in self._other_senders:
             self._link.send([f for c in Chunk.split(points) for f in self._frames_of(sender, c)])
 
-    def _note(self, picture: Picture, points_frd_m: Floats) -> None:
+    def _note(self, picture: Picture, points_frd_m: Floats) -> float:
+        """Keeps the frame's nearest point for the record, and returns its range."""
         sensor = self._setup.vehicle.sensor
         ranges_m = norms(points_frd_m - sensor.mount_frd.position_m)
         nearest: Vector = (math.nan,) * 3
         if len(ranges_m) and ranges_m[row := ranges_m.argmin()] < sensor.max_range_m - 1e-3:
             nearest = points_frd_m[row].tolist()  # and not padding
         self.picture_rows.append((picture.time_s, nearest))
+        return float(ranges_m.min(initial=math.inf))
 
     def _send_what_is_due(self) -> None:
         chunks = self.feed.due(self._account.time_s)

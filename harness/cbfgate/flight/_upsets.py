@@ -54,7 +54,7 @@ class Upsets(Part):
         self.disturbances.inject(disturbance, time_s)
         self._rig.delay_gps(self.disturbances.gps_lag_s())
         if disturbance.upsets_the_estimate:
-            self.estimate_trusted_until_s = min(self.estimate_trusted_until_s, time_s)
+            self._distrust_the_estimate()
 
     def before_step(self) -> None:
         if self.vision:
@@ -64,6 +64,15 @@ class Upsets(Part):
             change = np.subtract(rows[-1], rows[-2])
             total = self.disturbances.total(self._account.time_s, change[4:7] / change[0])
             self._rig.disturb(*total)
+
+    def before_stretch(self) -> None:
+        """A failure that a script injects through PX4 is a fault like ours."""
+        if self._monitor.was_told_to_fail:
+            self._watch.expects_failsafe = True
+            self._distrust_the_estimate()
+
+    def _distrust_the_estimate(self) -> None:
+        self.estimate_trusted_until_s = min(self.estimate_trusted_until_s, self._account.time_s)
 
     def end_reset(self) -> None:
         vision, self.vision = self.vision, None

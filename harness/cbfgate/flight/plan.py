@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cbfgate._programs.loading import require_files
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import IN_GAZEBO, Options
 from cbfgate.config.settings import CameraSettings, FeedSettings, Settings, validated
 from cbfgate.filters import registry
+from cbfgate.filters._companion import CompanionFilter
 from cbfgate.filters.base import Filter
 from cbfgate.flight._aircraft import limits_for, vehicle_of
 from cbfgate.flight.start import require_room
@@ -62,6 +64,7 @@ def make_plan(
         values["camera"] = {k: v for k, v in values["camera"].items() if k not in described}
         values |= {"vehicle": str(vehicle), "aircraft": None}
     values["feed"] |= feed or {}
+    _require_a_sender(options.settings, filter_)
     values["camera"] |= camera or {}
     if is_shipped(world):
         values["world"] = {"ignore_plugins": values["world"]["ignore_plugins"]}
@@ -92,6 +95,17 @@ def make_plan(
     require_room(setup)
     load_selector(settings.feed.selector)
     return Plan(name, repeat, expects, setup, stress)
+
+
+def _require_a_sender(settings: Settings, filter_: Filter) -> None:
+    if not (sender := settings.sender):
+        return
+    if isinstance(filter_, CompanionFilter):
+        raise InputError(
+            f"a [sender] sends to PX4, and not to {filter_.title}. To choose the points that the "
+            "filter gets, give feed.selector a function of yours"
+        )
+    require_files("the sender", sender.program, sender.files, Path(sender.folder))
 
 
 def within(feed: FeedSettings, filter_: Filter, owner: str) -> FeedSettings:

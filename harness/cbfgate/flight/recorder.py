@@ -12,11 +12,12 @@ from cbfgate.base.arrays import Table
 from cbfgate.config._expectations import Entry
 from cbfgate.filters import registry
 from cbfgate.flight import _tables as tables
+from cbfgate.flight._own_sender import OwnSender
 from cbfgate.flight._parts import Parts
 from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.record import data as record
-from cbfgate.record.data import Camera, Event, Goal, Hazard, Header, Known, Record
+from cbfgate.record.data import STATE, Camera, Event, Goal, Hazard, Header, Known, Record
 from cbfgate.rigs.base import ULOG
 
 PROGRESS_FILE = "progress"
@@ -100,9 +101,10 @@ class Recorder:
         lacking = [
             Event(time_s=after_s, kind="scenario", text=text) for text in parts.account.shortfalls
         ]
-        header = header_of(
-            self.plan, parts.phase.airborne_s, parts.account.events + lacking, self.goals
-        )
+        goals, sender_step_s = list(self.goals), None
+        if isinstance(sender := parts.sensing, OwnSender) and sender.slowest[0]:
+            goals, sender_step_s = goals + sender.missed_budget(), sender.slowest[0]
+        header = header_of(self.plan, parts.phase.airborne_s, parts.account.events + lacking, goals)
         wall_seconds = round(time.monotonic() - self._started, 3)
         timing = {"wall_seconds": wall_seconds, "calibration_s": median(self._calibrations_s)}
         course = {
@@ -112,6 +114,7 @@ class Recorder:
             "modes": list(parts.watch.modes),
             "parameter_changes": list(parts.station.parameter_changes),
             "uptime_s": float(parts.setup.uptime_s),
+            "sender_step_s": sender_step_s,
             "is_drawn": self.is_drawn,
             "hazard": self.hazard,
             "entry": self.entry,
@@ -125,6 +128,10 @@ class Recorder:
         made["debug"] = parts.with_own_durations(made["debug"])
         made["commands"] = tables.command_table(*parts.monitor.targets())
         made = tables.coarser(made) if parts.setup.is_long else made
+        if parts.companion:
+            made["given_estimates"] = (
+                np.array(parts.companion.estimate_rows).reshape(-1).view(STATE)
+            )
         return Record(
             header.model_copy(update=timing | course), list(parts.scenery.obstacles), **made
         )

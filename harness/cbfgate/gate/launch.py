@@ -10,6 +10,7 @@ from rich.console import Console
 
 from cbfgate.base.cache import to_stderr
 from cbfgate.base.errors import InputError, RigError
+from cbfgate.conducting import _own_programs
 from cbfgate.conducting.folder import IN_IMAGE, RunFolder
 from cbfgate.conducting.gather import filter_in_settings, gather
 from cbfgate.config.options import REHEARSALS, FilterName, Options, named_build
@@ -86,6 +87,7 @@ def launch(
 
             config = request.config or find_settings()
             files = [path for path in (config, request.params_file, request.baseline) if path]
+            files += _own_programs.files_of(chosen.settings)
             if team := chosen.expectations:
                 files += [team.path, *team.scenarios]
             flags = ["--config", str(config)] if config and not request.config else []

@@ -85,6 +85,7 @@ class Monitor:
         self._reset_count = 0
         self._targets = {_POSITION_TARGET: bytearray(), _ATTITUDE_TARGET: bytearray()}
         self.armable = False
+        self.was_told_to_fail = False  # a script has switched a sensor or a motor off
         self.unanswered_commands: set[int] = set()
         self.debug_rows: list[tuple[Any, ...]] = []
         self.estimate_rows: list[tuple[Any, ...]] = []
@@ -92,6 +93,7 @@ class Monitor:
     def from_mavsdk(self, frame: Frame) -> None:
         if frame.message_id in _COMMANDS and (message := self._codec.decode(frame)):
             self.unanswered_commands.add(message.command)
+            self.was_told_to_fail |= message.command == mavlink.MAV_CMD_INJECT_FAILURE
         elif frame.message_id == mavlink.MAVLINK_MSG_ID_PARAM_SET:
             raw, name, kind = _PARAM_SET.unpack(frame.payload(_PARAM_SET.size))
             layout = "<f" if kind == mavlink.MAV_PARAM_TYPE_REAL32 else "<i"

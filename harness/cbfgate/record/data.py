@@ -54,7 +54,17 @@ TABLES = {"truth": STATE, "estimate": STATE, "debug": DEBUG, "chunks": CHUNK, "p
 # An "intervention" must be seen, a "breach" must happen, and "nothing" demands neither.
 Expectation = Literal["intervention", "nothing", "breach"]
 EventKind = Literal[
-    "contact", "firmware", "rig", "scenario", "assertion", "mode", "log", "note", "memory", "pilot"
+    "contact",
+    "firmware",
+    "rig",
+    "scenario",
+    "assertion",
+    "mode",
+    "log",
+    "note",
+    "memory",
+    "pilot",
+    "program",
 ]
 KNOWN_HAZARD = "a known hazard"
 _MODE_LAG_S = 0.3  # of the heartbeat that tells a mode
@@ -142,6 +152,7 @@ class Header(Section):
     uptime_s: float = 0.0  # the autopilot's clock when ours read 0
     is_drawn: bool = False  # the seed decides what is flown, and not only the noise
     unrepeatable: str = NOT_KNOWN_TO_REPEAT  # empty if a second flight would give this record
+    sender_step_s: float | None = None  # the CPU time of the slowest step of a team's own sender
     wall_seconds: float
     calibration_s: float | None = None  # CPU time of a fixed workload, on the same machine
     events: list[Event]
@@ -183,6 +194,8 @@ class Record:
     chunks: Table = field(repr=False)
     pictures: Table = field(repr=False)
     commands: Table = field(default_factory=lambda: np.empty(0, COMMAND), repr=False)
+    # The estimate as a companion filter was given it, at the time of each of its steps.
+    given_estimates: Table = field(default_factory=lambda: np.empty(0, STATE), repr=False)
 
     @property
     def end_s(self) -> float:

@@ -12,17 +12,20 @@ import numpy as np
 
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import write_atomically
-from cbfgate.record.data import COMMAND, TABLES, Header, Obstacle, Record
+from cbfgate.record.data import COMMAND, STATE, TABLES, Header, Obstacle, Record
 from cbfgate.world.frames import Pose
 from cbfgate.world.mesh import Mesh
 from cbfgate.world.solids import Shape, Solid
 
 FORMAT = 1
 FILE_NAME = "record.npz"
+_OPTIONAL = {"commands": COMMAND, "given_estimates": STATE}
 
 
 def save(record: Record, folder: Path) -> None:
     arrays: dict[str, Any] = {name: getattr(record, name) for name in (*TABLES, "commands")}
+    if len(record.given_estimates):
+        arrays["given_estimates"] = record.given_estimates
     meshes = list(dict.fromkeys(o.solid.mesh for o in record.obstacles if o.solid.mesh))
     for index, mesh in enumerate(meshes):
         arrays |= {f"mesh{index}_vertices_m": mesh.vertices_m, f"mesh{index}_faces": mesh.faces}
@@ -50,7 +53,7 @@ def load(folder: Path) -> Record:
                 raise InputError(f"{path} has format {version}; this cbfgate reads format {FORMAT}")
             meshes: dict[int, Mesh] = {}
             obstacles = [_rebuild(entry, arrays, meshes) for entry in document.pop("obstacles")]
-            layouts = TABLES | ({"commands": COMMAND} if "commands" in arrays else {})
+            layouts = TABLES | {name: kind for name, kind in _OPTIONAL.items() if name in arrays}
             tables = {name: arrays[name] for name in layouts}
         if any(tables[name].dtype != dtype for name, dtype in layouts.items()):
             raise ValueError("a table has the wrong columns")

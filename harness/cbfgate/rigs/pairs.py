@@ -11,6 +11,7 @@ from cbfgate.link.messages import Frame
 from cbfgate.rigs.base import FlightController, Setup, Simulator, Step
 from cbfgate.rigs.claims import keep_to_one_core
 from cbfgate.rigs.gazebo.simulator import GazeboSimulator
+from cbfgate.rigs.model import defaults
 from cbfgate.rigs.model.controller import ModelController
 from cbfgate.rigs.px4.controller import Px4Controller
 from cbfgate.rigs.px4.process import why_unscheduled
@@ -39,7 +40,7 @@ class Pair:
             filter(None, (getattr(s, "unrepeatable", "") for s in sides))
         )
         build = Build.at(setup.options.px4) if self.flies_firmware else None
-        self.defaults = build.parameters if build else {}
+        self.defaults = build.parameters if build else defaults.parameters(setup.options.filter)
         # A sanitized flight's times are not judged, and its evidence is the sanitizer's log.
         px4 = self._autopilot if build and not build.is_sanitized else None
         replayer = px4 if isinstance(px4, ScheduledController) else None
@@ -78,6 +79,11 @@ class Pair:
 
     def film(self) -> None:
         self._simulator.film()
+
+    def offer_topics(self) -> dict[str, str]:
+        """The variables by which another program finds the depth images and the clock."""
+        simulator = self._simulator
+        return simulator.offer_topics() if isinstance(simulator, GazeboSimulator) else {}
 
 
 class ModelRig(Pair):

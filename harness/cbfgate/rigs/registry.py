@@ -6,6 +6,7 @@ from cbfgate.base.errors import InputError
 from cbfgate.config import derived, parameters
 from cbfgate.config.options import REHEARSALS, Options
 from cbfgate.filters import registry
+from cbfgate.filters._companion import own_parameters
 from cbfgate.firmware.build import Build
 from cbfgate.rigs import pairs
 from cbfgate.rigs._matching import rate_gains
@@ -38,6 +39,9 @@ def flight_parameters(
         build.require(filter_)
         known, owner = build.parameters, "this firmware"
         tuning = filter_.tuning_for(build.release)
+    if taken := sorted(own_parameters(filter_).keys() & known.keys()):
+        raise InputError(f"{taken[0]} is a parameter of PX4; give {filter_.title}'s another name")
+    known = {**known, **own_parameters(filter_)}
     if registry.file_of(filter_):  # a slip in a team's own object must not go unflown
         inherited = registry.HARDENED.tuning
         parameters.typed({k: v for k, v in tuning.items() if k not in inherited}, known, owner, {})

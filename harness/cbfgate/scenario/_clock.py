@@ -9,17 +9,19 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from cbfgate.base.errors import InputError
 from cbfgate.flight._parts import Parts
 from cbfgate.scenario._script import ScriptLink
+from cbfgate.scenario._watchdog import Watchdog
 from cbfgate.scenario.leg import Crashed
 
+T = TypeVar("T")
 STRETCH_S = 0.02
 _LOOK_S, _GLANCE_S = 0.25, 0.002
 _LONGEST_JOB_S = 5.0  # of wall-clock time, after which the world no longer waits for it
@@ -68,25 +70,54 @@ class Clock:
         self._sockets = len(self._selector.get_map())
         self._pilot: asyncio.Future[None] | None = None
         self._task: asyncio.Future[Any] | None = None
-        self._flown_at, self._flown_s = time.monotonic(), parts.account.time_s
+        self._seen: tuple[float, float]  # the simulated time, and when the watchdog first saw it
+        self._restart_the_watch()
         self.script: ScriptLink | None = None
         self._is_held = False
         self.error: BaseException | None = None
+        self._failed: list[asyncio.Task[Any]] = []
+        self._watchdog = Watchdog(self._why_blocked, self._restart_the_watch)
+        loop: Any = asyncio.get_running_loop()
+        loop._selector, loop.run_in_executor = self, self._hand_over
+        loop.time = lambda: parts.account.time_s
+        self._former_factory = loop.get_task_factory()
+        loop.set_task_factory(self._new_task)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._selector, name)
 
-    async def run(self, scenario: Callable[[], Any]) -> None:
-        with self._installed():
-            self._task = asyncio.ensure_future(scenario())
-            try:
-                await asyncio.wait([self._task])
-                if self.error:
-                    raise self.error
-                self._task.result()
-            finally:
-                for task in asyncio.all_tasks() - self._others:
-                    task.cancel()
+    async def run(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Runs a scenario, or one of its fixtures. Tasks that it leaves go on during the next."""
+        __tracebackhide__ = True
+        if asyncio.get_running_loop() is not self._loop:
+            raise InputError("a scenario and its async fixtures must have the same loop_scope")
+        self._others.add(asyncio.current_task())  # type: ignore[arg-type]
+        self._restart_the_watch()
+        self._task = task = asyncio.ensure_future(work())
+        try:
+            await asyncio.wait([task])
+        finally:
+            task.cancel()
+        if error := self.error:
+            self.error = None
+            raise error
+        return task.result()
+
+    def unheard_error(self) -> BaseException | None:
+        """The error of the first task that has failed with nobody awaiting it."""
+        failed = (task for task in self._failed if task._log_traceback)
+        return next((task.exception() for task in failed), None)
+
+    def uninstall(self) -> None:
+        """Gives the loop back to the wall clock, and ends the scenario's tasks."""
+        loop = self._loop
+        self._watchdog.stop()
+        for task in asyncio.all_tasks(loop) - self._others:
+            task.cancel()
+        loop._selector = self._selector
+        loop.set_task_factory(self._former_factory)
+        del loop.time, loop.run_in_executor
+        self._end_calls()
 
     @property
     def has_company(self) -> bool:
@@ -122,17 +153,14 @@ class Clock:
             self._task.cancel()
         return self._selector.select(wait_s)
 
-    @contextmanager
-    def _installed(self) -> Iterator[None]:
-        loop = self._loop
-        loop._selector, loop.run_in_executor = self, self._hand_over
-        loop.time = lambda: self._parts.account.time_s
-        try:
-            yield
-        finally:
-            loop._selector = self._selector
-            del loop.time, loop.run_in_executor
-            self._end_calls()
+    def _new_task(self, loop: Any, coroutine: Any, **given: Any) -> "asyncio.Task[Any]":
+        def keep_if_failed(task: "asyncio.Task[Any]") -> None:
+            if task._log_traceback:
+                self._failed.append(task)
+
+        task: asyncio.Task[Any] = asyncio.Task(coroutine, loop=loop, **given)
+        task.add_done_callback(keep_if_failed)
+        return task
 
     def _end_calls(self) -> None:
         """A call that is still inside MAVSDK when that is destroyed never returns."""
@@ -222,8 +250,26 @@ class Clock:
     def _watch(self) -> None:
         """For a scenario that awaits something that never comes."""
         if self._parts.account.time_s != self._flown_s:
-            self._flown_at, self._flown_s = time.monotonic(), self._parts.account.time_s
+            self._restart_the_watch()
         elif time.monotonic() - self._flown_at > self._stall_s:
-            raise TimeoutError(
-                f"the scenario did not fly for {self._stall_s:g} s of wall-clock time"
-            )
+            raise TimeoutError(self._stall_text)
+
+    def _why_blocked(self) -> str:
+        """For one that keeps the loop to itself. It is asked from the watchdog's thread too."""
+        account = self._parts.account
+        if account.is_stepping or account.time_s != self._seen[0] or not self._is_at_work:
+            self._seen = account.time_s, time.monotonic()
+        is_late = time.monotonic() - self._seen[1] > self._stall_s
+        return self._stall_text if is_late and asyncio.current_task(self._loop) else ""
+
+    @property
+    def _is_at_work(self) -> bool:
+        return bool(self._task and not self._task.done())
+
+    @property
+    def _stall_text(self) -> str:
+        return f"the scenario did not fly for {self._stall_s:g} s of wall-clock time"
+
+    def _restart_the_watch(self) -> None:
+        self._seen = self._parts.account.time_s, time.monotonic()
+        self._flown_at, self._flown_s = time.monotonic(), self._parts.account.time_s

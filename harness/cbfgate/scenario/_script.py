@@ -7,6 +7,8 @@ steps, and what they repeat by their own clock is repeated in simulated time ins
 import struct
 import threading
 import time
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from mavsdk.asyncio.system import System
@@ -32,6 +34,14 @@ _INTERVAL = struct.Struct("<2f20xH")  # message, microseconds, command
 
 class _WatchedSystem(System):  # type: ignore[misc]
     """A plugin that is being made reads `_system`, and soon asks the autopilot this and that."""
+
+    def __getattr__(self, name: str) -> Any:
+        """Each of MAVSDK's plugins, such as `action`, is made when it is first used."""
+        if name.startswith("_") or not find_spec(module := f"mavsdk.asyncio.plugins.{name}"):
+            raise AttributeError(f"MAVSDK has no plugin {name!r}")
+        kind = getattr(import_module(module), f"{name.title().replace('_', '')}Async")
+        setattr(self, name, plugin := kind(self))
+        return plugin
 
     @property
     def _system(self) -> Any:

@@ -131,8 +131,10 @@ class Client:
 
     def _forget_setpoint(self) -> None:
         """Or MAVSDK would go on repeating ours, in turns with the script's."""
-        self.offboard._plugin.destroy()
-        self.offboard._plugin = offboard.OffboardAsync(self.system)._plugin
+        fresh = offboard.OffboardAsync(self.system)
+        # In place, since a call may be bound to the wrapper. `fresh` takes the old one with it.
+        self.offboard._plugin, fresh._plugin = fresh._plugin, self.offboard._plugin
+        fresh.destroy()
 
     async def _request_in_company(self, call: Awaitable[T], script: ScriptLink) -> T:
         """The scenario's clock moves the world while the call waits for the autopilot."""

@@ -5,14 +5,16 @@ import math
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from cbfgate.base.errors import FirmwareError, InputError, NotClaimed, RigError
+from cbfgate.base.errors import FirmwareError, InputError, RigError
 from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.filters import registry
-from cbfgate.filters.base import Filter
+from cbfgate.filters._companion import of_px4
+from cbfgate.filters.base import EVERY_MODE, Filter
+from cbfgate.flight._claims import require_claim
 from cbfgate.flight._parts import Parts
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.recorder import Recorder
@@ -23,6 +25,7 @@ from cbfgate.scenario.client import REFUSALS, Client
 from cbfgate.scenario.pilots import AltitudeSticks, Pilot, Setpoint, Situation, Sticks
 from cbfgate.world.frames import heading_rad
 
+T = TypeVar("T")
 _COMMAND_INTERVAL_S = 0.02
 _START_TRIES = 2
 _MODE_TRIES = 5
@@ -70,9 +73,9 @@ class Controls:
         others = registry.beside(self.filter, given)
         return max((given[other.margin_parameter] for other in others), default=0.0)
 
-    def _require_claim(self, mode: str) -> None:
-        if mode not in self.filter.modes and not self._parts.flies_any_mode:
-            raise NotClaimed(f"{self.filter.title} does not guard {mode} mode")
+    def _require_claim(self, claim: str) -> None:
+        if not (claim in EVERY_MODE and self._parts.flies_any_mode):
+            require_claim(claim, self.plan.setup)
 
     @property
     def mavsdk(self) -> Any:
@@ -87,11 +90,16 @@ class Controls:
         assert self._client.script
         return self._client.script.system
 
-    async def _run(self, scenario: Callable[[], Awaitable[object]], stall_s: float) -> None:
+    async def fly_on_the_clock(self, work: Callable[[], Awaitable[T]], stall_s: float) -> T:
+        """For the harness: starts the rig, and runs `work` with its waits in simulated time."""
+        __tracebackhide__ = True
+        await self.connect()
         assert self._client
-        self._clock = Clock(self._parts, stall_s, self.recorder.show_progress)
-        self._client.holding_the_clock = self._clock.held
-        await self._clock.run(scenario)
+        if not self._clock:
+            self._clock = Clock(self._parts, stall_s, self.recorder.show_progress)
+            self._cleanup.callback(self._clock.uninstall)
+            self._client.holding_the_clock = self._clock.held
+        return await self._clock.run(work)
 
     async def connect(self) -> None:
         """Starts the rig and MAVSDK, if that is not yet done."""
@@ -111,8 +119,8 @@ class Controls:
         self._cleanup.close()
 
     def idle_error(self) -> BaseException | None:
-        """What stopped time while the scenario was awaiting something of its own."""
-        return self._clock.error if self._clock else None
+        """What went wrong behind the scenario's back: in a task, or while it was waiting."""
+        return (self._clock.error or self._clock.unheard_error()) if self._clock else None
 
     async def _start(self) -> Client:
         setup, parts = self.plan.setup, self._parts
@@ -122,14 +130,14 @@ class Controls:
         await client.connect(self._cleanup)
         is_rehearsal = not self._flies_firmware
         if is_rehearsal:  # the model has no saved parameters to boot with
-            await client.set_parameters(setup.parameters)
+            await client.set_parameters(of_px4(setup.parameters, self.filter))
         elif self.has_stock_streams:
             parts.station.start_stock_streams()
         parts.station.parameter_changes.clear()
         await self._until_armable(client)
         self._wait(lambda: parts.monitor.estimate_rows, _BOOT_S, "a position estimate")
         if not is_rehearsal:
-            self._report(await client.differences(setup.parameters))
+            self._report(await client.differences(of_px4(setup.parameters, self.filter)))
         return client
 
     def _report(self, held: Mapping[str, float]) -> None:

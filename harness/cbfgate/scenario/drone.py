@@ -9,7 +9,9 @@ import numpy as np
 from cbfgate.base.arrays import Vector
 from cbfgate.base.errors import InputError, NeedsFirmware, RigError
 from cbfgate.config.settings import FeedSettings, validated
+from cbfgate.filters._companion import of_px4
 from cbfgate.flight import phases
+from cbfgate.flight._real_time import RealTimeProgram
 from cbfgate.flight._watch import MAX_FLIGHT_S
 from cbfgate.flight.disturbances import Disturbance
 from cbfgate.flight.plan import within
@@ -17,6 +19,7 @@ from cbfgate.flight.start import require_room
 from cbfgate.link.monitor import Task
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.scenario import _mission as mission
+from cbfgate.scenario import _program
 from cbfgate.scenario._errors import NotObeyed
 from cbfgate.scenario._mission_watch import MissionWatch
 from cbfgate.scenario.client import REFUSALS
@@ -229,8 +232,42 @@ class Drone(Controls):
         """In flight. PX4 takes up to a second to act on them."""
         await self.connect()
         typed = flight_parameters(self.plan.setup.options, values)
+        typed, parts = {name: typed[name] for name in values}, self._parts
         with self._at_the_controls() as client:
-            await client.set_parameters({name: typed[name] for name in values})
+            await client.set_parameters(for_px4 := of_px4(typed, self.filter))
+        if parts.companion:
+            parts.companion.set_parameters(typed)
+            own = [(self.time_s, *each) for each in typed.items() if each[0] not in for_px4]
+            parts.station.parameter_changes += own
+
+    async def start_program(
+        self, command: Sequence[str | Path], port: int | None = None, sends_points: bool = False
+    ) -> RealTimeProgram:
+        """Starts a command beside the scenario's file. Until it ends, the flight keeps to real
+        time. It is to listen for MAVLink on `port`, or on the one in CBFGATE_MAVLINK_PORT. With
+        `sends_points`, it takes the place of the sender."""
+        await self.connect()
+        return _program.start(self._parts, command, self.beside, port, sends_points, self._cleanup)
+
+    async def run_program(
+        self,
+        command: Sequence[str | Path],
+        seconds: float = 120.0,
+        until: Until = None,
+        port: int | None = None,
+        sends_points: bool = False,
+    ) -> Flight:
+        """Leaves the flying to that command, as `start_program` starts it, until it exits or the
+        condition holds. To run out of time is no pass."""
+        self._begin("run_program", seconds, aloft=False)
+        program = await self.start_program(command, port, sends_points)
+        start_s, parts = self.time_s, self._parts
+        parts.watch.planned_mode = None
+        flight = await self._watch(start_s, seconds, lambda _: program.has_ended, until)
+        if self.time_s > start_s + seconds - 1e-3 and not program.has_ended:
+            parts.account.log_afterwards(f"the program had not ended after {seconds:g} s")
+        program.stop()
+        return flight
 
     def set_feed(self, **changes: object) -> None:
         """Changes to the feed's settings, from now on. Faults that were injected in it end."""
@@ -269,6 +306,8 @@ class Drone(Controls):
             if isinstance(fault, Disturbance):
                 self._parts.upsets.inject(fault)
             else:
+                if isinstance(fault, Fault) and _changes_chunks(fault):
+                    self._require_claim("chunks")
                 self._parts.sensing.feed.inject(fault, self.time_s)
             self._parts.account.log("note", f"injected {fault}")
 
@@ -308,3 +347,7 @@ class Drone(Controls):
             with self._at_the_controls() as client:
                 await client.request(client.action.disarm(), "disarming")
                 self._wait(lambda: not parts.monitor.armed, 3, "disarming")
+
+
+def _changes_chunks(fault: Fault) -> bool:
+    return type(fault).chunks is not Fault.chunks or not fault.is_paced

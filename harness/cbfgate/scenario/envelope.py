@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 
 from cbfgate.base.errors import NotClaimed
+from cbfgate.flight._claims import require_claim
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.encounter import WALL, Encounter, put_up_a_far_wall
 from cbfgate.scenario.extremes import fly_extremes
@@ -95,7 +96,7 @@ class Boot:
 
     async def fly(self, drone: Drone) -> None:
         drone.recorder.is_drawn = True
-        drone._require_claim("offboard")  # it is how the vehicle gets from one wall to the next
+        require_claim("offboard", drone.plan.setup)  # it leads from one wall to the next
         rng = np.random.default_rng([*drone.plan.setup.seed, 5])
         if self.routine:
             await self.routine(drone, rng)

@@ -8,6 +8,7 @@ import numpy as np
 from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.base.errors import InputError
 from cbfgate.checks.judge import judge
+from cbfgate.filters._companion import FIRMWARE_RATE_HZ, CompanionFilter, report_name
 from cbfgate.flight.recorder import Recorder
 from cbfgate.record.data import Goal, Record
 from cbfgate.verdict.explain import explain
@@ -100,8 +101,12 @@ class Flight:
         goals[count:] = [goal.model_copy(update={"is_the_pilots": True}) for goal in goals[count:]]
 
     def require_calls(self, label: str, at_least: int) -> None:
-        """That the filter ran so often, if it reports its calls."""
-        if self._recorder.parts.filter.debug:
+        """That the filter ran so often, if it reports its calls. `at_least` is for one that runs
+        at 125 Hz, and is scaled to a companion filter's rate."""
+        filter_ = self._recorder.parts.filter
+        if isinstance(filter_, CompanionFilter):
+            at_least = int(at_least / filter_.period_s / FIRMWARE_RATE_HZ)
+        if report_name(filter_):
             self.require(label, len(self.debug), at_least=at_least)
 
     def assert_safe(self) -> None:

@@ -5,20 +5,16 @@ PX4's whole step.
 """
 
 import math
-import struct
 
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
 from cbfgate.base.errors import InputError
 from cbfgate.flight.ground_station import MAVSDK_SYSTEM_ID
+from cbfgate.link._targets import STICKS, STICKS_LAYOUT, TARGET, TARGET_LAYOUT
 from cbfgate.link.messages import Codec, Frame
 from cbfgate.scenario.pilots import Setpoint, Sticks
 
-_TARGET = mavlink.MAVLink_set_position_target_local_ned_message
-_TARGET_LAYOUT = struct.Struct("<I11fHBBB")  # time, motion, yaw and its rate, mask, target, frame
-_STICKS = mavlink.MAVLink_manual_control_message
-_STICKS_LAYOUT = struct.Struct("<4hHB")  # axes, buttons, target
 _LEFT_OUT = (math.nan,) * 3  # as PX4 reads it
 
 
@@ -29,14 +25,14 @@ class CommandStream:
 
     def frame(self, command: Setpoint | Sticks) -> Frame:
         if isinstance(command, Sticks):
-            return self._codec.pack_payload(_STICKS.id, _STICKS.crc_extra, self._sticks(command))
-        return self._codec.pack_payload(_TARGET.id, _TARGET.crc_extra, self._target(command))
+            return self._codec.pack_payload(STICKS.id, STICKS.crc_extra, self._sticks(command))
+        return self._codec.pack_payload(TARGET.id, TARGET.crc_extra, self._target(command))
 
     def _sticks(self, sticks: Sticks) -> bytes:
         if not all(abs(axis) <= 1 for axis in vars(sticks).values()):
             raise InputError(f"a joystick axis runs from -1 to 1: {sticks}")
         axes = np.array([sticks.forward, sticks.right, (sticks.up + 1) / 2, sticks.turn], "f4")
-        return _STICKS_LAYOUT.pack(*(axes * 1000).astype(int).tolist(), 0, self._system_id)
+        return STICKS_LAYOUT.pack(*(axes * 1000).astype(int).tolist(), 0, self._system_id)
 
     def _target(self, setpoint: Setpoint) -> bytes:
         parts = setpoint.position_ned_m, setpoint.velocity_ned_m_s, setpoint.acceleration_ned_m_s2
@@ -45,7 +41,7 @@ class CommandStream:
         if not (given and all(abs(value) < 1e6 for value in (*given, heading_deg))):
             raise InputError(f"a setpoint needs finite numbers: {setpoint}")
         motion = [value for part in parts for value in (_LEFT_OUT if part is None else part)]
-        return _TARGET_LAYOUT.pack(
+        return TARGET_LAYOUT.pack(
             0,
             *motion,
             math.radians(heading_deg),

@@ -22,6 +22,7 @@ from pydantic import BaseModel, ValidationError
 from rich.console import Console
 from rich.text import Text
 
+from cbfgate.base import _scratch
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text, write_atomically
 from cbfgate.conducting import _scenario_files
@@ -205,11 +206,16 @@ def _pool(resources: Resources) -> Iterator[tuple[Executor, int]]:
 def _follow_parent() -> None:
     """A worker leaves Ctrl-C to its parent, and ends with it even after SIGKILL."""
 
+    def end(*_: object) -> None:
+        _scratch.remove_all()
+        os._exit(1)
+
     def wait() -> None:
         parent = multiprocessing.parent_process()
         assert parent
         parent.join()
-        os._exit(1)
+        end()
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, end)
     threading.Thread(target=wait, daemon=True).start()

@@ -2,7 +2,6 @@
 
 import json
 import random
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -10,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from cbfgate.base import assets
+from cbfgate.base._scratch import scratch_folder
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import locked_folder, write_atomically
 from cbfgate.base.processes import Child
@@ -156,7 +156,7 @@ def _fate(
     fate, switch = Fate(mutant, has_effect=bool(names)), {marks.MUTANT_VARIABLE: mutant.switch}
     reaching, checksums = names, dict[str, str]()
     while names:
-        with tempfile.TemporaryDirectory(prefix="cbfgate-mutant-") as folder:
+        with scratch_folder() as folder:
             out, arguments = Path(folder, "results"), [*map(_node_id, names), *flags, "-x"]
             run = run_apart(arguments, out, cwd, switch, children)
             is_refused = bool(RunFolder(out).refusal())

@@ -2,11 +2,11 @@
 
 import asyncio
 import math
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
+from cbfgate.base._scratch import scratch_folder
 from cbfgate.base.arrays import norms
 from cbfgate.base.errors import RigError
 from cbfgate.checks.barrier import check_barrier
@@ -56,7 +56,7 @@ def fails_in_full(options: Options, case: Case) -> bool:
 
 
 def _record_in_full(options: Options, case: Case) -> Record:
-    with tempfile.TemporaryDirectory(prefix="cbfgate-case-") as folder:
+    with scratch_folder() as folder:
         return fly_in_full(options, case, "case", Path(folder))
 
 

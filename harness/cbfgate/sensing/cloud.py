@@ -37,6 +37,15 @@ class Cloud:
             pixels = slice(int(end) - sizes[index], int(end))
             self._parts.append((pixels, noise, Sparsifier(each, share, camera.min_range_m)))
 
+    def read(self, frame_m: Floats) -> tuple[Floats, Floats]:
+        """The nearest point of each bin, and each pixel's reading with its noise."""
+        nearest, readings_m = [], []
+        for pixels, noise, sparsifier in self._parts:
+            errors_m = noise.draw_m(pixels.stop - pixels.start)
+            nearest.append(sparsifier.nearest_frd_m(frame_m[pixels], errors_m))
+            readings_m.append(frame_m[pixels] + errors_m)
+        return np.concatenate(nearest), np.concatenate(readings_m)
+
     def select(self, frame_m: Floats) -> tuple[Floats, Floats]:
         """The nearest point of each bin, and the points to send."""
         nearest, chosen = [], []

@@ -10,9 +10,10 @@ from cbfgate.base.arrays import Floats
 from cbfgate.config.settings import CameraSettings, FeedSettings
 from cbfgate.link.messages import Chunk
 from cbfgate.sensing.cloud import Cloud
-from cbfgate.sensing.faults import Fault, refuse_if_inert
+from cbfgate.sensing.faults import CameraLoss, Fault, LowFrameRate, refuse_if_inert
 from cbfgate.world.sensor import Sensor
 
+_OF_THE_CAMERA = (CameraLoss, LowFrameRate)
 _UNDER_A_STEP_S = 0.0039  # making up for more would put two chunks into one control step
 
 
@@ -27,8 +28,7 @@ class Feed:
         self._faults: list[tuple[float, Fault]] = []
         self._sending: deque[Chunk] = deque()
         self._waiting: deque[tuple[float, list[Chunk]]] = deque()  # by the time they may leave
-        self._delay_s = 0.0
-        self._interval_s = settings.chunk_interval_s
+        self.delay_s, self.is_paced = 0.0, True  # as the faults have it
         self._next_send_s = 0.0
         self.idle_until_s = 0.0  # before then, `due` has nothing
 
@@ -37,39 +37,62 @@ class Feed:
         own = copy.copy(fault)  # scenarios share theirs between flights
         self._faults.append((time_s, own))
         self._idle[id(own)] = own
-        self._delay_s += fault.delay_s
-        self._interval_s *= fault.is_paced
+        self.delay_s += fault.delay_s
+        self.is_paced &= bool(fault.is_paced)
 
     def idle_faults(self) -> list[Fault]:
         return list(self._idle.values())
 
-    def look(self, ranges_m: Floats) -> Floats:
-        """The nearest points that the camera saw, with nothing sent."""
-        return self._cloud.select(ranges_m)[0]
+    @property
+    def has_faults(self) -> bool:
+        return bool(self._faults)
+
+    def read(self, ranges_m: Floats, time_s: float) -> tuple[Floats, Floats | None]:
+        """For another sender: the nearest points that the camera saw, and its reading of each
+        pixel, or None if a fault of the camera has lost the frame."""
+        seen, readings_m = self._cloud.read(ranges_m)
+        faults = [each for each in self._faults if isinstance(each[1], _OF_THE_CAMERA)]
+        points = self._spoiled_points(seen, time_s, faults)
+        return seen, None if points is None else readings_m
+
+    def spoiled(self, chunks: list[Chunk], time_s: float) -> list[Chunk]:
+        """What the faults behind the camera make of one frame of another sender's."""
+        sent = np.concatenate([np.empty((0, 3)), *(c.points_frd_m[: c.count] for c in chunks)])
+        faults = [each for each in self._faults if not isinstance(each[1], _OF_THE_CAMERA)]
+        if (points := self._spoiled_points(sent, time_s, faults)) is None:
+            return []
+        if not np.array_equal(points, sent, equal_nan=True):
+            chunks = Chunk.split(points)
+        return self._spoiled_chunks(chunks) if chunks else []
 
     def take_frame(self, ranges_m: Floats, time_s: float) -> Floats:
         """Queues the frame's points. Returns the nearest that the camera saw, before any fault."""
-        points: Floats | None
-        seen, points = self._cloud.select(ranges_m)
-        for since_s, fault in self._faults:
+        seen, chosen = self._cloud.select(ranges_m)
+        points = self._spoiled_points(chosen, time_s, self._faults)
+        if points is not None and (len(points) or self._settings.send_empty_frames):
+            self._waiting.append((time_s + self.delay_s, self._spoiled_chunks(Chunk.split(points))))
+            self.idle_until_s = 0.0
+        return seen
+
+    def _spoiled_points(
+        self, points: Floats | None, time_s: float, faults: list[tuple[float, Fault]]
+    ) -> Floats | None:
+        for since_s, fault in faults:
             if points is not None:
                 before = self._on_the_wire(points) if id(fault) in self._idle else None
                 points = fault.frame(points, time_s - since_s, self._fault_rng)
                 if id(fault) in self._idle and before != self._on_the_wire(points):
                     del self._idle[id(fault)]
-        if points is not None and (len(points) or self._settings.send_empty_frames):
-            chunks = Chunk.split(points)
-            for _, fault in self._faults:
-                sent = [chunk.payload() for chunk in chunks] if id(fault) in self._idle else None
-                chunks = fault.chunks(chunks, self._fault_rng)
-                is_retimed = fault.delay_s or (
-                    not fault.is_paced and self._settings.chunk_interval_s
-                )
-                if sent is not None and (is_retimed or sent != [c.payload() for c in chunks]):
-                    del self._idle[id(fault)]
-            self._waiting.append((time_s + self._delay_s, chunks))
-            self.idle_until_s = 0.0
-        return seen
+        return points
+
+    def _spoiled_chunks(self, chunks: list[Chunk]) -> list[Chunk]:
+        for _, fault in self._faults:
+            sent = [chunk.payload() for chunk in chunks] if id(fault) in self._idle else None
+            chunks = fault.chunks(chunks, self._fault_rng)
+            is_retimed = fault.delay_s or (not fault.is_paced and self._settings.chunk_interval_s)
+            if sent is not None and (is_retimed or sent != [c.payload() for c in chunks]):
+                del self._idle[id(fault)]
+        return chunks
 
     def _on_the_wire(self, points: Floats | None) -> bytes | None:
         is_sent = points is not None and (len(points) or self._settings.send_empty_frames)
@@ -80,7 +103,7 @@ class Feed:
         if not self._sending:
             while self._waiting and self._waiting[0][0] <= time_s:
                 self._sending = deque(self._waiting.popleft()[1])
-        interval_s = self._interval_s
+        interval_s = self._settings.chunk_interval_s if self.is_paced else 0.0
         chunks = []
         while self._sending and time_s >= self._next_send_s - 1e-6:
             chunks.append(self._sending.popleft())

@@ -32,6 +32,7 @@ class Scope(BaseModel):
     keyword: str
     paths: list[str]
     shipped_sha256: str  # of the shipped scenarios, worlds and models
+    pytest_flags: list[str] = []  # that may have chosen or changed the flights
     required_sha256: str = ""  # of the team's own that joined the core suite
 
 

@@ -77,7 +77,8 @@ class Server:
         write_world(setup.world, setup.vehicle, world_file, setup.options.gui)
         topic = setup.vehicle.sensor.topic
         prefix = "" if topic[0] == "/" else f"/world/{WORLD}/model/{VEHICLE}/"
-        self._launch(world_file, prefix + topic, str(1 + sum(setup.seed) % 2**30))
+        self.depth_topic = prefix + topic
+        self._launch(world_file, self.depth_topic, str(1 + sum(setup.seed) % 2**30))
         if setup.options.gui:
             self._start("Gazebo's window", [*_SIM, "-g"])
 

@@ -16,7 +16,7 @@ from cbfgate.rigs.gazebo import install
 from cbfgate.rigs.gazebo.server import WAIT_S, Reading, Server
 from cbfgate.rigs.gazebo.stepper import Stepper
 from cbfgate.rigs.gazebo.vehicle_file import pixels_of
-from cbfgate.rigs.gazebo.world_file import solid_index
+from cbfgate.rigs.gazebo.world_file import WORLD, solid_index
 from cbfgate.rigs.simulation import body_at_rest
 from cbfgate.world.frames import from_quaternion, ned_attitude
 from cbfgate.world.solids import Solid
@@ -53,6 +53,11 @@ class GazeboSimulator:
             self._server.watch(True)
             self._filmed_from_s = self._gazebo_time_s
             self._expect_frame_after(self._gazebo_time_s + STEP_S)
+
+    def offer_topics(self) -> dict[str, str]:
+        self.film()
+        topics = {"DEPTH": self._server.depth_topic, "CLOCK": f"/world/{WORLD}/clock"}
+        return self._server.environment | {f"CBFGATE_{k}_TOPIC": v for k, v in topics.items()}
 
     def step(self, outputs: Sequence[float]) -> Step:
         is_due = self._gazebo_time_s > self._frame_due_s

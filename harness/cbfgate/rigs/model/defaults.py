@@ -1,6 +1,7 @@
 """The parameters that the model autopilot simulates, at PX4's defaults."""
 
 from cbfgate.filters import registry
+from cbfgate.filters._companion import CompanionFilter
 
 _POSITION = {
     "MPC_XY_P": 0.95,
@@ -47,6 +48,8 @@ def parameters(filter_name: str) -> dict[str, float]:
         for suffix, values in _ATTITUDE_GAINS.items()
         for axis, value in zip(("ROLL", "PITCH", "YAW"), values, strict=True)
     }
-    own = dict(registry.modelled(registry.named(filter_name)).defaults)
+    filter_ = registry.named(filter_name)
+    is_outside = isinstance(filter_, CompanionFilter)  # the model's own filter then stays off
+    own = dict((registry.AUTHORS if is_outside else registry.modelled(filter_)).defaults)
     others = {"MC_YAW_WEIGHT": 0.4, "EKF2_GPS_DELAY": 110.0}
     return own | _POSITION | _STICKS | attitude | others

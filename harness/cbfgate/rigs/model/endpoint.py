@@ -13,6 +13,7 @@ from cbfgate.link.messages import Codec, Frame
 from cbfgate.link.monitor import Mode
 from cbfgate.rigs.model import telemetry
 from cbfgate.rigs.model.autopilot import Autopilot
+from cbfgate.world.frames import from_quaternion
 
 SYSTEM_ID = 1
 _FLOWN_BY_PX4_ALONE = {
@@ -36,6 +37,7 @@ _ONLY_ASK = (
     mavlink.MAV_CMD_SET_MESSAGE_INTERVAL,
     mavlink.MAV_CMD_REQUEST_AUTOPILOT_CAPABILITIES,
 )
+_MOTION_IGNORED = 0b111111  # of a setpoint's mask: its position and velocity
 _ODOMETRY = mavlink.MAVLink_odometry_message
 
 
@@ -100,7 +102,11 @@ class MavlinkEndpoint:
         self._outbox.append(self._codec.pack(message))
 
     def _setpoint(self, message: Any) -> None:
-        if message.coordinate_frame != mavlink.MAV_FRAME_LOCAL_NED:
+        is_bare = message.type_mask & _MOTION_IGNORED == _MOTION_IGNORED
+        if message.coordinate_frame == mavlink.MAV_FRAME_BODY_NED and is_bare:
+            turn = from_quaternion(self._autopilot.controller.estimate[6:])
+            message.afx, message.afy, message.afz = turn @ (message.afx, message.afy, message.afz)
+        elif message.coordinate_frame != mavlink.MAV_FRAME_LOCAL_NED:
             raise NeedsFirmware("it gives a setpoint in the body's frame")
         self._autopilot.take_setpoint(message)
 

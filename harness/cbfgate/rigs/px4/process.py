@@ -6,7 +6,6 @@ import random
 import re
 import shutil
 import signal
-import tempfile
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -14,10 +13,12 @@ from functools import cache, partial
 from pathlib import Path
 
 from cbfgate import _native
+from cbfgate.base._scratch import scratch_folder
 from cbfgate.base.errors import FirmwareError, InputError, RigError
 from cbfgate.base.files import last_lines
 from cbfgate.base.processes import Child
 from cbfgate.filters import registry
+from cbfgate.filters._companion import of_px4
 from cbfgate.firmware import marks
 from cbfgate.firmware.build import TWIN_KEY, Build, described
 from cbfgate.link.sockets import Endpoint
@@ -62,8 +63,7 @@ class Px4Process:
             endpoint.peer_port = _native.TELEMETRY_PORT
         self.link = Px4Link(endpoint)
 
-        # Not in the flight's folder: PX4's start-up script cannot bear a space in a path.
-        work = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="cbfgate-px4-")))
+        work = cleanup.enter_context(scratch_folder("cbfgate-px4-"))
         cleanup.callback(_keep_ulog, work, setup.folder)
         cleanup.callback(_keep_findings, work, setup.folder)
         marks.prepare(work)
@@ -80,6 +80,7 @@ class Px4Process:
             )
             (work / "bin" / program.name).symlink_to(target)
         wanted = {**boot.vehicle_parameters(setup.vehicle), **rig_parameters, **setup.parameters}
+        wanted = of_px4(wanted, filter_ := registry.of(setup.options))
         self.system_id = int(wanted["MAV_SYS_ID"])
         wanted = {build.release.renamed.get(name, name): value for name, value in wanted.items()}
         parameters = {
@@ -88,7 +89,6 @@ class Px4Process:
             if name in build.parameters
         }
         self._lacked = sorted(wanted.keys() - parameters.keys() - {*boot.OPTIONAL})
-        filter_ = registry.of(setup.options)
         message, topic = (filter_.debug.name, filter_.debug.topic) if filter_.debug else ("", "")
         boot.write_scripts(work / "etc", parameters, start_simulator, endpoint, message)
         if setup.uptime_s and build.release.integrates_since_power_on:

@@ -16,9 +16,9 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from cbfgate import _native
+from cbfgate.base._scratch import scratch_folder
 from cbfgate.base.errors import FirmwareError, RigError
 from cbfgate.filters import registry
 from cbfgate.link.messages import Frame, as_frames
@@ -133,8 +133,8 @@ class ScheduledController(Px4Side):
         """The debug messages of those times on PX4's clock, from a PX4 that flies it again."""
         found: dict[int, Frame] = {}
         debug = registry.of(self._setup.options).debug
-        with tempfile.TemporaryDirectory(prefix="cbfgate-") as scratch, ExitStack() as cleanup:
-            for frame in self._replay(replace(self._setup, folder=Path(scratch)), cleanup):
+        with scratch_folder() as scratch, ExitStack() as cleanup:
+            for frame in self._replay(replace(self._setup, folder=scratch), cleanup):
                 if (
                     debug
                     and frame.message_id == debug.id
@@ -147,8 +147,8 @@ class ScheduledController(Px4Side):
 
     def log_in_full(self) -> None:
         """Replaces the flight's brief ULog with that of a PX4 which flies it all again."""
-        with tempfile.TemporaryDirectory(prefix="cbfgate-") as scratch:
-            setup = replace(self._setup, folder=Path(scratch), logs_in_full=True)
+        with scratch_folder() as scratch:
+            setup = replace(self._setup, folder=scratch, logs_in_full=True)
             with suppress(FirmwareError, RigError), ExitStack() as cleanup:  # as it did before
                 deque(self._replay(setup, cleanup), maxlen=0)
             with suppress(FileNotFoundError):

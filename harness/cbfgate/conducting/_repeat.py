@@ -1,0 +1,11 @@
+"""The command that flies a flight again."""
+
+from pathlib import Path
+
+from cbfgate.config.options import Options
+
+
+def repeating(options: Options, out: Path, *arguments: str) -> str:
+    """It writes to another folder than `out`, where the run that prints it lies."""
+    taken = out.resolve().name == "results-repeat"
+    return f"{options.command(*arguments)} --out results-repeat{'-2' if taken else ''}"

@@ -1,0 +1,24 @@
+"""What a scenario can ask of the filter and the aircraft. One that lacks it is not flown."""
+
+from cbfgate.base.errors import NotClaimed
+from cbfgate.filters import registry
+from cbfgate.filters._companion import CompanionFilter
+from cbfgate.filters.base import EVERY_MODE, Filter
+from cbfgate.rigs.base import Setup
+
+CLAIMS = (*EVERY_MODE, "view", "chunks", "feed")
+
+
+def require_claim(claim: str, setup: Setup) -> None:
+    require_of_the_filter(claim, registry.of(setup.options))
+    if claim == "feed" and setup.settings.sender:
+        raise NotClaimed("it tests a sender other than yours")
+
+
+def require_of_the_filter(claim: str, filter_: Filter) -> None:
+    if claim in EVERY_MODE and claim not in filter_.modes:
+        raise NotClaimed(f"{filter_.title} does not guard {claim} mode")
+    if claim == "view" and not filter_.keeps_to_the_view:
+        raise NotClaimed(f"{filter_.title} does not claim to keep to the camera's view")
+    if claim == "chunks" and isinstance(filter_, CompanionFilter):
+        raise NotClaimed(f"{filter_.title} gets whole frames, and no chunks")
