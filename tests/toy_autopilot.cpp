@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <poll.h>
 #include <pthread.h>
+#include <semaphore.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/un.h>
@@ -31,6 +32,42 @@ static void *listener(void *letter) {
   }
 }
 
+static pthread_mutex_t outer = PTHREAD_MUTEX_INITIALIZER, inner = PTHREAD_MUTEX_INITIALIZER;
+static sem_t urgent_work, middling_work;
+static bool is_crossed;
+
+static void *urgent(void *) {
+  while (!sem_wait(&urgent_work)) {
+    pthread_mutex_lock(&inner);
+    say('u');
+    pthread_mutex_lock(&outer);
+    say('U');
+    pthread_mutex_unlock(&outer);
+    pthread_mutex_unlock(&inner);
+  }
+  return nullptr;
+}
+
+static void *middling(void *) {
+  while (!sem_wait(&middling_work)) {
+    say('M');
+  }
+  return nullptr;
+}
+
+// Wakes both of those while it holds a lock.
+static void hand_out_work() {
+  pthread_mutex_lock(&outer);
+  sem_post(&urgent_work);
+  sem_post(&middling_work);
+  if (is_crossed) {
+    pthread_mutex_lock(&inner);
+    pthread_mutex_unlock(&inner);
+  }
+  say('h');
+  pthread_mutex_unlock(&outer);
+}
+
 static void *reader(void *) {
   for (pollfd file{link_file, POLLIN, 0};;) {
     char order = 0;
@@ -39,6 +76,9 @@ static void *reader(void *) {
     } else if (recv(link_file, &order, 1, 0) == 1 && order == 'w') {
       pthread_cond_broadcast(&news);
       say('r');
+    } else if (order == 'l' || order == 'd') {
+      is_crossed = order == 'd';
+      hand_out_work();
     }
     for (volatile bool spins = order == 's'; spins;) {
     }
@@ -87,6 +127,10 @@ int main(int count, char **) {
   bind(link_file, reinterpret_cast<const sockaddr *>(&address), sizeof address);
   start(listener, 110, "Low");
   start(listener, 200, "High");
+  sem_init(&urgent_work, 0, 0);
+  sem_init(&middling_work, 0, 0);
+  start(urgent, 220, "urgent");
+  start(middling, 180, "middling");
   start(reader, 150, "reader");
   start(shell, 120, "shell");
   say(system("bin/px4 command; sleep 0.$(($$ % 3)); bin/px4 command") ? '!' : 'b');

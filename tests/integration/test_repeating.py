@@ -157,6 +157,18 @@ def test_threads_run_by_priority_and_wait_in_simulated_time(toy):
     assert toy(b"w") == "HrL"
 
 
+def test_the_holder_of_a_lock_is_pre_empted_and_inherits_the_priority_of_its_waiter(toy):
+    assert "b" in "".join(toy() for _ in range(6))
+    assert toy(b"l") == "uhUM"
+
+
+def test_locks_taken_in_opposite_orders_deadlock_and_the_log_says_so(toy, tmp_path):
+    assert "b" in "".join(toy() for _ in range(6))
+    assert toy(b"d") == "uM"
+    log = (tmp_path / "autopilot.log").read_text()
+    assert "deadlock: reader waits for a lock that urgent holds" in log
+
+
 def test_a_thread_that_never_waits_is_a_hang_and_is_named(toy, tmp_path, monkeypatch):
     monkeypatch.setattr(scheduled, "_HUNG_AFTER_CPU_S", 0.05)
     with pytest.raises(FirmwareError, match="never waits"):

@@ -1,6 +1,7 @@
 // The C library's threads, locks and sleeps, on the scheduler and in simulated time.
 #include <errno.h>
 #include <sched.h>
+#include <semaphore.h>
 #include <stdio.h>
 #include <string.h>
 #include <time.h>
@@ -22,7 +23,6 @@ inline bool take(pthread_mutex_t *mutex) {
   auto &state = mutex->__data;
   if (!state.__owner) {
     state.__owner = current->id;
-    ++current->locks_held;
   } else if (state.__owner != current->id || !is_recursive(mutex)) {
     return false;
   }
@@ -30,10 +30,27 @@ inline bool take(pthread_mutex_t *mutex) {
   return true;
 }
 
+// PX4 goes on without these threads, as on a board. The log says why.
+void name_a_deadlock() {
+  constexpr int kLongestChain = 16;
+  Thread *first = holder_of(current->wanted), *holder = first;
+  for (int i = 0; holder && holder != current && i < kLongestChain; ++i) {
+    holder = holder_of(holder->wanted);
+  }
+  if (holder == current) {
+    dprintf(STDERR_FILENO, "ERROR [scheduler] deadlock: %s waits for a lock that %s holds\n", current->name,
+            first->name);
+  }
+}
+
 inline void lock(pthread_mutex_t *mutex) {
   while (!take(mutex)) {
     ++mutex->__data.__nusers;
+    current->wanted = mutex;
+    name_a_deadlock();
+    inherit_priorities();
     suspend(mutex);
+    current->wanted = nullptr;
     --mutex->__data.__nusers;
   }
 }
@@ -41,10 +58,10 @@ inline void lock(pthread_mutex_t *mutex) {
 inline void unlock(pthread_mutex_t *mutex) {
   auto &state = mutex->__data;
   if (state.__owner && !--state.__count) {
-    --with_id(state.__owner)->locks_held;
     state.__owner = 0;
     if (state.__nusers) {
       wake_one(mutex);
+      inherit_priorities();
     }
   }
 }
@@ -54,6 +71,16 @@ int wait_on(pthread_cond_t *condition, pthread_mutex_t *mutex, uint64_t deadline
   const bool was_woken = suspend(condition, deadline_us);
   lock(mutex);
   return was_woken ? 0 : ETIMEDOUT;
+}
+
+int take_one(sem_t *semaphore, uint64_t deadline_us) {
+  while (sem_trywait(semaphore)) {
+    if (!suspend(semaphore, deadline_us)) {
+      errno = ETIMEDOUT;
+      return -1;
+    }
+  }
+  return 0;
 }
 
 int64_t to_us(const timespec &time) { return time.tv_sec * 1000000 + time.tv_nsec / 1000; }
@@ -84,7 +111,8 @@ EXPORTED int pthread_attr_setschedparam(pthread_attr_t *attributes, const sched_
 }
 
 EXPORTED int pthread_setschedparam(pthread_t handle, int, const sched_param *wanted) noexcept {
-  with_handle(handle)->priority = wanted->sched_priority;
+  with_handle(handle)->own_priority = wanted->sched_priority;
+  inherit_priorities();
   return 0;
 }
 
@@ -195,6 +223,19 @@ EXPORTED int pthread_cond_broadcast(pthread_cond_t *condition) noexcept {
   wake_all(condition);
   give_way();
   return 0;
+}
+
+EXPORTED int sem_wait(sem_t *semaphore) { return take_one(semaphore, kNever); }
+
+EXPORTED int sem_timedwait(sem_t *semaphore, const timespec *time) {
+  return take_one(semaphore, deadline_us(CLOCK_REALTIME, *time));
+}
+
+EXPORTED int sem_post(sem_t *semaphore) noexcept {
+  const int result = REAL(sem_post)(semaphore);
+  wake_one(semaphore);
+  give_way();
+  return result;
 }
 
 EXPORTED int usleep(useconds_t us) { return sleep_until(now_us + us); }

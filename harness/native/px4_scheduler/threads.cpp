@@ -16,7 +16,7 @@ namespace {
 constexpr int kMostEver = 1 << 16, kMostAlive = 256;
 constexpr size_t kSpareStackBytes = 1 << 20, kGuardBytes = 1 << 16, kLenderStackBytes = 1 << 18;
 
-Thread first{1, kInitialPriority, true};
+Thread first{1, kInitialPriority, true, false, false, kInitialPriority};
 Thread *by_id[kMostEver] = {nullptr, &first}, *alive[kMostAlive] = {&first};
 Thread *left_behind; // it has ended, but its stack was still in use
 int ever_count = 2, alive_count = 1;
@@ -132,7 +132,7 @@ uint64_t now_us = 0;
 
 void *hidden(const char *name) { return dlsym(RTLD_NEXT, name); }
 
-Thread *with_id(int id) { return by_id[id]; }
+Thread *holder_of(const pthread_mutex_t *mutex) { return mutex ? by_id[mutex->__data.__owner] : nullptr; }
 
 Thread *with_handle(pthread_t handle) {
   for (int id = ever_count - 1; id > 1; --id) {
@@ -160,7 +160,7 @@ Thread *spawn(void *(*routine)(void *), void *argument, int priority, size_t sta
   mprotect(stack, kGuardBytes, PROT_NONE);
   thread->stack = static_cast<char *>(stack);
   thread->id = ever_count++;
-  thread->priority = priority ? priority : current->priority;
+  thread->priority = thread->own_priority = priority ? priority : current->own_priority;
   thread->routine = routine;
   thread->value = argument;
   by_id[thread->id] = alive[alive_count++] = spawned = thread;
@@ -224,9 +224,21 @@ void wake_all(const void *awaited) {
   }
 }
 
+void inherit_priorities() {
+  for (int i = 0; i < alive_count; ++i) {
+    alive[i]->priority = alive[i]->own_priority;
+  }
+  for (int i = 0; i < alive_count; ++i) {
+    const int lent = alive[i]->priority;
+    for (Thread *t = holder_of(alive[i]->wanted); t && t->priority < lent; t = holder_of(t->wanted)) {
+      t->priority = lent;
+      highest_ready = t->is_ready && t != current && lent > highest_ready ? lent : highest_ready;
+    }
+  }
+}
+
 void give_way() {
-  // With a lock held, the other thread would most likely only come to wait for it.
-  if (highest_ready > current->priority && !current->locks_held) {
+  if (highest_ready > current->priority) {
     run_the_next();
   }
 }

@@ -1,7 +1,8 @@
 // PX4's threads, taking turns on one thread of the kernel.
 //
-// The ready thread of the highest priority runs until it waits, or wakes a higher one. Equals run
-// in the order in which they became ready. Nothing here depends on the host's clock or load.
+// The ready thread of the highest priority runs until it waits, or wakes a higher one, whatever
+// locks it holds. Equals run in the order in which they became ready. As in NuttX, a thread that
+// holds a lock has the priority of those that wait for it. Nothing depends on the host's clock.
 #pragma once
 
 #include <pthread.h>
@@ -16,7 +17,8 @@ constexpr int kHighestPriority = 255, kInitialPriority = 100; // as in NuttX
 struct Thread {
   int id, priority;
   bool is_ready, has_ended, has_timed_out;
-  int locks_held;
+  int own_priority;        // without what it has inherited
+  pthread_mutex_t *wanted; // the lock that it waits for
   uint64_t place; // in the queue that it stands in
   const void *awaited;
   uint64_t deadline_us;
@@ -33,7 +35,7 @@ struct Thread {
 extern Thread *current;
 extern uint64_t now_us;
 
-Thread *with_id(int id);
+Thread *holder_of(const pthread_mutex_t *mutex); // null if there is none
 Thread *with_handle(pthread_t handle);
 
 // With a priority of 0, that of the caller. Null if there is no room.
@@ -44,6 +46,7 @@ void end(Thread *thread, void *result);
 bool suspend(const void *awaited, uint64_t deadline_us = kNever);
 void wake_one(const void *awaited);
 void wake_all(const void *awaited);
+void inherit_priorities(); // after a change in who waits for whom
 void give_way(); // to a ready thread of a higher priority
 void advance_to(uint64_t time_us);
 
