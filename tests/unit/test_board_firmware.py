@@ -7,12 +7,14 @@ import subprocess
 import pytest
 
 from cbfgate.base.errors import InputError
+from cbfgate.board._log import logged_heap
 from cbfgate.board.elf import Elf
 from cbfgate.board.px4 import PositionController
 from cbfgate.board.trial import measure
 from cbfgate.config.settings import Limits
 from cbfgate.firmware import cross
 from cbfgate.verdict.board import BoardResult, describe_board, merged
+from logs import info, write_log
 from support import ROOT
 
 COMPILER = shutil.which("arm-none-eabi-g++")
@@ -59,6 +61,21 @@ def test_a_sound_firmware_passes_on_the_heap_of_its_chip(judged):
     assert "pass chunks" in describe_board(result)
     assert 256 * 1024 - 4000 < result.figures.ram.heap_size_bytes < 256 * 1024
     assert 140_000 + 2240 < result.figures.ram.used_bytes < 143_000
+
+
+def test_the_free_heap_is_taken_from_the_boards_log(judged, tmp_path):
+    result, said = judged("AT_START=mm_malloc(g_mmheap, 28000)"), [(0, info("ver_hw", "TOY_V1"))]
+    for used, is_same, is_enough in ((0.85, False, True), (0.9, False, False), (0.9, True, True)):
+        topics = {"cpuload": ([1, 2, 3], {"ram_usage": [0.5, used, float("nan")]})}
+        log = write_log(tmp_path / "board.ulg", None, {"A": 1}, topics=topics, messages=said)
+        result.logged_heap = logged_heap(log, "toy-v1_small")
+        result.logged_heap.is_of_this_firmware = is_same
+        missed = failures(result.judged(Limits()))
+        assert ["the board's log shows 2" in label for label in missed] == (
+            [] if is_enough else [True]
+        )
+    with pytest.raises(InputError, match="of the board TOY_V1, and not of toy-v1x"):
+        logged_heap(log, "toy-v1x")
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,15 @@ class Ram(BaseModel):
     used_bytes: int = 0  # the most at once, by all that runs in the emulator
     where: str = ""
     refused_bytes: int = 0  # of an allocation that failed
+    # Of used_bytes: what was in use before the position controller's module started, and after.
+    before_module_bytes: int = 0
+    at_start_bytes: int = 0
+
+
+class LoggedHeap(BaseModel):
+    used_share: float  # the most, in a log from the board
+    commit: str
+    is_of_this_firmware: bool = False
 
 
 class Reception(BaseModel):

@@ -44,7 +44,7 @@ class PositionController:
         self._buffer = nuttx.buffer
         self.receiver = Receiver(nuttx) if elf.find("mavlink_main") else None
         self._handles: dict[str, int] = {}
-        self._module = 0
+        self._module = self.heap_before_module_bytes = 0
         self._chunks_read = self.machine.store(bytes(4))  # as uORB's generation
         self._shortage: OutOfHeap | None = None
         try:
@@ -69,6 +69,7 @@ class PositionController:
         if self.receiver:
             self.receiver.start()
         self._set_clock(time_s - 3 * _STEP_S)
+        self.heap_before_module_bytes = self.heap_bytes()
         self._call("mc_pos_control_main", *self._nuttx.command_line("", "start"))
         self._note_work_item()
         self._handles = {topic: self._advertise(topic) for topic in _TOPICS}

@@ -192,11 +192,13 @@ class _Trial:
         """By the whole firmware, since the start. The last call held `passing_bytes` more."""
         used_bytes = self._controller.heap_bytes()
         # On the board, the stack of the controller's queue comes from the heap too.
-        most_bytes = (
-            used_bytes + passing_bytes + (self._firmware.queue_stack_bytes if self._firmware else 0)
-        )
+        stack_bytes = self._firmware.queue_stack_bytes if self._firmware else 0
+        most_bytes = used_bytes + passing_bytes + stack_bytes
         if most_bytes > self._ram.used_bytes:
             self._ram.used_bytes, self._ram.where = most_bytes, self.where
+            if self._firmware:
+                self._ram.before_module_bytes = self._firmware.heap_before_module_bytes
+                self._ram.at_start_bytes = self._heap_at_start + stack_bytes
         held_bytes = used_bytes - self._heap_at_start
         self._rises += held_bytes > self._last_held_bytes
         self._last_held_bytes = max(held_bytes, self._last_held_bytes)

@@ -10,6 +10,7 @@ import numpy as np
 from cbfgate.base.cache import to_stderr
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.base.files import locked_folder, read_text
+from cbfgate.board._log import logged_heap
 from cbfgate.board.elf import Elf
 from cbfgate.board.flights import FlownCalls
 from cbfgate.board.px4 import PositionController
@@ -63,8 +64,9 @@ def prepare(
         name=target.name.removesuffix("_default"),
         processor=target.processor,
         flash_limit_bytes=target.flash_bytes,
-        logged_call_s=_logged_call_s(log, options) if log else None,
     )
+    if log:
+        _read_the_log(log, options, result)
     if name not in (target.name, result.name):
         raise InputError(f"{elf_path} was built for {result.name}, and not for {name}")
     if not target.is_emulated:
@@ -90,6 +92,8 @@ def prepare(
     elf = _opened(elf_path, target, filter_name, is_as_built and seal.is_intact(elf_path.parent))
     result.elf_sha256, result.flash_bytes = elf.sha256, elf.flash_bytes
     result.source = source and {key: value for key, value in source.items() if key != "board"}
+    if heap := result.logged_heap:
+        heap.is_of_this_firmware = bool(heap.commit) and elf.holds(heap.commit.encode())
     if not source:
         result.notes.append(f"cbfgate did not build {elf_path}, and cannot tell its source")
     if not target.flash_bytes:
@@ -191,6 +195,19 @@ def _description_beside(elf_path: Path) -> dict[str, Any] | None:
 def _identity(source: dict[str, Any]) -> tuple[str, list[str]] | None:
     patches = [patch["sha256"] for patch in source.get("patches", ())]
     return (source["source_sha256"], patches) if "source_sha256" in source else None
+
+
+def _read_the_log(log: Path, options: Options, result: BoardResult) -> None:
+    """A log from before the filter was flashed has no time in it, but tells the free heap."""
+    result.logged_heap = logged_heap(log, result.name)
+    try:
+        result.logged_call_s = _logged_call_s(log, options)
+    except InputError as error:
+        if not result.logged_heap:
+            raise
+        result.notes.append(f"the time is not calibrated: {error}")
+    if not result.logged_heap:
+        result.notes.append(f"{log} does not tell the free heap")
 
 
 def _logged_call_s(log: Path, options: Options) -> float:

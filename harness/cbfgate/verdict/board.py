@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from cbfgate.board.figures import Figures, Ram, Reception, Stack
+from cbfgate.board.figures import Figures, LoggedHeap, Ram, Reception, Stack
 from cbfgate.checks.result import CheckResult, Measure, Verdict, combine, finding
 from cbfgate.config.settings import Limits, Section, Settings
 
@@ -38,6 +38,7 @@ class BoardResult(BaseModel):
     queue_stack_bytes: int = 0
     compares_answers: bool = True
     logged_call_s: float | None = None  # the median, in a log from the board
+    logged_heap: LoggedHeap | None = None
     figures: Figures | None = None
     check: CheckResult | None = None
 
@@ -144,7 +145,7 @@ def _emulated(board: BoardResult, figures: Figures, limits: Limits) -> Iterator[
     if figures.stack.chain or not reception:  # or the controller never made a call
         yield _stack("stack", figures.stack, board.queue_stack_bytes, board.queue)
     if ram and (ram.used_bytes or ram.refused_bytes):
-        yield _ram(ram)
+        yield _ram(ram, board.logged_heap)
     if figures.calls or not reception:
         yield _heap(figures)
         yield from _time(board, figures, limits.budget_s)
@@ -173,11 +174,13 @@ def _stack(title: str, stack: Stack, size: int, owner: str) -> Measure:
     return _at_most(text, stack.used_bytes, size, "B")
 
 
-def _ram(ram: Ram) -> Measure:
+def _ram(ram: Ram, logged: LoggedHeap | None) -> Measure:
     size = f"the {ram.heap_size_bytes:,} bytes of heap in the board's RAM"
     if ram.refused_bytes:
         text = f"an allocation of {ram.refused_bytes:,} bytes finds no room in {size}"
         return finding("fail", f"heap size: {text}, on {ram.where}")
+    if logged:
+        return _free_heap(ram, logged)
     needed_bytes = ram.used_bytes + _REST_OF_PX4_BYTES
     text = (
         f"heap size: {ram.used_bytes:,} bytes in use and at least {_REST_OF_PX4_BYTES:,} for the "
@@ -186,6 +189,23 @@ def _ram(ram: Ram) -> Measure:
     if needed_bytes > ram.heap_size_bytes:
         text += f"; that is too much, on {ram.where}"
     return _at_most(text, needed_bytes, ram.heap_size_bytes, "B")
+
+
+def _free_heap(ram: Ram, logged: LoggedHeap) -> Measure:
+    """In a log of this very firmware, the controller's module has its room already."""
+    free_bytes = round((1 - logged.used_share) * ram.heap_size_bytes)
+    if logged.is_of_this_firmware:
+        needed_bytes, what = ram.used_bytes - ram.at_start_bytes, "the controller's calls"
+    else:
+        needed_bytes = ram.used_bytes - ram.before_module_bytes
+        what = "the controller's module, since the log is of other firmware"
+    text = (
+        f"heap size: the board's log shows {free_bytes:,} bytes free, and {needed_bytes:,} more "
+        f"are needed for {what}"
+    )
+    if needed_bytes > free_bytes:
+        text += f"; that is too much, on {ram.where}"
+    return _at_most(text, needed_bytes, free_bytes, "B")
 
 
 def _heap(figures: Figures) -> Measure:
