@@ -76,7 +76,6 @@ def test_parameters_left_from_the_hardened_filter_do_not_name_the_build(tmp_path
     ("flaw", "cause"),
     [
         ({"names": ["MPC_XY_P"]}, "PX4 without the CBF safety filter"),
-        ({"names": ["CBF_ENABLED", "SENS_GPS0_DELAY"]}, "PX4 v1.18, which cannot be flown"),
         ({"crc": 99}, "CBF_DEBUG has another layout"),
         ({}, "exited with code 7 while starting"),
     ],

@@ -1,6 +1,6 @@
 """All that differs between the PX4 releases that cbfgate builds and flies."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,16 @@ class Release:
     renamed: Mapping[str, str] = field(default_factory=dict)  # of the rig's own parameters
     integrates_since_power_on: bool = False  # the IMU's first sample spans all the time before it
     refusal: str = ""
+    # For a renamed parameter whose meaning changed too: its value, from that of the old name.
+    converted: Mapping[str, Callable[[float], float]] = field(default_factory=dict)
+    reads_parameters_from_c: bool = True  # or from a module's YAML files alone
+
+    def translated(self, parameters: Mapping[str, float]) -> dict[str, float]:
+        """The parameters as this release knows them. Of two names for one, the later counts."""
+        return {
+            self.renamed.get(name, name): self.converted.get(name, lambda same: same)(value)
+            for name, value in parameters.items()
+        }
 
 
 _SINCE_1_16: dict[str, Any] = {
@@ -36,10 +46,21 @@ RELEASES = (
         "src/modules/failure_injection_manager",
         "SENS_GPS0_DELAY",
         **_SINCE_1_16,
-        refusal="it has replaced parameters that the rig sets, such as EKF2_GPS_DELAY and "
-        "COM_RC_OVERRIDE. cbfgate takes v1.14 to v1.17",
+        renamed={
+            "EKF2_GPS_DELAY": "SENS_GPS0_DELAY",
+            **{f"EKF2_GPS_POS_{axis}": f"SENS_GPS0_OFF{axis}" for axis in "XYZ"},
+            "COM_RC_OVERRIDE": "MAN_OVERRIDE_SPD",
+        },
+        # A mask of the modes in which the sticks take over became a stick speed, or -1 for never.
+        converted={"COM_RC_OVERRIDE": lambda modes: 1.0 if modes else -1.0},
+        reads_parameters_from_c=False,
     ),
 )
+
+
+def former_name(name: str) -> str:
+    """The name by which the rigs know a parameter that a release has renamed."""
+    return next((old for r in RELEASES for old, new in r.renamed.items() if new == name), name)
 
 
 def of_build(parameters: Collection[str]) -> Release:

@@ -12,6 +12,7 @@ from cbfgate.config.options import FilterName
 from cbfgate.filters import registry
 from cbfgate.filters.authors import AuthorsFilter
 from cbfgate.filters.base import Source
+from cbfgate.firmware._yaml_parameters import as_yaml
 from cbfgate.firmware.edits import Edit, undo
 
 _MODULE = "src/modules/mc_pos_control"
@@ -20,6 +21,8 @@ OUR_FOLDER = f"{_LIBRARY}/cbfgate"
 _MANIFEST = f"{OUR_FOLDER}/checksums.txt"
 _CHUNK, _RECEIVER = "msg/TofObstaclesChunk.msg", "src/modules/mavlink/mavlink_receiver.cpp"
 _AUTO_TASK = "src/modules/flight_mode_manager/tasks/Auto/FlightTaskAuto.cpp"
+_C_PARAMETERS, _YAML_PARAMETERS = "cbfgate_params.c", "cbfgate_params.yaml"
+_YAML_LIST = r"MODULE_CONFIG\s*$"
 _TIMING_FILES = ("px4/timing.hpp", "px4/thread_cpu_time.hpp", "px4/heap_watch.hpp")
 
 
@@ -63,6 +66,12 @@ def wanted(tree: Path, filter_name: FilterName | None) -> FilterName | None:
     return registry.AUTHORS.name if filter_.source == AuthorsFilter.source else filter_.name
 
 
+def _wants_yaml(tree: Path) -> bool:
+    """Where the module's own parameters are in YAML, PX4 may read no others."""
+    listing = _read(tree / _MODULE / "CMakeLists.txt") or b""
+    return bool(re.search(rf"(?m)^\s*{_YAML_LIST}", listing.decode("latin-1")))
+
+
 def _hardening() -> tuple[Edit, ...]:
     sources = tuple(
         f"cbfgate/{path.name}" for path in _sources(registry.HARDENED.name) if path.suffix == ".cpp"
@@ -78,6 +87,9 @@ def _hardening() -> tuple[Edit, ...]:
             f"{_LIBRARY}/CMakeLists.txt", r"CBFSafetyFilter\.cpp\s*$", after=sources, disable=True
         ),
         Edit(f"{_MODULE}/CMakeLists.txt", r"qpoases\s*$", disable=True, optional=True),
+        Edit(
+            f"{_MODULE}/CMakeLists.txt", _YAML_LIST, after=(f"\t{_YAML_PARAMETERS}",), optional=True
+        ),
         Edit(_CHUNK, r"uint8 ORB_QUEUE_LENGTH\b", disable=True, optional=True),
         Edit(_CHUNK, r"uint64 timestamp\b", after=("uint8 ORB_QUEUE_LENGTH = 16",)),
         # The receiver copies as many points as the message claims, whatever its size.
@@ -186,6 +198,8 @@ def _our_files(tree: Path, filter_name: FilterName | None) -> dict[str, bytes | 
     listed = (_read(tree / _MANIFEST) or b"").decode(errors="replace")
     written = {name: digest for digest, name in re.findall(r"^(\w+)  (\w[\w.]*)$", listed, re.M)}
     fresh = {path.name: path.read_bytes() for path in _sources(filter_name)} if filter_name else {}
+    if _C_PARAMETERS in fresh and _wants_yaml(tree):
+        fresh[_YAML_PARAMETERS] = as_yaml(fresh.pop(_C_PARAMETERS), PurePosixPath(_MODULE).name)
     files: dict[str, bytes | None] = {}
     manifest = ""
     for name in sorted(written.keys() | fresh.keys()):
@@ -201,7 +215,7 @@ def _our_files(tree: Path, filter_name: FilterName | None) -> dict[str, bytes | 
 
 def _place(name: str) -> str:
     """PX4 looks for parameters in a module's own folder only."""
-    return f"{_MODULE if name.endswith('_params.c') else OUR_FOLDER}/{name}"
+    return f"{_MODULE if name in (_C_PARAMETERS, _YAML_PARAMETERS) else OUR_FOLDER}/{name}"
 
 
 def _digest(content: bytes | None) -> str:

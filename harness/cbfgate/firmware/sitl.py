@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 BOARD_FILE = "boards/px4/sitl/default.px4board"
 _UNUSED_SUBMODULES = re.compile(
-    r"""(?!src/).* | src/drivers/.* | src/lib/(cdrstream|crypto|tensorflow\w*)/.*
-    | src/modules/(\w+dds_client|zenoh|simulation)/.* | src/lib/\w+/\w+/.+""",
+    r"""(?!src/).* | src/drivers/.* | src/lib/(cdrstream|crypto|rl_tools|tensorflow\w*)/.*
+    | src/modules/(\w+dds_client|zenoh|simulation|mc_raptor)/.* | src/lib/\w+/\w+/.+""",
     re.VERBOSE,
 )
 _UNUSED_OPTIONS = re.compile(

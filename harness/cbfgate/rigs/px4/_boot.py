@@ -6,6 +6,7 @@ import struct
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from cbfgate.config.releases import former_name
 from cbfgate.link.sockets import Endpoint
 from cbfgate.rigs.px4 import hil
 from cbfgate.rigs.px4._airframe import parameters_of
@@ -104,7 +105,7 @@ def write_scripts(
     saved = etc / _SAVED_FILE
     load = b"\\g<0>\nparam import " + bytes(saved)
     text, is_early = _RESET.subn(load, start_up.read_bytes(), count=1)
-    late = {k: v for k, v in parameters.items() if k in _UNATTENDED or _is_of_the_rig(k)}
+    late = {k: v for k, v in parameters.items() if _is_of_the_rig(former_name(k))}
     saved.write_bytes(_as_bson(parameters))
     (etc / _PARAMETER_FILE).write_bytes(_as_bson(late if is_early else parameters))
     scripts = {
@@ -119,7 +120,7 @@ def write_scripts(
 
 
 def _is_of_the_rig(name: str) -> bool:
-    return name.startswith(("CA_", "PWM_")) or name in hil.PARAMETERS
+    return name.startswith(("CA_", "PWM_")) or name in hil.PARAMETERS | _UNATTENDED
 
 
 def restart_the_estimator(etc: Path) -> None:

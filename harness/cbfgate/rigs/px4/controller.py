@@ -10,6 +10,7 @@ from functools import partial
 from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import FirmwareError, InputError, RigError
+from cbfgate.config.releases import former_name
 from cbfgate.firmware.build import Build
 from cbfgate.link.messages import Frame
 from cbfgate.link.sockets import LOOPBACK
@@ -31,7 +32,7 @@ class Px4Side:
 
     def __init__(self, setup: Setup) -> None:
         self._sensors = hil.Sensors(setup.seed)
-        told = hil.PARAMETERS | setup.parameters
+        told = hil.PARAMETERS | {former_name(k): v for k, v in setup.parameters.items()}
         self._sensors.gps.receiver.delay_s = self._told_delay_s = told["EKF2_GPS_DELAY"] / 1000
         self._uptime_us = setup.uptime_s * 1_000_000
         self._unanswered_steps = self.lost_steps = 0

@@ -12,6 +12,7 @@ from pymavlink.dialects.v20 import common as mavlink
 from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError
+from cbfgate.config.releases import former_name
 from cbfgate.link.messages import Codec, Frame
 
 HOME_LATITUDE_DEG, HOME_LONGITUDE_DEG, HOME_ALTITUDE_M = _native.HOME
@@ -27,11 +28,11 @@ PARAMETERS = _MUST_BE_ZERO | {"EKF2_GPS_DELAY": 12.0}
 
 
 def refuse_contradictions(parameters: Mapping[str, float]) -> None:
-    for name in parameters.keys() & _MUST_BE_ZERO.keys():
-        if parameters[name]:
+    for name, value in parameters.items():
+        if value and former_name(name) in _MUST_BE_ZERO:
             raise InputError(f"{name} describes a sensor, and the simulated one needs it to be 0")
-    if not 0 <= parameters.get("EKF2_GPS_DELAY", 0) <= 300:
-        raise InputError("EKF2_GPS_DELAY runs from 0 to 300 ms")
+        if former_name(name) == "EKF2_GPS_DELAY" and not 0 <= value <= 300:
+            raise InputError(f"{name} runs from 0 to 300 ms")
 
 
 class Gps:

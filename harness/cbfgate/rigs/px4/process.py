@@ -82,7 +82,7 @@ class Px4Process:
         wanted = {**boot.vehicle_parameters(setup.vehicle), **rig_parameters, **setup.parameters}
         wanted = of_px4(wanted, filter_ := registry.of(setup.options))
         self.system_id = int(wanted["MAV_SYS_ID"])
-        wanted = {build.release.renamed.get(name, name): value for name, value in wanted.items()}
+        wanted = build.release.translated(wanted)
         parameters = {
             name: type(build.parameters[name])(value)
             for name, value in wanted.items()
