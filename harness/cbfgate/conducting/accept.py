@@ -43,7 +43,7 @@ def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -
         ).model_copy(update=_exactly([(run, flight) for _, run, flight in tries]))
         for name, tries in flown.items()
     }
-    probes = [probe.key for probe in runs[0].coverage.probes] if runs[0].coverage else None
+    probes = runs[0].coverage.keys if runs[0].coverage else None
     seeds = sorted({run.seed for run in runs})
     return Baseline(
         rig=runs[0].rig,

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from cbfgate.base import cache
 from cbfgate.base.cache import Show
@@ -41,6 +42,8 @@ _FORMAT = 3  # raise it when a build that was made before can no longer be trust
 
 class CompileError(InputError):
     """The source is at fault, and not the tools."""
+
+    output = ""  # all that the compiler said
 
 
 @dataclass(frozen=True)
@@ -142,13 +145,25 @@ def _compile_into(
         draft = finished.with_suffix(".draft")
         shutil.rmtree(draft, ignore_errors=True)
         (cross.publish if board else _publish_sitl)(work.build, draft)
-        made = {"built_commit": commit, "compiler": compiler, "toolchain": toolchain.digest}
+        made: dict[str, object] = {"built_commit": commit, "compiler": compiler}
+        made["toolchain"] = toolchain.digest
+        if coverage := staged.description.get("coverage"):
+            made["coverage"] = _of_what_was_compiled(coverage, work.used())
         if not board:
             made |= source.describe_binary(draft / "bin" / "px4")
         (draft / DESCRIPTION_FILE).write_text(json.dumps(staged.description | made, indent=1))
         seal.seal(draft)
         shutil.rmtree(finished, ignore_errors=True)
         draft.rename(finished)
+
+
+def _of_what_was_compiled(coverage: dict[str, Any], used: set[str]) -> dict[str, Any]:
+    """No flight can run a board's driver, say, so it has no probes, and is only named."""
+    return coverage | {
+        "probes": [probe for probe in coverage["probes"] if probe["file"] in used],
+        "sources": {file: lines for file, lines in coverage["sources"].items() if file in used},
+        "not_simulated": sorted(coverage["sources"].keys() - used),
+    }
 
 
 @dataclass(frozen=True)
@@ -253,7 +268,9 @@ def _failure(log: Path, tree: Path) -> CompileError:
     quoted = (
         last_lines(log) if first is None else "\n".join(f"  | {x[:300]}" for x in lines[first:][:3])
     )
-    return CompileError(f"the firmware does not compile:\n{quoted}\nThe whole log is {log}")
+    error = CompileError(f"the firmware does not compile:\n{quoted}\nThe whole log is {log}")
+    error.output = "\n".join(lines)
+    return error
 
 
 def _publish_sitl(build: Path, draft: Path) -> None:

@@ -133,19 +133,20 @@ def conditions(node: Node) -> Iterator[Node]:
     )
     test = node.child_by_field_name("condition") if node.type in kinds else None
     if test and not re.match(rb"if\s+constexpr", text_of(node)):
-        yield from _leaves(test)
+        yield from operands(test)
 
 
-def _leaves(test: Node) -> Iterator[Node]:
+def operands(test: Node) -> Iterator[Node]:
+    """The parts of a test, split at && and ||."""
     operator = test.child_by_field_name("operator")
     if test.type in ("condition_clause", "parenthesized_expression"):
         inner = test.child_by_field_name("value") or test.named_children[-1]
-        yield from _leaves(inner)
+        yield from operands(inner)
     elif (
         test.type == "binary_expression" and operator and operator.type in ("&&", "||", "and", "or")
     ):
         for side in (part for part in test.named_children if part.type != "comment"):
-            yield from _leaves(side)
+            yield from operands(side)
     elif test.type not in ("declaration", "true", "false", "number_literal", "comment"):
         yield test
 
@@ -160,6 +161,8 @@ def walk(node: Node) -> Iterator[Node]:
     if not (is_constant or is_event or node.type in _CONSTANT):
         yield node
         label = node.child_by_field_name("value") if node.type == "case_statement" else None
+        if node.type in ("preproc_if", "preproc_elif"):
+            label = node.child_by_field_name("condition")
         for child in node.named_children:
             if child != label:
                 yield from walk(child)

@@ -1,14 +1,20 @@
 """Which lines of a firmware are the fork's own, as far as its git history tells."""
 
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import SequenceMatcher
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import Any
 
 from cbfgate.base.errors import InputError
 from cbfgate.firmware.source import git
+
+CODE = re.compile(r"(src|platforms)/(?!.*(?i:test\.|/tests?/)).*\.(cpp|hpp|h)")
+FORK_KEY = "fork"  # in the description of staged files, until the probes are planted
+_LICENCE = re.compile(r"(?i)(licen[sc]e|copying)(\.\w+)?")
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,25 @@ def changes_of_the_fork(
     listed += git("-C", tree, "ls-files", "-z", "--others", "--exclude-standard")
     names = [name for name in listed.split("\0") if is_wanted(name) and (tree / name).is_file()]
     return ForkChanges(base, {name: _content(tree, base, name) for name in names})
+
+
+def changed_lines(
+    tree: Path, header: str, names: Collection[str], read: Callable[[str], bytes | None]
+) -> dict[str, Any]:
+    """The fork's own lines of code, by file. A history that does not reach back to PX4 still
+    tells some of them. A library that was copied in, with its licence, is not the fork's own."""
+    paths = map(PurePosixPath, names)
+    libraries = tuple(f"{path.parent}/" for path in paths if _LICENCE.fullmatch(path.name))
+
+    def is_wanted(name: str) -> bool:
+        return bool(CODE.fullmatch(name)) and name in names and not name.startswith(libraries)
+
+    changes = changes_of_the_fork(tree, header, is_wanted)
+    if not (has_history := changes is not None):
+        oldest = git("-C", tree, "rev-list", "--max-parents=0", "--first-parent", "HEAD").strip()
+        changes = changes_of_the_fork(tree, header, is_wanted, oldest)
+    lines = {n: sorted(changes.lines(n, read(n) or b"")) for n in changes.before} if changes else {}
+    return {"has_history": has_history, "lines": lines}
 
 
 def _where_the_fork_began(tree: Path, header: str) -> str:

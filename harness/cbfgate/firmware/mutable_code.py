@@ -11,11 +11,10 @@ from cbfgate.filters import registry
 from cbfgate.filters.authors import AuthorsFilter
 from cbfgate.filters.base import Filter, Source
 from cbfgate.firmware.filter_code import CodeFile, code_files, text_of, walk
-from cbfgate.firmware.fork_changes import ForkChanges
+from cbfgate.firmware.fork_changes import CODE, ForkChanges
 from cbfgate.firmware.patch import OUR_FOLDER
 from cbfgate.firmware.staging import Staged
 
-CODE = re.compile(r"(src|platforms)/(?!.*(?i:test\.|/tests?/)).*\.(cpp|hpp|h)")
 PARTS = ("filter", "receiver", "parameters", "start-up", "controller", "telemetry", "other")
 _PART_BY_PLACE = {
     "receiver": ("src/modules/mavlink/mavlink_receiver",),

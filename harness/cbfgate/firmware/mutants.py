@@ -13,9 +13,9 @@ from cbfgate.base.errors import InputError
 from cbfgate.firmware import script_mutants
 from cbfgate.firmware.compiler import compile_firmware
 from cbfgate.firmware.filter_code import HEADERS, conditions, text_of
-from cbfgate.firmware.fork_changes import ForkChanges
+from cbfgate.firmware.fork_changes import CODE, ForkChanges
 from cbfgate.firmware.marks import FIRST_HELD
-from cbfgate.firmware.mutable_code import CODE, mutable_code
+from cbfgate.firmware.mutable_code import mutable_code
 from cbfgate.firmware.staging import Staged
 from cbfgate.firmware.twins import add_twin
 

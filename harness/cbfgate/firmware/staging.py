@@ -20,8 +20,11 @@ from cbfgate.config import releases
 from cbfgate.config.options import FilterName
 from cbfgate.config.settings import BuildSettings, SubmodulePin, load_settings
 from cbfgate.filters import registry
+from cbfgate.filters.authors import AuthorsFilter
 from cbfgate.filters.base import Filter
 from cbfgate.firmware import dialect, origin, patch, sitl, source
+from cbfgate.firmware._yaml_parameters import refuse_c_files
+from cbfgate.firmware.fork_changes import FORK_KEY, changed_lines
 from cbfgate.firmware.origin import Origin
 from cbfgate.firmware.source import git
 from cbfgate.firmware.target import Target
@@ -98,6 +101,8 @@ def stage(
         if filter_name:
             patch.write(copy, patch.changes(copy, filter_name, shown_as=tree))
 
+    if not release.reads_parameters_from_c:
+        refuse_c_files(staged.files, staged.read, release.name)
     if (own := staged.read(sitl.BOARD_FILE)) is None:
         raise InputError(f"{tree} has no {sitl.BOARD_FILE}: cbfgate builds PX4 v1.14 and later")
     if target:
@@ -118,6 +123,9 @@ def stage(
         staged.description["mavlink_fallback"] = fallback
     if target:
         staged.description["board"] = asdict(target)
+    elif filter_name:
+        header = (registry.named(filter_name).source or AuthorsFilter.source).header
+        staged.description[FORK_KEY] = changed_lines(tree, header, staged.files, staged.read)
     return staged
 
 

@@ -76,11 +76,14 @@ class Workspace:
         inside = (path.relative_to(self.tree) for path in paths if path.is_relative_to(self.tree))
         write_atomically(self._used, json.dumps(sorted(map(str, inside))))
 
+    def used(self) -> set[str]:
+        return set(json.loads(self._used.read_text()))
+
     def _build_follows(self, staged: Staged, changed: list[str]) -> bool:
         log = self.build / ".ninja_log"
         if not (self._used.exists() and log.exists()) or log.stat().st_mtime > time.time():
             return False  # it was cut short, or the clock was set back and no edit would look new
-        used = set(json.loads(self._used.read_text()))
+        used = self.used()
         for name in changed:
             if not (_CODE.fullmatch(name) and name in used and (self.tree / name).is_file()):
                 return False

@@ -2,6 +2,7 @@
 
 import hashlib
 import statistics
+from typing import Any
 
 from cbfgate.base.errors import InputError
 from cbfgate.checks import _acceptance
@@ -67,6 +68,7 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
     if run.flights and not baseline.flights.keys() & {*run.selected, *(f.name for f in flights)}:
         problems.append(NONE_IN_COMMON)
     problems += [problem for problem in untested(baseline, run) if problem not in problems]
+    comparison.notes += _unseen_code(baseline, run)
     found = {"regressions": regressions, "comparison": comparison}
     return run.model_copy(update=found).with_flights(flights, problems)
 
@@ -78,9 +80,29 @@ def untested(baseline: Baseline, run: RunVerdict) -> list[str]:
         return []
     if run.coverage is None:
         return ["the baseline has coverage, and this build none: make it with `cbfgate build`"]
-    known = set(baseline.probes)
+    gaps = run.coverage.new_gaps(set(baseline.probes), _probed(baseline.firmware))
+    return [f"new code that no flight took: {gap}" for gap in gaps]
+
+
+def _probed(firmware: dict[str, Any] | None) -> list[str]:
+    return list((firmware or {}).get("probed", ()))
+
+
+def _unseen_code(baseline: Baseline, run: RunVerdict) -> list[str]:
+    """Says what `untested` cannot tell."""
+    before, now = _probed(baseline.firmware), _probed(run.firmware)
+    if baseline.probes is None or not now:
+        return []
+    if not before:
+        return [
+            "the baseline is from before conditions and inputs had probes, so only the filter's "
+            "new statements and branches are known. Make it again"
+        ]
+    if "history" in before and "history" in now:
+        return []
     return [
-        f"new code that no flight took: {gap}" for gap in run.coverage.gaps if gap.key not in known
+        "one of the two builds had no git history back to PX4, so new code may go unseen outside "
+        "the filter and the controllers"
     ]
 
 

@@ -1,4 +1,4 @@
-"""Which lines and branches of the firmware's own filter code the flights took."""
+"""Which statements, conditions and inputs of the firmware's code the flights tested."""
 
 import json
 from collections.abc import Collection
@@ -8,27 +8,46 @@ from pydantic import BaseModel
 
 from cbfgate.base.files import read_text
 from cbfgate.firmware.build import Build
+from cbfgate.firmware.marks import SLOTS
+
+_GAPS = {
+    "line": "never ran",
+    "true": "was never true",
+    "false": "was never false",
+    "first": "never gave its first argument",
+    "other": "always gave its first argument",
+    "input": "never varied",
+}
 
 
 class Probe(BaseModel):
     file: str
     line: int
     slot: int
-    kind: Literal["line", "true", "false"]  # a statement, or one outcome of a test
+    # A statement, one outcome of a test or of a minimum or clamp, or a read of a topic's field.
+    kind: Literal["line", "true", "false", "first", "other", "input"]
     text: str
     nth: int  # among the file's probes of the same kind and text
     is_taken: bool = False
+    only_value: int = 0  # a digest, of an input that was read and did not vary
+    digest: str = ""  # of its function and text
+    author: Literal["fork", "unknown"] = "fork"
+    # A baseline knows this probe only if its build had: probes on conditions, or a git history.
+    needs: Literal["", "conditions", "history"] = ""
 
     @property
     def key(self) -> str:
         """It outlasts edits elsewhere in the file."""
-        return f"{self.file} {self.kind} {self.nth} {self.text}"
+        return self.digest or f"{self.file} {self.kind} {self.nth} {self.text}"
 
     @property
     def gap(self) -> str:
-        return f"`{self.text}` " + (
-            "never ran" if self.kind == "line" else f"was never {self.kind}"
-        )
+        return f"`{self.text}` {_GAPS[self.kind]}"
+
+    @property
+    def counts(self) -> bool:
+        """What looks like a topic's field counts only once it has been read from a topic."""
+        return self.kind != "input" or self.is_taken or bool(self.only_value)
 
     def __str__(self) -> str:
         return f"{self.file}:{self.line}: {self.gap}"
@@ -37,6 +56,10 @@ class Probe(BaseModel):
 class Coverage(BaseModel):
     probes: list[Probe]
     sources: dict[str, dict[int, str]]  # lines by their number
+    # By key, the slots of all that needs no report: of PX4's own code, which has slot 0, and of
+    # what was taken in code of unknown origin.
+    settled: dict[str, int] = {}
+    not_simulated: list[str] = []  # files of the fork's that the build does not compile
 
     @classmethod
     def of(cls, build: Build) -> "Coverage | None":
@@ -53,25 +76,62 @@ class Coverage(BaseModel):
 
     @property
     def gaps(self) -> list[Probe]:
-        return [probe for probe in self.probes if not probe.is_taken]
+        """In the code that is known to be the fork's."""
+        return [probe for probe in self._of("fork") if not probe.is_taken]
+
+    @property
+    def keys(self) -> list[str]:
+        return [*(probe.key for probe in self.probes), *self.settled]
+
+    def new_gaps(self, keys: Collection[str], probed: Collection[str]) -> list[Probe]:
+        """Since a baseline with those keys, whose build had probes of that reach."""
+        return [
+            probe
+            for probe in self._of("fork", "unknown")
+            if not probe.is_taken and probe.key not in keys and probe.needs in ("", *probed)
+        ]
+
+    def _of(self, *authors: str) -> list[Probe]:
+        return [probe for probe in self.probes if probe.author in authors and probe.counts]
 
     @property
     def taken(self) -> set[int]:
-        return {probe.slot for probe in self.probes if probe.is_taken}
+        """As a flight's marks."""
+        marked = (probe for probe in self.probes if probe.is_taken or probe.only_value)
+        return {probe.slot + SLOTS * probe.only_value for probe in marked} | {
+            *self.settled.values()
+        } - {0}
 
     def with_taken(self, slots: Collection[int]) -> "Coverage":
-        probes = [
-            probe.model_copy(update={"is_taken": probe.slot in slots}) for probe in self.probes
-        ]
-        return Coverage(probes=probes, sources=self.sources)
+        """An input that had one value in one flight, and another in another, has varied."""
+        values: dict[int, set[int]] = {}
+        for number in slots:
+            values.setdefault(number % SLOTS, set()).add(number // SLOTS)
+        probes, settled = [], dict(self.settled)
+        for probe in self.probes:
+            seen = values.get(probe.slot, set())
+            is_taken = 0 in seen or len(seen) > 1
+            found = {"is_taken": is_taken, "only_value": 0 if is_taken else max(seen, default=0)}
+            if is_taken and probe.author == "unknown":
+                settled[probe.key] = probe.slot
+            else:
+                probes.append(probe.model_copy(update=found))
+        return self.model_copy(update={"probes": probes, "settled": settled})
 
     def summary(self) -> str:
-        lines = [probe.is_taken for probe in self.probes if probe.kind == "line"]
-        branches = [probe.is_taken for probe in self.probes if probe.kind != "line"]
-        return (
-            f"Of the filter's code and its callers, the flights ran {sum(lines)} of {len(lines)} "
-            f"statements and took {sum(branches)} of {len(branches)} branches."
+        def share(*kinds: str) -> str:
+            taken = [probe.is_taken for probe in self._of("fork") if probe.kind in kinds]
+            return f"{sum(taken)} of {len(taken)}"
+
+        text = (
+            f"Of the filter's code and the fork's other changes, the flights ran {share('line')} "
+            f"statements and took {share('true', 'false', 'first', 'other')} branches."
         )
+        if any(probe.kind == "input" for probe in self._of("fork")):
+            text += f" They varied {share('input')} inputs."
+        if self.not_simulated:
+            text += f" A simulation does not compile {', '.join(self.not_simulated)}."
+        return text
 
     def listing(self, file: str) -> list[tuple[int, str, str]]:
         """Each line's number and text, and its gaps."""
