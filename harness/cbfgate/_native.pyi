@@ -141,6 +141,15 @@ class Primitive:
         self, shape: Shape, half_size: Vector, position: Vector, rotation: Sequence[Vector], /
     ) -> None: ...
 
+def nearest_primitives(
+    solids: list[Primitive],
+    points: Floats,
+    indices: Table,
+    distances: Floats,
+    away: Floats,
+    /,
+) -> None: ...
+
 class Camera:
     def __init__(
         self, rays: Floats, mount: Vector, rotation: Sequence[Vector], max_range_m: float, /

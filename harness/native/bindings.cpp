@@ -179,10 +179,22 @@ void bind_rays(nb::module_ &m) {
     cast_at_triangles(corners.data(), corners.shape(0), rays.data(), ranges.data(), rays.shape(0));
   });
   nb::class_<Primitive>(m, "Primitive")
-      .def("__init__", [](Primitive *self, Shape shape, Vec3 half_size, Vec position,
+      .def("__init__", [](Primitive *self, Shape shape, Vec half_size, Vec position,
                           std::array<Vec, 3> r) {
         new (self) Primitive{shape, half_size, position, {{r[0], r[1], r[2]}}};
       });
+  m.def("nearest_primitives", [](const std::vector<Primitive> &solids,
+                                 nb::ndarray<const double, nb::shape<-1, 3>, nb::c_contig> points,
+                                 nb::ndarray<int64_t, nb::ndim<1>, nb::c_contig> indices,
+                                 nb::ndarray<double, nb::ndim<1>, nb::c_contig> distances,
+                                 nb::ndarray<double, nb::shape<-1, 3>, nb::c_contig> away) {
+    const size_t count = points.shape(0);
+    if (solids.empty() || indices.size() != count || distances.size() != count ||
+        away.shape(0) != count) {
+      throw std::invalid_argument("a solid is needed, and one answer for each point");
+    }
+    nearest_primitives(solids, points.data(), count, indices.data(), distances.data(), away.data());
+  });
   nb::class_<Camera>(m, "Camera")
       .def("__init__",
            [](Camera *self, nb::ndarray<const float, nb::shape<3, -1>, nb::c_contig> rays, Vec mount,

@@ -1,6 +1,7 @@
 #include "raycast.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <vector>
 
 namespace sim {
@@ -70,7 +71,66 @@ auto caster(Shape shape) {
                                     : cast<Shape::Sphere>;
 }
 
+// Negative inside. `away` becomes the distance's gradient, in the solid's frame.
+double distance_to(const Primitive &solid, const Vec &point_ned_m, Vec &away) {
+  const Vec local = solid.ned_from_solid.inverse() * (point_ned_m - solid.position_ned_m);
+  // A round shape is a box whose first axis points from its middle to the point.
+  const int round_axes = solid.shape == Shape::Sphere ? 3 : solid.shape == Shape::Cylinder ? 2 : 1;
+  Vec radial{};
+  for (int axis = 0; axis < round_axes; ++axis) {
+    radial[axis] = local[axis];
+  }
+  const double radius = std::sqrt(radial.dot(radial));
+  Vec outwards = radius > 0 ? radial * (1 / radius) : Vec{{1, 0, 0}};
+  double deepest = radius - solid.half_size[0];
+  Vec beyond = outwards * std::max(deepest, 0.0);
+  for (int axis = round_axes; axis < 3; ++axis) {
+    const double excess = std::abs(local[axis]) - solid.half_size[axis];
+    beyond[axis] = std::copysign(std::max(excess, 0.0), local[axis]);
+    if (excess > deepest) {
+      deepest = excess, outwards = {};
+      outwards[axis] = std::copysign(1.0, local[axis]);
+    }
+  }
+  const double outside = std::sqrt(beyond.dot(beyond));
+  away = outside > 0 ? beyond * (1 / outside) : outwards;
+  return outside > 0 ? outside : deepest;
+}
+
 } // namespace
+
+void nearest_primitives(const std::vector<Primitive> &solids, const double *points_ned_m,
+                        size_t count, int64_t *indices, double *distances_m, double *away_ned) {
+  // No distance shrinks faster than the path through the points grows. So a solid needs no new
+  // look until the path, with the nearest distance added, has reached its mark.
+  std::vector<double> marks_m(solids.size(), -INFINITY);
+  double path_m = 0;
+  size_t best = 0;
+  Vec last{};
+  for (size_t i = 0; i < count; ++i) {
+    const Vec point{{points_ned_m[3 * i], points_ned_m[3 * i + 1], points_ned_m[3 * i + 2]}};
+    const double step_m = std::sqrt((point - last).dot(point - last));
+    Vec away, other_away;
+    double least_m = distance_to(solids[best], point, away);
+    if (std::isfinite(step_m)) {
+      path_m += step_m, last = point;
+      for (size_t k = 0; k < solids.size(); ++k) {
+        if (marks_m[k] < path_m + least_m) {
+          const double distance_m = distance_to(solids[k], point, other_away);
+          marks_m[k] = path_m + distance_m;
+          if (distance_m < least_m) {
+            least_m = distance_m, best = k, away = other_away;
+          }
+        }
+      }
+    }
+    indices[i] = int64_t(best), distances_m[i] = least_m;
+    away = solids[best].ned_from_solid * away;
+    for (int axis = 0; axis < 3; ++axis) {
+      away_ned[3 * i + axis] = away[axis];
+    }
+  }
+}
 
 void cast_rays(Shape shape, const Vec3 &half_size, const Rot3 &solid_from_sensor,
                const Vec3 &origin, const float *rays, float *ranges, size_t count) {
@@ -153,8 +213,14 @@ void Camera::look(const BodyState &body, const std::vector<Primitive> &solids, f
   std::fill_n(ranges, count, INFINITY);
   std::vector<float> reaches(bundles);
   for (const Primitive &solid : solids) {
+    const Vec offset_m = eye_ned_m - solid.position_ned_m;
+    const double radius_m = std::sqrt(solid.half_size.dot(solid.half_size));
+    if (std::sqrt(offset_m.dot(offset_m)) > radius_m + _max_range_m + 0.01) {
+      continue;
+    }
+    const Vec3 half_size = narrowed(solid.half_size);
     const Rot solid_from_ned = solid.ned_from_solid.inverse();
-    const Vec3 origin = narrowed(solid_from_ned * (eye_ned_m - solid.position_ned_m));
+    const Vec3 origin = narrowed(solid_from_ned * offset_m);
     const auto axis = [&](int i) {
       return narrowed(solid_from_ned * (ned_from_body * _body_from_sensor.column(i)));
     };
@@ -162,7 +228,7 @@ void Camera::look(const BodyState &body, const std::vector<Primitive> &solids, f
 
     // A ray can hit the solid only if its bundle's axis hits one that is grown by their distance.
     const float growth = _spread * _max_range_m + 1e-3f;
-    const Vec3 grown = solid.half_size + Vec3{{growth, growth, growth}};
+    const Vec3 grown = half_size + Vec3{{growth, growth, growth}};
     std::fill(reaches.begin(), reaches.end(), INFINITY);
     caster(solid.shape)(grown, turn, origin, _axes.data(), bundles, reaches.data(), bundles,
                         _max_range_m);
@@ -174,7 +240,7 @@ void Camera::look(const BodyState &body, const std::vector<Primitive> &solids, f
         ++end;
       }
       if (const size_t start = first * kBundle; end > first) {
-        caster(solid.shape)(solid.half_size, turn, origin, &_rays[start], count, ranges + start,
+        caster(solid.shape)(half_size, turn, origin, &_rays[start], count, ranges + start,
                             std::min(end * kBundle, count) - start, _max_range_m);
       }
     }

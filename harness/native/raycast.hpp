@@ -1,4 +1,4 @@
-// Rays against boxes, cylinders and spheres, exactly and with no triangles.
+// Rays against boxes, cylinders and spheres, and distances to them, exactly and with no triangles.
 #pragma once
 
 #include <stddef.h>
@@ -23,10 +23,15 @@ void cast_at_triangles(const float *corners, size_t triangle_count, const float 
 
 struct Primitive {
   Shape shape;
-  cbf::Vec3 half_size;
+  Vec half_size;
   Vec position_ned_m;
   Rot ned_from_solid;
 };
+
+// For each point (x, y and z of each in turn), which solid's surface is nearest. `solids` is not
+// empty. Neighbouring points mostly share their answer, which rules the other solids out quickly.
+void nearest_primitives(const std::vector<Primitive> &solids, const double *points_ned_m,
+                        size_t count, int64_t *indices, double *distances_m, double *away_ned);
 
 // A sensor's rays in bundles, so that a bundle that passes a solid by is not cast at it.
 class Camera {

@@ -13,6 +13,7 @@ MOVED = {
     "arrays": "base.arrays",
     "assets": "base.assets",
     "checks.causes": "checks._causes",
+    "checks.clearance:exposures": "_released.exposures",
     "checks.commands": "filters.solver",
     "checks.envelope": "checks.extent",
     "checks.hazards": "_released.hazards",

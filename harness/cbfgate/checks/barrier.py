@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from cbfgate.base.arrays import Floats, longest_run_s, norms
+from cbfgate.checks._exposure import Exposure, dots, exposures_of
 from cbfgate.checks._gaps import NEVER_RAN as NEVER_RAN
 from cbfgate.checks._gaps import never_ran
-from cbfgate.checks.clearance import exposures
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config import _measures
 from cbfgate.config._room import AIR_M
@@ -15,9 +15,11 @@ from cbfgate.config.settings import Limits
 from cbfgate.filters import registry
 from cbfgate.filters._companion import report_name
 from cbfgate.record.data import Record
-from cbfgate.world.solids import Solid
+from cbfgate.world._site import Nearest, Site
 
-_PATH_STEP_M = 0.1
+_PATH_STEP_M, _PROBE_STEP_M, _LONGEST_STOP_M = 0.1, 0.7, 20.0
+_PROBES = np.vstack([np.zeros(3), 0.6 * np.eye(3), -0.6 * np.eye(3)])  # in a ball of radius 1
+_UNDERFOOT = 0.7  # the upward share of the direction from a floor
 _floor = partial(bounded, at_least=True)
 
 
@@ -65,46 +67,74 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
 
 
 def _true_nu1(record: Record, limits: Limits) -> list[Measure]:
-    """The paper's nu_1 for the nearest point of each solid, with the gate's own constants."""
-    values, times_s = [], []
-    for obstacle, states in exposures(record, limits.spawn_grace_s):
-        positions_m = states["position_ned_m"]
-        distances_m = np.maximum(obstacle.solid.distance_m(positions_m), 0)
-        away = obstacle.solid.direction_away(positions_m)
-        receding_m_s = np.einsum("ij,ij->i", away, states["velocity_ned_m_s"])
-        nu0 = distances_m**2 - limits.clearance_m**2
-        values.append(2 * distances_m * receding_m_s - limits.nu1_pole * nu0)
-        times_s.append(states["time_s"])
-    if not values:
+    """The paper's nu_1 for the nearest point of each surface, with the gate's own constants."""
+    found = list(exposures_of(record, limits.spawn_grace_s))
+    if not found:
         return []
-    series = np.concatenate(values), np.concatenate(times_s)
-    return [_floor("true nu_1", *series, 0.0, "m^2/s", id=_measures.NU1)]
+    values = np.concatenate([_nu1(exposure, limits) for exposure in found])
+    times_s = np.concatenate([exposure.states["time_s"] for exposure in found])
+    return [_floor("true nu_1", values, times_s, 0.0, "m^2/s", id=_measures.NU1)]
+
+
+def _nu1(exposure: Exposure, limits: Limits) -> Floats:
+    site, nearest, gain = exposure.site, exposure.nearest, -limits.nu1_pole
+    places_m, velocities = exposure.states["position_ned_m"], exposure.states["velocity_ned_m_s"]
+
+    def of(point: Nearest, velocities: Floats) -> Floats:
+        distances_m = np.maximum(point.distance_m, 0)
+        nu0 = distances_m**2 - limits.clearance_m**2
+        return np.asarray(2 * distances_m * dots(point.away, velocities) + gain * nu0)
+
+    values = of(nearest, velocities)
+    if site.is_convex:
+        return values
+    # The points with a negative nu_1 fill a ball ahead of the vehicle, and nu_1 grows with the
+    # distance from its middle. So the site's distance from there tells where to look further.
+    middles_m = places_m + velocities / gain
+    radii_m = np.hypot(norms(velocities) / gain, limits.clearance_m)
+    least = gain * (np.maximum(site.distance_m(middles_m), 0) ** 2 - radii_m**2)
+    for offset in _PROBES:
+        rows = np.flatnonzero(least < (0 if offset.any() else max(values.min() - 1e-3, 0)))
+        probes_m = middles_m[rows] + radii_m[rows, None] * offset
+        other = site.facing(places_m[rows], nearest.distance_m[rows], probes_m)
+        values[rows] = np.minimum(values[rows], of(other, velocities[rows]))
+    return values
 
 
 def _room_to_stop(record: Record, limits: Limits, brake_m_s2: float, lag_s: float) -> list[Measure]:
-    """How near to a solid the vehicle would truly come, if at each moment it braked as its filter
-    counts on: either away from the solid, or along its course. Climb and descent are left out."""
+    """How near to a surface the vehicle would truly come, if at each moment it braked as its filter
+    counts on: either away from the surface, or along its course. Climb and descent are left out."""
     free_m = limits.sized_clearance_m - AIR_M  # nearer than that, the vehicle may touch
     rooms_m, times_s = [], []
-    for obstacle, states in exposures(record, limits.spawn_grace_s):
-        if obstacle.role == "floor":
+    for exposure in exposures_of(record, limits.spawn_grace_s):
+        if exposure.site.is_convex and exposure.is_floor[0]:
             continue
-        solid, places_m = obstacle.solid, states["position_ned_m"]
-        level_m_s = states["velocity_ned_m_s"] * (1, 1, 0)
-        closing_m_s = -np.einsum("ij,ij->i", solid.direction_away(places_m), level_m_s).clip(max=0)
-        room_m = solid.distance_m(places_m) - closing_m_s * (lag_s + closing_m_s / brake_m_s2 / 2)
+        site, nearest, states = exposure.site, exposure.nearest, exposure.states
+        places_m, level_m_s = states["position_ned_m"], states["velocity_ned_m_s"] * (1, 1, 0)
         stops_m = level_m_s * (lag_s + norms(level_m_s) / brake_m_s2 / 2)[:, None]
+        ways_m = np.minimum(norms(stops_m), _LONGEST_STOP_M)
+        surfaces = [(np.arange(len(states)), nearest)]
+        for back_m in () if site.is_convex else np.arange(0, ways_m.max(), _PROBE_STEP_M):
+            rows = np.flatnonzero(ways_m > back_m + _PATH_STEP_M)
+            probes_m = places_m[rows] + stops_m[rows] * (1 - back_m / ways_m[rows, None])
+            surfaces.append((rows, site.facing(places_m[rows], nearest.distance_m[rows], probes_m)))
+        room_m = np.full(len(states), np.inf)
+        for rows, point in surfaces:
+            closing_m_s = -dots(point.away, level_m_s[rows]).clip(max=0)
+            left_m = point.distance_m - closing_m_s * (lag_s + closing_m_s / brake_m_s2 / 2)
+            left_m[exposure.is_floor[point.which] & (point.away[:, 2] < -_UNDERFOOT)] = np.inf
+            room_m[rows] = np.minimum(room_m[rows], left_m)
         if (short := room_m < free_m).any():
-            by_course_m = _least_along_m(solid, places_m[short], stops_m[short])
+            by_course_m = _least_along_m(site, places_m[short], stops_m[short])
             room_m[short] = np.maximum(room_m[short], by_course_m.clip(max=free_m))
-        rooms_m.append(room_m)
-        times_s.append(states["time_s"])
+        rooms_m += room_m[room_m != np.inf].tolist()
+        times_s += states["time_s"][room_m != np.inf].tolist()
     if not rooms_m:
         return []
-    series = np.concatenate(rooms_m), np.concatenate(times_s)
+    series = np.array(rooms_m), np.array(times_s)
     return [_floor("true room to stop", *series, free_m, "m", id=_measures.ROOM_TO_STOP)]
 
 
-def _least_along_m(solid: Solid, starts_m: Floats, ways_m: Floats) -> Floats:
-    shares = np.linspace(0, 1, 2 + int(min(norms(ways_m).max(), 20) / _PATH_STEP_M))
-    return np.asarray(np.min([solid.distance_m(starts_m + ways_m * s) for s in shares], axis=0))
+def _least_along_m(site: Site, starts_m: Floats, ways_m: Floats) -> Floats:
+    shares = np.linspace(0, 1, 2 + int(min(norms(ways_m).max(), _LONGEST_STOP_M) / _PATH_STEP_M))
+    return np.asarray(np.min([site.distance_m(starts_m + ways_m * s) for s in shares], axis=0))

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from cbfgate.base.arrays import Floats, Mask, interpolate, lasting, longest_run_s, norms
+from cbfgate.checks._exposure import fixed_and_passing
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config import _measures
 from cbfgate.config.settings import Limits
@@ -125,25 +126,28 @@ def _camera_faults(record: Record, camera: Camera) -> list[Measure]:
         return []
     times_s = pictures["time_s"]
     rotations, positions_m = record.ned_from_body(times_s), record.position_ned_m(times_s)
-    visuals = [obstacle for obstacle in record.obstacles if obstacle.role == "visual"]
+    fixed, visuals = fixed_and_passing(record, "visual")
 
     saw = np.isfinite(pictures["nearest_frd_m"]).all(axis=1)
     points_m = (
         np.einsum("nij,nj->ni", rotations, np.nan_to_num(pictures["nearest_frd_m"])) + positions_m
     )
-    misplaced = saw.copy()
+    misplaced, off_m = saw.copy(), _ON_SURFACE_M + 5 * camera.noise_m
+    misplaced[saw] = np.abs(fixed.distance_m(points_m[saw])) > off_m
     for visual in visuals:
         open_rows = np.flatnonzero(misplaced & visual.present(times_s))
         relative_m = points_m[open_rows] - visual.travel_m(times_s[open_rows])
         error_m = np.abs(visual.solid.distance_m(relative_m))
-        misplaced[open_rows] = error_m > _ON_SURFACE_M + 5 * camera.noise_m
+        misplaced[open_rows] = error_m > off_m
 
     axis = np.array(camera.axis_frd, dtype=np.float32)[:, None]
     blind = np.zeros(len(pictures), dtype=bool)
     for row in np.flatnonzero(~saw):
         eye = Pose(positions_m[row], rotations[row]) @ Pose(np.array(camera.mount_frd_m))
         solids = [v.solid_at(times_s[row]) for v in visuals if v.present(times_s[row])]
-        blind[row] = np.isfinite(cast(solids, eye, axis, 0.9 * camera.max_range_m)[0])
+        range_m = 0.9 * camera.max_range_m
+        solids += fixed.along(eye.position_m, eye.rotation @ axis[:, 0], range_m)
+        blind[row] = np.isfinite(cast(solids, eye, axis, range_m)[0])
 
     def fault(bad: Mask, what: str) -> list[Measure]:
         if bad.sum() <= max(2, _BAD_PICTURE_SHARE * (saw | blind).sum()):

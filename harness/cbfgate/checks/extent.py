@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbfgate.base.arrays import Floats, interpolate, longest_run_s, norms
+from cbfgate.checks._exposure import fixed_and_passing
 from cbfgate.filters import registry
 from cbfgate.filters._companion import report_name
 from cbfgate.record.data import Record
@@ -91,11 +92,12 @@ def _fastest_approach_m_s(
 ) -> float:
     """On course for a solid in range. To pass over a floor or by a wall shows no stop."""
     range_m = record.header.camera.max_range_m if record.header.camera else 0.0
-    solids = [obstacle for obstacle in record.obstacles if obstacle.role == "solid"]
+    fixed, solids = fixed_and_passing(record, "solid")
     speeds_m_s = norms(velocity_m_s[:, :2])
     for row in np.argsort(-speeds_m_s)[: np.count_nonzero(speeds_m_s > _STILL_M_S)]:
         time_s, course = times_s[row], velocity_m_s[row] / norms(velocity_m_s[row])
-        there = (o.solid_at(time_s) for o in solids if o.from_s <= time_s < o.until_s)
+        there = [o.solid_at(time_s) for o in solids if o.from_s <= time_s < o.until_s]
+        there += fixed.along(position_m[row], course, range_m)
         ray = course.astype(np.float32).reshape(3, 1)
         if np.isfinite(cast(there, Pose(position_m[row]), ray, range_m)[0]):
             return float(speeds_m_s[row])

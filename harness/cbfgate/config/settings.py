@@ -188,9 +188,12 @@ class LinkSettings(Section):
     port: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9 ]*$")] = "TELEM2"
 
 
-class WorldSettings(Section):
+class WorldSettings(_Extended):
     """For a world of your own. The shipped ones always start at their origin."""
 
+    _later_keys = ("scale", "up")
+    scale: Positive = 1.0  # metres per unit, of a mesh or a point cloud by itself
+    up: Literal["y", "z"] | None = None  # its upward axis. Unset: y for glTF, and else z
     start_m: Annotated[tuple[float, ...], Field(min_length=2, max_length=3)] = (0.0, 0.0)
     start_heading_deg: float = 0.0
     ignore_plugins: tuple[str, ...] = ()  # which you know to move nothing

@@ -34,7 +34,7 @@ class Parts:
         self.scenery = Scenery(setup, account)
         self.link = link = Link(account, monitor, setup.settings.link.baud)
         self.station = Station(account, monitor, link)
-        self.phase = Phase(account, monitor, self.scenery, self.station)
+        self.phase = Phase(setup, account, monitor, self.scenery, self.station)
         self.watch = Watch(account, monitor, self.phase, self.filter)
         self.upsets = Upsets(setup, account, monitor, link, self.watch)
         onboard = setup, account, monitor, link, self.phase  # for the companion computer's parts

@@ -1,27 +1,26 @@
 """Whether the vehicle is on the ground or aloft, and whether a contact is a crash."""
 
 import math
-import struct
-
-from pymavlink.dialects.v20 import common as mavlink
+from collections.abc import Sequence
 
 from cbfgate.flight import phases
 from cbfgate.flight._account import Account
+from cbfgate.flight._descent import Descent
 from cbfgate.flight._loop import Part
 from cbfgate.flight._scenery import Scenery
 from cbfgate.flight._station import Station
 from cbfgate.link.monitor import Mode, Monitor
-from cbfgate.rigs.base import Step
+from cbfgate.rigs.base import Setup, Step
+from cbfgate.world._footing import Footing
 
-_ON_THE_FLOOR_M = 0.4
-_TARGET = struct.Struct("<12xf32xH")  # down, and the mask of what is ignored
+_RESTING_M_S, _SAME_PLACE_M = 0.01, 0.01
 
 
 class Phase(Part):
     """Reads the telemetry and the contacts. Writes the times of take-offs, landings and a crash."""
 
     def __init__(
-        self, account: Account, monitor: Monitor, scenery: Scenery, station: Station
+        self, setup: Setup, account: Account, monitor: Monitor, scenery: Scenery, station: Station
     ) -> None:
         self._account, self._monitor = account, monitor
         self._scenery, self._station = scenery, station
@@ -29,6 +28,10 @@ class Phase(Part):
         self.is_aloft = False
         self.grounded_s: list[tuple[float, float | None]] = []
         self.is_scripted = False  # a pilot of ours flies the take-off or landing, and marks it
+        self.is_resting = False  # on something, in the latest step
+        self._descent, self._footing = Descent(), Footing(setup.vehicle, setup.world)
+        self._of_the_world = {solid.name for solid in setup.world.solids}
+        self._stood_at_m: Sequence[float] = (math.inf,) * 3
 
     def mark_airborne(self) -> None:
         if self.is_aloft:
@@ -47,39 +50,41 @@ class Phase(Part):
         self._scenery.release_the_floor()
 
     def after_step(self, step: Step) -> None:
+        self.is_resting = bool(step.touching) and abs(step.state[5]) < _RESTING_M_S
         if step.touching and not self._account.crashed and self._is_a_crash(step.touching):
             self._account.crashed = True
             self._account.log("contact", step.touching)
 
     def after_stretch(self) -> None:
-        if self.is_scripted:
+        if self.is_scripted or not self._monitor.armed:
             return
-        monitor, state, height_m = self._monitor, self._account.state, self._scenery.height_m
+        monitor, state, below_m = self._monitor, self._account.state, self._is_let_down_below_m()
+        if self.is_aloft and below_m <= 0 and not phases.is_landing(monitor):
+            return
+        height_m = self._scenery.height_m
         is_low = phases.has_begun_to_touch_down(height_m, state)
         if not self.is_aloft:
             has_risen = phases.has_taken_off(monitor, height_m, state)
-            if has_risen and not (is_low and self._is_let_down()):
+            if has_risen and not (is_low and height_m < below_m):
                 self.mark_airborne()
-        elif is_low and (self._is_let_down() or phases.is_landing(monitor)):
+        elif is_low and (height_m < below_m or phases.is_landing(monitor)):
             self.mark_landing()
 
-    def _is_let_down(self) -> bool:
-        """Whether it descends to land outside PX4's Land mode."""
-        if self._monitor.mode == Mode.ALTITUDE:  # where PX4 descends when it hears no sticks
-            return self._station.joystick.is_silent(self._account.time_s)
-        return self._monitor.mode == Mode.OFFBOARD and self._script_aims_at_the_floor()
-
-    def _script_aims_at_the_floor(self) -> bool:
-        setpoint = self._station.script_setpoint
-        if not setpoint or setpoint[0] != mavlink.MAVLINK_MSG_ID_SET_POSITION_TARGET_LOCAL_NED:
-            return False
-        down_m, ignored = _TARGET.unpack(setpoint.payload(_TARGET.size))
-        below_m = down_m - self._monitor.estimate_rows[-1][1][2]
-        is_used = not ignored & mavlink.POSITION_TARGET_TYPEMASK_Z_IGNORE
-        return bool(is_used and self._scenery.height_m - below_m < _ON_THE_FLOOR_M)
+    def _is_let_down_below_m(self) -> float:
+        """The height below which it descends to land, outside PX4's Land mode; else zero."""
+        monitor, station, time_s = self._monitor, self._station, self._account.time_s
+        if monitor.mode == Mode.ALTITUDE and station.joystick.is_silent(time_s):
+            return math.inf  # PX4 descends when it hears no sticks
+        estimate_m = monitor.estimate_rows[-1][1]
+        return self._descent.lands_below_m(station.commands, monitor.mode, time_s, estimate_m)
 
     def _is_a_crash(self, touched: str) -> bool:
-        if self.is_aloft or touched != self._scenery.floor.name:
+        state = self._account.state
+        if self.is_aloft or touched not in self._of_the_world:
             return True
+        if math.dist(state[:3], self._stood_at_m) > _SAME_PLACE_M:
+            if self._footing.ground_down_m(state) is None:
+                return True
+            self._stood_at_m = state[:3]
         speed_m_s = math.hypot(*self._account.truth_rows[-2][4:7]) if self.grounded_s else 0.0
         return speed_m_s > phases.HARD_LANDING_M_S

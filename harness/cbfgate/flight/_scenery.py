@@ -3,12 +3,17 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from cbfgate.base.arrays import Vector
 from cbfgate.flight._account import Account
 from cbfgate.flight._loop import Part
 from cbfgate.record.data import Obstacle
 from cbfgate.rigs.base import Rig, Setup
+from cbfgate.world.scene import ground_under
 from cbfgate.world.solids import Solid
+
+_SOUNDING_STEP_M = 0.1
 
 
 class Scenery(Part):
@@ -17,9 +22,10 @@ class Scenery(Part):
     def __init__(self, setup: Setup, account: Account) -> None:
         self._world, self._account = setup.world, account
         self.floor, self.floor_down_m = setup.world.floor()
+        self._sounded: tuple[Vector, float] = (math.inf,) * 3, math.inf  # a place, and its ground
+        ground = set(setup.world.ground)
         self.obstacles = [
-            Obstacle(solid, "floor" if solid in setup.world.ground else "solid")
-            for solid in setup.world.solids
+            Obstacle(solid, "floor" if solid in ground else "solid") for solid in setup.world.solids
         ] + [
             Obstacle(visual, "visual")
             for visual in setup.world.visuals
@@ -41,9 +47,17 @@ class Scenery(Part):
             self._rig.place(obstacle.solid.name, obstacle.solid_at(self._account.time_s))
 
     @property
+    def ground_down_m(self) -> float:
+        """The level of the world's surface under the vehicle; over a void, that of the start."""
+        place_m = self._account.state[:3]
+        if math.dist(place_m, self._sounded[0]) > _SOUNDING_STEP_M:
+            self._sounded = place_m, ground_under(self._world.site, np.array(place_m))
+        return self._sounded[1] if self._sounded[1] < math.inf else self.floor_down_m
+
+    @property
     def height_m(self) -> float:
-        """Of the vehicle's centre above the floor."""
-        return self.floor_down_m - self._account.state[2]
+        """Of the vehicle's centre above the ground under it."""
+        return self.ground_down_m - self._account.state[2]
 
     def place(self, name: str, solid: Solid | None, velocity_ned_m_s: Vector = (0, 0, 0)) -> None:
         """Adds or replaces an obstacle, or with None removes it."""

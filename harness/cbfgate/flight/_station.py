@@ -50,7 +50,7 @@ class Station:
         self.is_link_cut = False
         self.relay_everything = False  # MAVSDK decodes all that it gets, wanted or not
         self.to_script: Callable[[list[Frame]], None] | None = None  # in place of the relay
-        self.script_setpoint: Frame | None = None  # the latest, unless a pilot has spoken since
+        self.commands: dict[int, Frame] = {}  # the latest setpoint or sticks of each kind, by id
         self.parameter_changes: list[tuple[float, str, float]] = []
         # A companion filter takes the commands out of the frames, and returns the rest.
         self.intercept: Callable[[list[Frame]], list[Frame]] = list
@@ -81,14 +81,12 @@ class Station:
 
     def send_command(self, frame: Frame) -> None:
         """Sends a pilot's setpoint or sticks."""
-        self.script_setpoint = None
         self.pass_on([frame])
 
     def send_for_script(self, frames: list[Frame], repeats_itself: bool = False) -> None:
         """Sends a script's frames. Unless it does so itself, its last setpoint is repeated."""
         setpoints = [frame for frame in frames if frame.message_id in SETPOINTS]
         if setpoints:
-            self.script_setpoint = setpoints[-1]
             self._repeater.keep_repeating(self._account.time_s)
         self._send_to_autopilot(self._unless_cut(frames))
         if setpoints and repeats_itself:
@@ -137,6 +135,8 @@ class Station:
         monitor, time_s = self._monitor, self._account.time_s
         for frame in frames:
             monitor.from_mavsdk(frame)
+            if frame.message_id in _COMMANDS:
+                self.commands[frame.message_id] = frame
         while monitor.parameters_set:
             self.parameter_changes.append((time_s, *monitor.parameters_set.pop(0)))
         ours = [] if self.is_link_cut else self.joystick.frames(frames, monitor, time_s)

@@ -14,6 +14,7 @@ from cbfgate.filters import registry
 from cbfgate.filters._companion import CompanionFilter
 from cbfgate.filters.base import Filter
 from cbfgate.flight._aircraft import limits_for, vehicle_of
+from cbfgate.flight._progress import loading_into
 from cbfgate.flight.start import require_room
 from cbfgate.record.data import Expectation
 from cbfgate.rigs._matching import require_thrust
@@ -79,7 +80,8 @@ def make_plan(
     limits = limits_for(options.settings.limits, airframe, is_the_runs=not vehicle)
     settings = settings.model_copy(update={"limits": limits})
     mask = airframe.sensor.visibility_mask
-    scene = load_world(world, **settings.world.model_dump(), visibility_mask=mask)
+    with loading_into(folder) as show:
+        scene = load_world(world, **settings.world.model_dump(), visibility_mask=mask, show=show)
     if options.rig in IN_GAZEBO and not settings.camera.sees_floor:
         raise InputError("in Gazebo the camera sees the floor; leave out camera.sees_floor")
     setup = Setup(

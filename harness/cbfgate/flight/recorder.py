@@ -14,13 +14,13 @@ from cbfgate.filters import registry
 from cbfgate.flight import _tables as tables
 from cbfgate.flight._own_sender import OwnSender
 from cbfgate.flight._parts import Parts
+from cbfgate.flight._progress import PROGRESS_FILE as PROGRESS_FILE
 from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.record import data as record
 from cbfgate.record.data import STATE, Camera, Event, Goal, Hazard, Header, Known, Record
 from cbfgate.rigs.base import ULOG
 
-PROGRESS_FILE = "progress"
 _PROGRESS_INTERVAL_S = 0.25
 _ROUNDS_IN_FLIGHT = 7
 _MOST_LOOSE_ROWS, _LATEST_ROWS = 1000, 100  # the parts go on reading the latest

@@ -1,5 +1,6 @@
 """A flight record on disk: one zip of numpy arrays, with the header as JSON (docs/formats.md)."""
 
+import hashlib
 import io
 import json
 import math
@@ -7,6 +8,7 @@ import zipfile
 import zlib
 from pathlib import Path
 from typing import Any, get_args
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -20,15 +22,19 @@ from cbfgate.world.solids import Shape, Solid
 FORMAT = 1
 FILE_NAME = "record.npz"
 _OPTIONAL = {"commands": COMMAND, "given_estimates": STATE}
+_LARGE_BYTES = 2**20  # compressing a scan would take longer than flying in it
+# By content, so that all records of one site share a mesh, and the trees that were built for it.
+_MESHES: WeakValueDictionary[bytes, Mesh] = WeakValueDictionary()
 
 
 def save(record: Record, folder: Path) -> None:
     arrays: dict[str, Any] = {name: getattr(record, name) for name in (*TABLES, "commands")}
     if len(record.given_estimates):
         arrays["given_estimates"] = record.given_estimates
-    meshes = list(dict.fromkeys(o.solid.mesh for o in record.obstacles if o.solid.mesh))
-    for index, mesh in enumerate(meshes):
-        arrays |= {f"mesh{index}_vertices_m": mesh.vertices_m, f"mesh{index}_faces": mesh.faces}
+    found = dict.fromkeys(o.solid.mesh for o in record.obstacles if o.solid.mesh)
+    meshes = {mesh: index for index, mesh in enumerate(found)}
+    for mesh, index in meshes.items():
+        arrays |= {f"mesh{index}_{key}": array for key, array in _packed(mesh).items()}
     document = {
         "format": FORMAT,
         **record.header.model_dump(mode="json"),
@@ -39,7 +45,9 @@ def save(record: Record, folder: Path) -> None:
     # As numpy's savez_compressed writes it, at a quicker level.
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=4) as archive:
         for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+            is_large = name.startswith("mesh") and array.nbytes > _LARGE_BYTES
+            member = zipfile.ZipInfo(f"{name}.npy") if is_large else f"{name}.npy"  # not compressed
+            with archive.open(member, "w", force_zip64=True) as file:
                 np.save(file, array, allow_pickle=False)
     write_atomically(folder / FILE_NAME, buffer.getvalue())
 
@@ -71,7 +79,25 @@ def load(folder: Path) -> Record:
         raise InputError(f"{path} is not a readable flight record: {cause}") from None
 
 
-def _describe(obstacle: Obstacle, meshes: list[Mesh]) -> dict[str, Any]:
+def _packed(mesh: Mesh) -> dict[str, Any]:
+    """Its arrays in the smallest types that lose nothing."""
+    single_m = mesh.vertices_m.astype(np.float32)
+    packed = {
+        "vertices_m": single_m if (single_m == mesh.vertices_m).all() else mesh.vertices_m,
+        "faces": mesh.faces.astype(np.int32),
+    }
+    _MESHES[_digest(packed, mesh.has_two_sides)] = mesh
+    return {**packed, "two_sided": np.array(True)} if mesh.has_two_sides else packed
+
+
+def _digest(packed: dict[str, Any], has_two_sides: bool) -> bytes:
+    digest = hashlib.sha1(bytes([has_two_sides]), usedforsecurity=False)
+    for array in packed.values():
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
+def _describe(obstacle: Obstacle, meshes: dict[Mesh, int]) -> dict[str, Any]:
     solid = obstacle.solid
     return {
         "name": solid.name,
@@ -80,7 +106,7 @@ def _describe(obstacle: Obstacle, meshes: list[Mesh]) -> dict[str, Any]:
         "position_ned_m": solid.pose_ned.position_m.tolist(),
         "rotation": solid.pose_ned.rotation.tolist(),
         "half_size_m": solid.half_size_m.tolist(),
-        "mesh": meshes.index(solid.mesh) if solid.mesh else None,
+        "mesh": meshes[solid.mesh] if solid.mesh else None,
         "velocity_ned_m_s": obstacle.velocity_ned_m_s,
         "from_s": obstacle.from_s if math.isfinite(obstacle.from_s) else None,
         "until_s": obstacle.until_s if math.isfinite(obstacle.until_s) else None,
@@ -92,7 +118,12 @@ def _rebuild(entry: dict[str, Any], arrays: Any, meshes: dict[int, Mesh]) -> Obs
         raise ValueError(f"unknown shape {entry['shape']}")
     index = entry["mesh"]
     if index is not None and index not in meshes:
-        meshes[index] = Mesh(arrays[f"mesh{index}_vertices_m"], arrays[f"mesh{index}_faces"])
+        has_two_sides = f"mesh{index}_two_sided" in arrays
+        packed = {key: arrays[f"mesh{index}_{key}"] for key in ("vertices_m", "faces")}
+        mesh = Mesh(packed["vertices_m"], packed["faces"], has_two_sides)
+        if not 0 <= mesh.faces.min() <= mesh.faces.max() < len(mesh.vertices_m):
+            raise ValueError("a face names a vertex that is not there")
+        meshes[index] = _MESHES.setdefault(_digest(packed, has_two_sides), mesh)
     pose = Pose(np.array(entry["position_ned_m"]), np.array(entry["rotation"]))
     half_size_m = np.array(entry["half_size_m"])
     return Obstacle(

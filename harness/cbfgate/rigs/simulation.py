@@ -11,18 +11,15 @@ from cbfgate import _native
 from cbfgate.base.arrays import Floats
 from cbfgate.rigs._step import STEP_S
 from cbfgate.rigs.base import STEP_US, Picture, Setup, Step
-from cbfgate.world.frames import Pose, from_quaternion
-from cbfgate.world.rays import cast
+from cbfgate.world._footing import THICKEST_SKIN_M, Footing, pose_of, skin_m
+from cbfgate.world._site import Site
 from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Rotor, Vehicle
 from cbfgate.world.view import View
 
 _to_step = partial(tuple.__new__, Step)  # in a third of Step()'s time
-_DOWN = np.array([[0], [0], [1]], dtype=np.float32)
-_SOUNDING_STEP_M = 0.15
-_TOUCH_M = 0.005
-# A mesh has no inside, so the hull must not be able to step over its skin.
-_TOUCH_MESH_M = 0.02
+_LOOK_AROUND_M = 0.3
+_CREEP_M = 0.005  # on the ground, the hull is measured again after this much
 
 
 def native_rotors(vehicle: Vehicle) -> list[_native.Rotor]:
@@ -53,34 +50,39 @@ def body_at_rest(setup: Setup) -> _native.RigidBody:
 
 
 class Simulation:
-    """The ground carries the vehicle. Any other contact is reported, and ends the flight."""
+    """Level ground carries the vehicle. Every contact is reported, by the solid's name."""
 
     def __init__(self, setup: Setup, cleanup: ExitStack | None = None) -> None:
-        self._vehicle = setup.vehicle
-        self._floor, self._ground = setup.world.floor()[0], setup.world.ground
+        self._vehicle, world = setup.vehicle, setup.world
+        self._site, self._footing = world.site, Footing(setup.vehicle, world)
         self.body = body_at_rest(setup)
-        self.body.wind_ned_m_s = setup.world.wind_ned_m_s
-        self._is_level = self._floor.shape == "plane" and self._floor.bounds_ned_m()[0][2] > -np.inf
-        self._sounded_at_m: Sequence[float] = (0.0, 0.0)
+        self.body.wind_ned_m_s = world.wind_ned_m_s
         self.start_ned_m = self.body.state[:3]
         self.time_us = 0
-        self._solids = setup.world.solids
+        floor = world.floor()[0]
         self._visuals = [
             visual
-            for visual in setup.world.visuals
-            if setup.settings.camera.sees_floor or visual.link != self._floor.link
+            for visual in world.visuals
+            if setup.settings.camera.sees_floor or visual.link != floor.link
         ]
         self._placed: dict[str, Solid] = {}
         self._view = View(self._vehicle.sensor)
         self._pictures_taken, self._rate_hz = 0, self._vehicle.sensor.rate_hz
-        self._checked_at_m: Sequence[float] = self.start_ned_m
-        self._free_radius_m = 0.0
+        self._reach_m = self._vehicle.reach_m
+        self._stands_on = floor.name
+        tops_m = (s.bounds_ned_m()[0][2] for s in world.solids if s.shape == "plane")
+        self._level_down_m = min((round(m, 5) for m in tops_m if m > -math.inf), default=math.inf)
+        # Nothing new can be touched until the vehicle has used up the room that it last had: that
+        # of its centre, which holds at any attitude, or near a solid that of its hull.
+        self._checked: Sequence[float] = self.body.state
+        self._free_radius_m = self._hull_room_m = 0.0
+        self._touched: str | None = None
 
     def place(self, name: str, solid: Solid | None) -> None:
         self._placed.pop(name, None)
         if solid is not None:
             self._placed[name] = solid
-            self._free_radius_m = 0.0
+            self._free_radius_m = self._hull_room_m = 0.0
 
     def film(self) -> None:
         """A picture costs nothing until it is looked at, so there always are some."""
@@ -91,48 +93,55 @@ class Simulation:
     def _leeway(self, most: int) -> tuple[int, Sequence[float], float]:
         """How many steps the body may take before `_arrive`, and the ball that it must stay in."""
         picture_us = 1e6 * self._pictures_taken / self._rate_hz
-        steps = math.ceil((picture_us - self.time_us) / STEP_US - 1e-6) if self._is_level else 1
-        return min(most, steps), self._checked_at_m, self._free_radius_m
+        steps = math.ceil((picture_us - self.time_us) / STEP_US - 1e-6)
+        return min(most, steps), self._checked[:3], self._free_radius_m
 
     def _arrive(self, state: tuple[float, ...], steps: int) -> Step:
-        if not self._is_level and math.dist(state[:2], self._sounded_at_m) > _SOUNDING_STEP_M:
-            self._find_the_ground(state)
         self.time_us += steps * STEP_US
         time_s, picture, touching = self.time_us / 1e6, None, None
         if time_s * self._rate_hz >= self._pictures_taken:
             self._pictures_taken += 1
             picture = Picture(time_s, partial(self._ranges_m, state))
         if self.body.on_floor:
-            touching = self._floor.name
-        # Nothing can be touched until the vehicle has used up the room that it last had.
-        elif math.dist(state[:3], self._checked_at_m) >= self._free_radius_m:
-            touching = self._touching(state)
+            touching = self._stands_on
+        elif (moved_m := math.dist(state[:3], self._checked[:3])) >= self._free_radius_m:
+            # A turn by an angle moves a unit quaternion by a little under half of it.
+            turned_m = 2.3 * self._reach_m * math.dist(state[6:], self._checked[6:])
+            if moved_m + turned_m >= self._hull_room_m:
+                self._touched = self._touching(state)
+            touching = self._touched
         return _to_step((time_s, state, picture, touching))
-
-    def _find_the_ground(self, state: tuple[float, ...]) -> None:
-        """Beyond a pad or a roof, and over terrain, it is at another height."""
-        self._sounded_at_m = state[:2]
-        drop_m = float(cast(self._ground, Pose(np.array(state[:3])), _DOWN, np.inf, True)[0])
-        self.body.rest_down_m = state[2] + drop_m - self._vehicle.rest_height_m
 
     def _ranges_m(self, state: tuple[float, ...]) -> Floats:
         return self._view.ranges_m(state, [*self._visuals, *self._placed.values()])
 
     def _touching(self, state: tuple[float, ...]) -> str | None:
-        self._checked_at_m, self._free_radius_m = state[:3], math.inf
-        centre, touched = np.array([state[:3]]), None
-        for solid in (*self._solids, *self._placed.values()):
-            skin_m = _TOUCH_MESH_M if solid.mesh else _TOUCH_M
-            room_m = float(solid.distance_m(centre)[0]) - self._vehicle.reach_m - skin_m
-            self._free_radius_m = min(self._free_radius_m, max(room_m, 0.0))
-            if room_m <= 0:
-                hull = _pose(state).to_parent(self._vehicle.hull_frd_m)
-                if solid.distance_m(hull).min() <= skin_m:
-                    if solid not in self._ground:
-                        return solid.name
-                    touched = self._floor.name
-        return touched
+        """Also measures the room anew, and gives the body the ground that is there to carry it."""
+        centre_m, self._checked, self._hull_room_m = np.array([state[:3]]), state, 0.0
+        surfaces: list[Site | Solid] = [self._site, *self._placed.values()]
+        rooms_m = [float(surface.distance_m(centre_m)[0]) - self._reach_m for surface in surfaces]
+        self._free_radius_m = max(min(rooms_m) - THICKEST_SKIN_M, 0.0)
+        self.body.rest_down_m = self._level_down_m - self._vehicle.rest_height_m
+        if self._free_radius_m:
+            return None
+        hull_m = pose_of(state).to_parent(self._vehicle.hull_frd_m)
+        self._hull_room_m = _LOOK_AROUND_M - THICKEST_SKIN_M
+        for solid, room_m in zip(self._placed.values(), rooms_m[1:], strict=True):
+            if room_m < _LOOK_AROUND_M and self._touch_m(solid, hull_m) is not None:
+                return solid.name
+        near = self._site.around(hull_m, _LOOK_AROUND_M)
+        touches_m = [m for piece in near if (m := self._touch_m(piece, hull_m)) is not None]
+        if not touches_m:
+            return None
+        highest_m = min(touches_m, key=lambda point_m: point_m[2])
+        name: str = self._site.solids[self._site.nearest(highest_m[None]).which[0]].name
+        if (down_m := self._footing.ground_down_m(state)) is not None:
+            self._stands_on, self._hull_room_m = name, _CREEP_M
+            self.body.rest_down_m = down_m - self._vehicle.rest_height_m
+        return name
 
-
-def _pose(state: tuple[float, ...]) -> Pose:
-    return Pose(np.array(state[:3]), from_quaternion(state[6:]))
+    def _touch_m(self, solid: Solid, hull_m: Floats) -> Floats | None:
+        """The point of the hull that touches it, if one does."""
+        gaps_m = solid.distance_m(hull_m) - skin_m(solid)
+        self._hull_room_m = min(self._hull_room_m, max(float(gaps_m.min()), 0.0))
+        return hull_m[gaps_m.argmin()] if gaps_m.min() <= 0 else None

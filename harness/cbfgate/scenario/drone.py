@@ -56,7 +56,7 @@ class Drone(Controls):
             return
         if parts.phase.is_aloft:
             raise InputError("the drone is in the air; land before the next take-off")
-        climb = TakeOff(parts.scenery.floor_down_m - height, heading, parts.account.state[:2])
+        climb = TakeOff(parts.scenery.ground_down_m - height, heading, parts.account.state[:2])
         climb_m_s = min(1.0, max(0.1, self.plan.setup.parameters.get("MPC_Z_VEL_MAX_UP", 1.0)))
         longest_s = TakeOff.LONGEST_S + max(0.0, height / climb_m_s - 10)
         parts.phase.is_scripted = True
@@ -318,7 +318,9 @@ class Drone(Controls):
             raise NeedsFirmware(f"it calls drone.{call}()")
         if call in _MODE_OF:
             self._require_claim(_MODE_OF[call])
-        if aloft and not (self._parts.phase.is_aloft or self._parts.account.crashed):
+        parts = self._parts
+        is_coming_down = parts.phase.grounded_s and parts.monitor.armed  # and may yet go around
+        if aloft and not (parts.phase.is_aloft or is_coming_down or parts.account.crashed):
             raise InputError(f"call `await drone.take_off()` before `drone.{call}()`")
         return self.time_s
 
@@ -338,7 +340,7 @@ class Drone(Controls):
                 parts.scenery.height_m, parts.account.state
             ):
                 parts.phase.mark_landing()
-            return parts.scenery.height_m < rest_m + 0.001
+            return parts.phase.is_resting or parts.scenery.height_m < rest_m + 0.001
 
         parts.phase.is_scripted = True
         await self._follow(lambda _: descent, seconds, is_down)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbfgate.base.arrays import Floats
-from cbfgate.checks.clearance import exposures
+from cbfgate.checks._exposure import exposures_of
 from cbfgate.config.settings import Section
 from cbfgate.record.data import Record
 
@@ -29,9 +29,9 @@ def outline(record: Record, samples: int = _OUTLINE_SAMPLES) -> Outline | None:
     times_s = np.linspace(record.airborne_s, record.end_s, samples)
     north, east, down = record.position_ned_m(times_s).T
     clearance_m = np.full(samples, np.nan)
-    for obstacle, states in exposures(record):
-        distances_m = obstacle.solid.distance_m(states["position_ned_m"])
-        clearance_m = np.fmin(clearance_m, least_in_bins(times_s, states["time_s"], distances_m))
+    for exposure in exposures_of(record):
+        series = exposure.states["time_s"], exposure.nearest.distance_m
+        clearance_m = np.fmin(clearance_m, least_in_bins(times_s, *series))
     h = least_in_bins(times_s, record.live_debug["time_s"], record.live_debug["h"])
     columns = map(to_series, (times_s, north, east, -down, clearance_m, h))
     return Outline(**dict(zip(Outline.model_fields, columns, strict=True)))

@@ -1,4 +1,4 @@
-"""Triangle meshes, through trimesh and Embree. Both load slowly, so only when a mesh is used."""
+"""Triangle meshes, through libigl and Embree. Both load slowly, so only when a mesh is used."""
 
 from functools import cached_property
 from importlib.util import find_spec
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cbfgate import _native
-from cbfgate.base.arrays import Floats, Vector, norms
+from cbfgate.base.arrays import Floats, Mask, Vector, norms
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import read_bytes
 from cbfgate.world.mesh_files import KINDS, Faces, read_parts
@@ -18,19 +18,21 @@ MAX_MESH_BYTES = 256 * 2**20
 _HAS_EMBREE = bool(find_spec("embreex"))  # it exists for x86 only
 _LIFT_M = 5e-4
 _MOST_BACKS = 64
-_QUERY_BATCH = 256  # a query takes memory for every triangle near every point
+_QUERY_BATCH = 4096  # a signal is heard only between two queries
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
 
 class Mesh:
-    def __init__(self, vertices_m: Floats, faces: Faces) -> None:
-        self.vertices_m = vertices_m
-        self.faces = faces
+    def __init__(self, vertices_m: Floats, faces: Faces, has_two_sides: bool = False) -> None:
+        self.vertices_m = np.ascontiguousarray(vertices_m, float)
+        self.faces = np.ascontiguousarray(faces, np.int64)
+        self.has_two_sides = has_two_sides  # a sensor sees its backs too
 
     @classmethod
     def load(cls, path: Path, scale: Vector, part: str = "", centred: bool = False) -> "Mesh":
         """All of the file, or the `part` of that name."""
         if path.suffix.lower().lstrip(".") not in KINDS:
-            raise InputError(f"{path}: only STL, OBJ, COLLADA and glTF meshes can be measured")
+            raise InputError(f"{path}: only STL, OBJ, PLY, COLLADA and glTF meshes can be measured")
         parts = read_parts(path, read_bytes(path, MAX_MESH_BYTES), MAX_TRIANGLES)
         if part and part not in (names := sorted({found.name for found in parts})):
             hint = suggestion(part, names) or f" It has: {', '.join(names[:10])}"
@@ -49,12 +51,20 @@ class Mesh:
         has_area = cls(vertices, faces).normals.any(axis=1)
         if not has_area.any():
             raise InputError(f"{path} holds no triangle that has an area")
-        return cls(vertices, faces[has_area])
+        return cls(*_welded(vertices, faces[has_area]))
 
     def two_sided(self) -> "Mesh":
-        return Mesh(self.vertices_m, np.vstack([self.faces, self.faces[:, ::-1]]))
+        return Mesh(self.vertices_m, self.faces, has_two_sides=True)
+
+    def part(self, is_kept: Mask) -> "Mesh":
+        """Those faces, and their vertices alone."""
+        faces, is_used = self.faces[is_kept], np.zeros(len(self.vertices_m), bool)
+        is_used[faces] = True
+        return Mesh(self.vertices_m[is_used], (np.cumsum(is_used) - 1)[faces], self.has_two_sides)
 
     def as_stl(self) -> bytes:
+        if self.has_two_sides:
+            return Mesh(self.vertices_m, np.vstack([self.faces, self.faces[:, ::-1]])).as_stl()
         rows = np.zeros(
             len(self.faces), [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("", "<u2")]
         )
@@ -70,9 +80,11 @@ class Mesh:
 
     @cached_property
     def _surface(self) -> Any:
-        import trimesh
+        import igl
 
-        return trimesh.Trimesh(self.vertices_m, self.faces, process=False)
+        tree = igl.AABB()
+        tree.init(self.vertices_m, self.faces)
+        return tree
 
     @cached_property
     def _scene(self) -> Any:
@@ -84,17 +96,30 @@ class Mesh:
         corners_m = self.vertices_m[self.faces] + _LIFT_M * self.normals[:, None]
         return _embree_scene(corners_m.reshape(-1, 3), np.arange(self.faces.size).reshape(-1, 3))
 
+    def index(self) -> None:
+        """Builds the trees now, which the first query would otherwise do."""
+        self.distance_m(np.zeros((1, 3)))
+        self.ranges_m(np.zeros(3), np.eye(3), backs_too=True)
+
     def distance_m(self, points_m: Floats) -> Floats:
-        distances = np.empty(len(points_m))
-        for start in range(0, len(points_m), _QUERY_BATCH):
-            batch = slice(start, start + _QUERY_BATCH)
-            distances[batch] = self._surface.nearest.on_surface(points_m[batch])[1]
-        return distances
+        return norms(points_m - self.nearest(points_m)[0])
+
+    def nearest(self, points_m: Floats) -> tuple[Floats, Faces]:
+        """For each point (n, 3), the nearest one on the surface, and its face."""
+        found_m, faces = np.full((len(points_m), 3), np.nan), np.zeros(len(points_m), int)
+        rows = np.flatnonzero(np.isfinite(points_m).all(axis=1))
+        for start in range(0, len(rows), _QUERY_BATCH):
+            batch = rows[start : start + _QUERY_BATCH]
+            _, faces[batch], found_m[batch] = self._surface.squared_distance(
+                self.vertices_m, self.faces, points_m[batch].astype(float)
+            )
+        return found_m, faces
 
     def ranges_m(self, origin_m: Floats, directions: Floats, backs_too: bool = False) -> Floats:
         """Along each unit direction (n, 3); infinite where nothing is hit. Like Gazebo's sensors,
         a ray passes through the back of a face."""
         directions = np.ascontiguousarray(directions, np.float32)
+        backs_too = backs_too or self.has_two_sides
         if not _HAS_EMBREE:
             return self._ranges_without_embree_m(origin_m, directions, backs_too)
         ranges_m = np.zeros(len(directions), dtype=np.float32)
@@ -106,9 +131,11 @@ class Mesh:
             hits = scene.run(origins, ahead, output=1)
             is_hit = hits["geomID"] >= 0
             ranges_m[rows] += np.where(is_hit, hits["tfar"], np.inf)
+            if backs_too:
+                return ranges_m
             rows, faces = rows[is_hit], hits["primID"][is_hit]
             rows = rows[np.einsum("ij,ij->i", self.normals[faces], directions[rows]) > 0]
-            if backs_too or not len(rows):
+            if not len(rows):
                 return ranges_m
             ranges_m[rows] = ranges_m[rows] + _LIFT_M if attempt else 0
         ranges_m[rows] = np.inf
@@ -123,6 +150,18 @@ class Mesh:
             corners_m = corners_m[np.einsum("ij,ij->i", corners_m[:, 0], self.normals) < 0]
         _native.cast_at_triangles(np.ascontiguousarray(corners_m, np.float32), directions, ranges_m)
         return ranges_m
+
+
+def _welded(vertices_m: Floats, faces: Faces) -> tuple[Floats, Faces]:
+    """With equal vertices joined, since an STL file lists each about six times. They are sorted by
+    a hash, which takes a tenth of the time that whole rows would."""
+    bits = np.ascontiguousarray(vertices_m).view(np.uint64)
+    hashes = ((bits ^ bits >> np.uint64(32)) * _MIXERS).sum(axis=1)
+    order = np.argsort(hashes, kind="stable")
+    is_new = np.append(True, (np.diff(bits[order], axis=0) != 0).any(axis=1))
+    firsts, numbers = order[is_new], np.empty(len(order), int)
+    numbers[order] = np.argsort(np.argsort(firsts))[np.cumsum(is_new) - 1]  # in the file's order
+    return vertices_m[np.sort(firsts)], numbers[faces]
 
 
 def _embree_scene(vertices_m: Floats, faces: Faces) -> Any:

@@ -1,5 +1,6 @@
 """Mesh files as named parts, the way Gazebo loads them. Assimp, which it uses too, reads most."""
 
+import io
 import re
 import tempfile
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from cbfgate.base.errors import InputError
 from cbfgate.base.files import decode
 from cbfgate.world.collada_nodes import read_collada
 
-KINDS = ("stl", "stla", "stlb", "obj", "dae", "gltf", "glb")
+KINDS = ("stl", "stla", "stlb", "obj", "ply", "dae", "gltf", "glb")
 Faces = NDArray[np.integer[Any]]
 
 
@@ -34,8 +35,14 @@ class Part(NamedTuple):
 def read_parts(path: Path, data: bytes, most_triangles: int) -> list[Part]:
     kind = path.suffix.lower().lstrip(".")
     parts, count = [], 0
+    placed: Iterator[tuple[str, Floats, Faces, Floats]]
     try:
-        placed = read_collada(decode(data)) if kind == "dae" else _through_assimp(path, kind, data)
+        if kind == "ply":
+            placed = iter([("", *read_ply(data), np.eye(4))])
+        elif kind == "dae":
+            placed = read_collada(decode(data))
+        else:
+            placed = _through_assimp(path, kind, data)
         for name, vertices_m, faces, matrix in placed:
             if (count := count + len(faces)) > most_triangles:
                 raise InputError(f"{count} triangles or more; the limit is {most_triangles}")
@@ -43,6 +50,24 @@ def read_parts(path: Path, data: bytes, most_triangles: int) -> list[Part]:
     except Exception as error:  # the loaders raise whatever their parsers do
         raise InputError(f"{path} is not a readable mesh: {error}") from None
     return parts
+
+
+def read_ply(data: bytes) -> tuple[Floats, Faces]:
+    """A point cloud has no faces."""
+    from trimesh.exchange.ply import load_ply
+    from trimesh.geometry import triangulate_quads
+
+    data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
+    found = load_ply(io.BytesIO(data), fix_texture=False, skip_materials=True)
+    vertices_m, faces = np.asarray(found["vertices"], float), found.get("faces")
+    faces = () if faces is None else faces
+    declared = dict(re.findall(rb"element +(\w+) +(\d+)", data.partition(b"end_header")[0]))
+    if len(vertices_m) < int(declared[b"vertex"]) or len(faces) < int(declared.get(b"face", 0)):
+        raise InputError("it is cut short")
+    triangles = triangulate_quads(faces).reshape(-1, 3)
+    if ((triangles < 0) | (triangles >= len(vertices_m))).any():
+        raise InputError("a face names a vertex that is not there")
+    return vertices_m, triangles
 
 
 def _through_assimp(

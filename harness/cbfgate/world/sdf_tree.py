@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cbfgate.base.arrays import Floats
 from cbfgate.world import sdf_xml
 from cbfgate.world.frames import Pose
 from cbfgate.world.sdf_xml import Element, refuse
@@ -28,6 +29,7 @@ class Scope:
     models: dict[str, "Scope"] = field(default_factory=dict)
     saved_poses: dict[str, Pose] = field(default_factory=dict)  # from <state>, in the world
     include: Element | None = None
+    saved_scale: Floats | None = None  # from <state>, of a model that was stretched
 
     def walk(self) -> Iterator["Scope"]:
         yield self
@@ -107,6 +109,11 @@ class Reader:
             _apply_state(scope, state)
         return scope
 
+    @property
+    def files(self) -> list[Path]:
+        """Those that have been read."""
+        return list(self._files)
+
     def _parse(self, path: Path) -> Element:
         if path not in self._files:
             self._files[path] = sdf_xml.parse(path)
@@ -172,8 +179,10 @@ def _apply_state(scope: Scope, state: Element) -> None:
         model = scope.models.get(saved.get("name", ""))
         if model is None:
             continue
-        if (sdf_xml.numbers(saved, "scale", 3, "1 1 1") != 1).any():
-            raise refuse(saved, f"cannot apply the <scale> saved for {model.name!r}")
+        if ((scale := sdf_xml.numbers(saved, "scale", 3, "1 1 1")) <= 0).any():
+            raise refuse(saved, f"the <scale> saved for {model.name!r} must be positive")
+        if (scale != 1).any():
+            model.saved_scale = scale
         for name, part in [("", saved), *((k.get("name", ""), k) for k in saved.findall("link"))]:
             if part.find("pose") is not None:
                 model.saved_poses[name] = sdf_xml.pose_of(part)[0]

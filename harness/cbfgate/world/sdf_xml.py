@@ -32,6 +32,7 @@ _PARENTS = {
     "visual": ("link",),
     "geometry": ("collision", "visual"),
 }
+_STOCK_IN_FUEL = re.compile(r"/openrobotics/models/(sun|ground plane)(/\d+|/tip)?/?$", re.I)
 _NEWEST_VERSION = [1, 11]  # that Harmonic knows
 
 
@@ -172,6 +173,8 @@ def find(element: Element, folders: list[Path]) -> Path:
     scheme, _, rest = uri.rpartition("://")
     if scheme in ("http", "https"):
         candidates = _in_fuel_cache(unquote(rest))
+        if stock := _STOCK_IN_FUEL.search(unquote(rest)):
+            candidates.append(assets.MODELS / stock[1].lower().replace(" ", "_"))
         advice = "download it first with `gz fuel download`"
     else:
         own = [folder for folder in folders if folder != assets.MODELS]

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from cbfgate import _native
 from cbfgate.base.arrays import Floats, Vector, norms
 from cbfgate.base.errors import InputError
 from cbfgate.world.frames import Pose, from_euler
@@ -37,8 +38,20 @@ class Solid:
         """Of a sphere about the solid's origin that holds all of it."""
         return math.inf if self.shape == "plane" else float(np.linalg.norm(self.half_size_m))
 
+    @cached_property
+    def primitive(self) -> _native.Primitive | None:
+        """As the compiled code takes it. A plane or a mesh is none."""
+        if self.shape in ("plane", "mesh"):
+            return None
+        pose = self.pose_ned.position_m.tolist(), self.pose_ned.rotation.tolist()
+        return _native.Primitive(_native.Shape[self.shape], self.half_size_m.tolist(), *pose)
+
     def bounds_ned_m(self) -> tuple[Floats, Floats]:
         """The lowest and the highest corner of a box around it."""
+        return self._bounds_ned_m
+
+    @cached_property
+    def _bounds_ned_m(self) -> tuple[Floats, Floats]:
         centre, turn, half = self.pose_ned.position_m, self.pose_ned.rotation, self.half_size_m
         if self.mesh is not None:
             points_m = self.pose_ned.to_parent(self.mesh.vertices_m)
@@ -70,6 +83,10 @@ class Solid:
         nudged_m = (points_ned_m + _NUDGES_M).reshape(-1, 3)
         distances_m = self.distance_m(nudged_m).reshape(4, -1)
         return np.asarray((distances_m[1:] - distances_m[0]).T / _NUDGE_M)
+
+
+def of_mesh(name: str, pose_ned: Pose, mesh: Mesh) -> Solid:
+    return Solid(name, "mesh", pose_ned, np.abs(mesh.vertices_m).max(axis=0), mesh)
 
 
 def _primitive(name: str, shape: Shape, centre: Vector, half: Floats, heading_deg: float) -> Solid:

@@ -39,7 +39,7 @@ class GazeboSimulator:
         self._server = (Stepper if install.ensure().stepper else Server)(setup, cleanup)
         self.unrepeatable = "" if install.ensure().stepper else _THROUGH_BINDINGS
         self.body = body_at_rest(setup)
-        self._floor = setup.world.floor()[0]
+        self._ground = {solid.name for solid in setup.world.ground}
         # Each under a plain name of its own, since Gazebo takes neither every name nor one twice.
         self._placed: dict[str, Solid] = {}
         self._spawned = self._steps = 0
@@ -89,7 +89,7 @@ class GazeboSimulator:
         state = (pose[1], pose[0], -pose[2], north, east, -up, *ned_attitude(pose[3:]))
         self.body.follow(state, (rate[1], rate[0], -rate[2]), STEP_S)
         touched = [self._name_of(name) for name in reading.touched]
-        self.body.on_floor = self._floor.name in touched
+        self.body.on_floor = bool(touched)
 
         picture = None
         if frame_wait_s == WAIT_S and not reading.frame:
@@ -98,7 +98,7 @@ class GazeboSimulator:
             taken_s, pixels = reading.frame
             picture = Picture(taken_s - self._start_s, partial(self._ranges_m, pixels))
             self._expect_frame_after(taken_s)
-        worst = min(touched, key=self._floor.name.__eq__, default=None)
+        worst = min(touched, key=self._ground.__contains__, default=None)
         return Step(self._steps * STEP_US / 1e6, state, picture, worst)
 
     def _expect_frame_after(self, time_s: float) -> None:
@@ -107,8 +107,7 @@ class GazeboSimulator:
 
     def _name_of(self, collision: str) -> str:
         if (index := solid_index(collision)) is not None:
-            solid = self._setup.world.solids[index]
-            return (self._floor if solid in self._setup.world.ground else solid).name
+            return self._setup.world.solids[index].name
         model = collision.partition("::")[0]
         return next((name for name, s in self._placed.items() if s.name == model), collision)
 
