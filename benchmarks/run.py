@@ -1,6 +1,6 @@
 """Measures cbfgate against its targets.
 
-Usage: run.py [rigs|release|previous|filter|board|scaling|search|rare]...
+Usage: run.py [rigs|release|previous|filter|board|scaling|sites|search|rare]...
 
 The px4 and gazebo rigs are measured if CBFGATE_PX4 names a build. With CBFGATE_PX4_HARDENED as
 well, the two filters are compared. `release` and `previous` need the git history, and `previous`
@@ -16,6 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import board
 import campaigns
 import flying
+import large_sites
 import previous
 import release
 import scaling
@@ -28,6 +29,7 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Figure]]] = {
     "filter": flying.filters,
     "board": board.estimates,
     "scaling": scaling.growth,
+    "sites": large_sites.large_sites,
     "search": campaigns.throughput,
     "rare": campaigns.rare_faults,
 }

@@ -70,7 +70,7 @@ def test_sinking_to_the_floor_after_a_second_take_off_is_a_collision(tmp_path):
         await drone.land()
         await drone.take_off()
         await drone.set_parameters(CBF_ENABLED=0)
-        await drone.fly(velocity(down=0.7), seconds=5)
+        await drone.fly(velocity(north=1.0, down=0.7), seconds=5)
 
     assert "hit floor" in explain(fly(tmp_path, scenario))
 

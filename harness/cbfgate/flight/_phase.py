@@ -30,6 +30,7 @@ class Phase(Part):
         self.is_scripted = False  # a pilot of ours flies the take-off or landing, and marks it
         self.is_resting = False  # on something, in the latest step
         self._descent, self._footing = Descent(), Footing(setup.vehicle, setup.world)
+        self._let_down_s = math.inf  # since when a pilot has been bringing it straight down
         self._of_the_world = {solid.name for solid in setup.world.solids}
         self._stood_at_m: Sequence[float] = (math.inf,) * 3
 
@@ -44,10 +45,11 @@ class Phase(Part):
         self.is_aloft = True
 
     def mark_landing(self) -> None:
-        """From here on the floor may be touched, and the gate's own sender sends no points."""
+        """From here on the floor may be touched, and the gate's own sender sends no points. The
+        floor was no obstacle to the descent that a pilot asked for, either."""
         self.is_aloft = False
         self.grounded_s.append((self._account.time_s, None))
-        self._scenery.release_the_floor()
+        self._scenery.release_the_floor(min(self._let_down_s, self._account.time_s))
 
     def after_step(self, step: Step) -> None:
         self.is_resting = bool(step.touching) and abs(step.state[5]) < _RESTING_M_S
@@ -57,17 +59,20 @@ class Phase(Part):
 
     def after_stretch(self) -> None:
         if self.is_scripted or not self._monitor.armed:
+            self._let_down_s = math.inf
             return
-        monitor, state, below_m = self._monitor, self._account.state, self._is_let_down_below_m()
-        if self.is_aloft and below_m <= 0 and not phases.is_landing(monitor):
-            return
-        height_m = self._scenery.height_m
-        is_low = phases.has_begun_to_touch_down(height_m, state)
+        monitor, state, scenery = self._monitor, self._account.state, self._scenery
+        below_m = self._is_let_down_below_m()
+        is_let_down = below_m > 0 and phases.is_over_one_spot(state) and scenery.height_m < below_m
+        self._let_down_s = min(self._let_down_s, self._account.time_s) if is_let_down else math.inf
         if not self.is_aloft:
-            has_risen = phases.has_taken_off(monitor, height_m, state)
-            if has_risen and not (is_low and height_m < below_m):
+            is_low = phases.has_begun_to_touch_down(scenery.height_m, state)
+            has_risen = phases.has_taken_off(monitor, scenery.height_m, state)
+            if has_risen and not (is_low and is_let_down):
                 self.mark_airborne()
-        elif is_low and (height_m < below_m or phases.is_landing(monitor)):
+        elif (is_let_down or phases.is_landing(monitor)) and phases.has_begun_to_touch_down(
+            scenery.height_m, state
+        ):
             self.mark_landing()
 
     def _is_let_down_below_m(self) -> float:

@@ -85,9 +85,8 @@ class Scenery(Part):
         """From now on the floor is an obstacle again."""
         self.obstacles += [Obstacle(s, "floor", self._account.time_s) for s in self._world.ground]
 
-    def release_the_floor(self) -> None:
-        """From now on the floor may be touched."""
-        time_s = self._account.time_s
+    def release_the_floor(self, time_s: float) -> None:
+        """From that time on the floor is no obstacle."""
         self.obstacles = [
             replace(o, until_s=min(o.until_s, time_s)) if o.role == "floor" else o
             for o in self.obstacles

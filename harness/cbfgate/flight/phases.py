@@ -16,9 +16,13 @@ def is_landing(monitor: Monitor) -> bool:
     return monitor.task == Task.LAND or monitor.landed_state == mavlink.MAV_LANDED_STATE_LANDING
 
 
+def is_over_one_spot(state: Sequence[float]) -> bool:
+    return math.hypot(*state[3:5]) < _LEAVING_M_S
+
+
 def has_begun_to_touch_down(height_m: float, state: Sequence[float]) -> bool:
     """For a vehicle that is landing. One that still moves along needs its filter."""
-    return height_m < _CLEAR_M and math.hypot(*state[3:5]) < _LEAVING_M_S
+    return height_m < _CLEAR_M and is_over_one_spot(state)
 
 
 def has_taken_off(monitor: Monitor, height_m: float, state: Sequence[float]) -> bool:

@@ -55,12 +55,11 @@ class Footing:
         levels_m = from_m + np.array(
             [site.range_m(np.array([*foot[:2], from_m]), _DOWN, 1.0, True) for foot in feet_m]
         )
-        top = levels_m.argmin()
-        slope_m = _UNEVEN_M + _STEEPEST * norms(feet_m[:, :2] - feet_m[top, :2])
+        slopes_m = _UNEVEN_M + _STEEPEST * norms(feet_m[:, None, :2] - feet_m[:, :2])
         is_underfoot = (np.abs(levels_m - feet_m[:, 2]) < _UNDERFOOT_M).any()
-        carried_m = self._feet_frd_m[levels_m <= levels_m[top] + slope_m]
+        carried_m = self._feet_frd_m[levels_m <= (levels_m + slopes_m).min(axis=1)]
         if is_underfoot and (len(carried_m) == len(feet_m) or _surround_the_centre(carried_m)):
-            return round(float(levels_m[top]), 5)
+            return round(float(levels_m.min()), 5)
         is_at_the_start = math.dist((*state[:2], lowest_m), (0, 0, self._start_down_m))
         return self._start_down_m if is_at_the_start < _SAME_PLACE_M else None
 

@@ -1,6 +1,6 @@
-"""A point cloud as a surface: a small tile at each point, in the plane of its neighbours.
+"""A point cloud as a surface: at each point, a fan of triangles to its outermost neighbours.
 
-A tile reaches only towards neighbours, so the tiles close a wall without making it larger.
+Every corner is a point of the cloud, so the fans close a wall without making it larger.
 """
 
 import numpy as np
@@ -9,12 +9,11 @@ from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError
 from cbfgate.world.mesh import Mesh
 
-_CELL_M, _MOST_TILES = 0.04, 450_000
+_CELL_M, _MOST_FANS = 0.04, 250_000
 _NEIGHBOURS = 12
 _WIDEST_GAP_M = 0.5  # points farther apart are not of one surface
-_REACH = 0.7  # of the way to the farthest neighbour
-_LEAST_HALF_M = 0.01
 _THIN = 0.1  # the breadth of a wire's neighbourhood, as a share of its length
+_WIRE_RADIUS_M = 0.01
 _BATCH = 50_000
 
 
@@ -32,39 +31,42 @@ def tiled(points_m: Floats) -> Mesh:
     if len(points_m) < 3 or np.ptp(points_m, axis=0).max() > 50_000:
         raise InputError("a point cloud needs three points or more, all within 50 km")
     cell_m = _CELL_M
-    while len(centres_m := thinned(points_m, cell_m)) > _MOST_TILES:
-        cell_m *= max(1.1, (len(centres_m) / _MOST_TILES) ** 0.5)
+    while len(centres_m := thinned(points_m, cell_m)) > _MOST_FANS:
+        cell_m *= max(1.1, (len(centres_m) / _MOST_FANS) ** 0.5)
     tree, count = KDTree(centres_m), min(_NEIGHBOURS + 1, len(centres_m))
-    corners_m, alone = [], 0
-    for batch_m in np.split(centres_m, range(_BATCH, len(centres_m), _BATCH)):
-        gaps_m, rows = tree.query(batch_m, range(1, count + 1))
+    fans, wires_m, alone = [], [], 0
+    for own in np.split(np.arange(len(centres_m)), range(_BATCH, len(centres_m), _BATCH)):
+        gaps_m, rows = tree.query(centres_m[own], range(1, count + 1))
         is_near = gaps_m < max(_WIDEST_GAP_M, 3 * cell_m)
         alone += int((is_near.sum(axis=1) < 2).sum())
-        offsets_m = (centres_m[rows] - batch_m[:, None]) * is_near[..., None]
-        corners_m.append(_tiles_m(batch_m, offsets_m))
+        rows = np.where(is_near, rows, own[:, None])
+        spread_m = centres_m[rows] - centres_m[rows].mean(axis=1, keepdims=True)
+        squares, axes = np.linalg.eigh(spread_m.transpose(0, 2, 1) @ spread_m)  # shortest first
+        along_m = spread_m @ axes[..., 1:]
+        rims = np.take_along_axis(rows, np.hstack([along_m.argmax(1), along_m.argmin(1)]), 1)
+        is_wire = squares[:, 1] <= _THIN**2 * squares[:, 2]
+        corners = np.broadcast_arrays(own[:, None], rims, np.roll(rims, 1, axis=1))
+        fans.append(np.stack(corners, axis=-1)[~is_wire].reshape(-1, 3))
+        ends_m = centres_m[rims[is_wire, 1::2]]
+        wires_m.append(_wires_m(centres_m[own[is_wire]], ends_m, axes[is_wire]))
     if alone > len(centres_m) / 2:
         raise InputError(
             f"most points are over {_WIDEST_GAP_M} m from the next, so they make no surface. If "
             "they are not in metres, give the scale"
         )
-    vertices_m = np.concatenate(corners_m).reshape(-1, 3)
-    firsts = np.arange(0, len(vertices_m), 4)[:, None]
-    faces = (firsts + np.array([0, 1, 2, 0, 2, 3])).reshape(-1, 3)
-    return Mesh(vertices_m, faces, has_two_sides=True)
+    faces, loose_m = np.vstack(fans), np.vstack(wires_m)
+    faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
+    faces = np.vstack([faces, len(centres_m) + np.arange(len(loose_m)).reshape(-1, 3)])
+    return Mesh(np.vstack([centres_m, loose_m]), faces, has_two_sides=True)
 
 
-def _tiles_m(centres_m: Floats, offsets_m: Floats) -> Floats:
-    """The corners (tiles, 4, 3), from the offsets (n, k, 3) of each centre's neighbours."""
-    spread_m = offsets_m - offsets_m.mean(axis=1, keepdims=True)
-    squares, axes = np.linalg.eigh(spread_m.transpose(0, 2, 1) @ spread_m)  # the normal is first
-    along_m = offsets_m @ axes
-    low_m = np.minimum(_REACH * along_m.min(axis=1), -_LEAST_HALF_M)
-    high_m = np.maximum(_REACH * along_m.max(axis=1), _LEAST_HALF_M)
-
-    def rectangles_m(across: int) -> Floats:
-        ends = (low_m, low_m), (high_m, low_m), (high_m, high_m), (low_m, high_m)
-        sides_m = [a[:, [across]] * axes[..., across] + b[:, [2]] * axes[..., 2] for a, b in ends]
-        return np.asarray(centres_m[:, None] + np.stack(sides_m, axis=1))
-
-    is_wire = squares[:, 1] <= _THIN**2 * squares[:, 2]  # crossed, so it is seen from every side
-    return np.concatenate([rectangles_m(1), rectangles_m(0)[is_wire]])
+def _wires_m(centres_m: Floats, ends_m: Floats, axes: Floats) -> Floats:
+    """Where a fan would have no area: the corners of crossed slivers that reach to both ends
+    (n, 2, 3), which are seen from every side. A point by itself becomes a small cross."""
+    tips_m = ends_m + _WIRE_RADIUS_M * np.stack([axes[..., 2], -axes[..., 2]], axis=1)
+    slivers_m = [
+        np.stack([centres_m + across_m, centres_m - across_m, tips_m[:, end]], axis=1)
+        for across_m in (_WIRE_RADIUS_M * axes[..., 0], _WIRE_RADIUS_M * axes[..., 1])
+        for end in (0, 1)
+    ]
+    return np.concatenate(slivers_m).reshape(-1, 3)
