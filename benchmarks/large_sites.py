@@ -40,7 +40,9 @@ def _write_scan(path: Path) -> None:
 def _write_bricks(path: Path) -> None:
     """A wall of 3,000 boxes, most of them in the camera's range."""
     places = [(8.15, east / 5 - 7.4, -up / 5 - 0.1) for east in range(75) for up in range(40)]
-    path.write_text(world_sdf("bricks", (box(f"b{n}", p, (0.3, 0.2, 0.2)) for n, p in enumerate(places))))
+    path.write_text(
+        world_sdf("bricks", (box(f"b{n}", p, (0.3, 0.2, 0.2)) for n, p in enumerate(places)))
+    )
 
 
 def _cost(world: str, out: Path) -> tuple[float, float, float]:
@@ -50,7 +52,10 @@ def _cost(world: str, out: Path) -> tuple[float, float, float]:
     times_s = []
     for _ in range(1 + _FLIGHTS):
         before_s = _cpu_s()
-        if fly_straight(options, StraightFlight(world, 2, 0, 8), out, make_console()).verdict != "pass":
+        if (
+            fly_straight(options, StraightFlight(world, 2, 0, 8), out, make_console()).verdict
+            != "pass"
+        ):
             raise RuntimeError(f"the flight in {world} did not pass")
         times_s.append(_cpu_s() - before_s)
     return times_s[0], min(times_s[1:]), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -71,7 +76,9 @@ def large_sites() -> Iterator[Figure]:
                 costs.append(pool.submit(_cost, str(world), folder / "out").result())
     (first_box_s, box_s, _), *others = costs
     yield Figure("a flight at one box: CPU seconds", box_s)
-    for what, (first_s, later_s, peak_gb) in zip(("a million triangles", "3,000 solids"), others, strict=True):
+    for what, (first_s, later_s, peak_gb) in zip(
+        ("a million triangles", "3,000 solids"), others, strict=True
+    ):
         yield Figure(f"{what}: CPU seconds to load", first_s - later_s - (first_box_s - box_s))
         yield Figure(f"{what}: CPU time of a flight, against one box", later_s / box_s, at_most=2)
         yield Figure(f"{what}: peak memory in GB", peak_gb, at_most=1.5)

@@ -22,7 +22,9 @@ def bare_world(path, *models):
 
 def as_boxes(folder, blocks):
     shapes = [
-        model(f"b{n}", "<box><size>{} {} {}</size></box>".format(*size), "{} {} {} 0 0 0".format(*at))
+        model(
+            f"b{n}", "<box><size>{} {} {}</size></box>".format(*size), "{} {} {} 0 0 0".format(*at)
+        )
         for n, (at, size) in enumerate(blocks)
     ]
     return bare_world(folder / "boxes.sdf", *shapes)

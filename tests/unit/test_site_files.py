@@ -102,5 +102,7 @@ def test_a_site_is_read_again_only_if_a_file_has_changed(tmp_path):
 def test_a_world_of_gazebo_classic_with_a_stretched_model(tmp_path, shape, range_m):
     stock = "".join(f"<include><uri>model://{n}</uri></include>" for n in ("sun", "ground_plane"))
     saved = '<state world_name="site"><model name="m"><scale>3 1 8</scale></model></state>'
-    world = load_world(bare_world(tmp_path / "w.world", stock, model("m", shape, "0 8 4 0 0 0"), saved))
+    world = load_world(
+        bare_world(tmp_path / "w.world", stock, model("m", shape, "0 8 4 0 0 0"), saved)
+    )
     assert (world.floor()[1], ahead_m(world)) == pytest.approx((0, range_m))
