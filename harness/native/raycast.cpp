@@ -186,6 +186,7 @@ Camera::Camera(const float *rays, size_t count, Vec mount_frd_m, Rot body_from_s
       _max_range_m(max_range_m) {
   const auto ray = [&](size_t i) { return Vec3{{rays[i], rays[count + i], rays[2 * count + i]}}; };
   const size_t bundles = (count + kBundle - 1) / kBundle;
+  _half_view_rad = std::acos(std::clamp(*std::min_element(rays, rays + count), -1.f, 1.f)) + 1e-3;
   _axes.resize(3 * bundles);
   for (size_t k = 0; k < bundles; ++k) {
     const size_t first = k * kBundle, end = std::min(first + kBundle, count);
@@ -210,12 +211,16 @@ void Camera::look(const BodyState &body, const std::vector<Primitive> &solids, f
   const size_t count = size(), bundles = _axes.size() / 3;
   const Rot ned_from_body = body.ned_from_body();
   const Vec eye_ned_m = body.position_ned_m + ned_from_body * _mount_frd_m;
+  const Vec ahead_ned = ned_from_body * _body_from_sensor.column(0);
   std::fill_n(ranges, count, INFINITY);
   std::vector<float> reaches(bundles);
   for (const Primitive &solid : solids) {
     const Vec offset_m = eye_ned_m - solid.position_ned_m;
-    const double radius_m = std::sqrt(solid.half_size.dot(solid.half_size));
-    if (std::sqrt(offset_m.dot(offset_m)) > radius_m + _max_range_m + 0.01) {
+    const double radius_m = std::sqrt(solid.half_size.dot(solid.half_size)) + 0.01;
+    const double range_m = std::sqrt(offset_m.dot(offset_m));
+    if (range_m > radius_m + _max_range_m ||
+        (range_m > radius_m && std::acos(-offset_m.dot(ahead_ned) / range_m) >
+                                   _half_view_rad + std::asin(radius_m / range_m))) {
       continue;
     }
     const Vec3 half_size = narrowed(solid.half_size);
@@ -227,7 +232,7 @@ void Camera::look(const BodyState &body, const std::vector<Primitive> &solids, f
     const Rot3 turn = Rot3{{axis(0), axis(1), axis(2)}}.inverse();
 
     // A ray can hit the solid only if its bundle's axis hits one that is grown by their distance.
-    const float growth = _spread * _max_range_m + 1e-3f;
+    const float growth = _spread * lesser(_max_range_m, float(range_m + radius_m)) + 1e-3f;
     const Vec3 grown = half_size + Vec3{{growth, growth, growth}};
     std::fill(reaches.begin(), reaches.end(), INFINITY);
     caster(solid.shape)(grown, turn, origin, _axes.data(), bundles, reaches.data(), bundles,

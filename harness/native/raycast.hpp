@@ -47,6 +47,7 @@ private:
   std::vector<float> _rays, _axes; // all x, then all y, then all z
   float _spread = 0.f;             // how far a ray strays from its axis
   std::vector<size_t> _wide;       // bundles that stray farther, such as over the end of a row
+  double _half_view_rad;           // of a cone about the sensor's x that holds every ray
   Vec _mount_frd_m;
   Rot _body_from_sensor;
   float _max_range_m;

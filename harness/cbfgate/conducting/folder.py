@@ -157,6 +157,7 @@ class RunFolder:
             "required": list(required),
             "needed": list(needed),
         }
+        self._flights.mkdir(exist_ok=True)
         write_atomically(self._plan, json.dumps(plan))
 
     def expected_seconds(self) -> dict[str, float]:

@@ -18,7 +18,7 @@ def loading_into(folder: Path) -> Iterator[Show]:
         to_stderr(line)
         shown.append(line)
         with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(exist_ok=True)  # in a run that has begun, and not ahead of one
             (folder / PROGRESS_FILE).write_text(line, encoding="utf-8", errors="replace")
 
     try:

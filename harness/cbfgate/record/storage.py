@@ -25,6 +25,9 @@ _OPTIONAL = {"commands": COMMAND, "given_estimates": STATE}
 _LARGE_BYTES = 2**20  # compressing a scan would take longer than flying in it
 # By content, so that all records of one site share a mesh, and the trees that were built for it.
 _MESHES: WeakValueDictionary[bytes, Mesh] = WeakValueDictionary()
+# Likewise the obstacles of the last large site: as they were described, their meshes, and they.
+_MANY_OBSTACLES = 200
+_LAST_SAVED: list[tuple[list[dict[str, Any]], list[Mesh], list[Obstacle]]] = []
 
 
 def save(record: Record, folder: Path) -> None:
@@ -40,6 +43,8 @@ def save(record: Record, folder: Path) -> None:
         **record.header.model_dump(mode="json"),
         "obstacles": [_describe(obstacle, meshes) for obstacle in record.obstacles],
     }
+    if len(record.obstacles) > _MANY_OBSTACLES:
+        _LAST_SAVED[:] = [(document["obstacles"], list(meshes), record.obstacles)]
     buffer = io.BytesIO()
     arrays = {"header": np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays}
     # As numpy's savez_compressed writes it, at a quicker level.
@@ -59,8 +64,7 @@ def load(folder: Path) -> Record:
             document = json.loads(arrays["header"].tobytes())
             if (version := document.pop("format")) != FORMAT:
                 raise InputError(f"{path} has format {version}; this cbfgate reads format {FORMAT}")
-            meshes: dict[int, Mesh] = {}
-            obstacles = [_rebuild(entry, arrays, meshes) for entry in document.pop("obstacles")]
+            obstacles = _obstacles(document.pop("obstacles"), arrays)
             layouts = TABLES | {name: kind for name, kind in _OPTIONAL.items() if name in arrays}
             tables = {name: arrays[name] for name in layouts}
         if any(tables[name].dtype != dtype for name, dtype in layouts.items()):
@@ -107,27 +111,39 @@ def _describe(obstacle: Obstacle, meshes: dict[Mesh, int]) -> dict[str, Any]:
         "rotation": solid.pose_ned.rotation.tolist(),
         "half_size_m": solid.half_size_m.tolist(),
         "mesh": meshes[solid.mesh] if solid.mesh else None,
-        "velocity_ned_m_s": obstacle.velocity_ned_m_s,
+        "velocity_ned_m_s": list(obstacle.velocity_ned_m_s),
         "from_s": obstacle.from_s if math.isfinite(obstacle.from_s) else None,
         "until_s": obstacle.until_s if math.isfinite(obstacle.until_s) else None,
     }
 
 
-def _rebuild(entry: dict[str, Any], arrays: Any, meshes: dict[int, Mesh]) -> Obstacle:
-    if entry["shape"] not in get_args(Shape):
-        raise ValueError(f"unknown shape {entry['shape']}")
-    index = entry["mesh"]
-    if index is not None and index not in meshes:
-        has_two_sides = f"mesh{index}_two_sided" in arrays
-        packed = {key: arrays[f"mesh{index}_{key}"] for key in ("vertices_m", "faces")}
+def _obstacles(entries: list[dict[str, Any]], arrays: Any) -> list[Obstacle]:
+    indices = sorted({entry["mesh"] for entry in entries} - {None})
+    meshes = {index: _mesh(arrays, f"mesh{index}") for index in indices}
+    for saved_entries, saved_meshes, obstacles in _LAST_SAVED:
+        if (saved_meshes, saved_entries) == (list(meshes.values()), entries):
+            return list(obstacles)
+    return [_rebuild(entry, meshes) for entry in entries]
+
+
+def _mesh(arrays: Any, name: str) -> Mesh:
+    has_two_sides = f"{name}_two_sided" in arrays
+    packed = {key: arrays[f"{name}_{key}"] for key in ("vertices_m", "faces")}
+    if (mesh := _MESHES.get(digest := _digest(packed, has_two_sides))) is None:
         mesh = Mesh(packed["vertices_m"], packed["faces"], has_two_sides)
         if not 0 <= mesh.faces.min() <= mesh.faces.max() < len(mesh.vertices_m):
             raise ValueError("a face names a vertex that is not there")
-        meshes[index] = _MESHES.setdefault(_digest(packed, has_two_sides), mesh)
+        _MESHES[digest] = mesh
+    return mesh
+
+
+def _rebuild(entry: dict[str, Any], meshes: dict[int, Mesh]) -> Obstacle:
+    if entry["shape"] not in get_args(Shape):
+        raise ValueError(f"unknown shape {entry['shape']}")
     pose = Pose(np.array(entry["position_ned_m"]), np.array(entry["rotation"]))
     half_size_m = np.array(entry["half_size_m"])
     return Obstacle(
-        Solid(entry["name"], entry["shape"], pose, half_size_m, meshes.get(index)),
+        Solid(entry["name"], entry["shape"], pose, half_size_m, meshes.get(entry["mesh"])),
         entry["role"],
         -math.inf if entry["from_s"] is None else entry["from_s"],
         math.inf if entry["until_s"] is None else entry["until_s"],

@@ -27,6 +27,7 @@ from cbfgate.scenario.controls import Controls
 from cbfgate.scenario.leg import Flight
 from cbfgate.scenario.pilots import Pilot, Setpoint, Situation, TakeOff
 from cbfgate.sensing.faults import Fault
+from cbfgate.world._site import site_of
 from cbfgate.world.frames import heading_rad
 from cbfgate.world.solids import Solid
 
@@ -287,8 +288,7 @@ class Drone(Controls):
     def room_m(self) -> float:
         """The true distance to the nearest solid other than the floor."""
         now = self._situation(0.0)
-        here = now.position_ned_m[None]
-        return min((float(solid.distance_m(here)[0]) for solid in now.solids), default=math.inf)
+        return float(site_of(tuple(now.solids)).distance_m(now.position_ned_m[None])[0])
 
     def spawn(self, solid: Solid, velocity_ned_m_s: Vector = (0, 0, 0)) -> None:
         """Puts an obstacle into the world now. The same name again replaces it."""

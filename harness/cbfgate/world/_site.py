@@ -16,6 +16,8 @@ from cbfgate.world.rays import cast
 from cbfgate.world.solids import Solid, of_mesh
 
 _Indices = NDArray[np.int64]
+# With the indices of the solids that it is made of, and the face at which each of them ends.
+_Piece = tuple[Solid, _Indices, _Indices]
 _MOST_JOINED = 1_500_000  # triangles; copies of a fine mesh beyond that go on sharing its trees
 _BALL_SHARE, _LEAST_BALL_M = 0.8, 0.05
 _SETTLED_M, _MOST_ROLLS = 1e-4, 12
@@ -43,17 +45,18 @@ class Site:
         return len(self.solids) == 1 and not self.solids[0].mesh
 
     @cached_property
-    def _others(self) -> list[tuple[Solid, _Indices]]:
-        """The planes and the joined meshes, each with the index of the solid of every face."""
-        found = [(s, np.array([i])) for i, s in enumerate(self.solids) if s.shape == "plane"]
+    def _others(self) -> list[_Piece]:
+        """The planes and the joined meshes."""
+        one = np.ones(1, np.int64)
+        found = [(s, i * one, one) for i, s in enumerate(self.solids) if s.shape == "plane"]
         numbers = np.flatnonzero([bool(solid.mesh) for solid in self.solids])
         meshes = _joined(tuple(self.solids[number] for number in numbers)) if len(numbers) else []
-        return found + [(solid, numbers[owners]) for solid, owners in meshes]
+        return found + [(solid, numbers[group], ends) for solid, group, ends in meshes]
 
     @cached_property
     def pieces(self) -> list[Solid]:
         """The same surface in fewer solids, each of which costs a query."""
-        return [s for s in self.solids if s.primitive] + [solid for solid, _ in self._others]
+        return [s for s in self.solids if s.primitive] + [piece[0] for piece in self._others]
 
     @cached_property
     def _bounds_m(self) -> Floats:
@@ -90,7 +93,7 @@ class Site:
         if self._primitives:
             _native.nearest_primitives(self._primitives, places_m, index, least_m, away)
             index = self._numbers[index]
-        for solid, owners in self._others_from(places_m[:1]):
+        for solid, owners, ends in self._others_from(places_m[:1]):
             low, high = solid.bounds_ned_m()
             rows = np.flatnonzero(~(_gaps_m(places_m, low, high) > np.maximum(least_m, 0)))
             if not len(rows):
@@ -105,11 +108,12 @@ class Site:
                 outwards = np.tile([0.0, 0, 1], (len(rows), 1))
             wins = ~(distances_m >= least_m[rows])  # a place that is no number gets no distance
             rows = rows[wins]
-            least_m[rows], index[rows] = distances_m[wins], owners[faces[wins]]
+            least_m[rows] = distances_m[wins]
+            index[rows] = owners[np.searchsorted(ends, faces[wins], "right")]
             away[rows] = outwards[wins] @ solid.pose_ned.rotation.T
         return Nearest(least_m, away, index)
 
-    def _others_from(self, place_m: Floats) -> list[tuple[Solid, _Indices]]:
+    def _others_from(self, place_m: Floats) -> list[_Piece]:
         """The nearest first, so that the rest can mostly be passed over."""
         if len(self._others) < 2 or not len(place_m):
             return self._others
@@ -190,8 +194,8 @@ def _gaps_m(places_m: Floats, low: Floats, high: Floats) -> Floats:
 
 
 @lru_cache(maxsize=8)
-def _joined(solids: tuple[Solid, ...]) -> list[tuple[Solid, _Indices]]:
-    """Meshes, with the small ones made one. Each comes with the index of every face's solid."""
+def _joined(solids: tuple[Solid, ...]) -> list[_Piece]:
+    """Meshes, with the small ones made one."""
     meshes = [solid.mesh for solid in solids if solid.mesh]
     counts = np.array([len(mesh.faces) for mesh in meshes])
     order = np.argsort(counts, kind="stable")
@@ -212,5 +216,5 @@ def _joined(solids: tuple[Solid, ...]) -> list[tuple[Solid, _Indices]]:
             faces = [meshes[n].faces + first for n, first in zip(group, firsts, strict=True)]
             sides = meshes[group[0]].has_two_sides
             solid = of_mesh("", Pose(), Mesh(np.vstack(vertices_m), np.vstack(faces), sides))
-        found.append((solid, np.repeat(group, counts[group])))
+        found.append((solid, np.array(group), np.cumsum(counts[group])))
     return found

@@ -18,6 +18,7 @@ MAX_MESH_BYTES = 256 * 2**20
 _HAS_EMBREE = bool(find_spec("embreex"))  # it exists for x86 only
 _LIFT_M = 5e-4
 _MOST_BACKS = 64
+_FARTHEST_M = 1e30
 _QUERY_BATCH = 4096  # a signal is heard only between two queries
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
@@ -79,6 +80,12 @@ class Mesh:
         return np.asarray(crossed / np.maximum(norms(crossed), 1e-300)[:, None])
 
     @cached_property
+    def box_m(self) -> tuple[Floats, Floats]:
+        """The middle and the half size of a box that holds it, with a little to spare."""
+        low, high = self.vertices_m.min(axis=0), self.vertices_m.max(axis=0)
+        return (low + high) / 2, (high - low) / 2 + 0.01
+
+    @cached_property
     def _surface(self) -> Any:
         import igl
 
@@ -115,30 +122,34 @@ class Mesh:
             )
         return found_m, faces
 
-    def ranges_m(self, origin_m: Floats, directions: Floats, backs_too: bool = False) -> Floats:
-        """Along each unit direction (n, 3); infinite where nothing is hit. Like Gazebo's sensors,
-        a ray passes through the back of a face."""
+    def ranges_m(
+        self, origin_m: Floats, directions: Floats, backs_too: bool = False, most_m: float = np.inf
+    ) -> Floats:
+        """Along each unit direction (n, 3); infinite where nothing is hit, and perhaps past
+        `most_m`. Like Gazebo's sensors, a ray passes through the back of a face."""
         directions = np.ascontiguousarray(directions, np.float32)
         backs_too = backs_too or self.has_two_sides
         if not _HAS_EMBREE:
             return self._ranges_without_embree_m(origin_m, directions, backs_too)
-        ranges_m = np.zeros(len(directions), dtype=np.float32)
+        limit_m = np.float32(min(most_m + 1e-3, _FARTHEST_M))
+
+        def first_hits(scene: Any, origins: Floats, ahead: Floats) -> tuple[Floats, Faces]:
+            hits = scene.run(origins, ahead, dists=np.full(len(ahead), limit_m), output=1)
+            return np.where(hits["geomID"] >= 0, hits["tfar"], np.inf), hits["primID"]
+
+        eyes_m = np.tile(origin_m.astype(np.float32), (len(directions), 1))
+        ranges_m, faces = first_hits(self._scene, eyes_m, directions)
         rows = np.arange(len(directions))
-        for attempt in range(_MOST_BACKS):
-            scene = self._lifted_scene if attempt else self._scene
-            ahead = directions[rows]
-            origins = (origin_m + ahead * ranges_m[rows, None]).astype(np.float32)
-            hits = scene.run(origins, ahead, output=1)
-            is_hit = hits["geomID"] >= 0
-            ranges_m[rows] += np.where(is_hit, hits["tfar"], np.inf)
-            if backs_too:
-                return ranges_m
-            rows, faces = rows[is_hit], hits["primID"][is_hit]
+        for attempt in range(0 if backs_too else _MOST_BACKS):
+            is_hit = np.isfinite(ranges_m[rows])
+            rows, faces = rows[is_hit], faces[is_hit]
             rows = rows[np.einsum("ij,ij->i", self.normals[faces], directions[rows]) > 0]
             if not len(rows):
-                return ranges_m
+                break
             ranges_m[rows] = ranges_m[rows] + _LIFT_M if attempt else 0
-        ranges_m[rows] = np.inf
+            origins_m = eyes_m[rows] + directions[rows] * ranges_m[rows, None]
+            further_m, faces = first_hits(self._lifted_scene, origins_m, directions[rows])
+            ranges_m[rows] += further_m if attempt + 1 < _MOST_BACKS else np.inf
         return ranges_m
 
     def _ranges_without_embree_m(

@@ -24,11 +24,15 @@ def cast(
         origin = solid.pose_ned.to_child(sensor_ned.position_m)
         if math.hypot(*origin) - solid.radius_m > max_range_m:
             continue
-        if solid.mesh and (np.abs(origin) - solid.half_size_m).max() > max_range_m:
-            continue
         turn = solid.pose_ned.rotation.T @ sensor_ned.rotation
         if solid.mesh is not None:
-            np.minimum(ranges, solid.mesh.ranges_m(origin, rays.T @ turn.T, backs_too), out=ranges)
+            (middle, half), entries = solid.mesh.box_m, np.full_like(ranges, np.inf)
+            eye = (origin - middle).tolist()
+            _native.cast_rays(_native.Shape.box, half.tolist(), turn.tolist(), eye, rays, entries)
+            if len(rows := np.flatnonzero(entries < np.minimum(ranges, max_range_m))):
+                directions = (turn.astype(np.float32) @ rays.take(rows, axis=1)).T
+                found = solid.mesh.ranges_m(origin, directions, backs_too, max_range_m)
+                ranges[rows] = np.minimum(ranges[rows], found)
         elif solid.shape == "plane":
             descent = -(turn[2] @ rays)
             hit = descent > 0
