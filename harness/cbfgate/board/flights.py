@@ -30,12 +30,13 @@ class FlownCalls:
         if not len(rows):
             return
 
-        def estimated(column: Floats) -> Floats:
-            return interpolate(self.samples["time_s"], estimate["time_s"], column)
+        def estimated(column: Floats, lag_s: float = 0.0) -> Floats:
+            return interpolate(self.samples["time_s"] - lag_s, estimate["time_s"], column)
 
         wxyz = estimate["attitude_wxyz"]
         flips = np.einsum("ij,ij->i", wxyz[1:], wxyz[:-1]) < 0  # q and -q are one attitude
-        wxyz = estimated(wxyz * np.cumprod([1, *np.where(flips, -1, 1)])[:, None])
+        wxyz = wxyz * np.cumprod([1, *np.where(flips, -1, 1)])[:, None]
+        wxyz = estimated(wxyz, record.header.attitude_lag_s)
         self._attitude = wxyz / np.linalg.norm(wxyz, axis=1, keepdims=True)
         self._position = estimated(estimate["position_ned_m"])
         self._velocity = estimated(estimate["velocity_ned_m_s"])

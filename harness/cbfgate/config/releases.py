@@ -23,6 +23,9 @@ class Release:
     # For a renamed parameter whose meaning changed too: its value, from that of the old name.
     converted: Mapping[str, Callable[[float], float]] = field(default_factory=dict)
     reads_parameters_from_c: bool = True  # or from a module's YAML files alone
+    # EKF2 publishes the attitude after the position, which wakes the controller. A filter that
+    # reads the topic then gets the attitude of the IMU's step before.
+    attitude_lag_steps: int = 0
 
     def translated(self, parameters: Mapping[str, float]) -> dict[str, float]:
         """The parameters as this release knows them. Of two names for one, the later counts."""
@@ -54,6 +57,7 @@ RELEASES = (
         # A mask of the modes in which the sticks take over became a stick speed, or -1 for never.
         converted={"COM_RC_OVERRIDE": lambda modes: 1.0 if modes else -1.0},
         reads_parameters_from_c=False,
+        attitude_lag_steps=1,
     ),
 )
 

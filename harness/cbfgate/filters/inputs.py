@@ -13,6 +13,7 @@ class Inputs:
     def __init__(self, record: Record, store: Store, point_life_s: float = POINT_LIFE_S) -> None:
         chunks, self.point_life_s = record.chunks, point_life_s
         self._estimate, self._estimated_s = record.estimate, record.estimate["time_s"].copy()
+        self._attitude_lag_s = record.header.attitude_lag_s
         self._store, self._sent_s = store, chunks["time_s"].copy()
         points = chunks["points_frd_m"].astype(float)
         points[np.arange(POINTS_PER_CHUNK) >= chunks["count"][:, None]] = np.nan
@@ -37,6 +38,7 @@ class Inputs:
         return self._at(times_s, self._estimate["velocity_ned_m_s"])
 
     def attitude(self, times_s: Floats) -> Floats:
+        times_s = times_s - self._attitude_lag_s
         near = self._around(times_s)
         return attitude_at(times_s, self._estimated_s[near], self._estimate["attitude_wxyz"][near])
 

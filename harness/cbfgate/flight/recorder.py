@@ -10,7 +10,9 @@ import numpy as np
 
 from cbfgate.base.arrays import Table
 from cbfgate.config._expectations import Entry
+from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import registry
+from cbfgate.firmware.build import Build
 from cbfgate.flight import _tables as tables
 from cbfgate.flight._own_sender import OwnSender
 from cbfgate.flight._parts import Parts
@@ -19,7 +21,7 @@ from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.record import data as record
 from cbfgate.record.data import STATE, Camera, Event, Goal, Hazard, Header, Known, Record
-from cbfgate.rigs.base import ULOG
+from cbfgate.rigs.base import STEP_US, ULOG
 
 _PROGRESS_INTERVAL_S = 0.25
 _ROUNDS_IN_FLIGHT = 7
@@ -142,6 +144,8 @@ def header_of(
 ) -> Header:
     setup = plan.setup
     options, sensor = setup.options, setup.vehicle.sensor
+    flies_firmware = options.px4 and options.rig not in REHEARSALS
+    lag_steps = Build.at(options.px4).release.attitude_lag_steps if flies_firmware else 0
     return Header(
         name=plan.name,
         rig=options.rig,
@@ -164,6 +168,7 @@ def header_of(
         is_sanitized=bool(options.px4) and options.px4 == options.sanitized_px4,
         not_judged=registry.of(options).not_judged(),
         airborne_s=airborne_s,
+        attitude_lag_s=lag_steps * STEP_US / 1e6,
         wall_seconds=0.0,
         events=events,
         goals=goals,

@@ -150,6 +150,7 @@ class Header(Section):
     host_stalls_s: list[float] = Field(default_factory=list)  # slow calls that did not repeat
     logged_action_s: float = 0.0  # the longest change of a command that only PX4's log shows
     uptime_s: float = 0.0  # the autopilot's clock when ours read 0
+    attitude_lag_s: float = 0.0  # how much older than its velocity the filter's attitude was
     is_drawn: bool = False  # the seed decides what is flown, and not only the noise
     unrepeatable: str = NOT_KNOWN_TO_REPEAT  # empty if a second flight would give this record
     sender_step_s: float | None = None  # the CPU time of the slowest step of a team's own sender
