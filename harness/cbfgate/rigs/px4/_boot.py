@@ -153,6 +153,9 @@ def keep_the_log_brief(
     )
     listed = "".join(f"{topic} {ms}\n" for topic, ms in intervals_ms.items())
     (etc / "logging" / "logger_topics.txt").write_text(listed)
+    # From v1.18 on the list adds to the profile's topics, and would find no room behind them.
+    with (etc / "init.d-posix" / "px4-rc.mavlink").open("a") as script:
+        script.write("param set SDLOG_PROFILE 0\n")
 
 
 def _as_bson(parameters: Mapping[str, float]) -> bytes:
