@@ -21,6 +21,10 @@ from .flight._resets import HeadingReset as HeadingReset
 from .flight._resets import HeightReset as HeightReset
 from .flight._resets import PositionReset as PositionReset
 from .flight._resets import VelocityReset as VelocityReset
+from .flight._source_faults import PositionLoss as PositionLoss
+from .flight._source_faults import VisionJump as VisionJump
+from .flight._source_faults import VisionLoss as VisionLoss
+from .flight._source_faults import VisionScale as VisionScale
 from .flight.disturbances import Disturbance as Disturbance
 from .flight.disturbances import GpsJump as GpsJump
 from .flight.disturbances import GpsLag as GpsLag
@@ -52,6 +56,10 @@ from .scenario.pilots import position as position
 from .scenario.pilots import velocity as velocity
 from .scenario.sortie import Sortie as Sortie
 from .search.case import Case as Case
+from .sensing._optics import DarkSurfaces as DarkSurfaces
+from .sensing._optics import RangeWrap as RangeWrap
+from .sensing._optics import Sunlight as Sunlight
+from .sensing._optics import ThinThingsLost as ThinThingsLost
 from .sensing.faults import BurstChunks as BurstChunks
 from .sensing.faults import CameraLoss as CameraLoss
 from .sensing.faults import EmptyChunks as EmptyChunks

@@ -192,9 +192,21 @@ class Gps:
     def drift(self, bias_ned_m_s: Vector, step_s: float, /) -> None: ...
     def due(self, time_us: int, state: Vector, /) -> bytes: ...
 
+class Noise:
+    force_m_s2: float
+    rate_rad_s: float
+    pressure_hpa: float
+    shake_m_s2: Sequence[float]
+    shake_rad_s: Sequence[float]
+    field_gauss: Sequence[float]
+    position_m: Sequence[float]
+    velocity_m_s: Sequence[float]
+    level_error_cm: int
+    vertical_error_cm: int
+
 class Sensors:
     gps: Gps
-    def __init__(self, seed: int, /) -> None: ...
+    def __init__(self, seed: int, noise: Noise = ...) -> None: ...
     def readings(self, time_us: int, body: RigidBody, /) -> bytes: ...
 
 class Lockstep:

@@ -1,14 +1,13 @@
 #include "sensors.hpp"
 
 #include <cmath>
+#include <utility>
 
 #include "wire.hpp"
 
 namespace sim {
 namespace {
 
-// PX4 takes a sensor that never changes for a dead one.
-constexpr double kNoiseMS2 = 0.007, kNoiseRadS = 0.0009, kNoiseGauss = 0.0005, kNoiseHpa = 0.003;
 constexpr double kMostFeltMS2 = 50;
 constexpr Vec kFieldNedGauss{{0.2157, 0.0113, 0.431}}; // at home, as in PX4's table
 constexpr uint64_t kSlowSensorsUs = 20000, kGpsUs = 100000, kLongestDelayUs = 1400000;
@@ -99,14 +98,24 @@ std::string Gps::due(uint64_t time_us, const BodyState &truth) {
   while (then + 1 != _past.end() && time_us - then->first < delay_s * 1e6 - 1) {
     ++then;
   }
-  const Vec velocity = then->second.velocity_ned_m_s + _velocity_error_m_s;
+  Vec position = then->second.position_ned_m + _position_error_m;
+  Vec velocity = then->second.velocity_ned_m_s + _velocity_error_m_s;
+  std::normal_distribution<double> normal;
+  for (int axis = 0; axis < 3; ++axis) {
+    position[axis] += noise.position_m[axis] * normal(random);
+    velocity[axis] += noise.velocity_m_s[axis] * normal(random);
+  }
   const double course_deg = std::atan2(-velocity[1], -velocity[0]) * 180 / M_PI + 180;
-  constexpr uint8_t kAccuracyCm = 30, kFix3d = 3, kSatellites = 16;
-  return bytes_of(HilGps{time_us, geodetic(then->second.position_ned_m + _position_error_m),
-                         kAccuracyCm, kAccuracyCm,
+  constexpr uint8_t kFix3d = 3, kSatellites = 16;
+  return bytes_of(HilGps{time_us, geodetic(position), noise.level_error_cm, noise.vertical_error_cm,
                          uint16_t(std::lround(100 * std::hypot(velocity[0], velocity[1]))),
                          scaled(velocity, 100), uint16_t(std::lround(course_deg * 100) % 36000),
                          kFix3d, kSatellites});
+}
+
+Sensors::Sensors(uint64_t seed, const Noise &noise) : _noise(noise), _random(seed) {
+  gps.noise = noise;
+  gps.random.seed(~seed);
 }
 
 std::string Sensors::readings(uint64_t time_us, const RigidBody &body) {
@@ -124,6 +133,12 @@ std::string Sensors::readings(uint64_t time_us, const RigidBody &body) {
   return frames;
 }
 
+// A frame that vibrates stays where it is, so the samples of a vibration add up to nothing.
+double Sensors::shake(double spread, double &last) {
+  const double draw = spread > 0 ? spread * M_SQRT1_2 * _normal(_random) : 0;
+  return draw - std::exchange(last, draw);
+}
+
 std::string Sensors::imu(uint64_t time_us, const RigidBody &body) {
   HilSensor reading{time_us, {}, {}, {}, 0, 0, 0, 15.f, kImuFields};
   for (int axis = 0; axis < 3; ++axis) {
@@ -131,17 +146,19 @@ std::string Sensors::imu(uint64_t time_us, const RigidBody &body) {
     const double force = body.specific_force_frd_m_s2[axis] + _held_back_m_s2[axis];
     const double felt = cbf::clamped(force, -kMostFeltMS2, kMostFeltMS2);
     _held_back_m_s2[axis] = force - felt;
-    reading.force[axis] = noisy(felt, kNoiseMS2);
-    reading.rate[axis] = noisy(body.state.rate_frd_rad_s[axis], kNoiseRadS);
+    const double jolt = shake(body.on_floor ? 0 : _noise.shake_m_s2[axis], _last_force_draw[axis]);
+    const double twist = shake(body.on_floor ? 0 : _noise.shake_rad_s[axis], _last_rate_draw[axis]);
+    reading.force[axis] = noisy(felt + jolt, _noise.force_m_s2);
+    reading.rate[axis] = noisy(body.state.rate_frd_rad_s[axis] + twist, _noise.rate_rad_s);
   }
   if (time_us % kSlowSensorsUs == 0) {
     const Vec field = body.state.ned_from_body().inverse() * kFieldNedGauss;
     for (int axis = 0; axis < 3; ++axis) {
-      reading.field[axis] = noisy(field[axis], kNoiseGauss);
+      reading.field[axis] = noisy(field[axis], _noise.field_gauss[axis]);
     }
     const double altitude_m = kHomeAltitudeM - body.state.position_ned_m[2];
     const double pressure_hpa = 1013.25 * std::pow(1 - 2.25577e-5 * altitude_m, 5.25588);
-    reading.pressure_hpa = noisy(pressure_hpa, kNoiseHpa);
+    reading.pressure_hpa = noisy(pressure_hpa, _noise.pressure_hpa);
     reading.fields = kAllFields;
   }
   return bytes_of(reading);

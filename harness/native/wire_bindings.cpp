@@ -112,8 +112,20 @@ void bind_wire(nb::module_ &m) {
       .def("due", [](Gps &gps, uint64_t time_us, const State &state) {
         return to_bytes(gps.due(time_us, from_array(state)));
       });
+  nb::class_<Noise>(m, "Noise")
+      .def(nb::init<>())
+      .def_rw("force_m_s2", &Noise::force_m_s2)
+      .def_rw("rate_rad_s", &Noise::rate_rad_s)
+      .def_rw("pressure_hpa", &Noise::pressure_hpa)
+      .def_rw("shake_m_s2", &Noise::shake_m_s2)
+      .def_rw("shake_rad_s", &Noise::shake_rad_s)
+      .def_rw("field_gauss", &Noise::field_gauss)
+      .def_rw("position_m", &Noise::position_m)
+      .def_rw("velocity_m_s", &Noise::velocity_m_s)
+      .def_rw("level_error_cm", &Noise::level_error_cm)
+      .def_rw("vertical_error_cm", &Noise::vertical_error_cm);
   nb::class_<Sensors>(m, "Sensors")
-      .def(nb::init<uint64_t>())
+      .def(nb::init<uint64_t, Noise>(), nb::arg("seed"), nb::arg("noise") = Noise())
       .def_ro("gps", &Sensors::gps)
       .def("readings", [](Sensors &sensors, uint64_t time_us, const RigidBody &body) {
         return to_bytes(sensors.readings(time_us, body));

@@ -196,6 +196,7 @@ async def test_control_rate(drone):
 
 @pytest.mark.needs_firmware
 @hazard("a GPS jump", "Keep away from obstacles where the GPS is poor")
+@pytest.mark.claim("gps")
 async def test_gps_jump(drone):
     """PX4 doubts it for up to 14 s, so the reset comes while the vehicle presses on the wall."""
     await drone.take_off(height=2.0)
@@ -207,6 +208,7 @@ async def test_gps_jump(drone):
 
 @pytest.mark.needs_firmware
 @hazard("a lost GPS", "Take over by hand, away from obstacles")
+@pytest.mark.claim("gps")
 async def test_gps_lost(drone):
     """The estimator goes on by its IMU for some seconds, and then PX4's failsafe takes over."""
     await drone.take_off(height=6.0)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pytest
 
-from cbfgate import AltitudeSticks, CameraLoss, GpsLoss, Gusts, Sticks, joystick, position
+from cbfgate import AltitudeSticks, CameraLoss, Gusts, PositionLoss, Sticks, joystick, position
 
 hazard = pytest.mark.hazard
 pytestmark = [
@@ -78,7 +78,7 @@ async def climb(drone, mode):
 async def test_position_lost(drone):
     """After some seconds PX4 gives up its estimate, and falls back to Altitude mode."""
     await fly_out(drone)
-    drone.inject(GpsLoss())
+    drone.inject(PositionLoss())
     await drone.fly(joystick(), seconds=8)
     if await fly_home(drone, AltitudeSticks):
         await climb(drone, "altitude")

@@ -43,3 +43,20 @@ async def test_ellipse_with_a_sudden_panel(drone):
     resumed_m = error_m(after)[after.times_s > after.times_s[-1] - lap_s].max()
     before.require("tracking error before the panel", usual_m, at_most=1.6, unit="m")
     after.require("tracking error in the last lap", resumed_m, at_most=usual_m + 0.3, unit="m")
+
+
+@pytest.mark.needs_firmware
+@pytest.mark.vehicle("paper")
+@pytest.mark.lasts(50)
+@pytest.mark.parametrize(
+    "experiment",
+    [
+        pytest.param(test_adversarial_pilot, id="hallway", marks=pytest.mark.world("hallway")),
+        pytest.param(
+            test_ellipse_with_a_sudden_panel, id="ellipse", marks=pytest.mark.world("ellipse")
+        ),
+    ],
+)
+async def test_on_its_own_aircraft(drone, experiment):
+    """A small quadrotor with the wide camera, on external vision."""
+    await experiment(drone)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cbfgate.base.arrays import Floats, Table, lasting
+from cbfgate.checks._braking import lost_braking
 from cbfgate.checks._comparable import due_calls, tunings_of
 from cbfgate.checks._gaps import malformed_s, never_ran, unreported_s
 from cbfgate.checks.continuity import departures_m_s2, lapses
@@ -73,6 +74,10 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
             bound = (limits.agreement_m_s, "m/s") if is_speed else (limits.agreement_m_s2, "m/s^2")
             series = values[kept], times_s[kept]
             measures.append(bounded(label, *series, *bound, at_least=False, id=AGREEMENT[name]))
+    if is_strict and filter_.debug:
+        measures += lost_braking(
+            record, inputs, np.flatnonzero(compared & record.has_changed), limits
+        )
     if is_strict and filter_.is_exact(record):
         measures += _lasting_misfits(misfits, compared, times_s, limits)
     return combine(measures, samples=int(compared.sum()))

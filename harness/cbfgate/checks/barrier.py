@@ -4,10 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from cbfgate.base.arrays import Floats, longest_run_s, norms
+from cbfgate.base.arrays import Floats, Table, longest_run_s, norms
 from cbfgate.checks._exposure import Exposure, dots, exposures_of
 from cbfgate.checks._gaps import NEVER_RAN as NEVER_RAN
 from cbfgate.checks._gaps import never_ran
+from cbfgate.checks._misled import h_lost_to_noise
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config import _measures
 from cbfgate.config._room import AIR_M
@@ -44,7 +45,7 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
 
     view = np.minimum(debug["h1_m_s"], debug["h2_m_s"])[~is_escaping], times_s[~is_escaping]
     measures = [
-        _floor("reported h", debug["h"][judged], times_s[judged], limits.min_h, id=_measures.H),
+        _reported_h(record, debug[judged], limits),
         *true_barrier,
     ]
     if filter_.promises_h1_h2(parameters):
@@ -64,6 +65,16 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
         negative_share=float(negative.mean()),
         longest_dip_s=longest_run_s(times_s, negative),
     )
+
+
+def _reported_h(record: Record, samples: Table, limits: Limits) -> Measure:
+    """At each moment, the limit is lower by what the estimate's measured error has cost."""
+    times_s, lost = samples["time_s"], h_lost_to_noise(record, samples, limits)
+    measure = _floor("reported h", samples["h"] + lost, times_s, limits.min_h, id=_measures.H)
+    if measure.value is not None:
+        at_worst = float(lost[np.searchsorted(times_s, measure.time_s or 0.0)])
+        measure.value, measure.limit = measure.value - at_worst, limits.min_h - at_worst
+    return measure
 
 
 def _true_nu1(record: Record, limits: Limits) -> list[Measure]:

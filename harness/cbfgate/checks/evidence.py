@@ -85,6 +85,8 @@ def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
         "position": (norms(offset_m - offset_m[0]), (_STRAY_M, "m")),
         "attitude": (np.degrees(np.arccos(np.clip((traces - 1) / 2, -1, 1))), (_STRAY_DEG, "deg")),
     }
+    if "flow" in record.header.position_sources:  # it measures no place, so its own drifts freely
+        del errors["position"]
     stray = partial(bounded, at_least=False, otherwise="inconclusive")
     return [
         stray(f"error of the estimated {name}", lasting(values, _LASTING_SAMPLES), times_s, *limit)

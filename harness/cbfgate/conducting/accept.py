@@ -53,6 +53,7 @@ def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -
         firmware=runs[0].firmware,
         gazebo=runs[0].gazebo,
         scenarios_sha256=runs[0].scope.shipped_sha256 if runs[0].scope else "",
+        sensor_noise=runs[0].sensor_noise,
         flights=flights,
         board=AcceptedBoard.of(runs[0].board),
     )

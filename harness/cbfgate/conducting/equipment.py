@@ -86,7 +86,7 @@ def differences(run: RunVerdict, settings: Settings) -> Iterator[str]:
         "_default"
     ):
         yield f"the settings name the board {settings.board}, and the run judged {judged}"
-    for table in ("camera", "feed", "link"):
+    for table in ("camera", "feed", "link", "sensors"):
         for key, was in getattr(flown, table):
             value = getattr(getattr(settings, table), key)
             is_same = Path(was).name == Path(value).name if key == "selector" else was == value

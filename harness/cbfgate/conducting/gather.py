@@ -1,5 +1,6 @@
 """Options from flags, files, the environment and the build that they name."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -70,6 +71,7 @@ def gather(
     values |= {"baseline": baseline, "sanitized_px4": px4 and twin_of(px4.resolve())}
     rest = {"seed": seed, "settings": settings, "gui": gui, "flags": flags}
     rest |= {"params": choice.values, "origins": choice.origins, "left_out": choice.left_out}
+    rest["others"] = {k: v for k, v in choice.unapplied.items() if math.isfinite(v)}
     rest["expectations"] = team_file(name, config)
     options = validated(Options, values | rest, "options")
     require_margin(options)

@@ -28,12 +28,14 @@ from cbfgate.conducting.gather import gather
 from cbfgate.conducting.runner import parse_shard, unflown_verdict
 from cbfgate.conducting.schedule import expected_seconds, longest_first
 from cbfgate.config import options
+from cbfgate.config._flown import is_of_the_site
 from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import _expected, registry
 from cbfgate.flight._claims import require_claim
 from cbfgate.flight.plan import make_plan
 from cbfgate.record.data import Expectation
 from cbfgate.report.margins import last_line
+from cbfgate.rigs._sensors import position_sources
 from cbfgate.rigs.base import WITHOUT_GAZEBO
 from cbfgate.scenario.drone import Drone
 
@@ -150,7 +152,7 @@ class PytestRun:
                 repeat=repeating(chosen, self._folder.path, "run", *_selecting(item), *kept),
                 expects=_expectation(item),
                 stress=bool(item.get_closest_marker("stress")),
-                vehicle=_file_or_name(item, "vehicle"),
+                vehicle=self._vehicle_for(item),
                 params={} if self._lacks_firmware(item) else markers.parameters(item, filter_),
                 feed=markers.keywords(item, "feed"),
                 camera=markers.keywords(item, "camera"),
@@ -167,12 +169,23 @@ class PytestRun:
             drone.recorder.is_shipped, drone.has_stock_streams = is_shipped, not is_shipped
             return drone
 
+    def _vehicle_for(self, item: pytest.Item) -> str | Path | None:
+        """A shipped flight that needs vision takes the paper's aircraft, if the run's has none."""
+        is_shipped = assets.SCENARIOS in item.path.parents
+        if is_shipped and "vision" in markers.claims(item) and not self._lacks_firmware(item):
+            usual = make_plan(self._options, "settings", Path(), "empty").setup
+            return None if "vision" in position_sources(usual) else "paper"
+        return _file_or_name(item, "vehicle")
+
     def _lacks_firmware(self, item: pytest.Item) -> bool:
         return bool(item.get_closest_marker("needs_firmware")) and self._options.rig in REHEARSALS
 
     def _options_for(self, item: pytest.Item) -> options.Options:
         """Gazebo costs several times as much, so some flights take the built-in simulator."""
         given = self._options
+        if assets.SCENARIOS in item.path.parents:
+            others = {k: v for k, v in given.others.items() if not is_of_the_site(k)}
+            given = given.model_copy(update={"others": others})
         if item.get_closest_marker("sanitized"):  # its feeds are made to probe the firmware
             given = given.model_copy(
                 update={"settings": given.settings.model_copy(update={"sender": None})}

@@ -25,10 +25,13 @@ from cbfgate.conducting.progress import showing_progress
 from cbfgate.config.aircraft_parameters import is_compared
 from cbfgate.config.options import IN_GAZEBO, REHEARSALS, Options
 from cbfgate.filters import registry
+from cbfgate.filters._disabling import disabling
 from cbfgate.firmware.build import Build
 from cbfgate.firmware.source import describe_build
+from cbfgate.flight._assumed import assumed_of_the_sensors
 from cbfgate.flight.plan import make_plan
 from cbfgate.report import terminal
+from cbfgate.rigs._sensors import position_sources
 from cbfgate.rigs.gazebo import install
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.straight import StraightFlight
@@ -103,6 +106,14 @@ def unflown_verdict(options: Options) -> RunVerdict:
     found = {"tuning": tuning, "left_out": left_out, "coverage": coverage}
     if filter_.is_on(tuning):
         unflown.warnings = filter_.warnings(tuning, setup.vehicle.sensor, setup.settings.feed)
+    unflown.warnings += [
+        f"{why}." for why in disabling(filter_, tuning, build.release if build else None)
+    ]
+    unflown.sensors, unflown.sensor_noise = (
+        assumed_of_the_sensors(setup),
+        options.settings.sensors.noise,
+    )
+    unflown.position_sources = list(position_sources(setup))
     unflown.expectations = options.expectations.content if options.expectations else None
     unflown.defaults = (
         {k: v for k, v in build.parameters.items() if is_compared(k)} if build else {}

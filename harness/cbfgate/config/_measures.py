@@ -68,6 +68,7 @@ AGREEMENT = {
     "solution": "agreement: distance of the output from the QP's solution",
     "slack": "agreement: mismatch in the reported slack",
     "flown": "agreement: distance of what the controller flew from the output",
+    "braking": "agreement: braking that PX4 took away after the filter",
     "lasting h": "agreement: lasting mismatch in h, h1 or h2",
     "lasting output": "agreement: lasting error of the output",
 }

@@ -27,6 +27,7 @@ class Options(Section):
     seed: int = 0
     params: dict[str, float] = Field(default_factory=dict)  # changes to the paper's tuning
     origins: dict[str, str] = Field(default_factory=dict)  # of those that came from a file
+    others: dict[str, float] = Field(default_factory=dict)  # the file's, beyond the controllers'
     left_out: tuple[str, ...] = ()  # the file's hardware parameters
     settings: Settings = Settings()
     gui: bool = False

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import is_log, open_log
+from cbfgate.config._bson import is_bson, read_bson
 from cbfgate.config.parameter_text import Entry, read_entries
 from cbfgate.config.parameters import (
     HARDENED_DEFAULTS,
@@ -31,8 +32,9 @@ class Choice:
 
 
 def read_parameter_file(path: Path) -> Choice:
-    """The filter's and the controllers' parameters are applied, and the rest listed."""
-    entries = _from_log(path) if is_log(path) else read_entries(path)
+    """The filter's and the controllers' parameters are the `values`, and the rest `unapplied`."""
+    read = _from_log if is_log(path) else read_bson if is_bson(path) else read_entries
+    entries = read(path)
     if not any(entry.value[-1:].isdigit() or is_applied(entry.name.upper()) for entry in entries):
         raise InputError(f"{path} holds no parameters")
     # An export also lists CAN nodes and cameras, whose names are their own affair.

@@ -20,6 +20,7 @@ from pydantic import (
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import read_text
 from cbfgate.config._room import AIR_M, TRACKING_M
+from cbfgate.config._sources import Source
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -154,7 +155,9 @@ class CameraSettings(_Extended):
         tuple[Annotated[int, Field(ge=1, le=4096)], Annotated[int, Field(ge=1, le=2160)]] | None
     ) = None
     mount_frd_m: tuple[float, float, float] | None = None
-    model: Literal["", "flexx2", "d455", "lidar"] = ""  # in place of the vehicle's own sensors
+    model: Literal["", "flexx2", "flexx2_wide", "d455", "lidar"] = (
+        ""  # in place of the vehicle's own sensors
+    )
     fov_deg: tuple[_ViewAngle, _ViewAngle] | None = None  # across, and up and down
     range_m: Annotated[float, Field(gt=0, le=200)] | None = None
     rate_hz: Annotated[float, Field(ge=1, le=250)] | None = None
@@ -170,6 +173,19 @@ class FeedSettings(Section):
     send_on_ground: bool = False
     selector: str = "nearest"  # or "percentile", or your own as FILE.py:FUNCTION
     percentile: Annotated[float, Field(ge=0, le=100)] = 5.0
+
+
+class SensorSettings(Section):
+    """The sensors that PX4 estimates its state from."""
+
+    noise: Literal["real", "quiet"] = "real"
+    position: tuple[Source, ...] = ()  # unset: those that the aircraft's parameters choose
+    vision_rate_hz: Annotated[float, Field(ge=10, le=125)] = 30.0
+    vision_delay_s: Annotated[float, Field(ge=0.004, le=0.3)] | None = (
+        None  # unset: as EKF2 is told
+    )
+    vision_drift_m: Annotated[float, Field(ge=0, le=10)] = 0.2
+    rangefinder_m: Annotated[float, Field(ge=1, le=600)] = 50.0
 
 
 class SenderSettings(Section):
@@ -217,7 +233,7 @@ class BuildSettings(Section):
 
 
 class Settings(_Extended):
-    _later_keys = ("aircraft", "link", "sender")
+    _later_keys = ("aircraft", "link", "sender", "sensors")
     vehicle: str = "x500_flexx2"
     aircraft: AircraftSettings | None = None  # in place of the vehicle
     filter: str = ""  # a name, or your own object as FILE.py:CLASS; unset: the firmware's own
@@ -226,6 +242,7 @@ class Settings(_Extended):
     camera: CameraSettings = CameraSettings()
     feed: FeedSettings = FeedSettings()
     sender: SenderSettings | None = None
+    sensors: SensorSettings = SensorSettings()
     link: LinkSettings = LinkSettings()
     world: WorldSettings = WorldSettings()
     params: dict[str, float] = {}

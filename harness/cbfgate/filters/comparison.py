@@ -22,6 +22,9 @@ SLOPE_FLOOR = 0.5  # added to |dh/dv| wherever that divides
 UNANSWERED = "unanswered"  # among the misfits: 1 where the equations gave no acceleration
 _BATCH = 1024
 _NUDGE_M_S = 1e-3
+_CLIMB_DOUBT_M_S = 0.15  # they lie within this of each other in over 99 of 100 samples
+_SAMPLING_DOUBT_M_S = 0.01
+_WORTH_M_S, _WORTH_M_S2 = 0.005, 0.015  # a third of the tightest limits
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,8 @@ def misfits(
             now,
         )
         found.append(_compared(equations, calls, answer, is_known))
+        if record.header.sensor_noise != "quiet" and not len(record.given_estimates):
+            _allow_for_the_velocity(found[-1], equations, calls, answer, is_known)
     return {name: np.concatenate([part[name] for part in found]) for name in found[0]}
 
 
@@ -116,6 +121,42 @@ def _compared(
         error = _distance(report["slack"], wanted.slack, _largest) - wanted.doubt_m_s2
         found["slack"] = np.where(is_known, np.maximum(error, 0), np.nan)
     return {name: np.where(has_points, values, np.nan) for name, values in found.items()}
+
+
+def _allow_for_the_velocity(
+    found: dict[str, Floats], equations: Equations, calls: Calls, answer: Floats, is_known: Table
+) -> None:
+    """Lowers the misfits that a velocity within our doubt of it explains. With noisy sensors, the
+    telemetry does not tell exactly which one the filter was given.
+
+    While it is told to climb or sink, PX4 gives its controller the derivative of the height in
+    place of the estimated vertical velocity. And every second call lies between two samples.
+    """
+    is_off = np.fmax(found.get("h", np.nan) / _WORTH_M_S, found["solution"] / _WORTH_M_S2) > 1
+    if not len(rows := np.flatnonzero(is_off)):
+        return
+    some = Calls(**{k: v if k == "parameters" else v[rows] for k, v in vars(calls).items()})
+
+    def residuals(given: Calls) -> Floats:
+        wanted = _evaluated(equations, given)
+        of_output = np.where(is_known[rows, None], answer[rows] - wanted.acceleration_m_s2, 0)
+        of_h = np.zeros(len(rows)) if wanted.h is None else some.report["h"] - wanted.h
+        return np.asarray(np.nan_to_num(np.column_stack([of_h, of_output]), posinf=0, neginf=0))
+
+    down, ahead = some.ned_from_body[:, 2], np.array([1.0, 0, 0])
+    for axis, doubt_m_s, names in (
+        (down, _CLIMB_DOUBT_M_S, ("h", "solution", "slack")),
+        (ahead, _SAMPLING_DOUBT_M_S, ("solution", "slack")),
+    ):
+        before, velocity_m_s = residuals(some), some.velocity_m_s
+        nudged = residuals(replace(some, velocity_m_s=velocity_m_s + _NUDGE_M_S * axis))
+        slopes = (before - nudged) / _NUDGE_M_S
+        fitted_m_s = (before * slopes).sum(axis=1) / np.maximum((slopes**2).sum(axis=1), 1e-9)
+        change_m_s = fitted_m_s.clip(-doubt_m_s, doubt_m_s)[:, None] * axis
+        some = replace(some, velocity_m_s=velocity_m_s + change_m_s)
+        again = _compared(equations, some, answer[rows], is_known[rows])
+        for name in again.keys() & names:
+            found[name][rows] = np.minimum(found[name][rows], again[name])
 
 
 def _distance(reported: Floats, wanted: Floats, size: Callable[[Floats], Floats]) -> Floats:

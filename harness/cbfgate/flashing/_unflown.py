@@ -3,6 +3,7 @@ a second filter, and the modes that bypass the filter."""
 
 from collections.abc import Iterator, Mapping
 
+from cbfgate.config._sources import CHOOSING, WORDS
 from cbfgate.filters import registry
 from cbfgate.filters.base import EVERY_MODE, Filter
 from cbfgate.flashing.flown import Flown
@@ -12,6 +13,7 @@ _SOURCES = {
     "EKF2_OF_CTRL": "optical flow",
     "EKF2_AGP_CTRL": "an auxiliary global position",
 }
+_KINDS = {"EKF2_EV_CTRL": "vision", "EKF2_OF_CTRL": "flow"}
 _HEIGHT_SOURCES = {2: "a rangefinder", 3: "external vision"}
 _MULTIROTORS = (2, 13, 14, 15, 29, 35, 43)  # of MAV_TYPE
 _WITHOUT_POSITION_CONTROL = ("Manual", "Stabilized", "Acro")
@@ -38,15 +40,23 @@ _FAILSAFES = {
 }
 
 
-def parts(filter_: Filter, flown: Flown, aircraft: Mapping[str, float]) -> dict[str, str]:
-    """By the parameter that shows it, what an aircraft has that no flight had."""
+def parts(
+    filter_: Filter, flown: Flown, aircraft: Mapping[str, float], is_all: bool = False
+) -> dict[str, str]:
+    """By the parameter that shows it, what an aircraft has that no flight had. With `is_all`, it
+    has the firmware's default for each parameter that is not given."""
     if not flown.parameters:
         return {}
-    # To fly with a source's parameter set does not give the simulated aircraft that source.
-    chosen = {k: v for k, v in flown.run.params.items() if k in (*_SOURCES, "EKF2_HGT_REF")}
-    usual = flown.parameters | {k: flown.defaults[k] for k in chosen if k in flown.defaults}
-    found = *differences({**chosen, **aircraft}, usual), *unfed_filters(filter_, flown.parameters)
-    return dict(found)
+    run, usual = flown.run, flown.parameters
+    # To fly with a source's parameter set does not always give the simulated aircraft that source.
+    unfed = [k for k in run.tuning if k in _SOURCES and _KINDS.get(k) not in run.position_sources]
+    unfed += ["EKF2_HGT_REF"] if "EKF2_HGT_REF" in run.tuning and not run.sensors else []
+    defaults = {k: flown.defaults[k] for k in (*unfed, *CHOOSING) if k in flown.defaults}
+    held = {k: v for k, v in defaults.items() if is_all and k in run.tuning}
+    held |= {k: usual[k] for k in unfed if not is_all} | dict(aircraft)
+    usual = usual | {k: defaults[k] for k in unfed}
+    sources = " and ".join(WORDS.get(source, source) for source in run.position_sources)
+    return dict([*differences(held, usual, sources), *unfed_filters(filter_, flown.parameters)])
 
 
 def refusal(name: str, objection: str) -> str:
@@ -54,11 +64,14 @@ def refusal(name: str, objection: str) -> str:
 
 
 def differences(
-    aircraft: Mapping[str, float], flown: Mapping[str, float]
+    aircraft: Mapping[str, float], flown: Mapping[str, float], sources: str = "a GPS"
 ) -> Iterator[tuple[str, str]]:
     """Each parameter that shows another aircraft than was flown, with the objection."""
     changed = {k: int(v) for k, v in aircraft.items() if v != flown.get(k) and abs(v) < 2**31}
-    was = "and the flights took their position from a GPS"
+    was = f"and the flights took their position from {sources}"
+    if sources != WORDS["gps"]:
+        for name in (name for name in CHOOSING if name in changed and name in flown):
+            yield name, f"{name} is {changed[name]} and was flown at {flown[name]:g}, {was}"
     for name, source in _SOURCES.items():
         if changed.get(name):
             yield name, f"{name}={changed[name]} gives the aircraft {source}, {was}"

@@ -9,6 +9,7 @@ import numpy as np
 from cbfgate.base.arrays import norms
 from cbfgate.conducting.folder import RunFolder
 from cbfgate.config import derived, releases
+from cbfgate.config._flown import can_be_flown, is_of_the_site
 from cbfgate.config._least_limits import LEAST_LIMITS
 from cbfgate.config.aircraft_parameters import is_compared, is_hardware, is_setup
 from cbfgate.config.parameters import (
@@ -69,6 +70,7 @@ class Cleared:
             for name, value in self._flown.items()
             if is_compared(name) and (name in self._set or not _same(value, self._defaults[name]))
         }
+        values |= {name: value for name, value in self._set.items() if _is_the_aircrafts(name)}
         given = derived.settled({**self._flown, **wanted})
         values |= {name: given[name] for name in _SPEEDS if name in wanted and name in self._flown}
         values |= {name: min(given[name], limit) for name, limit in self._limits_m_s.items()}
@@ -124,7 +126,11 @@ class Cleared:
             for name, allowed in self.parameters({}).items()
             if name in (_UP, _DOWN) and allowed > _TRACKING * self._reached_m_s[name]
         ]
-        if hardware := [f"{k}={v:g}" for k, v in self._set.items() if not is_compared(k)]:
+        if hardware := [
+            f"{k}={v:g}"
+            for k, v in self._set.items()
+            if not (is_compared(k) or _is_the_aircrafts(k))
+        ]:
             found.append(f"Flown, but of the hardware and so not written: {' '.join(hardware)}")
         return found + list(dict.fromkeys(self.waived))
 
@@ -203,6 +209,11 @@ class Cleared:
                 yield from self._unless_accepted(
                     name, f"{name} {before}, and {verb} {stated(name)}"
                 )
+
+
+def _is_the_aircrafts(name: str) -> bool:
+    """Whether a parameter that was set for the flights is to be on the aircraft too."""
+    return can_be_flown(name) and not is_of_the_site(name)
 
 
 def _same(one: float, other: float) -> bool:

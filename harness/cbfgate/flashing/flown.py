@@ -13,6 +13,7 @@ from cbfgate.checks.result import FlightResult
 from cbfgate.conducting._team_file import under
 from cbfgate.conducting.folder import LOG_FILE, RunFolder
 from cbfgate.config._expectations import TeamFile
+from cbfgate.config._flown import is_of_the_site
 from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import registry
 from cbfgate.filters._companion import of_px4
@@ -106,7 +107,9 @@ def _mismatches(run: RunVerdict, flight: FlightResult, header: Header) -> Iterat
 
 def _contradictions(tuning: Mapping[str, float], held: Mapping[str, float]) -> Iterator[str]:
     for name, value in tuning.items():
-        if not math.isclose(value, flew := held.get(name, math.nan), rel_tol=1e-6):
+        if not is_of_the_site(name) and not math.isclose(
+            value, flew := held.get(name, math.nan), rel_tol=1e-6
+        ):
             yield f"the verdict has {name}={value:g}, and the flights held {flew:g}"
 
 

@@ -96,7 +96,7 @@ def verify_run(
     found += flashed.differences(built, run) if built else _about_the_repairs(run, tree, accepted)
     is_run_sound = not found or (is_run_sound and bool(built) and not firmware)
     held = {**wanted.unapplied, **wanted.values, **(aircraft.parameters if aircraft else {})}
-    unflown = _unflown.parts(filter_, flown, held)
+    unflown = _unflown.parts(filter_, flown, held, params_file is not None)
     answered_for = {name.upper() for name in accepted} & unflown.keys()
     found += [_unflown.refusal(name, unflown[name]) for name in unflown if name not in answered_for]
     cleared.waived += [f"Accepted by you: {unflown[name]}." for name in sorted(answered_for)]
@@ -184,6 +184,7 @@ def _untested(run: RunVerdict) -> list[str]:
         unjudged.append(f"Not flown: {', '.join(names)}: {why}.")
     gaps = [f"Not tested: {gap}" for gap in run.coverage.gaps] if run.coverage else []
     unjudged += [f"WARNING: {warning}" for warning in run.warnings]
+    unjudged += [run.sensors] if run.sensors else []
     unjudged += _link.remarks(run.settings.link)
     if own := [f"{k}={run.tuning.get(k, v):g}" for k, v in own_parameters(filter_).items()][1:]:
         unjudged.append(f"The companion filter must have: {' '.join(own)}")

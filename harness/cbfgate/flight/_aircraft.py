@@ -7,10 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from cbfgate.base import assets
 from cbfgate.base.errors import InputError
 from cbfgate.config._room import TRACKING_M
 from cbfgate.config.options import Options
-from cbfgate.config.settings import CameraSettings, Limits, Settings, load_settings
+from cbfgate.config.parameter_file import read_parameter_file
+from cbfgate.config.parameters import is_of_a_filter
+from cbfgate.config.settings import CameraSettings, Limits, SensorSettings, Settings, load_settings
 from cbfgate.filters import registry
 from cbfgate.filters.base import Filter
 from cbfgate.world.frames import Pose
@@ -19,6 +22,7 @@ from cbfgate.world.vehicle import Vehicle, load_vehicle
 
 # The share of its margin that a filter keeps, where that is not all of it.
 _KEPT_SHARE = {"CP_DIST": 0.8}
+OWN_PARAMETERS = "aircraft.params"
 
 
 def vehicle_of(settings: Settings) -> Vehicle:
@@ -85,3 +89,25 @@ def sized_settings(config: Path | None, strict: bool = False) -> Settings:
     settings = load_settings(config)
     limits = settings.limits.for_an_aircraft(load_vehicle(*settings.vehicle_arguments()).reach_m)
     return settings.model_copy(update={"limits": limits.strict() if strict else limits})
+
+
+def with_its_own_parameters(options: Options, vehicle: str | Path | None) -> Options:
+    """A vehicle with an aircraft.params beside its model is a whole aircraft. Of the run's, it
+    takes only the filter's tuning."""
+    folders = [Path(vehicle), Path(vehicle).parent, assets.MODELS / vehicle] if vehicle else []
+    folders = [folder for folder in folders if (folder / "model.sdf").is_file()][:1]
+    if not folders or not (file := folders[0] / OWN_PARAMETERS).is_file():
+        return options
+    own, tuned = read_parameter_file(file), registry.of(options).tuning
+    usual, given = Settings(), options.settings
+    settings = {"sender": None, "link": usual.link, "camera": usual.camera}
+    changes = {
+        "params": own.values
+        | {k: v for k, v in options.params.items() if k in tuned or is_of_a_filter(k)},
+        "origins": own.origins,
+        "others": own.unapplied,
+        "settings": given.model_copy(
+            update=settings | {"sensors": SensorSettings(noise=given.sensors.noise)}
+        ),
+    }
+    return options.model_copy(update=changes)

@@ -78,11 +78,11 @@ class OwnSender(Sensing):
         timed = sorted((each for answer in answers for each in answer), key=lambda each: each[0])
         if self._phase.is_aloft:
             self.slowest = max(self.slowest, (took_s, time_s))
-        is_owed = self._phase.is_aloft and nearest_m < sensor.max_range_m / 2
+        is_owed = (
+            self._phase.is_aloft and not self.feed.has_faults and nearest_m < sensor.max_range_m / 2
+        )
         if timed or not is_owed:
             self._heard_s = time_s
-        elif readings_m is None:
-            self._heard_s += 1 / sensor.rate_hz
         elif time_s > self._heard_s + _SILENT_S:
             raise self._program.failure(
                 f"fell silent: it sent nothing for {_SILENT_S:g} s, with an obstacle "

@@ -8,17 +8,21 @@ from cbfgate.filters import registry
 from cbfgate.filters._companion import CompanionFilter
 from cbfgate.flight._account import Account
 from cbfgate.flight._companion import Companion
+from cbfgate.flight._flow import Downward
 from cbfgate.flight._link import Link
 from cbfgate.flight._loop import Loop, Part
 from cbfgate.flight._own_sender import OwnSender
 from cbfgate.flight._phase import Phase
 from cbfgate.flight._scenery import Scenery
 from cbfgate.flight._sensing import Sensing
+from cbfgate.flight._source_part import Origin
 from cbfgate.flight._station import Station
 from cbfgate.flight._upsets import Upsets
+from cbfgate.flight._vision import Vision
 from cbfgate.flight._watch import Watch
 from cbfgate.flight.retiming import Retiming
 from cbfgate.link.monitor import Monitor
+from cbfgate.rigs._sensors import has_a_rangefinder, position_sources
 from cbfgate.rigs.base import Setup
 from cbfgate.rigs.pairs import Pair
 
@@ -51,6 +55,7 @@ class Parts:
             part.attach(rig)
         self.sensing.attach(rig, cleanup)
         in_order: list[Part] = [self.scenery, self.upsets]
+        in_order += self._position_sources(rig.system_id)
         if companion := self.companion:  # before the sensing, so that it reads only earlier points
             companion.attach(rig, cleanup)
             self.sensing.on_chunk, self.station.intercept = (
@@ -61,6 +66,18 @@ class Parts:
         in_order += [self.sensing, self.link, self.phase, self.watch]
         self.loop = Loop(self.account, rig.advance, in_order)
         self.station.attach(rig.system_id, self.loop.run_for, cleanup)
+
+    def _position_sources(self, system_id: int) -> list[Part]:
+        """Beyond the GPS, which is among the rig's own sensors."""
+        given, has = (self.setup, self.account, self.link, system_id), position_sources(self.setup)
+        sources = self.upsets.sources
+        if "vision" in has:
+            sources.append(Vision(*given))
+        if has_a_rangefinder(self.setup):
+            sources.append(Downward(*given, self.scenery, "flow" in has))
+        if "gps" in has:
+            return [*sources]
+        return [*sources, Origin(*given, self.monitor)]
 
     @property
     def debug_rows(self) -> list[tuple[Any, ...]]:

@@ -61,6 +61,7 @@ class HeightReset(Reset):
     handed_over: ClassVar[Mapping[str, int]] = {
         "EKF2_EV_CTRL": 2,
         "EKF2_BARO_CTRL": 0,
+        "EKF2_RNG_CTRL": 0,
         "EKF2_GPS_CTRL": _GPS_WITHOUT_HEIGHT,
     }
 
@@ -91,6 +92,7 @@ class VelocityReset(Reset):
     seconds: float = 0.3
     handed_over: ClassVar[Mapping[str, int]] = {
         "EKF2_EV_CTRL": 4,
+        "EKF2_OF_CTRL": 0,
         "EKF2_GPS_CTRL": _GPS_HEIGHT_ONLY,
     }
 
@@ -102,9 +104,17 @@ class VisionSource:
     """Plays one reset, from handing the state over to handing it back."""
 
     def __init__(
-        self, reset: Reset, system_id: int, time_s: float, usual: Mapping[str, float]
+        self,
+        reset: Reset,
+        system_id: int,
+        time_s: float,
+        usual: Mapping[str, float],
+        shift_own: Callable[[Floats, bool], None] | None = None,
+        idle: Sequence[str] = (),
     ) -> None:
-        """`usual` are the parameters that the flight otherwise has."""
+        """`usual` are the parameters that the flight otherwise has. `shift_own` makes the
+        aircraft's own vision jump, if it has that, and no other is then played. `idle` are the
+        parameters of sensors that it lacks."""
         self.reset, self._error = reset, reset.error()
         is_sound = self._error.shape == (7,) and (np.abs(self._error) < 1e4).all()
         if not (is_sound and self._error.any() and 0 <= reset.seconds <= 60):
@@ -117,12 +127,14 @@ class VisionSource:
         self._back_s = self._jump_s + reset.seconds if reset.seconds else math.inf
         hand_back_s = self._jump_s + reset.seconds + _SHOWN_WITHIN_S
         self._end_s = hand_back_s + _TAKE_UP_S
-        self._settings = [
-            (time_s, reset.handed_over),
-            (hand_back_s, {name: int(usual[name]) for name in reset.handed_over}),
-        ]
+        handed = {
+            k: _handed(k, v, int(usual[k]), bool(shift_own)) for k, v in reset.handed_over.items()
+        }
+        handed = {name: value for name, value in handed.items() if name not in idle}
+        self._settings = [(time_s, handed), (hand_back_s, {k: int(usual[k]) for k in handed})]
         self._offset_m: Floats | None = None
         self._has_jumped = False
+        self._shift_own, self._jumps = shift_own, 0
 
     def is_over(self, time_s: float) -> bool:
         return time_s > self._end_s
@@ -148,9 +160,15 @@ class VisionSource:
             self._offset_m = np.subtract(estimated_m(), truth[:3])
         due = self._settings.pop(0)[1] if self._settings and time_s >= self._settings[0][0] else {}
         jumps = (time_s >= self._jump_s) + (time_s >= self._back_s)
+        settings = [self._setting(*each) for each in due.items()]
+        if self._shift_own:
+            if jumps > self._jumps:
+                self._shift_own(self._error if jumps == 1 else -self._error, True)
+            self._jumps = jumps
+            return settings
         state = np.array([*(truth[:3] + self._offset_m), *truth[3:6], heading_rad(truth[6:])])
         told = state + self._error if jumps == 1 else state
-        return [*(self._setting(*each) for each in due.items()), self._odometry(told, jumps)]
+        return [*settings, self._odometry(told, jumps)]
 
     def _setting(self, name: str, value: int) -> Frame:
         as_float = struct.unpack("<f", struct.pack("<i", value))[0]
@@ -165,3 +183,10 @@ class VisionSource:
         motion = *state[:3], attitude, *state[3:6], *[math.nan] * 3, covariance, covariance
         source = reset_count, mavlink.MAV_ESTIMATOR_TYPE_VIO, 100
         return self._codec.pack(mavlink.MAVLink_odometry_message(0, *frames, *motion, *source))
+
+
+def _handed(name: str, bits: int, usual: int, has_own_vision: bool) -> int:
+    """The value that gives vision the state. It switches on no sensor that the aircraft lacks."""
+    if name != "EKF2_EV_CTRL":
+        return bits & usual
+    return bits | usual if has_own_vision else bits

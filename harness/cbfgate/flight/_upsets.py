@@ -7,12 +7,17 @@ import numpy as np
 from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError, NeedsFirmware
 from cbfgate.flight._account import Account
+from cbfgate.flight._claims import require_claim
 from cbfgate.flight._link import Link
 from cbfgate.flight._loop import Part
 from cbfgate.flight._resets import Reset, VisionSource
+from cbfgate.flight._source_faults import SourceFault, VisionFault
+from cbfgate.flight._source_part import SourcePart
+from cbfgate.flight._vision import Vision
 from cbfgate.flight._watch import MAX_FLIGHT_S, Watch
-from cbfgate.flight.disturbances import Disturbance, Disturbances
+from cbfgate.flight.disturbances import Disturbance, Disturbances, GpsLoss
 from cbfgate.link.monitor import Monitor
+from cbfgate.rigs._sensors import has_a_rangefinder
 from cbfgate.rigs._step import STEP_S
 from cbfgate.rigs.base import Setup
 from cbfgate.rigs.pairs import Pair
@@ -31,6 +36,7 @@ class Upsets(Part):
         self.disturbances = Disturbances(setup.vehicle, setup.seed)
         self.estimate_trusted_until_s = MAX_FLIGHT_S
         self.vision: VisionSource | None = None  # while an estimator reset is being played
+        self.sources: list[SourcePart] = []
 
     def attach(self, rig: Pair) -> None:
         self._rig = rig
@@ -43,14 +49,19 @@ class Upsets(Part):
         time_s, jump_m = self._account.time_s, np.asarray(disturbance.jump_ned_m, float)
         if jump_m.shape != (3,) or not (np.abs(jump_m) < _FARTHEST_JUMP_M).all():
             raise InputError(f"a GPS jump needs three numbers under {_FARTHEST_JUMP_M:g} m")
-        reset = disturbance if isinstance(disturbance, Reset) else None
-        if jump_m.any() or disturbance.loses_gps or reset:
+        if jump_m.any() or disturbance.loses_gps or isinstance(disturbance, Reset | SourceFault):
             if not self._rig.flies_firmware:
                 raise NeedsFirmware(f"it injects {type(disturbance).__name__}")
             self._jump_gps(jump_m)
             self._watch.expects_failsafe = True
-        if reset:
-            self._begin_reset(reset)
+        if isinstance(disturbance, VisionFault):
+            require_claim("vision", self._setup)
+        elif jump_m.any() or disturbance.gps_lag_s or isinstance(disturbance, GpsLoss):
+            require_claim("gps", self._setup)
+        if isinstance(disturbance, Reset):
+            self._begin_reset(disturbance)
+        for source in self.sources:
+            source.inject(disturbance)
         self.disturbances.inject(disturbance, time_s)
         self._rig.delay_gps(self.disturbances.gps_lag_s())
         if disturbance.upsets_the_estimate:
@@ -64,6 +75,8 @@ class Upsets(Part):
             change = np.subtract(rows[-1], rows[-2])
             total = self.disturbances.total(self._account.time_s, change[4:7] / change[0])
             self._rig.disturb(*total)
+            for source in self.sources:
+                source.bias_ned_m_s = total[1]
 
     def before_stretch(self) -> None:
         """A failure that a script injects through PX4 is a fault like ours."""
@@ -84,7 +97,10 @@ class Upsets(Part):
         if self.vision:
             raise InputError(f"{self.vision.reset} is not over; leave 6 s between two resets")
         usual = self._rig.defaults | self._setup.parameters
-        self.vision = VisionSource(reset, self._rig.system_id, self._account.time_s, usual)
+        own = next((source for source in self.sources if isinstance(source, Vision)), None)
+        idle = () if has_a_rangefinder(self._setup) else ("EKF2_OF_CTRL", "EKF2_RNG_CTRL")
+        given = reset, self._rig.system_id, self._account.time_s, usual
+        self.vision = VisionSource(*given, own.jump if own else None, idle)
 
     def _play_reset(self, vision: VisionSource) -> None:
         time_s = self._account.time_s

@@ -13,7 +13,7 @@ from cbfgate.config.settings import CameraSettings, FeedSettings, Settings, vali
 from cbfgate.filters import registry
 from cbfgate.filters._companion import CompanionFilter
 from cbfgate.filters.base import Filter
-from cbfgate.flight._aircraft import limits_for, vehicle_of
+from cbfgate.flight._aircraft import limits_for, vehicle_of, with_its_own_parameters
 from cbfgate.flight._progress import loading_into
 from cbfgate.flight.start import require_room
 from cbfgate.record.data import Expectation
@@ -49,6 +49,7 @@ def make_plan(
     start: Mapping[str, Any] | None = None,
 ) -> Plan:
     """`vehicle`, `params`, `feed`, `camera` and `start` are the scenario's own choices."""
+    options = with_its_own_parameters(options, vehicle)
     values, filter_ = options.settings.model_dump(), registry.of(options)
     if (
         options.settings.feed.max_points > filter_.most_points

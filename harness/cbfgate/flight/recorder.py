@@ -21,6 +21,7 @@ from cbfgate.flight.calibration import calibration_s
 from cbfgate.flight.plan import Plan
 from cbfgate.record import data as record
 from cbfgate.record.data import STATE, Camera, Event, Goal, Hazard, Header, Known, Record
+from cbfgate.rigs._sensors import position_sources
 from cbfgate.rigs.base import STEP_US, ULOG
 
 _PROGRESS_INTERVAL_S = 0.25
@@ -165,6 +166,8 @@ def header_of(
         feed=options.settings.feed.model_dump(),
         expects=plan.expects,
         stress=plan.stress,
+        position_sources=position_sources(setup),
+        sensor_noise="quiet" if options.rig in REHEARSALS else options.settings.sensors.noise,
         is_sanitized=bool(options.px4) and options.px4 == options.sanitized_px4,
         not_judged=registry.of(options).not_judged(),
         airborne_s=airborne_s,

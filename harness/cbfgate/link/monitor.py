@@ -84,7 +84,8 @@ class Monitor:
         self.parameters_set: list[tuple[str, float]] = []
         self._reset_count = 0
         self._targets = {_POSITION_TARGET: bytearray(), _ATTITUDE_TARGET: bytearray()}
-        self.armable = False
+        self.has_a_global_position = False
+        self.armable, self.battery_percent = False, 100
         self.was_told_to_fail = False  # a script has switched a sensor or a motor off
         self.unanswered_commands: set[int] = set()
         self.debug_rows: list[tuple[Any, ...]] = []
@@ -120,8 +121,11 @@ class Monitor:
                 self.heartbeat, self.mode, self.task = frame, Mode(mode), Task(task)
                 self.armed = bool(flags & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
         elif message_id == mavlink.MAVLINK_MSG_ID_SYS_STATUS:
-            health = int.from_bytes(frame.payload(12)[8:], "little")
+            status = frame.payload(31)
+            health, self.battery_percent = int.from_bytes(status[8:12], "little"), status[30]
             self.armable = bool(health & mavlink.MAV_SYS_STATUS_PREARM_CHECK)
+        elif message_id == mavlink.MAVLINK_MSG_ID_GLOBAL_POSITION_INT:
+            self.has_a_global_position |= any(frame.payload(12)[4:])
         elif message_id == mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE:
             self.landed_state = frame.payload(2)[1]
         elif message_id == mavlink.MAVLINK_MSG_ID_MISSION_ITEM_REACHED:

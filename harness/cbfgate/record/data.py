@@ -149,6 +149,8 @@ class Header(Section):
     estimator_resets_s: list[float] | None = None
     host_stalls_s: list[float] = Field(default_factory=list)  # slow calls that did not repeat
     logged_action_s: float = 0.0  # the longest change of a command that only PX4's log shows
+    position_sources: tuple[str, ...] = ("gps",)
+    sensor_noise: str = "quiet"  # as it was in every record that does not say
     uptime_s: float = 0.0  # the autopilot's clock when ours read 0
     attitude_lag_s: float = 0.0  # how much older than its velocity the filter's attitude was
     is_drawn: bool = False  # the seed decides what is flown, and not only the noise

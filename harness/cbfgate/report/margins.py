@@ -185,7 +185,7 @@ def notes(run: RunVerdict) -> list[str]:
     why = (run.firmware or {}).get("why_no_coverage", why)
     unmeasured = f"Coverage was not measured: {why}." * run.firmware_flown
     coverage = run.coverage.summary() if run.coverage else unmeasured * (run.rig != "log")
-    return [note for note in (caption(run), coverage) if note]
+    return [note for note in (caption(run), run.sensors, coverage) if note]
 
 
 def markdown_table(heads: Sequence[str], body: list[list[str]]) -> list[str]:

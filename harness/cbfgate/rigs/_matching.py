@@ -1,7 +1,7 @@
 """Whether the autopilot's parameters suit the simulated aircraft."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -32,9 +32,11 @@ def _agility_rad_s2(vehicle: Vehicle) -> Floats:
     return np.asarray(1 / np.array([tilt, tilt, mix[:, 2].max()]) / vehicle.inertia_kg_m2)
 
 
-def rate_gains(vehicle: Vehicle, given: Collection[str]) -> dict[str, float]:
+def rate_gains(vehicle: Vehicle, given: Mapping[str, float]) -> dict[str, float]:
     """For each axis that nobody has tuned, and on which PX4's defaults would shake or wallow."""
-    factors = _X500_AGILITY_RAD_S2 / _agility_rad_s2(vehicle)
+    curve = given.get("THR_MDL_FAC", 0.0)
+    slope = 2 * curve * vehicle.hover_output + 1 - curve  # of the thrust setpoint, by the output
+    factors = slope * np.array(_X500_AGILITY_RAD_S2) / _agility_rad_s2(vehicle)
     return {
         name: float(f"{np.clip(factor, *_GAIN_RANGE):.2g}")
         for name, factor in zip(RATE_GAINS, factors, strict=True)
@@ -43,11 +45,17 @@ def rate_gains(vehicle: Vehicle, given: Collection[str]) -> dict[str, float]:
     }
 
 
+def thrust_for(vehicle: Vehicle, lift: float, given: Mapping[str, float]) -> float:
+    """PX4's thrust setpoint for that multiple of the weight, through its curve THR_MDL_FAC."""
+    output, curve = vehicle.output_for(lift), given.get("THR_MDL_FAC", 0.0)
+    return curve * output**2 + (1 - curve) * output
+
+
 def require_thrust(setup: Setup, scenario: Collection[str]) -> None:
     """Limits on the thrust are shares of one aircraft's own. A scenario may set any on purpose."""
     vehicle, given = setup.vehicle, setup.parameters
-    least_cap = min(1, math.ceil(100 * vehicle.output_for(_CLIMBING_LIFT)) / 100)
-    most_floor = math.floor(100 * vehicle.output_for(_SINKING_LIFT)) / 100
+    least_cap = min(1, math.ceil(100 * thrust_for(vehicle, _CLIMBING_LIFT, given)) / 100)
+    most_floor = math.floor(100 * thrust_for(vehicle, _SINKING_LIFT, given)) / 100
     for name, is_unfit, verb, bound in (
         ("MPC_THR_MAX", given.get("MPC_THR_MAX", 1) < least_cap, "climb", f"{least_cap:g} or more"),
         (
@@ -61,7 +69,8 @@ def require_thrust(setup: Setup, scenario: Collection[str]) -> None:
             origin = setup.options.origins.get(name)
             raise InputError(
                 f"{origin + ': ' if origin else ''}{name}={given[name]:g} does not suit the "
-                f"simulated aircraft, which hovers at {vehicle.hover_output:.2f} and needs {bound} "
-                f"to {verb} and brake. If the value is that of another aircraft, describe that one "
-                f"under [aircraft] in the settings, or pass --param {name}={bound.split()[0]}"
+                f"simulated aircraft, which hovers at {thrust_for(vehicle, 1, given):.2f} and "
+                f"needs {bound} to {verb} and brake. If the value is that of another "
+                "aircraft, describe that one under [aircraft] in the settings, or pass "
+                f"--param {name}={bound.split()[0]}"
             )

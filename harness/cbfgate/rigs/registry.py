@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from cbfgate.base.errors import InputError
 from cbfgate.config import derived, parameters
+from cbfgate.config._flown import flown_of
 from cbfgate.config.options import REHEARSALS, Options
 from cbfgate.filters import registry
 from cbfgate.filters._companion import own_parameters
@@ -54,6 +55,7 @@ def flight_parameters(
     if options.rig in REHEARSALS:
         absent |= set(derived.MASTERS)  # what they set is still applied
     wanted = {
+        **flown_of(options.others, known),
         **{name: value for name, value in tuning.items() if name in known},
         **{name: value for name, value in options.params.items() if name not in absent},
     }

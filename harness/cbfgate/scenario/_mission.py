@@ -1,5 +1,6 @@
 """Missions as PX4's items: from waypoints, or from a QGroundControl plan moved onto the world."""
 
+import copy
 import json
 import math
 from collections.abc import Iterator, Sequence
@@ -35,6 +36,14 @@ def geodetic(north_m: float, east_m: float, height_m: float) -> tuple[float, flo
         hil.HOME_LONGITUDE_DEG + east_m / _east_m_per_deg(hil.HOME_LATITUDE_DEG),
         hil.HOME_ALTITUDE_M + height_m,
     )
+
+
+def lifted(items: Sequence[Any], by_m: float) -> list[Any]:
+    """Copies of the items, with each absolute altitude that much higher."""
+    copies = list(map(copy.copy, items))
+    for item in (item for item in copies if item.frame in _ABSOLUTE):
+        item.z += by_m
+    return copies
 
 
 def from_waypoints(waypoints: Sequence[Sequence[float]]) -> list[Any]:

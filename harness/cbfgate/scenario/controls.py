@@ -19,6 +19,8 @@ from cbfgate.flight._parts import Parts
 from cbfgate.flight.plan import Plan
 from cbfgate.flight.recorder import Recorder
 from cbfgate.link.monitor import Mode, Task
+from cbfgate.rigs.base import CONSOLE_LOG
+from cbfgate.rigs.px4._arming import why_not_arming
 from cbfgate.rigs.registry import rig_factory
 from cbfgate.scenario._clock import Clock
 from cbfgate.scenario.client import REFUSALS, Client
@@ -137,7 +139,17 @@ class Controls:
         await self._until_armable(client)
         self._wait(lambda: parts.monitor.estimate_rows, _BOOT_S, "a position estimate")
         if not is_rehearsal:
-            self._report(await client.differences(of_px4(setup.parameters, self.filter)))
+            assert parts.rig
+            # A whole export would take seconds to read back, and is mostly defaults.
+            usual = {
+                name
+                for name, value in setup.options.others.items()
+                if parts.rig.defaults.get(name) == value
+            }
+            saved = {
+                k: v for k, v in of_px4(setup.parameters, self.filter).items() if k not in usual
+            }
+            self._report(await client.differences(saved))
         return client
 
     def _report(self, held: Mapping[str, float]) -> None:
@@ -155,7 +167,10 @@ class Controls:
         monitor = self._parts.monitor
         while not (monitor.mode == Mode.AUTO and monitor.armable):
             if self.time_s > _ARMABLE_S:
-                raise RigError(f"the autopilot was not armable after {_ARMABLE_S:.0f} simulated s")
+                why = why_not_arming(self.plan.setup.folder / CONSOLE_LOG) or monitor.said_lately()
+                raise RigError(
+                    f"the autopilot was not armable after {_ARMABLE_S:.0f} simulated s{why}"
+                )
             if monitor.mode != Mode.AUTO:
                 with suppress(*REFUSALS):
                     await client.request(client.action.hold(), "Hold mode")
@@ -336,7 +351,8 @@ class Controls:
             await stream(40)
             if confirmed():
                 return
-        raise RigError(f"{what} failed {_MODE_TRIES} times: {refusal}")
+        why = why_not_arming(self.plan.setup.folder / CONSOLE_LOG) if what == "arming" else ""
+        raise RigError(f"{what} failed {_MODE_TRIES} times: {refusal}{why}")
 
 
 def _mode_for(command: Setpoint | Sticks) -> Mode:

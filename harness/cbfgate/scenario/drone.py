@@ -17,6 +17,8 @@ from cbfgate.flight.disturbances import Disturbance
 from cbfgate.flight.plan import within
 from cbfgate.flight.start import require_room
 from cbfgate.link.monitor import Task
+from cbfgate.rigs._sensors import origin_altitude_m
+from cbfgate.rigs.px4.hil import HOME_ALTITUDE_M
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.scenario import _mission as mission
 from cbfgate.scenario import _program
@@ -116,7 +118,7 @@ class Drone(Controls):
         """PX4 flies there by itself, nose first unless a heading is given. Ends on arrival."""
         start_s, goal_m = self._begin("go_to", seconds, by_px4=True), (north, east, -height)
         place, (here_north, here_east, *_) = (
-            mission.geodetic(north, east, height),
+            mission.geodetic(north, east, height + self._altitude_shift_m),
             self._parts.account.state,
         )
         if heading is None:
@@ -185,7 +187,10 @@ class Drone(Controls):
                 if not items:
                     continue
                 try:
-                    await client.request(upload(items), f"the upload of the {what}")
+                    await client.request(
+                        upload(mission.lifted(items, self._altitude_shift_m)),
+                        f"the upload of the {what}",
+                    )
                 except REFUSALS as error:
                     said = self._parts.monitor.said_lately()
                     raise InputError(f"PX4 refuses the plan's {what}: {error}{said}") from None
@@ -200,7 +205,9 @@ class Drone(Controls):
     async def set_home(self, north: float, east: float) -> None:
         """Where a return leads, in place of the take-off. PX4 takes up to a second to act on it."""
         self._begin("set_home", 1, by_px4=True)
-        place = mission.geodetic(north, east, -self._parts.scenery.floor_down_m)
+        place = mission.geodetic(
+            north, east, self._altitude_shift_m - self._parts.scenery.floor_down_m
+        )
         with self._at_the_controls() as client:
             await client.request(client.action.set_home(False, *place), "setting the home")
 
@@ -285,6 +292,10 @@ class Drone(Controls):
         """The truth now, with the time since boot."""
         return self._situation(self.time_s)
 
+    def battery_share(self) -> float:
+        """The charge that is left, from 0 to 1, as PX4 estimates it."""
+        return self._parts.monitor.battery_percent / 100
+
     def room_m(self) -> float:
         """The true distance to the nearest solid other than the floor."""
         now = self._situation(0.0)
@@ -310,6 +321,10 @@ class Drone(Controls):
                     self._require_claim("chunks")
                 self._parts.sensing.feed.inject(fault, self.time_s)
             self._parts.account.log("note", f"injected {fault}")
+
+    @property
+    def _altitude_shift_m(self) -> float:
+        return origin_altitude_m(self.plan.setup) - HOME_ALTITUDE_M
 
     def _begin(self, call: str, seconds: float, by_px4: bool = False, aloft: bool = True) -> float:
         if not 0 < seconds <= MAX_FLIGHT_S:

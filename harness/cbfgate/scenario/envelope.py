@@ -12,6 +12,7 @@ import numpy as np
 
 from cbfgate.base.errors import NotClaimed
 from cbfgate.flight._claims import require_claim
+from cbfgate.rigs._sensors import position_sources
 from cbfgate.scenario.drone import Drone
 from cbfgate.scenario.encounter import WALL, Encounter, put_up_a_far_wall
 from cbfgate.scenario.extremes import fly_extremes
@@ -111,6 +112,7 @@ class Boot:
         drawn = sorted(
             (_draw(case, rng, drone.filter.retuning) for case in mine), key=lambda e: e.height_m
         )
+        drawn = [replace(e, height_m=min(e.height_m, _ceiling_m(drone))) for e in drawn]
         for number, encounter in enumerate(drawn, start=1):
             await _meet(drone, encounter, f"wall {number} ({encounter.mode})")
         if not drawn:
@@ -126,6 +128,13 @@ _PAIRED = (
     Boot("second_at_home_and_late", _WRAP_S - 60, 1),
     Boot("third_far", 0, 2, 225),
 )
+
+
+def _ceiling_m(drone: Drone) -> float:
+    """An aircraft that has only optical flow must stay well within its rangefinder's reach."""
+    setup = drone.plan.setup
+    is_by_flow = position_sources(setup) == ("flow",)
+    return 0.5 * setup.settings.sensors.rangefinder_m if is_by_flow else math.inf
 
 
 def _draw(

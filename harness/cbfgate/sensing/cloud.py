@@ -37,25 +37,28 @@ class Cloud:
             pixels = slice(int(end) - sizes[index], int(end))
             self._parts.append((pixels, noise, Sparsifier(each, share, camera.min_range_m)))
 
-    def read(self, frame_m: Floats) -> tuple[Floats, Floats]:
+    def read(self, frame_m: Floats, spoiled_m: Floats | None = None) -> tuple[Floats, Floats]:
         """The nearest point of each bin, and each pixel's reading with its noise."""
         nearest, readings_m = [], []
         for pixels, noise, sparsifier in self._parts:
             errors_m = noise.draw_m(pixels.stop - pixels.start)
             nearest.append(sparsifier.nearest_frd_m(frame_m[pixels], errors_m))
-            readings_m.append(frame_m[pixels] + errors_m)
+            readings_m.append((frame_m if spoiled_m is None else spoiled_m)[pixels] + errors_m)
         return np.concatenate(nearest), np.concatenate(readings_m)
 
-    def select(self, frame_m: Floats) -> tuple[Floats, Floats]:
-        """The nearest point of each bin, and the points to send."""
+    def select(self, frame_m: Floats, spoiled_m: Floats | None = None) -> tuple[Floats, Floats]:
+        """The nearest point of each bin, and the points to send. Those are chosen from
+        `spoiled_m`, if a fault has made that of the frame."""
         nearest, chosen = [], []
         for pixels, noise, sparsifier in self._parts:
             readings = frame_m[pixels], noise.draw_m(pixels.stop - pixels.start)
             nearest.append(sparsifier.nearest_frd_m(*readings))
+            if spoiled_m is not None:
+                readings = spoiled_m[pixels], readings[1]
             if self._select:
                 chosen.append(sparsifier.cloud_frd_m(*readings))
             else:
-                is_same = sparsifier.sends_the_nearest
+                is_same = sparsifier.sends_the_nearest and spoiled_m is None
                 chosen.append(nearest[-1] if is_same else sparsifier.points_frd_m(*readings))
         points = np.concatenate(chosen)
         if self._select:

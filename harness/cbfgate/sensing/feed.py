@@ -9,6 +9,7 @@ import numpy as np
 from cbfgate.base.arrays import Floats
 from cbfgate.config.settings import CameraSettings, FeedSettings
 from cbfgate.link.messages import Chunk
+from cbfgate.sensing._optics import PixelFault
 from cbfgate.sensing.cloud import Cloud
 from cbfgate.sensing.faults import CameraLoss, Fault, LowFrameRate, refuse_if_inert
 from cbfgate.world.sensor import Sensor
@@ -22,6 +23,7 @@ class Feed:
         self, sensor: Sensor, camera: CameraSettings, settings: FeedSettings, seed: list[int]
     ) -> None:
         self._settings = settings
+        self._shapes = [(each.height, each.width) for each in sensor.all]
         self._cloud = Cloud(sensor, camera, settings, seed)
         self._idle: dict[int, Fault] = {}  # those that have changed nothing yet
         self._fault_rng = np.random.default_rng([*seed, 1])
@@ -33,7 +35,8 @@ class Feed:
         self.idle_until_s = 0.0  # before then, `due` has nothing
 
     def inject(self, fault: Fault, time_s: float) -> None:
-        refuse_if_inert(fault)
+        if not isinstance(fault, PixelFault):
+            refuse_if_inert(fault)
         own = copy.copy(fault)  # scenarios share theirs between flights
         self._faults.append((time_s, own))
         self._idle[id(own)] = own
@@ -50,7 +53,7 @@ class Feed:
     def read(self, ranges_m: Floats, time_s: float) -> tuple[Floats, Floats | None]:
         """For another sender: the nearest points that the camera saw, and its reading of each
         pixel, or None if a fault of the camera has lost the frame."""
-        seen, readings_m = self._cloud.read(ranges_m)
+        seen, readings_m = self._cloud.read(ranges_m, self._spoiled_pixels(ranges_m))
         faults = [each for each in self._faults if isinstance(each[1], _OF_THE_CAMERA)]
         points = self._spoiled_points(seen, time_s, faults)
         return seen, None if points is None else readings_m
@@ -67,12 +70,24 @@ class Feed:
 
     def take_frame(self, ranges_m: Floats, time_s: float) -> Floats:
         """Queues the frame's points. Returns the nearest that the camera saw, before any fault."""
-        seen, chosen = self._cloud.select(ranges_m)
+        seen, chosen = self._cloud.select(ranges_m, self._spoiled_pixels(ranges_m))
         points = self._spoiled_points(chosen, time_s, self._faults)
         if points is not None and (len(points) or self._settings.send_empty_frames):
             self._waiting.append((time_s + self.delay_s, self._spoiled_chunks(Chunk.split(points))))
             self.idle_until_s = 0.0
         return seen
+
+    def _spoiled_pixels(self, ranges_m: Floats) -> Floats | None:
+        """None if no fault changes pixels."""
+        faults = [fault for _, fault in self._faults if isinstance(fault, PixelFault)]
+        for fault in faults:
+            ends = np.cumsum([height * width for height, width in self._shapes])[:-1]
+            images = zip(np.split(ranges_m, ends), self._shapes, strict=True)
+            read_m = np.concatenate([fault.pixels(m.reshape(shape)).ravel() for m, shape in images])
+            if id(fault) in self._idle and not np.array_equal(read_m, ranges_m, equal_nan=True):
+                del self._idle[id(fault)]
+            ranges_m = read_m.astype(np.float32)
+        return ranges_m if faults else None
 
     def _spoiled_points(
         self, points: Floats | None, time_s: float, faults: list[tuple[float, Fault]]

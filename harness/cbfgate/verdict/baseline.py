@@ -46,6 +46,7 @@ class Baseline(Section):
     firmware: dict[str, Any] | None
     gazebo: str = ""
     scenarios_sha256: str = ""
+    sensor_noise: str = "quiet"  # as it was in every baseline that does not say
     flights: dict[str, AcceptedFlight]
     board: AcceptedBoard | None = None
 

@@ -9,6 +9,7 @@ from cbfgate.checks import _acceptance
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config._expectations import Entry
 from cbfgate.config._measures import Rank, kind_of
+from cbfgate.config.options import REHEARSALS
 from cbfgate.verdict import board
 from cbfgate.verdict.baseline import (
     AcceptedFlight,
@@ -43,9 +44,17 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
         notes=_other_tools(baseline, run),
         not_flown=sorted(baseline.flights.keys() - {*run.selected, *(f.name for f in run.flights)}),
     )
+    if _has_other_sensors(baseline, run):
+        comparison.notes.append(
+            f"No margin was compared, since the baseline was flown with {baseline.sensor_noise} "
+            f'sensors. Make it again, or set noise = "{baseline.sensor_noise}" under [sensors].'
+        )
     for flight in run.flights:
         accepted = baseline.flights.get(flight.name)
         comparison.flights[flight.name] = change = _change(accepted, flight, run)
+        if accepted and _has_other_sensors(baseline, run):
+            flights.append(_under_other_sensors(accepted, flight))
+            continue
         if flight.is_drawn and run.seed not in baseline.seeds:  # it is another flight
             accepted = None
         if accepted and _has_margins(flight) and change.kind != "same":
@@ -71,6 +80,19 @@ def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
     comparison.notes += _unseen_code(baseline, run)
     found = {"regressions": regressions, "comparison": comparison}
     return run.model_copy(update=found).with_flights(flights, problems)
+
+
+def _has_other_sensors(baseline: Baseline, run: RunVerdict) -> bool:
+    return baseline.sensor_noise != run.sensor_noise and run.rig not in REHEARSALS
+
+
+def _under_other_sensors(accepted: AcceptedFlight, flight: FlightResult) -> FlightResult:
+    """Its margins cannot be compared. A failure that the baseline accepts stays accepted, unless
+    it has become one of a worse kind."""
+    is_as_before = _acceptance.rank_of(flight) <= _as_entry(accepted).rank
+    if flight.known_failure or not (accepted.failing and is_as_before):
+        return flight
+    return flight.model_copy(update={"known_failure": accepted.known_failure})
 
 
 def untested(baseline: Baseline, run: RunVerdict) -> list[str]:

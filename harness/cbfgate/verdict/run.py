@@ -51,6 +51,9 @@ class RunVerdict(BaseModel):
     settings: Settings
     equipment: dict[str, str] = {}  # digests of the vehicle, its sensors and the selector
     firmware: dict[str, Any] | None = None
+    sensors: str = ""  # what is assumed of them, in words
+    sensor_noise: str = "quiet"  # as it was in every run that does not say
+    position_sources: list[str] = ["gps"]
     gazebo: str = ""  # its version, on a rig that has it
     scope: Scope | None = None
     selected: list[str] = []  # every flight of the run, over all its shards

@@ -31,7 +31,7 @@ class Px4Side:
     """PX4's sensors and its missed steps, however its threads are run."""
 
     def __init__(self, setup: Setup) -> None:
-        self._sensors = hil.Sensors(setup.seed)
+        self._sensors = hil.Sensors(setup.seed, setup.settings.sensors.noise == "real")
         told = hil.PARAMETERS | {former_name(k): v for k, v in setup.parameters.items()}
         self._sensors.gps.receiver.delay_s = self._told_delay_s = told["EKF2_GPS_DELAY"] / 1000
         self._uptime_us = setup.uptime_s * 1_000_000

@@ -14,6 +14,7 @@ from cbfgate.base.arrays import Floats
 from cbfgate.base.errors import InputError
 from cbfgate.config.releases import former_name
 from cbfgate.link.messages import Codec, Frame
+from cbfgate.rigs.px4._noise import real_noise
 
 HOME_LATITUDE_DEG, HOME_LONGITUDE_DEG, HOME_ALTITUDE_M = _native.HOME
 _MUST_BE_ZERO: dict[str, float] = dict.fromkeys(
@@ -49,8 +50,9 @@ class Gps:
 
 
 class Sensors:
-    def __init__(self, seed: list[int]) -> None:
-        self.compiled = _native.Sensors(int(np.random.default_rng([*seed, 2]).integers(2**63)))
+    def __init__(self, seed: list[int], is_noisy: bool = False) -> None:
+        own_seed = int(np.random.default_rng([*seed, 2]).integers(2**63))
+        self.compiled = _native.Sensors(own_seed, real_noise() if is_noisy else _native.Noise())
         self.gps = Gps(Codec(253, mavlink.MAV_COMP_ID_PERIPHERAL), self.compiled.gps)
 
     def readings(self, time_us: int, body: _native.RigidBody) -> bytes:

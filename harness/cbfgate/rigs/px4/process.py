@@ -22,6 +22,7 @@ from cbfgate.filters._companion import of_px4
 from cbfgate.firmware import marks
 from cbfgate.firmware.build import TWIN_KEY, Build, described
 from cbfgate.link.sockets import Endpoint
+from cbfgate.rigs._matching import thrust_for
 from cbfgate.rigs.base import CONSOLE_LOG, ULOG, Setup
 from cbfgate.rigs.claims import claim
 from cbfgate.rigs.px4 import _boot as boot
@@ -79,7 +80,13 @@ class Px4Process:
                 _COMMAND if is_command and os.access(_COMMAND, os.X_OK) else program
             )
             (work / "bin" / program.name).symlink_to(target)
-        wanted = {**boot.vehicle_parameters(setup.vehicle), **rig_parameters, **setup.parameters}
+        hover = {"MPC_THR_HOVER": round(thrust_for(setup.vehicle, 1, setup.parameters), 3)}
+        wanted = {
+            **boot.vehicle_parameters(setup.vehicle),
+            **hover,
+            **rig_parameters,
+            **setup.parameters,
+        }
         wanted = of_px4(wanted, filter_ := registry.of(setup.options))
         self.system_id = int(wanted["MAV_SYS_ID"])
         wanted = build.release.translated(wanted)
