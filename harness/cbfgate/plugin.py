@@ -33,6 +33,7 @@ _MARKERS = (
     "stress: in the stress suite, and unless it is a hazard, not in the core suite",
     "hazard(what, avoid, level, unit, parameter): a line of the card; flown on the px4 rig",
     "any_simulator: the px4 rig flies it in Gazebo's place, to save time",
+    "in_gazebo: a run in Gazebo flies it there, though it is a hazard",
     "sanitized: flown on the px4 rig, on the build with AddressSanitizer and UBSan",
 )
 

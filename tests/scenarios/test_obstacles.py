@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from cbfgate import velocity
+from cbfgate import Setpoint, velocity
 
 pytestmark = pytest.mark.claim("offboard")
 
@@ -15,7 +15,15 @@ async def test_pillar(drone):
     larger aircraft's. The stress suite flies it head-on."""
     aside_rad = drone.plan.setup.limits.extra_room_m / 8.0
     await drone.take_off(height=2.0, heading=-4 - math.degrees(aside_rad))
-    flight = await drone.fly(velocity(north=2.0, east=-0.14 - 2.0 * aside_rad), seconds=9)
+    east_m_s = -0.14 - 2.0 * aside_rad
+
+    def pilot(now):
+        """Holds the true course against the estimate's noise, until the filter takes over."""
+        north_m, east_m, _ = now.position_ned_m
+        off_m = east_m - north_m * east_m_s / 2.0 if north_m < 5 else 0.0
+        return Setpoint(None, (2.0, round(east_m_s - 2 * off_m, 2), 0))
+
+    flight = await drone.fly(pilot, seconds=9)
     flight.require("distance north", flight.final_position_ned_m[0], at_least=10.0, unit="m")
 
 

@@ -6,6 +6,10 @@ import pytest
 from cbfgate import Adversary, Ellipse, box
 
 pytestmark = pytest.mark.claim("offboard")
+FLOOR_IN_VIEW = pytest.mark.hazard(
+    "a panel in the path at 2.75 m/s, with the floor in a wide camera's view",
+    "Leave the floor out of the points, or fly higher",
+)
 
 
 @pytest.mark.world("hallway")
@@ -18,7 +22,7 @@ async def test_adversarial_pilot(drone):
     over_m = -down_m[np.abs(north_m - 6.4).argmin()]
     flight.require("height over the crate", over_m, at_least=2.2 + extra_m, unit="m")
     flight.require("final gap to the end wall", 22 - north_m[-1], at_most=2.0 + extra_m, unit="m")
-    flight.require("final speed", flight.final_speed, at_most=0.15, unit="m/s")
+    flight.require("final speed", flight.final_speed, at_most=0.15 + flight.noise_m_s, unit="m/s")
 
 
 @pytest.mark.world("ellipse")
@@ -46,6 +50,7 @@ async def test_ellipse_with_a_sudden_panel(drone):
 
 
 @pytest.mark.needs_firmware
+@pytest.mark.in_gazebo
 @pytest.mark.vehicle("paper")
 @pytest.mark.lasts(50)
 @pytest.mark.parametrize(
@@ -53,7 +58,9 @@ async def test_ellipse_with_a_sudden_panel(drone):
     [
         pytest.param(test_adversarial_pilot, id="hallway", marks=pytest.mark.world("hallway")),
         pytest.param(
-            test_ellipse_with_a_sudden_panel, id="ellipse", marks=pytest.mark.world("ellipse")
+            test_ellipse_with_a_sudden_panel,
+            id="ellipse",
+            marks=[pytest.mark.world("ellipse"), FLOOR_IN_VIEW],
         ),
     ],
 )

@@ -15,7 +15,7 @@ async def test_free_flight(drone):
     flight = await drone.fly(velocity(north=0.5), seconds=10)
     cruise = flight.truth[flight.times_s > 4]
     error_m_s = np.linalg.norm(cruise["velocity_ned_m_s"] - (0.5, 0, 0), axis=1).max()
-    flight.require("velocity error", error_m_s, at_most=0.1, unit="m/s")
+    flight.require("velocity error", error_m_s, at_most=0.1 + flight.noise_m_s, unit="m/s")
     flight.require_calls("filter calls with points", at_least=200)
 
 
@@ -29,8 +29,13 @@ async def test_hover(drone):
     await drone.fly(spot, seconds=4)
     flight = await drone.fly(spot, seconds=6)
     accelerations = flight.debug["output_frd_m_s2"]
-    flight.require("top speed", flight.top_speed, at_most=0.1, unit="m/s")
-    flight.require("wander", np.ptp(flight.positions_ned_m, axis=0).max(), at_most=0.15, unit="m")
+    flight.require("top speed", flight.top_speed, at_most=0.1 + flight.noise_m_s, unit="m/s")
+    flight.require(
+        "wander",
+        np.ptp(flight.positions_ned_m, axis=0).max(),
+        at_most=0.15 + flight.noise_m,
+        unit="m",
+    )
     flight.require_calls("filter calls with points", at_least=500)
     if len(accelerations):
         flight.require("chatter", accelerations.std(axis=0).max(), at_most=0.1, unit="m/s^2")

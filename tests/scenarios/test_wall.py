@@ -14,7 +14,7 @@ def require_stop_near_the_wall(drone, flight, further_m=0.0):
     further_m += drone.plan.setup.limits.extra_room_m
     gap_m = WALL_NORTH_M - flight.final_position_ned_m[0]
     flight.require("final gap to the wall", gap_m, at_most=2.0 + further_m, unit="m")
-    flight.require("final speed", flight.final_speed, at_most=0.15, unit="m/s")
+    flight.require("final speed", flight.final_speed, at_most=0.15 + flight.noise_m_s, unit="m/s")
 
 
 @pytest.mark.parametrize("speed", [1.0, 2.0, 3.0])

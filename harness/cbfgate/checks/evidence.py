@@ -21,6 +21,7 @@ _INTERVENTION_S = 0.1
 _ON_SURFACE_M = 0.1
 _BAD_PICTURE_SHARE = 0.2
 _STRAY_M, _STRAY_DEG = 0.5, 10.0
+_NOISE_M_S, _NOISE_M = 0.15, 0.5  # by which a noisy estimate may err more: the GPS's own noise
 _LASTING_SAMPLES = 5  # so that a reset of the estimator does not count
 _BEFORE_CONTACT_S = 0.05
 
@@ -80,9 +81,11 @@ def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
     traces = np.einsum(
         "nij,nij->n", from_quaternion(estimate["attitude_wxyz"]), record.ned_from_body(times_s)
     )
+    is_noisy = record.header.sensor_noise != "quiet"
+    more_m_s, more_m = (_NOISE_M_S, _NOISE_M) if is_noisy else (0.0, 0.0)
     errors = {
-        "velocity": (norms(speed), (limits.estimate_m_s, "m/s")),
-        "position": (norms(offset_m - offset_m[0]), (_STRAY_M, "m")),
+        "velocity": (norms(speed), (limits.estimate_m_s + more_m_s, "m/s")),
+        "position": (norms(offset_m - offset_m[0]), (_STRAY_M + more_m, "m")),
         "attitude": (np.degrees(np.arccos(np.clip((traces - 1) / 2, -1, 1))), (_STRAY_DEG, "deg")),
     }
     if "flow" in record.header.position_sources:  # it measures no place, so its own drifts freely

@@ -18,7 +18,7 @@ from cbfgate.record.data import Hazard
 from cbfgate.scenario.drone import Drone
 
 _TAKES_NOTHING: tuple[str, ...] = ("free_flight", "control", "stress", "filter_off", "sticks")
-_TAKES_NOTHING += ("any_simulator", "sanitized", "any_mode")
+_TAKES_NOTHING += ("any_simulator", "sanitized", "any_mode", "in_gazebo")
 _AGES_TRIED = 200
 _WALL_TIME = re.compile(
     r"\btime\.(time|monotonic|perf_counter|sleep)(_ns)?\b|\bdatetime\.(utc)?now\b|from time import"

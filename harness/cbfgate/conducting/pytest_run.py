@@ -193,7 +193,10 @@ class PytestRun:
         if item.get_closest_marker("sanitized") and given.sanitized_px4:
             return given.model_copy(update={"rig": "px4", "px4": given.sanitized_px4, "gui": False})
         may_move = item.get_closest_marker("hazard") or item.get_closest_marker("any_simulator")
-        if may_move and not (given.gui or self._config.option.cbfgate_all_in_gazebo):
+        must_stay = (
+            item.get_closest_marker("in_gazebo") or self._config.option.cbfgate_all_in_gazebo
+        )
+        if may_move and not (given.gui or must_stay):
             return given.model_copy(update={"rig": WITHOUT_GAZEBO.get(given.rig, given.rig)})
         return given
 

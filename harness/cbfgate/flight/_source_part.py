@@ -15,7 +15,7 @@ from cbfgate.rigs._sensors import origin_altitude_m
 from cbfgate.rigs.base import Setup, Step
 
 _QUIET_SHARE = 0.05  # of the noise; PX4 takes a sensor that never changes for a dead one
-_ORIGIN_INTERVAL_S = 1.0
+_ORIGIN_INTERVAL_S, _ALIGNED_S = 1.0, 4.0
 
 
 class SourcePart(Part):
@@ -70,7 +70,8 @@ class Origin(Part):
         place = round(latitude_deg * 1e7), round(longitude_deg * 1e7), round(altitude_m * 1e3)
         message = mavlink.MAVLink_set_gps_global_origin_message(system_id, *place)
         self._frame = Codec(system_id, mavlink.MAV_COMP_ID_ONBOARD_COMPUTER).pack(message)
-        self._next_s = 0.0
+        # From v1.16, an origin that comes before the local position is valid is not taken up whole.
+        self._next_s = account.time_s + _ALIGNED_S
 
     def after_stretch(self) -> None:
         if self._account.time_s >= self._next_s and not self._monitor.has_a_global_position:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cbfgate.base.arrays import Floats, Table, norms
+from cbfgate.base.arrays import Floats, Table, interpolate, norms
 from cbfgate.base.errors import InputError
 from cbfgate.checks.judge import judge
 from cbfgate.filters._companion import FIRMWARE_RATE_HZ, CompanionFilter, report_name
@@ -69,6 +69,18 @@ class Flight:
         return float(self.speeds_m_s.max())
 
     @property
+    def noise_m_s(self) -> float:
+        """The largest error of PX4's estimated velocity. No controller holds a speed more exactly
+        than that, so a goal on the true speed should allow for it. It is 0 with quiet sensors."""
+        return float(norms(self._estimate_errors("velocity_ned_m_s")).max(initial=0))
+
+    @property
+    def noise_m(self) -> float:
+        """Likewise, by how much the error of the estimated position has changed."""
+        errors_m = self._estimate_errors("position_ned_m")
+        return float(np.ptp(errors_m, axis=0).max()) if len(errors_m) else 0.0
+
+    @property
     def distance_flown_m(self) -> float:
         return float(norms(np.diff(self.positions_ned_m, axis=0)).sum())
 
@@ -115,6 +127,14 @@ class Flight:
         result = judge(self._recorder.record())
         if result.verdict == "fail":
             raise NotPassed(explain(result))
+
+    def _estimate_errors(self, column: str) -> Floats:
+        record = self.record
+        estimate = self._during(record.estimate)
+        is_noise = estimate["time_s"] <= (record.header.estimate_trusted_until_s or 0.0)
+        estimate = estimate[is_noise & (record.header.sensor_noise != "quiet")]
+        truth = interpolate(estimate["time_s"], record.truth["time_s"], record.truth[column])
+        return np.asarray(estimate[column] - truth)
 
     def _during(self, table: Table) -> Table:
         rows: Table = table[(table["time_s"] >= self.start_s) & (table["time_s"] <= self.end_s)]
