@@ -78,12 +78,14 @@ def _is_flight(item: pytest.Item) -> bool:
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_pycollect_makeitem(collector: pytest.Collector, name: str, obj: Any) -> None:
+def pytest_pycollect_makeitem(name: str, obj: Any) -> None:
     """Scenarios need no asyncio marker, whichever mode pytest-asyncio is in."""
     if not (name.startswith("test") and inspect.iscoroutinefunction(obj)):
         return
     marks = {mark.name for mark in getattr(obj, "pytestmark", ())}
-    has_a_world = "world" in marks or collector.get_closest_marker("world")
+    of_the_module = getattr(inspect.getmodule(obj), "pytestmark", ())
+    shared = of_the_module if isinstance(of_the_module, list | tuple) else [of_the_module]
+    has_a_world = "world" in {*marks, *(mark.name for mark in shared)}
     is_a_scenario = has_a_world or "drone" in inspect.signature(obj).parameters
     if is_a_scenario and not marks & {"asyncio", "anyio", "trio"}:
         pytest.mark.asyncio(obj)
