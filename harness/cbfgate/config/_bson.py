@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_bytes
 from cbfgate.config.parameter_text import Entry
@@ -25,6 +27,6 @@ def read_bson(path: Path) -> list[Entry]:
         raise InputError(f"{path} is a parameter file of PX4's, but damaged or cut short") from None
     # PX4 holds a float, and writes it as a double.
     return [
-        Entry(k, f"{v:.8g}" if isinstance(v, float) else str(v), str(path))
+        Entry(k, str(np.float32(v)) if isinstance(v, float) else str(v), str(path))
         for k, v in values.items()
     ]

@@ -18,6 +18,7 @@ from cbfgate.flight._progress import loading_into
 from cbfgate.flight.start import require_room
 from cbfgate.record.data import Expectation
 from cbfgate.rigs._matching import require_thrust
+from cbfgate.rigs._sensors import position_sources
 from cbfgate.rigs.base import Setup
 from cbfgate.rigs.registry import flight_parameters
 from cbfgate.sensing.selectors import load_selector
@@ -95,6 +96,11 @@ def make_plan(
         folder,
     )
     require_thrust(setup, params or {})
+    if not position_sources(setup):
+        raise InputError(
+            "these parameters leave the aircraft with no position source: switch on EKF2_GPS_CTRL, "
+            "EKF2_EV_CTRL or EKF2_OF_CTRL"
+        )
     require_room(setup)
     load_selector(settings.feed.selector)
     return Plan(name, repeat, expects, setup, stress)

@@ -167,7 +167,9 @@ class Controls:
         monitor = self._parts.monitor
         while not (monitor.mode == Mode.AUTO and monitor.armable):
             if self.time_s > _ARMABLE_S:
-                why = why_not_arming(self.plan.setup.folder / CONSOLE_LOG) or monitor.said_lately()
+                why = why_not_arming(self.plan.setup.folder / CONSOLE_LOG)
+                if not monitor.has_a_global_position:
+                    why += ". Its estimator has no position"
                 raise RigError(
                     f"the autopilot was not armable after {_ARMABLE_S:.0f} simulated s{why}"
                 )
