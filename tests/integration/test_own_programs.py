@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from test_repeating import without_host_timings
 
-from cbfgate import CameraLoss, InputError, Latency, LostChunks, velocity
+from cbfgate import CameraLoss, InputError, Latency, LostChunks, joystick, velocity
 from cbfgate._programs import process
 from cbfgate.conducting import equipment
 from cbfgate.conducting.gather import gather
@@ -264,3 +264,23 @@ def test_a_program_that_outlasts_its_time_is_ended_and_no_pass(tmp_path, monkeyp
     monkeypatch.setenv("TEST_MARK", str(tmp_path))
     assert "had not ended" in explain(fly(tmp_path, scenario, "empty", expects="nothing"))
     assert marked_processes(tmp_path) == {}
+
+
+def test_a_companion_filter_may_guard_the_sticks(options_with, tmp_path):
+    (tmp_path / "sticks.py").write_text(
+        "from cbfgate import CompanionFilter, Reply\n"
+        "class Pull(CompanionFilter):\n"
+        " modes = ('position',)\n"
+        " def step(self, now):\n"
+        "  if now.sticks is not None:\n"
+        "   room_m = now.points_frd_m[:, 0].min(initial=9) - 2.5\n"
+        "   return Reply(sticks=(max(-0.3, min(now.sticks[0], room_m / 2)), *now.sticks[1:]))\n"
+    )
+
+    async def scenario(drone):
+        await drone.take_off()
+        await drone.fly(joystick(forward=1.0), seconds=9)
+
+    options = options_with('filter = "sticks.py:Pull"\n[params]\nMPC_VEL_MANUAL = 1.5')
+    result = fly(tmp_path / "f", scenario, options=options)
+    assert (result.verdict, result.envelope["modes"]) == ("pass", ["position"]), explain(result)

@@ -15,7 +15,7 @@ from cbfgate.flight._own_sender import OwnSender
 from cbfgate.flight._phase import Phase
 from cbfgate.flight._scenery import Scenery
 from cbfgate.flight._sensing import Sensing
-from cbfgate.flight._source_part import Origin
+from cbfgate.flight._source_part import GlobalOrigin
 from cbfgate.flight._station import Station
 from cbfgate.flight._upsets import Upsets
 from cbfgate.flight._vision import Vision
@@ -77,7 +77,7 @@ class Parts:
             sources.append(Downward(*given, self.scenery, "flow" in has))
         if "gps" in has:
             return [*sources]
-        return [*sources, Origin(*given, self.monitor)]
+        return [*sources, GlobalOrigin(*given, self.monitor)]
 
     @property
     def debug_rows(self) -> list[tuple[Any, ...]]:

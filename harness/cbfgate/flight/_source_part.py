@@ -58,7 +58,7 @@ class SourcePart(Part):
         return self._noise_share * spreads * self._rng.standard_normal(len(spreads))
 
 
-class Origin(Part):
+class GlobalOrigin(Part):
     """Tells an aircraft with no GPS where on earth its origin is, as its companion computer must.
     Hold, Mission and Return mode need that."""
 
