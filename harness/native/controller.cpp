@@ -151,11 +151,14 @@ Vec Controller::run_filter(uint64_t time_us, const Vec &nominal_ned, const BodyS
     }
   };
   uint32_t duration_us;
+  // Between calls this thread frees what others have allocated, which would hide a leak.
+  cbf::thread_heap_bytes() = _filters_heap_bytes;
   _heap.begin_call();
   const cbf::Vec3 safe = _hardened ? timed(_filter, call, duration_us) : timed(_fork, call, duration_us);
   if (_hardened || _fork.has_points()) {
     _report.duration_us = _heap.end_call(duration_us);
   }
+  _filters_heap_bytes = cbf::thread_heap_bytes();
   _chunks.clear();
   _report.time_us = time_us;
   _report.debug = _hardened ? _filter.debug() : _fork.debug();

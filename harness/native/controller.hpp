@@ -55,6 +55,7 @@ private:
   ForkModel _fork;
   std::vector<cbf::Chunk> _chunks;
   cbf::HeapWatch _heap;
+  int64_t _filters_heap_bytes = 0;
   FilterReport _report{};
   bool _report_is_new = false;
 };
