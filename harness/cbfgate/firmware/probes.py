@@ -30,7 +30,7 @@ _MOST_REPAIRS = 8
 # From the pilot's or the mission's wish to the motors.
 _CONTROLLERS = re.compile(
     r"src/modules/(mc_(pos|att|rate)_control|mc_hover_thrust_estimator|flight_mode_manager)/"
-    r"|src/modules/control_allocator/ControlAllocator\.|src/lib/(rate_control|collision_prevention)/"
+    r"|src/modules/control_allocator/ControlAllocator\.|src/lib/rate_control/"
 )
 Place = tuple[str, int]  # a file and a line; line 0 is the whole file
 
