@@ -38,6 +38,7 @@ from .gate.library import load_record as load_record
 from .gate.library import read_verdict as read_verdict
 from .link.debug_message import DebugMessage as DebugMessage
 from .record.data import Record as Record
+from .scenario._logged_pilot import LoggedPilot as LoggedPilot
 from .scenario.drone import Drone as Drone
 from .scenario.encounter import Encounter as Encounter
 from .scenario.envelope import BOOTS as BOOTS

@@ -10,6 +10,7 @@ import typer
 
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.commands import campaigns, flying, judging, mutating, setup
+from cbfgate.commands import incidents
 
 _USAGE, _INCONCLUSIVE = 2, 3
 _BISECT_SKIP, _BISECT_ABORT = 125, 128  # to git, 2 and 3 would mean a bad commit
@@ -51,6 +52,7 @@ for command in (
         judging.accept,
         judging.verify,
     ),
+    *(incidents.incident, incidents.log, incidents.topics),
     *(campaigns.seeds, campaigns.sorties, campaigns.search, campaigns.tune, mutating.mutate),
     *(setup.build, setup.toolchain, setup.patch, setup.image, setup.doctor),
 ):

@@ -11,12 +11,15 @@ import numpy as np
 from cbfgate.base.arrays import Table
 from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import open_log
+from cbfgate.config._logged_topics import POINTS_TOPIC
 from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.config.settings import Settings
 from cbfgate.filters import registry
 from cbfgate.filters.registry import Filter  # type: ignore[attr-defined]
 from cbfgate.record import data as record
 from cbfgate.record import log_review
+from cbfgate.record._log_ending import cut_short, near_misses
+from cbfgate.record._logged_points import Sightings, steady
 from cbfgate.record.data import Event, EventKind, Header, Obstacle, Record
 from cbfgate.record.log_guard import gaps_in_the_guard, parameters_in_flight
 from cbfgate.record.log_phases import POSITION, Phases
@@ -25,9 +28,10 @@ from cbfgate.world.scene import World, is_shipped, load_world
 from cbfgate.world.vehicle import load_vehicle
 
 _ATTITUDE, _TRUE = "vehicle_attitude", "_groundtruth"
-_TOPICS = ["cbf_debug", "vehicle_land_detected", "vehicle_control_mode", *log_review.TOPICS]
-_TOPICS += [POSITION, _ATTITUDE, POSITION + _TRUE, _ATTITUDE + _TRUE]
+TOPICS = ["cbf_debug", "vehicle_land_detected", "vehicle_control_mode", *log_review.TOPICS]
+TOPICS += [POSITION, _ATTITUDE, POSITION + _TRUE, _ATTITUDE + _TRUE, POINTS_TOPIC]
 _LEVEL_M_S = 0.1
+_UNDERFOOT = 0.7  # the upward share of the direction from the ground
 # For each role of a debug message, its column in the record and its field in the authors' topic.
 _ROLES = {
     "duration_us": ("duration_s", "cbf_duration"),
@@ -50,7 +54,7 @@ def read_log(
     scene = load_world(world, **place) if world else None
     wanted = registry.named(name) if (name := filter_name or settings.filter) else None
     log, is_cut = open_log(
-        path, _TOPICS + ([wanted.debug.topic] if wanted and wanted.debug else [])
+        path, TOPICS + ([wanted.debug.topic] if wanted and wanted.debug else [])
     )
     try:
         topics, names = Topics(log), log.initial_parameters
@@ -87,7 +91,7 @@ def _record(
     log: Any, topics: Topics, is_cut: bool, scene: World | None, settings: Settings, filter_: Filter
 ) -> Record:
     phases = Phases.of(topics)
-    debug, estimate, truth = _debug(topics, filter_), _states(topics, ""), _states(topics, _TRUE)
+    debug, estimate, truth = _debug(topics, filter_), states(topics), states(topics, _TRUE)
     debug = debug[phases.at(phases.in_air, debug["time_s"])]
     parameters, changes = parameters_in_flight(log, topics, phases, filter_.switch)
     parameters = {
@@ -105,6 +109,11 @@ def _record(
 
     not_judged = {"agreement": "a log does not hold the points that the filter was sent"}
     not_judged |= filter_.not_judged()
+    if topics[POINTS_TOPIC] and len(estimate):
+        not_judged["agreement"] = "a log does not tell which points each call of the filter had"
+        range_m = load_vehicle(*settings.vehicle_arguments()).sensor.max_range_m
+        seen = Sightings.of(topics, steady(estimate, topics), range_m)
+        events += near_misses(seen, phases, settings.limits.clearance_m)
     if not any(event.kind == "firmware" for event in events):
         not_judged["progress"] = "a log has no scenario to say what was required"
     obstacles = []
@@ -112,10 +121,7 @@ def _record(
         rest_height_m = load_vehicle(*settings.vehicle_arguments()).rest_height_m
         truth["position_ned_m"][:, 2] += scene.floor()[1] - rest_height_m
         obstacles = [Obstacle(s, "solid") for s in scene.solids if s not in scene.ground]
-        for solid in scene.ground:
-            obstacles += _between_climb_and_descent(
-                Obstacle(solid, "floor"), truth, scene, settings
-            )
+        obstacles += _between_climb_and_descent(truth, scene, settings)
     else:
         not_judged["clearance"] = "the log has no ground truth" if scene else "it needs --world"
         if not filter_.has_equations:
@@ -141,6 +147,7 @@ def _record(
     )
     nothing = np.empty(0, record.CHUNK), np.empty(0, record.PICTURE)
     flight = Record(header, obstacles, truth, estimate, debug, *nothing)
+    header.events.extend(cut_short(flight, phases))
     if filter_.debug:
         header.events.extend(gaps_in_the_guard(flight, topics, phases, filter_.debug.topic))
     else:
@@ -188,7 +195,7 @@ def _debug(topics: Topics, filter_: Filter) -> Table:
     return table
 
 
-def _states(topics: Topics, suffix: str) -> Table:
+def states(topics: Topics, suffix: str = "") -> Table:
     if not (topic := topics[POSITION + suffix]):
         return np.empty(0, record.STATE)
     table = np.empty(len(topic["time_s"]), record.STATE)
@@ -202,10 +209,11 @@ def _states(topics: Topics, suffix: str) -> Table:
 
 
 def _between_climb_and_descent(
-    floor: Obstacle, truth: Table, scene: World, settings: Settings
+    truth: Table, scene: World, settings: Settings
 ) -> list[Obstacle]:
     """A log cannot tell a landing from a fall, so the ground counts only in between."""
-    heights_m = np.min([s.distance_m(truth["position_ned_m"]) for s in scene.ground], axis=0)
+    nearest = scene.site.nearest(truth["position_ned_m"])
+    heights_m = np.where(nearest.away[:, 2] < -_UNDERFOOT, nearest.distance_m, np.inf)
     is_level = np.abs(truth["velocity_ned_m_s"][:, 2]) < _LEVEL_M_S
     high_s = truth["time_s"][is_level & (heights_m > settings.limits.clearance_m)]
-    return [replace(floor, from_s=high_s[0], until_s=high_s[-1])] if len(high_s) else []
+    return [Obstacle(s, "floor", *high_s[[0, -1]]) for s in scene.ground if len(high_s)]

@@ -17,6 +17,7 @@ from cbfgate.world.solids import Solid
 from cbfgate.world.vehicle import Vehicle
 
 WITHOUT_GAZEBO = {"gazebo": "px4", "model-gazebo": "model"}  # the same autopilot
+FULL_LOG_VARIABLE = "CBFGATE_FULL_LOG"  # set by `cbfgate log`
 CONSOLE_LOG, ULOG = "autopilot.log", "flight.ulg"
 
 

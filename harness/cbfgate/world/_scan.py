@@ -27,8 +27,8 @@ _UP = (0, 0, -1)
 
 def read_scan(
     path: Path, turn: Floats, start_m: Sequence[float], scale: float, up: str | None, show: Show
-) -> tuple[list[Solid], list[Solid]]:
-    """The solids and the visuals. `turn` takes directions with z up to those of the flight, and
+) -> tuple[list[Solid], list[Solid], Floats]:
+    """The solids, the visuals, and where their origin is in the file. `turn` takes directions with z up to those of the flight, and
     `start_m` is in metres with z up. Level ground lies under the lowest point."""
     mesh = load_surface(path, (scale,) * 3, "", False, show)
     vertices_m = mesh.vertices_m
@@ -66,7 +66,7 @@ def read_scan(
         "ground", "plane", Pose(np.array([0, 0, base_down_m]), np.diag([1.0, -1, -1])), np.zeros(3)
     )
     drawn = box("ground", (0, 0, base_down_m + 0.0005), (2 * _WIDEST_M, 2 * _WIDEST_M, 0.001))
-    return [*solids, base], [*solids, drawn]
+    return [*solids, base], [*solids, drawn], np.append(origin_m[:2], floor_m)
 
 
 def _floor_m(

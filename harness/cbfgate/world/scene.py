@@ -6,7 +6,7 @@ import os
 import zlib
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -50,6 +50,7 @@ class World:
     visuals: tuple[Solid, ...]
     wind_ned_m_s: tuple[float, float, float] = (0.0, 0.0, 0.0)
     start_height_m: float = 0.0
+    in_the_file: Pose = field(default_factory=Pose, compare=False)  # to its metres, with z up
 
     @cached_property
     def site(self) -> Site:
@@ -175,12 +176,14 @@ def load_world(
 
     turn = from_euler(0, 0, -math.radians(start_heading_deg)) @ NED_FROM_ENU
     if _surface_files.kind_of(path) in _surface_files.KINDS:
-        solids, visuals = read_scan(path, turn, start_m, scale, up, show)
+        solids, visuals, origin_m = read_scan(path, turn, start_m, scale, up, show)
         world, files = World(path.stem, path.resolve(), (*solids,), (*visuals,)), [path.resolve()]
     elif scale != 1 or up:
         raise InputError(f"{path}: scale and up are for a mesh or a point cloud, and not for SDF")
     else:
         world, files = _read_sdf(path, turn, start_m, ignore_plugins, visibility_mask, show)
+        origin_m = np.array([*start_m[:2], 0])
+    world = replace(world, in_the_file=Pose(origin_m, turn.T))
     triangles = sum(len(solid.mesh.faces) for solid in world.solids if solid.mesh)
     if triangles > _SLOW_TRIANGLES:
         show(f"indexing {triangles:,} triangles")
