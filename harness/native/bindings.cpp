@@ -250,6 +250,7 @@ void bind_rows(nb::module_ &m) {
 } // namespace
 
 NB_MODULE(_native, m) {
+  nb::set_leak_warnings(false); // solids that a cache holds outlive the module
   bind_filter(m);
   bind_vehicle(m);
   bind_rays(m);

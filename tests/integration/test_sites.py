@@ -1,5 +1,7 @@
 """A site gets one verdict in whatever form it comes, and an ordinary landing is no crash."""
 
+import json
+
 import pytest
 
 from cbfgate import joystick, position, velocity
@@ -7,7 +9,7 @@ from cbfgate.base.errors import InputError
 from cbfgate.verdict.explain import explain
 from cbfgate.world.solids import box
 from sites import FLOOR, FORMS, WALL, as_a_cloud, as_boxes, as_one_mesh, as_slabs
-from support import fly
+from support import cbfgate, fly
 
 CRATE = ((0.75, 4, 0.2), (1, 2, 0.4))
 FREE = {"expects": "nothing"}
@@ -120,3 +122,21 @@ def test_after_a_go_around_the_filter_guards_again(tmp_path):
 def test_a_take_off_to_below_the_clearance_is_refused(tmp_path):
     with pytest.raises(InputError, match="too near the floor"):
         fly(tmp_path, lambda drone: drone.take_off(0.5), "empty")
+
+
+def test_sorties_stay_in_a_named_hall_and_are_mapped(tmp_path):
+    walls = [((side * 6, 4, 2), (0.2, 20, 4)) for side in (-1, 1)]
+    walls += [((0, north, 2), (12, 0.2, 4)) for north in (-4, 8)]
+    site = as_boxes(tmp_path, [FLOOR, *walls, ((2, 4, 2), (0.5, 0.5, 4))])
+    (tmp_path / "cbfgate.toml").write_text("[world]\nstart_m = [-2, 1]\nstart_heading_deg = 90\n")
+    flags = "--rig", "model", "--count", 2, "-n", 1
+    done = cbfgate("sorties", "--world", site, *flags, cwd=tmp_path)
+    passes = json.loads((tmp_path / "results-sorties/sorties.json").read_text())["nearest"]
+    assert len(passes) == 2, done.stdout
+    for found in passes:
+        x, y, _ = found["place_m"]
+        post_m = abs(complex(max(abs(x - 2) - 0.25, 0), max(abs(y - 4) - 0.25, 0)))
+        least_m = min(5.9 - abs(x), 5.9 - abs(y - 2), post_m)
+        assert found["distance_m"] == pytest.approx(least_m, abs=0.01)
+    assert (tmp_path / "results-sorties/report.html").read_text().count('href="#sortie-') == 2
+    assert "differs in world" in cbfgate("sorties", *flags, cwd=tmp_path).stdout

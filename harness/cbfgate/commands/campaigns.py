@@ -104,8 +104,11 @@ def sorties(
     workers: Workers = None,
     scheduler: Scheduler = None,
     out: Folder = Path("results-sorties"),
+    world: Annotated[
+        str, Option(metavar="NAME|FILE", help="Your own site. [default: yards, rooms and woods]")
+    ] = "",
 ) -> None:
-    """Fly ordinary flights through yards, rooms and woods, and count the hits."""
+    """Fly ordinary flights through drawn sites or your own, and count the hits."""
     from cbfgate.report.terminal import make_console
     from cbfgate.search.campaign import Resources
     from cbfgate.search.sorties import fly_sorties
@@ -113,7 +116,7 @@ def sorties(
 
     options = _of_a_build("sorties", rig, px4, filter_name, params, param, seed, config)
     resources = Resources(out, None, minutes, workers, scheduler)
-    raise typer.Exit(EXIT_CODES[fly_sorties(options, count, resources, make_console())])
+    raise typer.Exit(EXIT_CODES[fly_sorties(options, count, resources, make_console(), world)])
 
 
 def tune(

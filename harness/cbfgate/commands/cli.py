@@ -9,8 +9,7 @@ from typing import Annotated
 import typer
 
 from cbfgate.base.errors import InputError, RigError
-from cbfgate.commands import campaigns, flying, judging, mutating, setup
-from cbfgate.commands import incidents
+from cbfgate.commands import campaigns, flying, incidents, judging, mutating, setup
 
 _USAGE, _INCONCLUSIVE = 2, 3
 _BISECT_SKIP, _BISECT_ABORT = 125, 128  # to git, 2 and 3 would mean a bad commit

@@ -1,6 +1,7 @@
 """Commands between flights and their logs."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,9 +25,13 @@ def incident(
     at: Annotated[
         float | None, Option(metavar="S", help="On the log's clock. [default: the nearest pass]")
     ] = None,
+    struck: Annotated[
+        bool, Option("--struck", help="The log ends because it hit something.")
+    ] = False,
     name: Annotated[str | None, Option(help="Of the scenario. [default: the log's]")] = None,
     into: Annotated[Path, Option(metavar="DIR", help="For its files.")] = Path("incidents"),
     replace: Annotated[bool, Option("--replace", help="Files of that name that differ.")] = False,
+    tries: Annotated[int, Option(min=1, metavar="N", help="Ways of writing it, at most.")] = 3,
     rig: Rig = None,
     px4: Px4 = None,
     filter_name: Filter = None,
@@ -36,44 +41,41 @@ def incident(
     out: Out = Path("results-incident"),
 ) -> None:
     """Turn a flight's log into a scenario, fly it, and say how well it was reproduced."""
-    from cbfgate.conducting import runner
     from cbfgate.conducting.folder import RunFolder
     from cbfgate.flight._aircraft import sized_settings, vehicle_of
     from cbfgate.gate._incident import files, scene
-    from cbfgate.gate._incident.comparison import Comparison
+    from cbfgate.gate._incident.attempts import Attempts
     from cbfgate.gate._incident.log import FlightLog
     from cbfgate.gate.launch import Request, launch
 
     if not re.fullmatch(r"\w+", name := name or files.name_for(log), re.ASCII):
         raise InputError("--name takes letters, digits and underscores")
-    if (run := RunFolder(out)).holds(log):
+    if RunFolder(out).holds(log):
         raise InputError(f"--out {out} would overwrite the log that is being read")
     settings = sized_settings(config, False)
     vehicle = vehicle_of(settings)
     try:
-        flight = FlightLog(log, vehicle.sensor.max_range_m)
+        flight = FlightLog(log, vehicle.sensor.max_range_m, struck)
         if world:
-            found = scene.in_a_site(flight, settings, vehicle, at, world)
+            scenes = scene.in_a_site(flight, settings, vehicle, at, world)
         else:
-            found = scene.from_points(flight, settings, vehicle, at)
-        writer = files.Writer(flight, found, into, name)
-        written = writer.write(settings, _known(flight, rig and rig.value, px4, filter_name), replace)
+            scenes = scene.from_points(flight, settings, vehicle, at)
+        known = _known(flight, rig and rig.value, px4, filter_name)
+        attempts = Attempts(flight, scenes, into / f"test_{name}.py", settings, known, replace)
     except KeyError as error:
         raise InputError(f"{log} has another layout than cbfgate reads: no field {error}") from None
-    print(f"Wrote {', '.join(map(str, written))}", *(f"Note: {n}." for n in writer.notes), sep="\n")
 
-    request = Request(
-        rig and rig.value, px4, filter_name, None, (), seed, config, False, False, out, None, not no_docker
-    )
-    selection = runner.Selection([str(writer.scenario)])
+    choices = (rig and rig.value, px4, filter_name, None, (), seed, config)
     code = launch(
-        request,
-        lambda chosen, console: runner.run_scenarios(chosen, selection, out, console),
-        ["run", *selection.paths],
+        Request(*choices, False, False, out, None, not no_docker),
+        partial(attempts.fly, out=out, most=tries),
+        ["run", *attempts.selection.paths],
         [into, *([Path(world)] if world else [])],
     )
-    for record in filter(None, map(run.record, run.planned())):
-        print(Comparison.of(flight, found, record) or "Not reproduced: it did not take off.")
+    print(f"Wrote {', '.join(map(str, attempts.kept.texts))}")
+    for note in attempts.kept.notes:
+        print(f"Note: {note}.")
+    print(attempts.comparison(out) or "Not reproduced: the scenario's take-off did not end.")
     raise typer.Exit(code)
 
 
@@ -99,7 +101,8 @@ def log(
     flight: Annotated[str | None, Argument(help="Its name, or a part of it.")] = None,
     px4: Annotated[Path | None, Option(metavar="BUILD_DIR", help="[default: the run's]")] = None,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="[default: flight-full.ulg, in the flight's folder]")
+        Path | None,
+        Option(metavar="FILE", help="[default: flight-full.ulg, in the flight's folder]"),
     ] = None,
 ) -> None:
     """Write the full ULog of one flight of a run, with the obstacle points."""

@@ -38,4 +38,5 @@ def in_full(others: Iterable[str] = ()) -> dict[str, int]:
 
 
 def as_file(intervals_ms: Mapping[str, int]) -> str:
-    return "".join(f"{topic} {ms}\n" for topic, ms in intervals_ms.items())
+    """Only the first instance of each, as PX4 would else reserve ten and run out of places."""
+    return "".join(f"{topic} {ms} 0\n" for topic, ms in intervals_ms.items())

@@ -1,4 +1,4 @@
-"""A stored flight's full ULog, from flying it again. Flights repeat, and the fingerprint shows it."""
+"""A stored flight's full ULog, from flying it again and finding the same record."""
 
 import os
 import shlex
@@ -57,14 +57,16 @@ def write_full_log(folder: Path, out: Path | None, px4: Path | None) -> Path:
         finally:
             child.stop(_STOP_GRACE_S)
         found = (log.parent for log in sorted(again.rglob(LOG_FILE)))
-        if not (twin := next((f for f in found if storage.load(f).header.name == header.name), None)):
+        if not (
+            twin := next((f for f in found if storage.load(f).header.name == header.name), None)
+        ):
             raise InputError(
                 f"`{header.repeat}` did not fly {header.name}. Run this where the run was started. "
                 f"It said:\n{last_lines(said)}"
             )
         if difference := exact_difference(record, storage.load(twin)):
             raise RigError(
-                f"the flight differs from {difference.from_s:.2f} s on, in {difference.quantities[0]}"
+                f"{difference.quantities[0]} differs from {difference.from_s:.2f} s on"
                 ": the firmware, the scenario, the settings or cbfgate have changed since the run"
             )
         return Path(shutil.move(twin / LOG_FILE, out or folder / FULL_LOG_FILE))

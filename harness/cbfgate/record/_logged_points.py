@@ -29,7 +29,9 @@ def steady(estimate: Table, topics: Topics) -> Table:
     ):
         if field in topic:
             counts = topic[f"{counter}_reset_counter"]
-            jumps_m = np.cumsum(np.nan_to_num(topic[field]) * (np.diff(counts, prepend=counts[0]) != 0))
+            jumps_m = np.cumsum(
+                np.nan_to_num(topic[field]) * (np.diff(counts, prepend=counts[0]) != 0)
+            )
             states["position_ned_m"][:, axis] += jumps_m[-1] - jumps_m
     return states
 

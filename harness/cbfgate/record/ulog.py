@@ -53,9 +53,7 @@ def read_log(
     place = {} if not world or is_shipped(world) else settings.world.model_dump()
     scene = load_world(world, **place) if world else None
     wanted = registry.named(name) if (name := filter_name or settings.filter) else None
-    log, is_cut = open_log(
-        path, TOPICS + ([wanted.debug.topic] if wanted and wanted.debug else [])
-    )
+    log, is_cut = open_log(path, TOPICS + ([wanted.debug.topic] if wanted and wanted.debug else []))
     try:
         topics, names = Topics(log), log.initial_parameters
         filter_ = registry.in_log(names)
@@ -208,9 +206,7 @@ def states(topics: Topics, suffix: str = "") -> Table:
     return table
 
 
-def _between_climb_and_descent(
-    truth: Table, scene: World, settings: Settings
-) -> list[Obstacle]:
+def _between_climb_and_descent(truth: Table, scene: World, settings: Settings) -> list[Obstacle]:
     """A log cannot tell a landing from a fall, so the ground counts only in between."""
     nearest = scene.site.nearest(truth["position_ned_m"])
     heights_m = np.where(nearest.away[:, 2] < -_UNDERFOOT, nearest.distance_m, np.inf)

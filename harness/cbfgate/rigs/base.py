@@ -31,7 +31,7 @@ class Setup:
     folder: Path
     is_long: bool = False  # its ULog is then only a sketch, and its record is coarser
     uptime_s: int = 0  # what the autopilot's clock starts at
-    logs_in_full: bool = False  # PX4's usual topics, and not only the main ones
+    logs_in_full: bool = False  # with the sensors, the controllers and the obstacle points
 
     @property
     def settings(self) -> Settings:

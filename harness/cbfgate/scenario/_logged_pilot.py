@@ -21,7 +21,8 @@ COLUMNS = (
     *("forward", "right", "up", "turn"),
 )
 MODES = ("offboard", "position", "altitude")
-_GAIN_PER_S, _MOST_STEERING_M_S = 1.0, 1.0
+_GAIN_PER_S = 1.0  # of PX4's position loop
+_STEERING_PER_S, _DAMPING, _MOST_STEERING_M_S = 2.0, 0.7, 1.5
 _STICK_PER_M_S, _STICK_PER_DEG = 0.3, 0.02
 
 
@@ -29,12 +30,14 @@ class LoggedPilot:
     """Begins at `from_s` of the table, and holds its last row.
 
     Small differences grow as a filter goes round obstacles. So until `steers_until_s` the pilot
-    also steers towards the logged path, by 1 m/s at most. From then on the commands are the log's.
+    also steers towards the logged path, by 1.5 m/s at most. Then the commands are the log's.
     """
 
     def __init__(self, table: str | Path, from_s: float = 0.0, steers_until_s: float = 0.0) -> None:
         self._from_s, self._steers_until_s = from_s, steers_until_s
         self._times_s, self._modes, self._rows = _read(Path(table))
+        steps_s = np.diff(self._times_s, append=math.inf)[:, None]
+        self._was_m_s = np.diff(self._rows[:, :3], axis=0, append=self._rows[-1:, :3]) / steps_s
 
     def __call__(self, now: Situation) -> Setpoint | Sticks:
         time_s = self._from_s + now.time_s
@@ -43,7 +46,8 @@ class LoggedPilot:
         steering_m_s, turn_deg = np.zeros(3), 0.0
         if time_s < self._steers_until_s:
             was_m = [np.interp(time_s, self._times_s, axis) for axis in self._rows[:, :3].T]
-            steering_m_s = _GAIN_PER_S * (was_m - now.position_ned_m)
+            steering_m_s = _STEERING_PER_S * (was_m - now.position_ned_m)
+            steering_m_s += _DAMPING * (self._was_m_s[index] - now.velocity_ned_m_s)
             steering_m_s /= max(1.0, math.hypot(*steering_m_s) / _MOST_STEERING_M_S)
             turn_deg = math.remainder(row[3] - now.heading_deg, 360)
         if mode == "offboard":
@@ -64,7 +68,9 @@ def _setpoint(row: Floats, now: Situation, steering_m_s: Floats) -> Setpoint:
     if np.isnan(row[4:10]).all() and push is not None:
         return Setpoint(None, None, push, heading_deg)
     # A position on some axes only becomes the velocity that PX4 would make of it.
-    pull_m_s = np.where(np.isnan(place_m), steering_m_s, _GAIN_PER_S * (place_m - now.position_ned_m))
+    pull_m_s = np.where(
+        np.isnan(place_m), steering_m_s, _GAIN_PER_S * (place_m - now.position_ned_m)
+    )
     return Setpoint(None, np.nan_to_num(velocity_m_s) + pull_m_s, push, heading_deg)
 
 
@@ -80,7 +86,9 @@ def _read(path: Path) -> tuple[list[float], list[str], Floats]:
             named = dict(zip(header, row, strict=True))
             values = [float(named[name] or "nan") for name in ("time_s", *COLUMNS)]
         except ValueError:
-            raise InputError(f"{path}: row {number} needs a number or nothing in each column") from None
+            raise InputError(
+                f"{path}: row {number} needs a number or nothing in each column"
+            ) from None
         if not (np.isfinite(values[:5]).all() and values[0] > max(times_s[-1:], default=-1)):
             raise InputError(f"{path}: row {number} needs a later time, and where the vehicle was")
         if named["mode"].lower() not in MODES:

@@ -160,7 +160,7 @@ class Campaign:
                 later = STOPPING_DEFAULTS if tuning.get("CBF_BRAKE") == 0 else ("CBF_CREEP_SPEED",)
                 begun["tuning"] = {k: v for k, v in tuning.items() if k in later} | begun["tuning"]
             differing, lanes = (
-                [k for k in purpose if begun.get(k) != purpose[k]],
+                [k for k in (*purpose, "world") if begun.get(k) != purpose.get(k)],
                 int(begun["lanes"]),
             )
         except (ValueError, KeyError, TypeError, AttributeError):

@@ -28,8 +28,8 @@ _UP = (0, 0, -1)
 def read_scan(
     path: Path, turn: Floats, start_m: Sequence[float], scale: float, up: str | None, show: Show
 ) -> tuple[list[Solid], list[Solid], Floats]:
-    """The solids, the visuals, and where their origin is in the file. `turn` takes directions with z up to those of the flight, and
-    `start_m` is in metres with z up. Level ground lies under the lowest point."""
+    """The solids, the visuals, and where their origin is in the file. Level ground lies under the
+    lowest point. `start_m` has z up, and `turn` takes its axes to those of the flight."""
     mesh = load_surface(path, (scale,) * 3, "", False, show)
     vertices_m = mesh.vertices_m
     if (up or ("y" if kind_of(path).startswith("gl") else "z")) == "y":

@@ -19,6 +19,7 @@ class Comparison:
 
     logged_least_m: float
     flown_least_m: float
+    later_least_m: float
     mean_apart_m: float  # of the two paths, at the same times
     most_apart_m: float
     seconds: float
@@ -29,20 +30,23 @@ class Comparison:
         if not record.airborne_s < record.end_s:
             return None
         site = Site(obstacle.solid for obstacle in record.obstacles if obstacle.role == "solid")
-        last_s = min(scene.until_s, flight.aloft["time_s"][-1], flight.impact_s() or np.inf)
-        since_s = np.arange(0, last_s - scene.from_s + 0.01, 0.01)
+        since_s = np.arange(0, min(scene.until_s, flight.last_s) - scene.from_s + 0.01, 0.01)
         logged_m = scene.from_log.to_parent(flight.at("position_ned_m", scene.from_s + since_s))
         flown_m = record.position_ned_m(np.arange(record.airborne_s, record.end_s + 0.01, 0.01))
         count = min(len(logged_m), len(flown_m))
         apart_m = norms(logged_m[:count] - flown_m[:count])
-        least_m = (float(site.distance_m(path_m).min()) for path_m in (logged_m, flown_m))
-        return cls(*least_m, float(apart_m.mean()), float(apart_m.max()), float(since_s[count - 1]))  # type: ignore[call-arg]
+        flown = site.distance_m(flown_m)
+        # The flight goes on a little past a log that was cut short.
+        least = site.distance_m(logged_m).min(), flown[:count].min(), flown.min()
+        return cls(*least, apart_m.mean(), apart_m.max(), float(since_s[count - 1]))
 
     def __str__(self) -> str:
         is_same = abs(self.flown_least_m - self.logged_least_m) <= SAME_DISTANCE_M
+        has_gone_on = self.later_least_m < self.flown_least_m - 0.01
+        later = f" ({self.later_least_m:.2f} m past the log's end)" if has_gone_on else ""
         return (
             f"{'Reproduced' if is_same else 'Not reproduced'}: the least distance was "
-            f"{self.logged_least_m:.2f} m in the log, and {self.flown_least_m:.2f} m here. Over "
-            f"{self.seconds:.1f} s the paths were {self.mean_apart_m:.2f} m apart on average, and "
-            f"{self.most_apart_m:.2f} m at most."
+            f"{self.logged_least_m:.2f} m in the log, and {self.flown_least_m:.2f} m here{later}. "
+            f"Over {self.seconds:.1f} s the paths were {self.mean_apart_m:.2f} m apart on average, "
+            f"and {self.most_apart_m:.2f} m at most."
         )

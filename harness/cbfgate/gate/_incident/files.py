@@ -1,6 +1,7 @@
 """An incident as files that a team can commit: a scenario, its commands and its world."""
 
 import itertools
+import json
 import math
 import os
 import re
@@ -23,7 +24,6 @@ from cbfgate.world._sdf_writer import add, world_sdf
 from cbfgate.world.frames import NED_FROM_ENU, attitude_at, to_euler
 from cbfgate.world.scene import is_shipped
 
-FREE_FOR_S = 3.0  # before the incident, the pilot stops steering towards the logged path
 _ROW_S = 0.04
 _SHORTEST_LEG_S = 0.2
 _LEAST_GAP_S, _IN_VIEW_SHARE = 0.3, 0.8
@@ -38,12 +38,21 @@ def name_for(log: Path) -> str:
 
 
 class Writer:
-    def __init__(self, flight: FlightLog, scene: Scene, folder: Path, name: str) -> None:
-        self._flight, self._scene, self._folder, self._name = flight, scene, folder, name
-        self.scenario = folder / f"test_{name}.py"
+    def __init__(
+        self,
+        flight: FlightLog,
+        scene: Scene,
+        scenario: Path,
+        settings: Settings,
+        known: Mapping[str, float],
+        unsteered_s: float,
+    ) -> None:
+        """`known` are the parameters of the autopilot that is to fly it, at their defaults. For
+        `unsteered_s` before the incident, the pilot no longer steers towards the logged path."""
+        self._flight, self.scene, self._unsteered_s = flight, scene, unsteered_s
+        self._folder, self._name = scenario.parent, scenario.stem.removeprefix("test_")
         self.notes: list[str] = []  # what the scenario does not take from the log as it was
-        # After an impact the log shows no longer what the pilot wanted, so the last command holds.
-        last_s = min(scene.until_s, flight.impact_s() or math.inf, flight.aloft["time_s"][-1])
+        last_s = min(scene.until_s, flight.last_s)
         self._times_s = np.arange(scene.from_s, max(last_s, scene.incident_s), _ROW_S)
         self._modes = flight.modes(self._times_s)
         if "" in self._modes:
@@ -51,34 +60,36 @@ class Writer:
             self._times_s, self._modes = self._times_s[:count], self._modes[:count]
             scene.until_s = float(self._times_s[-1])
             self.notes.append("it ends where the log goes into a mode that no filter guards")
+        if scene.struck:
+            self.notes.append("no point shows what was struck, so a plate of 1 m stands in for it")
+        elif flight.ends_under_way and flight.impact_s is None:
+            self.notes.append("the log ends under way; if that was a crash, pass --struck")
         self._turn_deg = math.degrees(to_euler(scene.from_log.rotation)[2])
-
-    def write(self, settings: Settings, known: Mapping[str, float], may_replace: bool) -> list[Path]:
-        """`known` are the parameters of the autopilot that is to fly it, at their defaults."""
-        texts = {self.scenario: self._scenario(settings, known)}
+        self.texts = texts = {scenario: self._scenario(settings, known)}
         if set(self._modes) & set(MODES):
             texts[self._folder / f"{self._name}.csv"] = self._commands()
-        if not self._scene.site:
+        if not self.scene.site:
             texts[self._folder / f"{self._name}.sdf"] = self._world()
-        if len(self._scene.points_m):
+        if len(self.scene.points_m):
             texts[self._folder / f"{self._name}.ply"] = self._cloud()
-        for path, text in texts.items():
+
+    def write(self, may_replace: bool) -> None:
+        for path, text in self.texts.items():
             if not may_replace and path.exists() and path.read_bytes() != text.encode():
                 raise InputError(f"{path} is there already; pass another --name, or --replace")
         self._folder.mkdir(parents=True, exist_ok=True)
-        for path, text in texts.items():
+        for path, text in self.texts.items():
             write_atomically(path, text)
-        return list(texts)
 
     def _cloud(self) -> str:
-        points_m = self._scene.points_m @ NED_FROM_ENU
+        points_m = self.scene.points_m @ NED_FROM_ENU
         axes = "".join(f"property float {axis}\n" for axis in "xyz")
         header = f"ply\nformat ascii 1.0\nelement vertex {len(points_m)}\n{axes}end_header\n"
         return header + "".join(f"{x:.3f} {y:.3f} {z:.3f}\n" for x, y, z in points_m)
 
     def _world(self) -> str:
-        root = etree.fromstring(world_sdf(self._name, self._scene.struck))
-        if len(self._scene.points_m):
+        root = etree.fromstring(world_sdf(self._name, self.scene.struck))
+        if len(self.scene.points_m):
             model = add(root[0], "model", static="true")
             model.set("name", "logged_points")
             link = etree.SubElement(model, "link", name="link")
@@ -89,7 +100,7 @@ class Writer:
         return etree.tostring(root, encoding="unicode") + "\n"
 
     def _commands(self) -> str:
-        flight, pose, times_s = self._flight, self._scene.from_log, self._times_s
+        flight, pose, times_s = self._flight, self.scene.from_log, self._times_s
         rows, modes = np.full((len(times_s), len(COLUMNS)), np.nan), np.array(self._modes)
         rows[:, :3] = pose.to_parent(flight.at("position_ned_m", times_s))
         rows[:, 3] = flight.headings_deg(times_s)
@@ -110,7 +121,7 @@ class Writer:
         return "\n".join(lines) + "\n"
 
     def _scenario(self, settings: Settings, known: Mapping[str, float]) -> str:
-        flight, scene = self._flight, self._scene
+        flight, scene = self._flight, self.scene
         world = f"{self._name}.sdf"
         if scene.site:
             is_named = is_shipped(scene.site)
@@ -120,13 +131,13 @@ class Writer:
         heading_deg = flight.headings_deg(self._times_s[:1])[0] + self._turn_deg
         body = [
             f"await drone.take_off(height={scene.height_m:.2f}, "
-            f"heading={math.remainder(heading_deg, 360):.0f})",
+            f"heading={round(math.remainder(heading_deg, 360))})",
             *self._steps(parameters),
         ]
         names = [n for n in ("CameraLoss", "Latency", "LoggedPilot") if n in "".join(body)]
         about = (
             f"From {scene.from_s:.1f} s of the log {flight.path.name!a}. Its incident, at "
-            f"{scene.incident_s:.1f} s, comes {scene.incident_s - scene.from_s:.1f} s after the take-off."
+            f"{scene.incident_s:.1f} s, comes {scene.incident_s - scene.from_s:.1f} s in."
         )
         lines = [f"# {about}", *(f"# Note: {note}." for note in self.notes), ""]
         lines += ["from pathlib import Path", ""] if "LoggedPilot" in names else []
@@ -135,7 +146,12 @@ class Writer:
         if "LoggedPilot" in names:
             lines.append(f'COMMANDS = Path(__file__).with_name("{self._name}.csv")')
         lines += ["PARAMETERS = {", *(f'    "{k}": {v:.7g},' for k, v in parameters.items()), "}"]
-        lines += ["", "", f"@pytest.mark.world({world!a}{place})", "@pytest.mark.params(PARAMETERS)"]
+        lines += [
+            "",
+            "",
+            f"@pytest.mark.world({json.dumps(world)}{place})",
+            "@pytest.mark.params(PARAMETERS)",
+        ]
         lines += ["@pytest.mark.free_flight", "@pytest.mark.any_mode"]
         lines += [f"async def test_{self._name}(drone):", *(f"    {line}" for line in body)]
         return "\n".join(lines) + "\n"
@@ -147,9 +163,13 @@ class Writer:
         is_described = settings.aircraft or settings.vehicle != Settings().vehicle
         lacking, of_the_airframe = [], []
         changed = {name for _, name, _ in log.changed_parameters}
-        for name, value in sorted(self._flight.parameters_at(self._scene.from_s).items()):
-            is_usual = name not in changed and math.isclose(value, defaults.get(name, value), rel_tol=1e-6)
-            if not (is_applied(name) and math.isfinite(value)) or (is_usual and not is_of_a_filter(name)):
+        for name, value in sorted(self._flight.parameters_at(self.scene.from_s).items()):
+            is_usual = name not in changed and math.isclose(
+                value, defaults.get(name, value), rel_tol=1e-6
+            )
+            if not (is_applied(name) and math.isfinite(value)) or (
+                is_usual and not is_of_a_filter(name)
+            ):
                 continue
             if name not in known:
                 lacking.append(name)
@@ -167,7 +187,7 @@ class Writer:
 
     def _steps(self, parameters: Mapping[str, float]) -> Iterator[str]:
         """The legs, each in one mode, with what else happened between them."""
-        flight, scene = self._flight, self._scene
+        flight, scene = self._flight, self.scene
         if (latency_s := flight.seen.latency_s) > _LEAST_LATENCY_S:
             yield f"drone.inject(Latency({latency_s:.2f}))  # by which the logged points lag"
         happenings = [
@@ -185,7 +205,7 @@ class Writer:
                 continue
             mode = self._modes[int(np.searchsorted(self._times_s, from_s, "right")) - 1]
             if mode in MODES and not has_a_pilot:
-                steers_s = max(0.0, scene.incident_s - scene.from_s - FREE_FOR_S)
+                steers_s = max(0.0, scene.incident_s - scene.from_s - self._unsteered_s)
                 yield (
                     f"pilot = LoggedPilot(COMMANDS, from_s={from_s - scene.from_s:.2f}, "
                     f"steers_until_s={steers_s:.1f})"
@@ -198,10 +218,12 @@ class Writer:
     def _by_px4(self, mode: str, from_s: float, until_s: float) -> str:
         if mode == "land":
             return "await drone.land()"
-        times_s = np.arange(from_s + _SHORTEST_LEG_S / 2, min(until_s, self._times_s[-1] + _SHORTEST_LEG_S), 0.2)
+        times_s = np.arange(
+            from_s + _SHORTEST_LEG_S / 2, min(until_s, self._times_s[-1] + _SHORTEST_LEG_S), 0.2
+        )
         goals_m = self._flight.waypoints_m(times_s)
         goals_m = np.where(np.isnan(goals_m), self._flight.at("position_ned_m", times_s), goals_m)
-        goals_m = self._scene.from_log.to_parent(goals_m) * (1, 1, -1)
+        goals_m = self.scene.from_log.to_parent(goals_m) * (1, 1, -1)
         is_new = norms(np.diff(goals_m, axis=0, prepend=np.full((1, 3), 1e9))) > 0.3
         route = [tuple(goal) for goal in (goals_m[is_new].round(2) + 0.0).tolist()]
         seconds = f"{until_s - from_s:.2f}"
@@ -213,14 +235,13 @@ class Writer:
 
     def _camera_losses(self) -> Iterator[tuple[float, str]]:
         """Gaps in the points while a surface that they had shown lay ahead, within their spread."""
-        flight, scene = self._flight, self._scene
-        if not (len(scene.points_m) and len(flight.seen.points_frd_m)):
+        flight, scene = self._flight, self.scene
+        if not len(points_m := flight.seen.confirmed[1]):
             return
         arrived_s = flight.topics[POINTS_TOPIC]["time_s"]
         ends_s = np.append(arrived_s[1:], flight.aloft["time_s"][-1])
         seen_m = flight.seen.points_frd_m
         range_m, spread = norms(seen_m).max(), np.abs(seen_m[:, 1:] / norms(seen_m)[:, None]).max(0)
-        points_m = scene.from_log.to_child(scene.points_m)
         for row in np.flatnonzero(ends_s - arrived_s > _LEAST_GAP_S):
             from_s, until_s = max(arrived_s[row], scene.from_s), min(ends_s[row], scene.until_s)
             if until_s - from_s < _LEAST_GAP_S:

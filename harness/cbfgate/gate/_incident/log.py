@@ -17,15 +17,20 @@ from cbfgate.record.log_impacts import impacts
 from cbfgate.record.log_phases import POSITION, Phases
 from cbfgate.record.log_topics import Topics
 
-_SETPOINT, _STICKS, _TRIPLET = "trajectory_setpoint", "manual_control_setpoint", "position_setpoint_triplet"
+_SETPOINT, _STICKS, _TRIPLET = (
+    "trajectory_setpoint",
+    "manual_control_setpoint",
+    "position_setpoint_triplet",
+)
 # By PX4's nav_state. In any other mode the position controller, and so the filter, is not asked.
 _MODES = {1: "altitude", 2: "position", 3: "mission", 4: "hold", 5: "return", 6: "position"}
 _MODES |= {14: "offboard", 17: "takeoff", 18: "land", 19: "follow", 20: "land", 21: "orbit"}
+_MOVING_M_S = 0.3
 _EARTH_RADIUS_M = 6_371_000.0
 
 
 class FlightLog:
-    def __init__(self, path: Path, sensor_range_m: float) -> None:
+    def __init__(self, path: Path, sensor_range_m: float, ends_in_a_strike: bool = False) -> None:
         self.path = path
         self.log: Any = open_log(path, [*ulog.TOPICS, _SETPOINT, _STICKS, _TRIPLET])[0]
         self.topics = topics = Topics(self.log)
@@ -42,20 +47,23 @@ class FlightLog:
         self.aloft = self.states[~self.phases.at(self._ground.touching, self.states["time_s"])]
         if not len(self.aloft):
             raise InputError(f"{path} holds no flight: the vehicle never left the ground")
+        self.last_s = float(self.aloft["time_s"][-1])
+        found_s = [event.time_s for event in impacts(topics, self.phases, self._ground)]
+        self.impact_s = min(found_s, default=self.last_s if ends_in_a_strike else None)
+        if self.impact_s is not None:  # what follows no longer shows what the pilot wanted
+            self.last_s = min(self.last_s, self.impact_s)
+        speed_m_s = math.hypot(*self.states["velocity_ned_m_s"][-1])
+        self.ends_under_way = bool(self.phases.in_air[-1]) and speed_m_s > _MOVING_M_S
 
     def _require(self, topic: str) -> dict[str, Any]:
         if not self.topics[topic]:
             raise InputError(f"{self.path} has no samples of {topic}. {HOW_TO_LOG}")
         return self.topics[topic]
 
-    def impact_s(self) -> float | None:
-        found = impacts(self.topics, self.phases, self._ground)
-        return min((event.time_s for event in found), default=None)
-
     def at(self, column: str, times_s: Any) -> Floats:
         return interpolate(np.asarray(times_s, float), self.states["time_s"], self.states[column])
 
-    def headings_deg(self, times_s: Floats) -> Floats:
+    def headings_deg(self, times_s: Any) -> Floats:
         w, x, y, z = self.states["attitude_wxyz"].T
         unwrapped = np.unwrap(np.arctan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z)))
         return np.asarray(np.degrees(np.interp(times_s, self.states["time_s"], unwrapped)))
@@ -69,7 +77,9 @@ class FlightLog:
 
     def setpoints(self, times_s: Floats) -> Floats:
         """(n, 10): position, velocity, acceleration and heading in degrees; NaN where unset."""
-        fields = [f"{part}[{i}]" for part in ("position", "velocity", "acceleration") for i in range(3)]
+        fields = [
+            f"{part}[{i}]" for part in ("position", "velocity", "acceleration") for i in range(3)
+        ]
         if fields[0] not in self._require(_SETPOINT):  # before v1.14
             fields[:6] = "x", "y", "z", "vx", "vy", "vz"
         columns = [self.topics.at(_SETPOINT, f, times_s, math.nan) for f in (*fields, "yaw")]
@@ -85,7 +95,7 @@ class FlightLog:
         rows = np.column_stack([self.topics.at(_STICKS, f, times_s) for f in fields]).astype(float)
         if is_old:  # its throttle runs from 0
             rows[:, 2] = 2 * rows[:, 2] - 1
-        return np.nan_to_num(rows).clip(-1, 1)
+        return np.asarray(np.nan_to_num(rows).clip(-1, 1))
 
     def waypoints_m(self, times_s: Floats) -> Floats:
         """(n, 3): where PX4's navigator was heading at each time."""
@@ -97,7 +107,7 @@ class FlightLog:
         )
         shrink = np.cos(np.radians(self.topics.at(POSITION, "ref_lat", times_s)))
         north_m, east_m = _EARTH_RADIUS_M * np.radians([lat, lon * shrink])
-        return np.column_stack([north_m, east_m, -alt]) + self._since_resets_m(times_s)
+        return np.asarray(np.column_stack([north_m, east_m, -alt]) + self._since_resets_m(times_s))
 
     def _since_resets_m(self, times_s: Floats) -> Floats:
         return interpolate(times_s, self._estimated_s, np.nan_to_num(self._resets_m))

@@ -6,6 +6,7 @@ import struct
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from cbfgate.config import _logged_topics
 from cbfgate.config.releases import former_name
 from cbfgate.link.sockets import Endpoint
 from cbfgate.rigs.px4 import hil
@@ -143,7 +144,6 @@ def keep_the_log_brief(
     etc: Path, is_long: bool = False, debug_topic: str = "cbf_debug", others: Iterable[str] = ()
 ) -> None:
     """PX4's usual topics come to 25 MB a minute. A long flight keeps only a sketch of itself."""
-    (etc / "logging").mkdir(exist_ok=True)
     if is_long:  # or the texts of all PX4's events would be a third of the sketch
         (etc / "extras" / "all_events.json.xz").unlink(missing_ok=True)
     least_ms = _LONG_LOG_MS * is_long
@@ -151,8 +151,17 @@ def keep_the_log_brief(
     intervals_ms = {topic: max(ms, least_ms) for topic, ms in usual.items()} | dict.fromkeys(
         others, 0
     )
-    listed = "".join(f"{topic} {ms}\n" for topic, ms in intervals_ms.items())
-    (etc / "logging" / "logger_topics.txt").write_text(listed)
+    _log(etc, intervals_ms)
+
+
+def log_in_full(etc: Path, others: Iterable[str]) -> None:
+    """As on an aircraft that logs for `cbfgate incident`, and with the truth."""
+    _log(etc, _logged_topics.in_full(others) | dict.fromkeys(_logged_topics.OF_A_SIMULATOR, 20))
+
+
+def _log(etc: Path, intervals_ms: Mapping[str, int]) -> None:
+    (file := etc.parent / _logged_topics.FILE_ON_THE_CARD).parent.mkdir(exist_ok=True)
+    file.write_text(_logged_topics.as_file(intervals_ms))
     # From v1.18 on the list adds to the profile's topics, and would find no room behind them.
     with (etc / "init.d-posix" / "px4-rc.mavlink").open("a") as script:
         script.write("param set SDLOG_PROFILE 0\n")

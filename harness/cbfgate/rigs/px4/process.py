@@ -23,7 +23,7 @@ from cbfgate.firmware import marks
 from cbfgate.firmware.build import TWIN_KEY, Build, described
 from cbfgate.link.sockets import Endpoint
 from cbfgate.rigs._matching import thrust_for
-from cbfgate.rigs.base import CONSOLE_LOG, ULOG, Setup
+from cbfgate.rigs.base import CONSOLE_LOG, FULL_LOG_VARIABLE, ULOG, Setup
 from cbfgate.rigs.claims import claim
 from cbfgate.rigs.px4 import _boot as boot
 from cbfgate.rigs.px4 import memory_errors
@@ -100,9 +100,11 @@ class Px4Process:
         boot.write_scripts(work / "etc", parameters, start_simulator, endpoint, message)
         if setup.uptime_s and build.release.integrates_since_power_on:
             boot.restart_the_estimator(work / "etc")
-        if not setup.logs_in_full:
-            flown = filter_, *registry.beside(filter_, setup.parameters)
-            topics = [name for each in flown for name in each.log_topics]
+        flown = filter_, *registry.beside(filter_, setup.parameters)
+        topics = [name for each in flown for name in each.log_topics]
+        if setup.logs_in_full or FULL_LOG_VARIABLE in os.environ:
+            boot.log_in_full(work / "etc", [topic, *topics])
+        else:
             boot.keep_the_log_brief(work / "etc", setup.is_long, topic, topics)
 
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PX4_", "ROS_"))}
