@@ -36,7 +36,7 @@ def open_places_m(world: World, clearance_m: float) -> Floats:
     low, high = area_m(world)
     steps = [np.arange(math.ceil(a / _CELL_M), b / _CELL_M) for a, b in zip(low, high, strict=True)]
     axes = (*(_CELL_M * step for step in steps), [world.floor()[1] - START_HEIGHT_M])
-    places_m = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)[:, :, 0]
+    places_m: Floats = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)[:, :, 0]
     rooms_m = world.site.distance_m(places_m.reshape(-1, 3)).reshape(places_m.shape[:2])
     regions, _ = ndimage.label(rooms_m > clearance_m + _TO_PASS_M)
     is_reached = regions == (regions[int(-steps[0][0]), int(-steps[1][0])] or -1)

@@ -98,7 +98,8 @@ def to_html(world: World, passes: list[Pass], clearance_m: float, summary: str, 
         for a, b in zip(low, high, strict=True)
     ]
     template = (resources.files("cbfgate.search") / "site_map.html").read_text("utf-8")
-    return jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return environment.from_string(template).render(
         name=world.name,
         summary=summary,
         repeat=repeat,
