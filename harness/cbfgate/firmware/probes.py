@@ -166,7 +166,7 @@ def _plant(
     for function in (n for n in code.definitions() if n.type == "function_definition"):
         first, last = function.start_point[0] + 1, function.end_point[0] + 1
         span = range(first, last + 1)
-        if not (is_watched or _is_named(file, span) or _author(file, span) == "fork"):
+        if not (is_watched or _is_named(file, span) or _author(file, span) == "own"):
             continue
         title = text_of(function.child_by_field_name("declarator") or function)
         owner = title.partition(b"(")[0].decode(errors="replace")
@@ -179,7 +179,7 @@ def _plant(
                 is_watched and (not is_a_step or sites.opens_a_case(site))
             ):
                 add(site, owner, needs="conditions", author=author)
-            elif author == "fork":
+            elif author == "own":
                 needs = "history" if file.has_history else "conditions"
                 add(site, owner, needs=needs, author=author)
 
@@ -190,15 +190,15 @@ def _is_named(file: _File, lines: range) -> bool:
 
 def _author(file: _File, lines: range) -> str:
     if file.named is None or any(line in file.changed for line in lines):
-        return "fork"
+        return "own"
     if file.has_history:
         return "px4"
-    return "fork" if _is_named(file, lines) else "unknown"
+    return "own" if _is_named(file, lines) else "unknown"
 
 
 def _listing(file: _File) -> dict[int, str]:
     """The lines that the report shows, by their number."""
-    shown = [probe["line"] for probe in file.probes if probe.get("author", "fork") == "fork"]
+    shown = [probe["line"] for probe in file.probes if probe.get("author", "own") == "own"]
     near = {line + k for line in shown for k in range(-_CONTEXT_LINES, _CONTEXT_LINES + 1)}
     lines = enumerate(file.code.content.decode(errors="replace").split("\n"), start=1)
     return {n: text.rstrip() for n, text in lines if n in near or not file.code.is_caller}

@@ -31,7 +31,7 @@ class Probe(BaseModel):
     is_taken: bool = False
     only_value: int = 0  # a digest, of an input that was read and did not vary
     digest: str = ""  # of its function and text
-    author: Literal["fork", "unknown"] = "fork"
+    author: Literal["own", "unknown"] = "own"  # the fork's, or perhaps PX4's
     # A baseline knows this probe only if its build had: probes on conditions, or a git history.
     needs: Literal["", "conditions", "history"] = ""
 
@@ -77,7 +77,7 @@ class Coverage(BaseModel):
     @property
     def gaps(self) -> list[Probe]:
         """In the code that is known to be the fork's."""
-        return [probe for probe in self._of("fork") if not probe.is_taken]
+        return [probe for probe in self._of("own") if not probe.is_taken]
 
     @property
     def keys(self) -> list[str]:
@@ -87,7 +87,7 @@ class Coverage(BaseModel):
         """Since a baseline with those keys, whose build had probes of that reach."""
         return [
             probe
-            for probe in self._of("fork", "unknown")
+            for probe in self._of("own", "unknown")
             if not probe.is_taken and probe.key not in keys and probe.needs in ("", *probed)
         ]
 
@@ -120,14 +120,14 @@ class Coverage(BaseModel):
 
     def summary(self) -> str:
         def share(*kinds: str) -> str:
-            taken = [probe.is_taken for probe in self._of("fork") if probe.kind in kinds]
+            taken = [probe.is_taken for probe in self._of("own") if probe.kind in kinds]
             return f"{sum(taken)} of {len(taken)}"
 
         text = (
             f"Of the filter's code and the fork's other changes, the flights ran {share('line')} "
             f"statements and took {share('true', 'false', 'first', 'other')} branches."
         )
-        if any(probe.kind == "input" for probe in self._of("fork")):
+        if any(probe.kind == "input" for probe in self._of("own")):
             text += f" They varied {share('input')} inputs."
         if self.not_simulated:
             text += f" A simulation does not compile {', '.join(self.not_simulated)}."
