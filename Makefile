@@ -8,7 +8,7 @@ INSTALLED := .venv/installed
 export PX4_DIR PX4_REPO PX4_REF
 
 .DEFAULT_GOAL := help
-.PHONY: help sitl-test test lint bench check-install mutants image cortex-m7 clean
+.PHONY: help sitl-test test lint docs bench check-install mutants image cortex-m7 clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
@@ -36,6 +36,9 @@ lint: $(INSTALLED) ## Run ruff, mypy, import-linter and actionlint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/actionlint .github/workflows/*.yml
+
+docs: $(INSTALLED) ## Write docs/commands.md from the code
+	$(BIN)/python ci/command_reference.py
 
 bench: $(INSTALLED) ## Measure speed and memory against their targets
 	$(BIN)/python benchmarks/run.py $(ARGS)

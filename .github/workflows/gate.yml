@@ -13,6 +13,9 @@ on:
       px4-ref:
         type: string
         default: ""
+      filter:
+        type: string
+        default: ""
       baseline:
         type: string
         default: ""
@@ -35,6 +38,7 @@ jobs:
         with:
           px4-dir: ""
           px4-ref: ${{ inputs.px4-ref }}
+          filter: ${{ inputs.filter }}
           suite: none
 
   fly:
@@ -52,6 +56,7 @@ jobs:
       - uses: ./
         with:
           image: ${{ needs.image.outputs.tag }}
+          filter: ${{ inputs.filter }}
           baseline: ${{ inputs.baseline }}
           suite: ${{ inputs.suite }}
           shard: ${{ matrix.shard }}/3

@@ -14,4 +14,4 @@ jobs:
     with:
       name: stress
       suite: stress
-      baseline: ci/nightly.json
+      filter: hardened

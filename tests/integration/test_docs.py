@@ -6,6 +6,7 @@ word, each command is only parsed. A `text output` block must end as the last co
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -26,6 +27,7 @@ BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.M | re.S)
 
 
 def parse(words):
+    words = words[1:] if words[0].startswith("PX4_DIR=") else words
     if words[0] == "cbfgate" and words[1] != "--version":
         arguments = words[2 : words.index("&&") if "&&" in words else None]
         typer.main.get_command(app).commands[words[1]].make_context(words[1], arguments)
@@ -56,6 +58,21 @@ def test_examples_and_links(page, tmp_path):
         headings = re.findall(rb"^#+ (.*)", target.read_bytes(), re.M)
         slugs = (re.sub(rb"[^\w -]", b"", h.lower()).replace(b" ", b"-") for h in headings)
         assert anchor.encode() in [b"", *slugs]
+
+
+def test_every_page_is_in_one_part_of_the_manual_and_says_which():
+    parts = re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", (ROOT / "docs/README.md").read_text(), re.M)
+    listed = [(file, part) for part, rows in parts for file in re.findall(r"\((\S+\.md)\)", rows)]
+    assert sorted(file for file, _ in listed) == [p.name for p in PAGES if p.name != "README.md"]
+    for file, part in listed:
+        assert (ROOT / "docs" / file).read_text().startswith(f"[Manual](README.md) / {part}\n"), (
+            file
+        )
+
+
+def test_the_reference_of_commands_is_what_make_docs_writes():
+    script = runpy.run_path(str(ROOT / "ci/command_reference.py"))
+    assert script["PAGE"].read_text() == script["page"]()
 
 
 def test_the_reference_has_every_public_name():

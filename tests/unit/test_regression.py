@@ -158,7 +158,6 @@ def test_runs_that_disagree_are_no_exact_baseline(safe_record, tmp_path):
 
 
 def test_an_older_baseline_compares_margins_and_says_so(safe_record, tmp_path):
-    assert Baseline.load(ROOT / "ci/nightly.json").flights
     document = json.loads(accept.read(store_run(tmp_path / "a", safe_record)).model_dump_json())
     for key in ("exact", "unrepeatable"):
         del document["flights"]["flight"][key]
