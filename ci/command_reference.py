@@ -38,11 +38,12 @@ def page() -> str:
 
 def _rows(command: Any) -> list[tuple[str, str]]:
     """Each argument and flag with its help. Typer's own wording varies between its releases."""
-    return [(_usage(each), _meaning(each)) for each in command.params if not each.hidden]
+    context = typer.Context(command)
+    return [(_usage(each, context), _meaning(each)) for each in command.params if not each.hidden]
 
 
-def _usage(parameter: Any) -> str:
-    choices = "|".join(getattr(parameter.type, "choices", ()))
+def _usage(parameter: Any, context: typer.Context) -> str:
+    choices = "".join(re.findall(r"[\w-]+(?:\|[\w-]+)+", parameter.get_help_record(context)[0])[:1])
     if parameter.param_type_name == "argument":
         return str(parameter.metavar or choices or parameter.name.upper())
     flags = ", ".join([*parameter.opts, *parameter.secondary_opts])

@@ -103,6 +103,10 @@ def _aircraft(hardware: Mapping[str, float], size: Size) -> AircraftSettings | N
         for index in range(int(count))
     ]
     wheelbase_m = 2 * max(math.hypot(*place) for place in places_m)
+    if size.wheelbase_m is None and not wheelbase_m > 0:
+        raise InputError(
+            "the parameters give no rotor positions (CA_ROTOR0_PX); pass --wheelbase-m"
+        )
     if size.wheelbase_m is None and not (
         1 <= wheelbase_m / (size.propeller_m or math.nan) <= _MOST_WHEELBASES_PER_PROPELLER
     ):
