@@ -152,3 +152,11 @@ def test_progress_is_a_few_lines_in_a_log_and_a_bar_on_a_terminal(safe, near, tm
     assert len(printed(follow, verbose=True).splitlines()) == 40
     on_a_terminal = printed(follow, terminal=True)
     assert ("━" in on_a_terminal, "[40/40]" in on_a_terminal) == (True, False)
+
+
+def test_the_next_run_is_not_tied_to_a_build_that_an_edit_would_outdate(safe, monkeypatch):
+    run = UNFLOWN.model_copy(update={"scope": None}).with_flights([safe], [])
+    flags = ["--rig", "px4", "--px4", "cached", "--seed", "0"]
+    assert _brief.next_commands(run, "out", flags)[0].endswith("auto --rig px4 --px4 cached")
+    monkeypatch.setenv("PX4_DIR", ".")
+    assert _brief.next_commands(run, "out", flags)[0].endswith("=. cbfgate run -n auto --rig px4")

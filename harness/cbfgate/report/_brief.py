@@ -169,11 +169,20 @@ def next_commands(run: RunVerdict, folder: object = None, flags: Sequence[str] =
         command = shlex.join(["cbfgate", "run", "-n", "auto", *kept])
         return [*steps, f"Next, fly your firmware: PX4_DIR=YOUR_CHECKOUT {command}"]
     if not _is_the_gate(run):
-        command = shlex.join(["cbfgate", "run", "-n", "auto", *flags])
+        command = shlex.join(["cbfgate", "run", "-n", "auto", *_lasting(flags)])
         return [*steps, f"Next, fly the whole gate: {_named_tree('PX4_DIR={} ')}{command}"]
     place = shlex.quote(str(folder or "RUN_DIR"))
     command = f"cbfgate verify {place} {_named_tree('{}') or 'YOUR_CHECKOUT'} {shlex.join(kept)}"
     return [*steps, f"Next, before you flash: {command.rstrip()}"]
+
+
+def _lasting(flags: Sequence[str]) -> list[str]:
+    """The flags without the default seed, and without a build that PX4_DIR would make anew."""
+    words = list(flags)
+    for flag, value in pairwise(flags):
+        if (flag, value) == ("--seed", "0") or (flag == "--px4" and _named_tree("{}")):
+            del words[words.index(flag) : words.index(flag) + 2]
+    return words
 
 
 def _named_tree(template: str) -> str:
