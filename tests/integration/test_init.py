@@ -9,6 +9,7 @@ import pytest
 
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError
+from cbfgate.conducting.gather import gather
 from cbfgate.config.settings import load_settings
 from cbfgate.firmware.source import describe_tree
 from cbfgate.flight._aircraft import vehicle_of
@@ -53,6 +54,7 @@ def test_the_first_scenario_flies_the_aircraft_of_the_parameter_file(tree):
         subprocess.run([linter, WORKFLOW], check=True)
 
     source = describe_tree(tree)["source_sha256"]
+    Path("cbfgate-aircraft.params").write_text("CBF_EPSILON=1")
     SCENARIO.write_text("# edited")
     Path("cbfgate-expectations-fork.toml").write_text('filter = "fork"')
     assert describe_tree(tree)["source_sha256"] == source
@@ -87,3 +89,11 @@ def test_bad_input_writes_nothing(tree, values, size, cause):
 )
 def test_it_says_what_would_spoil_the_first_run(tree, values, size, warning):
     assert warning in "\n".join(write_first_files(exported(**values), size, ACTION))
+
+
+def test_a_file_in_the_tree_is_named_and_not_copied(tree):
+    Path("boards/ours.params").write_text("CBF_ENABLED=1\nEKF2_EV_CTRL=15")
+    write_first_files(Path("boards/ours.params"), Size(), ACTION)
+    assert not list(tree.glob("cbfgate-aircraft*"))
+    assert gather().others == {"EKF2_EV_CTRL": 15}
+    assert gather(params_file=exported()).params["CBF_EPSILON"] == 0.85

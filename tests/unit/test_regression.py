@@ -14,7 +14,7 @@ from cbfgate.report.junit import to_junit
 from cbfgate.verdict.baseline import Baseline, Span
 from cbfgate.verdict.compare import compare
 from cbfgate.verdict.run import RunVerdict
-from support import ROOT, cbfgate, spoiled, store_run, verdict_of
+from support import cbfgate, spoiled, store_run, verdict_of
 
 
 def nearer(record, metres):

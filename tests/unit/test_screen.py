@@ -4,7 +4,7 @@ import io
 
 import pytest
 
-from cbfgate import judge
+from cbfgate import Limits, judge
 from cbfgate.checks.result import Measure, combine
 from cbfgate.conducting.folder import RESULT_FILE, RunFolder
 from cbfgate.conducting.progress import showing_progress
@@ -16,11 +16,10 @@ from cbfgate.report._summary import to_markdown
 from cbfgate.report.terminal import Screen, show_verdict
 from cbfgate.verdict.changes import Change, Comparison, Move
 from cbfgate.verdict.run import RunVerdict, Scope
-from support import spoiled
 
 CORE = Scope(suite="core", keyword="", paths=[], shipped_sha256="")
 UNFLOWN = RunVerdict.unflown(Options(rig="px4"), None).model_copy(update={"scope": CORE})
-ACCEPTED = {"known_failure": "known", "is_expected": True, "is_shipped": True, "unproven": []}
+ACCEPTED = {"known_failure": "known", "is_expected": True, "is_shipped": True}
 
 
 @pytest.fixture(scope="module")
@@ -30,8 +29,8 @@ def safe(safe_record):
 
 @pytest.fixture(scope="module")
 def near(safe_record):
-    late = safe_record.truth["time_s"] > 9
-    return judge(spoiled(safe_record, "truth", "position_ned_m", [7.6, 0, -2], late))
+    """The same stop, held to a clearance that it does not keep."""
+    return judge(safe_record, Limits(clearance_m=1.5))
 
 
 def copies(flight, count, stem, **changes):
@@ -160,3 +159,13 @@ def test_the_next_run_is_not_tied_to_a_build_that_an_edit_would_outdate(safe, mo
     assert _brief.next_commands(run, "out", flags)[0].endswith("auto --rig px4 --px4 cached")
     monkeypatch.setenv("PX4_DIR", ".")
     assert _brief.next_commands(run, "out", flags)[0].endswith("=. cbfgate run -n auto --rig px4")
+
+
+def test_a_fault_leads_to_its_flight_and_is_not_offered_for_acceptance(safe, near, tmp_path):
+    failed = copies(near, 1, "bad")
+    run = UNFLOWN.with_flights([safe, *failed], [])
+    assert "cbfgate accept" in printed(show_verdict, run, tmp_path)
+    failed[0].causes = ["the points are late"]
+    text = printed(show_verdict, UNFLOWN.with_flights([safe, *failed], []), tmp_path)
+    assert "cbfgate accept" not in text
+    assert f"{tmp_path.as_uri()}/report.html#flight-1" in text

@@ -406,3 +406,11 @@ def test_the_cleared_climb_is_one_that_passed(store, tree):
         flown = read_flown(run, folder)
         flown.run.card.dangers = [Danger(parameter="MPC_Z_VEL_MAX_UP", at=3, safe=safe, **told)]
         assert Cleared(run, folder, tree, flown).parameters({})["MPC_Z_VEL_MAX_UP"] == cleared
+
+
+def test_the_parameter_file_of_the_settings_is_held_against_the_flights(store, tree, tmp_path):
+    verify_run(run := store(), tree, out=tmp_path / "ours.params")
+    (config := tmp_path / "ours.toml").write_text('params_file = "ours.params"')
+    assert verify_run(run, tree, config=config).objections == []
+    (tmp_path / "ours.params").write_text("CBF_ENABLED=0")
+    assert "CBF_ENABLED" in "".join(verify_run(run, tree, config=config).objections)

@@ -61,7 +61,7 @@ def gather(
         settings = settings.model_copy(update={"filter": registry.spec_of(chosen)})
     name = chosen.name if chosen else Build.at(px4).filter if px4 else registry.AUTHORS.name
     settings = settings if board is None else settings.model_copy(update={"board": board})
-    choice = wanted_parameters(settings, params_file, assignments)
+    choice = wanted_parameters(settings, settings.parameter_file(params_file), assignments)
 
     named = {"rig": rig, **given, "baseline": baseline}
     flags = [word for name, value in named.items() if value for word in (f"--{name}", str(value))]

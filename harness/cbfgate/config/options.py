@@ -51,10 +51,9 @@ def wanted_parameters(
     standing = {name.upper(): value for name, value in settings.params.items()}
     file = read_parameter_file(params_file) if params_file else Choice()
     typed_in = parameters.from_assignments(assignments)
-    origins = dict.fromkeys(standing, "[params] of the settings") | file.origins
     return Choice(
         standing | file.values | typed_in,
-        {name: origin for name, origin in origins.items() if name not in typed_in},
+        {name: file.origins[name] for name in file.values if name not in typed_in},
         [name for name in file.left_out if name not in typed_in],
         file.unapplied,
     )

@@ -233,11 +233,12 @@ class BuildSettings(Section):
 
 
 class Settings(_Extended):
-    _later_keys = ("aircraft", "link", "sender", "sensors")
+    _later_keys = ("aircraft", "link", "sender", "sensors", "params_file")
     vehicle: str = "x500_flexx2"
     aircraft: AircraftSettings | None = None  # in place of the vehicle
     filter: str = ""  # a name, or your own object as FILE.py:CLASS; unset: the firmware's own
     board: str = ""  # a PX4 target, for the board check
+    params_file: str = ""  # the aircraft's parameters, where no --params is given
     limits: Limits = Limits()
     camera: CameraSettings = CameraSettings()
     feed: FeedSettings = FeedSettings()
@@ -247,6 +248,10 @@ class Settings(_Extended):
     world: WorldSettings = WorldSettings()
     params: dict[str, float] = {}
     build: BuildSettings = BuildSettings()
+
+    def parameter_file(self, flag: Path | None) -> Path | None:
+        """The aircraft's parameter file: that of --params, or else that of the settings."""
+        return flag or (Path(self.params_file) if self.params_file else None)
 
     def vehicle_arguments(self) -> tuple[str, tuple[str, ...], dict[str, Any] | None, str]:
         """For `load_vehicle`."""
@@ -389,6 +394,8 @@ def _read(path: Path) -> Settings | None:
     located = {"vehicle": beside(settings.vehicle), "build": build, "feed": feed}
     source, colon, kind = settings.filter.rpartition(":")
     located["filter"] = beside(source) + colon + kind
+    if settings.params_file:
+        located["params_file"] = str((path.parent / settings.params_file).resolve())
     if sender := settings.sender:
         located["sender"] = sender.model_copy(update={"folder": beside(sender.folder)})
     return settings.model_copy(update=located)

@@ -25,9 +25,11 @@ _SOURCE = re.compile(
     | (ROMFS/.*|boards/.*/init)/(rc[\w.]*|\d+_\w+(\.post)?)(?<!\.orig)""",
     re.VERBOSE,
 )
-OWN_SCENARIOS = "cbfgate-scenarios"
+OWN_SCENARIOS, OWN_PARAMETERS = "cbfgate-scenarios", "cbfgate-aircraft"
 # These are kept from the compiler, so to accept a failure or edit a scenario changes no firmware.
-_OF_THE_GATE = re.compile(rf"cbfgate-expectations-[^/]+\.toml|{OWN_SCENARIOS}/.+")
+_OF_THE_GATE = re.compile(
+    rf"cbfgate-expectations-[^/]+\.toml|{OWN_SCENARIOS}/.+|{OWN_PARAMETERS}\.\w+"
+)
 
 
 def git(*arguments: str | Path, timeout_s: float = 120) -> str:

@@ -59,6 +59,8 @@ def verify_run(
         raise InputError("--system chooses among the aircraft on a link, so it needs --aircraft")
     settings, out = load_settings(config), out or run_dir / CLEARED_FILE
     chosen = chosen_filter(filter_name or filter_in_settings(settings, tree), settings)
+    can_drop_the_file = params_file is not None and not settings.params_file
+    params_file = settings.parameter_file(params_file)
     if params_file:  # the aircraft is given the file, and not the gate's [params]
         hardware = {k: v for k, v in settings.params.items() if not is_compared(k.upper())}
         settings = settings.model_copy(update={"params": hardware})
@@ -112,7 +114,7 @@ def verify_run(
         if not (url and is_run_sound):
             withdraw()
         hint = "Without --params, `verify` writes a file that would be cleared."
-        return Decision(found, named + [hint] * (is_run_sound and params_file is not None))
+        return Decision(found, named + ([hint] if is_run_sound and can_drop_the_file else []))
     known = [*flown.defaults, *wanted.unapplied, *wanted.values]
     others = [name for name in accepted if name not in overwrites]
     _refuse_unknown(others, run, tree, [*known, *(aircraft.parameters if aircraft else ())])

@@ -2,7 +2,6 @@
 
 import math
 import re
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import resources
@@ -12,7 +11,8 @@ from typing import Any
 import jinja2
 
 from cbfgate.base.errors import InputError
-from cbfgate.base.files import write_atomically
+from cbfgate.base.files import read_bytes, write_atomically
+from cbfgate.base.ulog_file import is_log
 from cbfgate.config.parameter_file import Choice, read_parameter_file
 from cbfgate.config.settings import AircraftSettings, Settings, find_settings, validated
 from cbfgate.filters import registry
@@ -53,18 +53,18 @@ def write_first_files(params_file: Path | None, size: Size, action: str) -> list
     is_stock = not (tree / AuthorsFilter.source.header).is_file()
     filter_name = registry.STOCK.name if is_stock else patch.applied(tree) or registry.AUTHORS.name
     notes = _notes(choice, aircraft, filter_name)
+    kept, told = _kept_in_the_tree(params_file, choice) if params_file else (None, [])
     values = {
         "filter": filter_name if is_stock else "",
         "aircraft": aircraft,
-        "params": {name: f"{value:.9g}" for name, value in sorted(choice.values.items())},
+        "params_file": kept and kept.as_posix(),
         "action": action,
         "branch": source.git("-C", tree, "branch", "--show-current").strip() or "main",
         "is_by_stick": "offboard" not in registry.named(filter_name).modes,
     }
-    told = [_write(path, values) for path in (SETTINGS, SCENARIO, WORKFLOW)]
+    told += [_write(path, values) for path in (SETTINGS, SCENARIO, WORKFLOW)]
     if action.startswith("OWNER/"):
         notes.append(f"In {WORKFLOW}, replace OWNER with the account that has your cbfgate.")
-    own = shlex.join(["--params", str(params_file)]) if params_file else ""
     return [
         *told,
         "",
@@ -72,8 +72,25 @@ def write_first_files(params_file: Path | None, size: Size, action: str) -> list
         "",
         f"Next, build and fly one flight: PX4_DIR=. cbfgate run {SCENARIO.parent} --rig px4",
         "Then the whole gate:            PX4_DIR=. cbfgate run -n auto",
-        f"And before you flash:           cbfgate verify results . {own}".rstrip(),
+        "And before you flash:           cbfgate verify results .",
     ]
+
+
+def _kept_in_the_tree(file: Path, choice: Choice) -> tuple[Path, list[str]]:
+    """The parameter file where CI finds it too, and what to say of that. Of a log, only the
+    parameters are kept."""
+    if not is_log(file) and file.resolve().is_relative_to(Path.cwd().resolve()):
+        return file.resolve().relative_to(Path.cwd().resolve()), []
+    if is_log(file):
+        values = sorted((choice.unapplied | choice.values).items())
+        rows = (f"{name}={value:.9g}\n" for name, value in values if math.isfinite(value))
+        suffix, content = ".params", "".join(rows).encode()
+    else:
+        suffix, content = file.suffix or ".params", read_bytes(file)
+    if (copy := Path(source.OWN_PARAMETERS + suffix)).exists():
+        raise InputError(f"{copy} is already there; name that file, or move it away")
+    write_atomically(copy, content)
+    return copy, [f"Wrote {copy}, which is flown from now on. Keep it as the aircraft has it."]
 
 
 def _write(path: Path, values: Mapping[str, Any]) -> str:

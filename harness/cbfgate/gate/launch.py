@@ -77,6 +77,7 @@ def launch(
                 raise RigError(f"there is no firmware to fly, because {cause}")
             elif not _goes_to_docker(request):
                 with request.building():
+                    to_stderr(f"reading {origin}")
                     staged = stage(origin, request.filter_name, chosen.settings.build, to_stderr)
                     has_suite = "run" in arguments[:1]  # a single flight needs no twin
                     px4 = compile_for_the_gate(staged, origin.lineage, to_stderr, has_suite)
@@ -86,7 +87,8 @@ def launch(
             from cbfgate.gate.in_image import run_in_image  # Docker's library is slow to load
 
             config = request.config or find_settings()
-            files = [path for path in (config, request.params_file, request.baseline) if path]
+            params_file = chosen.settings.parameter_file(request.params_file)
+            files = [path for path in (config, params_file, request.baseline) if path]
             files += _own_programs.files_of(chosen.settings)
             if team := chosen.expectations:
                 files += [team.path, *team.scenarios]

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 from cbfgate.checks import _acceptance
 from cbfgate.checks.result import FlightResult
+from cbfgate.config._measures import Rank
 from cbfgate.config.options import REHEARSALS
 from cbfgate.filters import _expected, registry
 from cbfgate.filters.authors import ClosedForm
@@ -57,9 +58,12 @@ def failures(run: RunVerdict) -> list[FlightResult]:
 def in_a_line(flight: FlightResult) -> str:
     """The worst that happened in a flight that does not count as a pass."""
     miss = worst_miss(flight)
-    told = [describe(miss)] if miss and not flight.known_failure else []
-    told += [describe(m) for id_, m in _acceptance.measures(flight) if id_ in flight.unproven]
-    return next(filter(None, (*told, *flight.regressions, flight.reason)), "").partition("\n")[0]
+    # A loss of safety since the baseline says more than a check that only follows from it.
+    has_lost_safety = _acceptance.rank_of(flight) >= Rank.MARGIN and not flight.known_failure
+    told = [describe(miss)] if miss and (has_lost_safety or not flight.regressions) else []
+    unproven = [describe(m) for id_, m in _acceptance.measures(flight) if id_ in flight.unproven]
+    lines = (*unproven, *told) if flight.known_failure else (*told, *unproven)
+    return next(filter(None, (*lines, *flight.regressions, flight.reason)), "").partition("\n")[0]
 
 
 def causes(run: RunVerdict) -> list[tuple[str, list[FlightResult]]]:
@@ -163,7 +167,7 @@ def next_commands(run: RunVerdict, folder: object = None, flags: Sequence[str] =
     """What to do now. `flags` are those that the run was started with."""
     steps, pairs = margins.next_steps(run, folder), pairwise(flags)
     if run.verdict != "pass" or run.rig == "log":
-        return steps
+        return [] if causes(run) else steps  # a fault with a likely cause is to be mended
     kept = [word for pair in pairs if pair[0] in _OF_VERIFY for word in pair]
     if run.rig in REHEARSALS:
         command = shlex.join(["cbfgate", "run", "-n", "auto", *kept])
@@ -174,6 +178,11 @@ def next_commands(run: RunVerdict, folder: object = None, flags: Sequence[str] =
     place = shlex.quote(str(folder or "RUN_DIR"))
     command = f"cbfgate verify {place} {_named_tree('{}') or 'YOUR_CHECKOUT'} {shlex.join(kept)}"
     return [*steps, f"Next, before you flash: {command.rstrip()}"]
+
+
+def anchors(run: RunVerdict) -> dict[str, str]:
+    """By flight, the name of its place in the report."""
+    return {flight.name: f"flight-{index}" for index, flight in enumerate(run.flights)}
 
 
 def _lasting(flags: Sequence[str]) -> list[str]:

@@ -59,7 +59,7 @@ def to_html(
         run=run,
         flights=flights,
         failures=failures,
-        anchors={flight.name: f"flight-{index}" for index, flight in enumerate(run.flights)},
+        anchors=_brief.anchors(run),
         cells={row[0]: row[1:] for row in margins.rows(run)},
         counts=Counter(map(_outcomes.outcome_of, flights)),
         steps=steps,

@@ -9,6 +9,7 @@ from cbfgate.checks import _acceptance
 from cbfgate.checks.judge import ONLY_MEMORY
 from cbfgate.checks.result import FlightResult, Measure
 from cbfgate.config.options import IN_GAZEBO, REHEARSALS
+from cbfgate.filters import registry
 from cbfgate.verdict.board import describe_board
 from cbfgate.verdict.explain import KNOWN_TO_FAIL, explain, status
 from cbfgate.verdict.run import CUT_SHORT, RunVerdict
@@ -39,6 +40,11 @@ def rehearsal(rig: str, why: str) -> str:
     """Empty for a rig that flies firmware."""
     said = REHEARSAL.replace("model", rig) + (f", because {why}" if why else "")
     return said if rig in REHEARSALS else ""
+
+
+def filter_in_words(name: str) -> str:
+    """To a newcomer, "fork" could be any repository."""
+    return "authors' filter" if name == registry.AUTHORS.name else f"{name} filter"
 
 
 def headings() -> list[tuple[str, str]]:
@@ -96,7 +102,7 @@ def last_line(run: RunVerdict) -> str:
     tally += ", and a slower filter" if run.regressions else ""
     tally += f"; board: {run.board.verdict}" if run.board and run.board.check else ""
     flown = "a log" if run.rig == "log" else f"{run.rig} rig"
-    where = rehearsal(run.rig, run.why_rehearsed) or f"{flown}, {run.filter} filter"
+    where = rehearsal(run.rig, run.why_rehearsed) or f"{flown}, {filter_in_words(run.filter)}"
     hits = sum(map(_acceptance.has_hit, (f for f in run.flights if f.expects != "breach")))
     in_gazebo = sum((flight.rig or run.rig) in IN_GAZEBO for flight in run.flights)
     facts = f"{hits} of {len(run.flights)} flights hit something"

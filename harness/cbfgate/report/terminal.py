@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from rich import box
 from rich.console import Console, JustifyMethod
@@ -47,7 +48,8 @@ def show_banner(
 ) -> None:
     what = margins.rehearsal(options.rig, options.why_rehearsed)
     what = what or f"{options.rig} rig, {options.px4}"
-    say(console, f"cbfgate: {what} ({options.filter} filter, seed {options.seed})", "bold")
+    flown = margins.filter_in_words(options.filter)
+    say(console, f"cbfgate: {what} ({flown}, seed {options.seed})", "bold")
     if left_out:
         more = " ... (all in verdict.json)" if len(left_out) > _NAMES_SHOWN else ""
         names = " ".join(left_out[:_NAMES_SHOWN]) + more
@@ -80,6 +82,9 @@ def show_verdict(
     say(console, _brief.answer(run), "bold")
     for step in _brief.next_commands(run, location, flags):
         say(console, step)
+    if location and (failed := _brief.failures(run)):
+        page = (Path(str(location)) / "report.html").absolute().as_uri()
+        say(console, f"Next, see the worst flight: {page}#{_brief.anchors(run)[failed[0].name]}")
     if location:
         more = "" if in_full else "; --verbose prints more"
         say(console, f"Results: {location} (open report.html{more})")
