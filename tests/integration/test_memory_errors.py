@@ -1,4 +1,4 @@
-"""The sanitized twin: how it is built and found, and what is made of its findings."""
+"""The sanitizer build: how it is built and found, and what is made of its findings."""
 
 import json
 import subprocess
@@ -116,7 +116,7 @@ def test_a_twin_is_built_once_and_belongs_to_its_build(tools, tmp_path, monkeypa
     assert "source_sha256" not in describe_build(Build.at(twin))
     assert b"AddressSanitizer" in (twin / "bin/px4").read_bytes()
     assert (compile_for_the_gate(staged, "tree", shown.append), shown) == (plain, [])
-    with pytest.raises(InputError, match="is a sanitized twin"):
+    with pytest.raises(InputError, match="is a sanitizer build"):
         twin_of(twin)
 
     (plain / "bin/px4").write_bytes(b"another build")

@@ -31,7 +31,7 @@ CHECKS = {
     "progress": check_progress,
     "evidence": check_evidence,
 }
-ONLY_MEMORY = "the sanitized twin is slower than the firmware, and is flown for memory errors"
+ONLY_MEMORY = "the sanitizer build is slower than the firmware, and is flown for memory errors"
 _NOT_ON_THE_TWIN = dict.fromkeys(("barrier", "budget", "agreement"), ONLY_MEMORY)
 _NOTHING_IN_VIEW = "in one sortie the camera had nothing in view, so the filter was idle"
 _MAX_NOTES = 10
@@ -175,5 +175,8 @@ def _control_verdict(checks: dict[str, CheckResult]) -> tuple[Verdict, str]:
     if checks["progress"].verdict == "fail":
         return "fail", ""
     if checks["clearance"].verdict == "fail":
-        return checks["evidence"].verdict, "breached, as a control flight must"
-    return "inconclusive", "this control flight had to breach, so the scene proves nothing"
+        return checks["evidence"].verdict, "came too near, as a filter-off flight must"
+    return (
+        "inconclusive",
+        "this filter-off flight had to come too near, so the scene proves nothing",
+    )

@@ -32,7 +32,10 @@ Confirm = Annotated[RigChoice, Option(help="The rig that flies the build of --px
 
 
 def search(
-    envelope: Annotated[Path | None, Option(metavar="FILE", help="Ranges, in TOML.")] = None,
+    envelope: Annotated[
+        Path | None,
+        Option("--space", "--envelope", metavar="FILE", help="The search space, in TOML."),
+    ] = None,
     rig: Annotated[RigChoice, Option(help="The rig to search on.")] = RigChoice.model,
     px4: Px4 = None,
     confirm: Confirm = RigChoice.px4,

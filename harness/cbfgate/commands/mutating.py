@@ -33,9 +33,7 @@ def mutate(
         str | None,
         Option(metavar="COMMIT", help="Where the fork left PX4. [default: before the filter came]"),
     ] = None,
-    sanitized: Annotated[
-        bool, Option(help="Also fly the mutants on the twin in which memory errors are seen.")
-    ] = True,
+    sanitized: Annotated[bool, Option(help="Also fly the mutants on the sanitizer build.")] = True,
 ) -> None:
     """Plant faults in all that a fork changed, fly each on the px4 rig, and list the survivors."""
     from cbfgate.base.cache import to_stderr

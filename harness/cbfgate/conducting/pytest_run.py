@@ -39,7 +39,7 @@ from cbfgate.rigs._sensors import position_sources
 from cbfgate.rigs.base import WITHOUT_GAZEBO
 from cbfgate.scenario.drone import Drone
 
-_NOT_SANITIZED = "memory errors show only in the sanitized twin that `cbfgate build` makes"
+_NOT_SANITIZED = "memory errors show only in the sanitizer build that `cbfgate build` makes"
 _LONG_S = 80.0
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _FLIGHT = pytest.StashKey[ItemFlight]()

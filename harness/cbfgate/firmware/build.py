@@ -96,7 +96,7 @@ def twin_of(folder: Path) -> Path | None:
     """The build of the same source with ASan and UBSan, if there is one."""
     if TWIN_KEY in described(folder):
         raise InputError(
-            f"{folder} is a sanitized twin, on which the filter is not judged. Name the build "
+            f"{folder} is a sanitizer build, on which the filter is not judged. Name the build "
             "that holds it"
         )
     if not (folder / TWIN_FOLDER).exists():

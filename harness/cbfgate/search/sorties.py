@@ -77,7 +77,7 @@ def fly_sorties(
         write_atomically(resources.out / FILE_NAME, summary.model_dump_json(indent=1))
     for kind, tally in summary.by_kind.items():
         hits = f"{tally.hits} of {tally.flown} hit"
-        terminal.say(console, f"{kind:17} {hits:18} {tally.made_good_m:5.1f} m made good")
+        terminal.say(console, f"{kind:17} {hits:18} {tally.made_good_m:5.1f} m of progress")
     unsure = count - (summary.every.flown if summary.every else 0)
     verdict: Verdict = "fail" if summary.too_near else "inconclusive" if unsure else "pass"
     parts = [describe_sorties(summary.every)] if summary.every else []
