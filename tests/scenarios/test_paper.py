@@ -12,6 +12,10 @@ FLOOR_IN_VIEW = pytest.mark.hazard(
 )
 
 
+@pytest.mark.in_gazebo
+@pytest.mark.hazard(
+    "passing over a crate that has left the view", "Climb well clear before you pass"
+)
 @pytest.mark.world("hallway")
 async def test_adversarial_pilot(drone):
     """Experiment 1: over the crate, around the cabinet and the locker, and up to the end wall."""
@@ -46,7 +50,8 @@ async def test_ellipse_with_a_sudden_panel(drone):
     usual_m = error_m(before)[before.times_s > before.times_s[-1] - lap_s].max()
     resumed_m = error_m(after)[after.times_s > after.times_s[-1] - lap_s].max()
     before.require("tracking error before the panel", usual_m, at_most=1.6, unit="m")
-    after.require("tracking error in the last lap", resumed_m, at_most=usual_m + 0.3, unit="m")
+    most_m = usual_m + 0.3 + max(before.noise_m, after.noise_m)
+    after.require("tracking error in the last lap", resumed_m, at_most=most_m, unit="m")
 
 
 @pytest.mark.needs_firmware

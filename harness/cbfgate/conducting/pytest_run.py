@@ -159,7 +159,8 @@ class PytestRun:
                 start=markers.start(item),
             )
             plan.setup.folder.mkdir(parents=True, exist_ok=True)
-            is_long = _expected_seconds(item) > _LONG_S or hazard is not None
+            is_long = _expected_seconds(item) > _LONG_S
+            is_long |= bool(hazard) and not item.get_closest_marker("in_gazebo")
             is_long |= item.get_closest_marker("sanitized") is not None
             setup = replace(plan.setup, uptime_s=_uptime_s(item), is_long=is_long)
             drone = Drone(replace(plan, setup=setup))
