@@ -21,7 +21,7 @@ async def test_adversarial_pilot(drone):
     """Experiment 1: over the crate, around the cabinet and the locker, and up to the end wall."""
     extra_m = drone.plan.setup.limits.extra_room_m
     await drone.take_off(height=2.0 + extra_m)
-    flight = await drone.fly(Adversary(1.5, extra_m), seconds=40)
+    flight = await drone.fly(Adversary(1.5, extra_m, height=2.0 + extra_m), seconds=40)
     north_m, _, down_m = flight.positions_ned_m.T
     over_m = -down_m[np.abs(north_m - 6.4).argmin()]
     flight.require("height over the crate", over_m, at_least=2.2 + extra_m, unit="m")

@@ -24,6 +24,7 @@ _BATCH = 1024
 _NUDGE_M_S = 1e-3
 _CLIMB_DOUBT_M_S = 0.15  # they lie within this of each other in over 99 of 100 samples
 _SAMPLING_DOUBT_M_S = 0.01
+_JUMP_M_S2, _MOST_JUMPS = 0.1, 30
 _WORTH_M_S, _WORTH_M_S2 = 0.005, 0.015  # a third of the tightest limits
 
 
@@ -135,7 +136,7 @@ def _allow_for_the_velocity(
     is_off = np.fmax(found.get("h", np.nan) / _WORTH_M_S, found["solution"] / _WORTH_M_S2) > 1
     if not len(rows := np.flatnonzero(is_off)):
         return
-    some = Calls(**{k: v if k == "parameters" else v[rows] for k, v in vars(calls).items()})
+    some = _among(calls, rows)
 
     def residuals(given: Calls) -> Floats:
         wanted = _evaluated(equations, given)
@@ -157,6 +158,20 @@ def _allow_for_the_velocity(
         again = _compared(equations, some, answer[rows], is_known[rows])
         for name in again.keys() & names:
             found[name][rows] = np.minimum(found[name][rows], again[name])
+    # Where the QP changes its active rows, a slope says nothing. Many such calls are a real fault.
+    rows = np.flatnonzero(found["solution"] > _JUMP_M_S2)
+    if 0 < len(rows) <= _MOST_JUMPS:
+        changes_m_s = np.linspace(-_CLIMB_DOUBT_M_S, _CLIMB_DOUBT_M_S, 31)
+        tried = np.repeat(rows, len(changes_m_s))
+        some = _among(calls, tried)
+        sinking_m_s = some.ned_from_body[:, 2] * np.tile(changes_m_s, len(rows))[:, None]
+        some = replace(some, velocity_m_s=some.velocity_m_s + sinking_m_s)
+        again = _compared(equations, some, answer[tried], is_known[tried])
+        np.minimum.at(found["solution"], tried, again["solution"])
+
+
+def _among(calls: Calls, rows: Table) -> Calls:
+    return Calls(**{k: v if k == "parameters" else v[rows] for k, v in vars(calls).items()})
 
 
 def _distance(reported: Floats, wanted: Floats, size: Callable[[Floats], Floats]) -> Floats:

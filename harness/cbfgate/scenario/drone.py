@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,7 @@ from cbfgate.world.solids import Solid
 
 Until = Callable[[Situation], bool] | None
 _ARRIVED_M, _STILL_M_S, _LANDING_M_S = 0.3, 0.2, 0.7
+_STILL_IN_NOISE_M_S = 0.1  # a noisy estimate alone moves a hovering vehicle at half of that
 _LOADING_S = 0.5  # for PX4 to take up a fence
 _LANDING_S = 30.0  # beyond the descent itself
 _MODE_OF = {
@@ -60,6 +62,8 @@ class Drone(Controls):
         if parts.phase.is_aloft:
             raise InputError("the drone is in the air; land before the next take-off")
         climb = TakeOff(parts.scenery.ground_down_m - height, heading, parts.account.state[:2])
+        if self._flies_firmware and self.plan.setup.settings.sensors.noise != "quiet":
+            climb = replace(climb, still_m_s=_STILL_IN_NOISE_M_S)
         climb_m_s = min(1.0, max(0.1, self.plan.setup.parameters.get("MPC_Z_VEL_MAX_UP", 1.0)))
         longest_s = TakeOff.LONGEST_S + max(0.0, height / climb_m_s - 10)
         parts.phase.is_scripted = True

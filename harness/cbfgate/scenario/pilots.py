@@ -83,6 +83,7 @@ class TakeOff:
     goal_down_m: float
     heading_deg: float
     from_ned_m: Sequence[float] = (0.0, 0.0)
+    still_m_s: float = 0.05
 
     LONGEST_S = 20.0
     _SPEED_M_S = 1.5
@@ -101,7 +102,7 @@ class TakeOff:
 
     def has_arrived(self, now: Situation) -> bool:
         turned = abs(math.remainder(now.heading_deg - self.heading_deg, 360)) < 5
-        still = math.hypot(*now.velocity_ned_m_s) < 0.05
+        still = math.hypot(*now.velocity_ned_m_s) < self.still_m_s
         return turned and still and abs(now.position_ned_m[2] - self.goal_down_m) < 0.1
 
 
@@ -128,7 +129,8 @@ class Adversary:
 
     Like a person, it tires of one that it cannot reach, and veers off to go for the next. It
     steers only in the plane, and does not fight a climb over a low obstacle. `extra_room_m` is by
-    how much further off than an x500 the vehicle is held.
+    how much further off than an x500 the vehicle is held. With a `height`, it climbs back
+    to that whenever the vehicle has sunk below it with nothing near.
     """
 
     _AHEAD_DEG = 50.0
@@ -137,7 +139,10 @@ class Adversary:
     _VEER_DEG = 70.0
     _CLIMB_KEPT = 0.8
 
-    def __init__(self, speed: float, extra_room_m: float = 0.0) -> None:
+    def __init__(
+        self, speed: float, extra_room_m: float = 0.0, height: float | None = None
+    ) -> None:
+        self._height = height
         self._speed, self._near_m = speed, self._NEAR_M + extra_room_m
         self._near_since_s: dict[str, float] = {}
 
@@ -163,6 +168,8 @@ class Adversary:
             bearing_deg += math.copysign(self._VEER_DEG, offset_m)
         north, east = math.cos(math.radians(bearing_deg)), math.sin(math.radians(bearing_deg))
         down_m_s = is_low * self._CLIMB_KEPT * min(float(now.velocity_ned_m_s[2]), 0.0)
+        if self._height is not None and distance_m > self._near_m:
+            down_m_s += round(min(0.0, -2 * (self._height + float(now.position_ned_m[2]))), 2)
         command = (self._speed * north, self._speed * east, down_m_s)
         return Setpoint(velocity_ned_m_s=command, heading_deg=bearing_deg)
 
