@@ -95,7 +95,7 @@ def run(
 
 
 def fly(
-    world: Annotated[str, Option(metavar="NAME|FILE", help="A shipped world, or an SDF file.")],
+    world: Annotated[str, Option(metavar="NAME|FILE", help="A shipped world, or your own site.")],
     speed: Annotated[float, Option(metavar="M_S", help="Northward.")],
     heading: Annotated[float, Option(metavar="DEG", help="Of the nose, from north.")] = 0.0,
     seconds: Annotated[float, Option(metavar="S", help="Simulated, after the take-off.")] = 12.0,

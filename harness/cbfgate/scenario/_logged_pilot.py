@@ -75,8 +75,10 @@ def _setpoint(row: Floats, now: Situation, steering_m_s: Floats) -> Setpoint:
 
 
 def _read(path: Path) -> tuple[list[float], list[str], Floats]:
-    lines = [line for line in read_text(path).splitlines() if line.strip(" \t,")]
-    header, *cells = [[cell.strip() for cell in row] for row in csv.reader(lines)] or [[]]
+    lines = [line for line in read_text(path).splitlines() if line.strip(" \t,;")]
+    delimiter = max(",;\t", key="".join(lines[:1]).count)  # a spreadsheet may have saved it
+    table = csv.reader(lines, delimiter=delimiter)
+    header, *cells = [[cell.strip().replace(",", ".") for cell in row] for row in table] or [[]]
     header = [name.lower() for name in header]
     if lacking := [name for name in ("time_s", "mode", *COLUMNS) if name not in header]:
         raise InputError(f"{path} has no column {lacking[0]}")

@@ -59,7 +59,10 @@ def _read_cloud(path: Path) -> Floats | None:
 def _read_pcd(data: bytes) -> Floats:
     from pypcd4 import PointCloud
 
-    cloud = PointCloud.from_fileobj(io.BytesIO(data.removeprefix(b"\xef\xbb\xbf")))
+    data = data.removeprefix(b"\xef\xbb\xbf")
+    if b"DATA ascii" in data[:4096]:  # the reader takes each space for a column
+        data = b"\n".join(b" ".join(line.split()) for line in data.splitlines() if line.strip())
+    cloud = PointCloud.from_fileobj(io.BytesIO(data))
     return _all_of(cloud.numpy(("x", "y", "z")).astype(float), cloud.metadata.points)
 
 
