@@ -26,13 +26,13 @@ _ENOUGH, _DEVIATIONS = 6, 3.0
 
 
 def _far_out(flights: list[FlightResult]) -> FlightResult:
-    """A flight that misses each barrier and goal which these flights' spread would reach. Noise
+    """A flight that misses each barrier which these flights' spread would reach. Noise
     makes a hazard differ from seed to seed, and a few seeds do not show its rare misses. Harm is
     never foreseen in this way: an entry accepts only the harm that has been flown."""
     seen: dict[str, list[Measure]] = defaultdict(list)
     for flight in flights:
         for id_, measure in worst_measures(flight).items():
-            if kind_of(id_).rank in (Rank.GOAL, Rank.MARGIN) and measure.margin is not None:
+            if kind_of(id_).rank == Rank.MARGIN and measure.margin is not None:
                 seen[id_].append(measure)
     misses = []
     for id_, measures in seen.items():
@@ -60,13 +60,17 @@ def main() -> None:
         for flight in run.flights:
             if flight.verdict == "fail" and (record := RunFolder(folder).record(flight.name)):
                 flight = judge(record)
-            if flight.verdict != "inconclusive" and flight.expects != "breach":
+            # An ordinary flight that passes gives no ground for widening its entry.
+            is_idle = given.add and flight.verdict == "pass" and not flight.hazard
+            if flight.verdict != "inconclusive" and flight.expects != "breach" and not is_idle:
                 groups[run.filter, run.rig in REHEARSALS, _entries.name_of(flight)].append(flight)
     for (filter_name, is_rehearsal, name), flights in sorted(groups.items()):
         before = _expected.shipped(registry.named(filter_name)).entry(name, is_rehearsal)
         reason = before.reason if before and before.rank else _team_file.reason_for(flights[0])
         foreseen = [_far_out(flights)] if len(flights) >= _ENOUGH and flights[0].hazard else []
         entry = _entries.covering([*flights, *foreseen], reason, before if given.add else None)
+        if entry.rank and not flights[0].hazard and given.add:
+            entry = entry.model_copy(update={"at_best": "pass"})
         is_widened = before is None or (entry.bounds, entry.rates) != (before.bounds, before.rates)
         if (entry.rank or before) and (is_widened or not is_rehearsal):
             path = _expected.FOLDER / f"{filter_name}.toml"
