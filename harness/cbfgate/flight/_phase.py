@@ -65,15 +65,17 @@ class Phase(Part):
         below_m = self._is_let_down_below_m()
         is_let_down = below_m > 0 and phases.is_over_one_spot(state) and scenery.height_m < below_m
         self._let_down_s = min(self._let_down_s, self._account.time_s) if is_let_down else math.inf
-        if not self.is_aloft:
-            is_low = phases.has_begun_to_touch_down(scenery.height_m, state)
-            has_risen = phases.has_taken_off(monitor, scenery.height_m, state)
-            if has_risen and not (is_low and is_let_down):
-                self.mark_airborne()
-        elif (is_let_down or phases.is_landing(monitor)) and phases.has_begun_to_touch_down(
-            scenery.height_m, state
+        if self.is_aloft and not (is_let_down or phases.is_landing(monitor)):
+            return
+        is_low = phases.has_begun_to_touch_down(height_m := scenery.height_m, state)
+        is_drifting = phases.is_drifting_down(monitor, height_m, state)
+        if self.is_aloft:
+            if is_low or is_drifting:
+                self.mark_landing()
+        elif phases.has_taken_off(monitor, height_m, state) and not (
+            is_drifting or (is_low and is_let_down)
         ):
-            self.mark_landing()
+            self.mark_airborne()
 
     def _is_let_down_below_m(self) -> float:
         """The height below which it descends to land, outside PX4's Land mode; else zero."""

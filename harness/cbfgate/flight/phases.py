@@ -9,6 +9,7 @@ from cbfgate.link.monitor import Monitor, Task
 
 HARD_LANDING_M_S = 2.0  # PX4 lands at 0.7
 _CLEAR_M = 1.5  # lower down, the camera sees the floor near enough to steer by
+_FLARE_M, _DRIFT_M_S = 1.2, 1.5
 _LEAVING_M_S, _LEVEL_M_S, _OFF_THE_FLOOR_M = 0.5, 0.05, 0.4
 
 
@@ -23,6 +24,11 @@ def is_over_one_spot(state: Sequence[float]) -> bool:
 def has_begun_to_touch_down(height_m: float, state: Sequence[float]) -> bool:
     """For a vehicle that is landing. One that still moves along needs its filter."""
     return height_m < _CLEAR_M and is_over_one_spot(state)
+
+
+def is_drifting_down(monitor: Monitor, height_m: float, state: Sequence[float]) -> bool:
+    """The end of a landing in which PX4 cannot hold its place, as when it has lost its GPS."""
+    return is_landing(monitor) and height_m < _FLARE_M and math.hypot(*state[3:5]) < _DRIFT_M_S
 
 
 def has_taken_off(monitor: Monitor, height_m: float, state: Sequence[float]) -> bool:
