@@ -9,6 +9,7 @@ import pytest
 
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError
+from cbfgate.conducting._scenario_files import may_fly_sanitized
 from cbfgate.conducting.gather import gather
 from cbfgate.config.settings import load_settings
 from cbfgate.firmware.source import describe_tree
@@ -97,3 +98,11 @@ def test_a_file_in_the_tree_is_named_and_not_copied(tree):
     assert not list(tree.glob("cbfgate-aircraft*"))
     assert gather().others == {"EKF2_EV_CTRL": 15}
     assert gather(params_file=exported()).params["CBF_EPSILON"] == 0.85
+
+
+def test_only_scenarios_that_may_need_the_sanitizer_build_wait_for_it(tree):
+    write_first_files(None, Size(), ACTION)
+    assert not may_fly_sanitized([SCENARIO.parent])
+    SCENARIO.write_text("from marks import on_asan")
+    SCENARIO.with_name("marks.py").write_text("on_asan = pytest.mark.sanitized")
+    assert may_fly_sanitized([SCENARIO])

@@ -22,8 +22,18 @@ _MOST_BYTES = 2**30  # a mesh can be large
 def digest(named: Iterable[Path], vehicle: str = "") -> str:
     """Of those files and folders, the modules of the team's that they import, and the files that
     any of them names. It does not depend on where they lie."""
-    files = _closure((f for path in named for f in (path, *path.rglob("*.py"))), _used_by_a_test)
+    files = _of_scenarios(named)
     return digest_of(files | {file.resolve() for file in files_read(vehicle, files)})
+
+
+def may_fly_sanitized(named: Iterable[Path]) -> bool:
+    """Whether those scenarios, or any module that they use, could hold the marker `sanitized`."""
+    modules = (file for file in _of_scenarios(named) if file.suffix == ".py" and file.is_file())
+    return any("sanitized" in read_text(module) for module in modules)
+
+
+def _of_scenarios(named: Iterable[Path]) -> set[Path]:
+    return _closure((f for path in named for f in (path, *path.rglob("*.py"))), _used_by_a_test)
 
 
 def with_imports(named: Iterable[Path]) -> set[Path]:

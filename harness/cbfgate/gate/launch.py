@@ -11,6 +11,7 @@ from rich.console import Console
 from cbfgate.base.cache import to_stderr
 from cbfgate.base.errors import InputError, RigError
 from cbfgate.conducting import _own_programs
+from cbfgate.conducting._scenario_files import may_fly_sanitized
 from cbfgate.conducting.folder import IN_IMAGE, RunFolder
 from cbfgate.conducting.gather import filter_in_settings, gather
 from cbfgate.config.options import REHEARSALS, FilterName, Options, named_build
@@ -79,8 +80,8 @@ def launch(
                 with request.building():
                     to_stderr(f"reading {origin}")
                     staged = stage(origin, request.filter_name, chosen.settings.build, to_stderr)
-                    has_suite = "run" in arguments[:1]  # a single flight needs no twin
-                    px4 = compile_for_the_gate(staged, origin.lineage, to_stderr, has_suite)
+                    sanitized = "run" in arguments[:1] and (not inputs or may_fly_sanitized(inputs))
+                    px4 = compile_for_the_gate(staged, origin.lineage, to_stderr, sanitized)
                 shared["px4"] = px4
                 chosen = gather(**shared)
         if not px4:

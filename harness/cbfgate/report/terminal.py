@@ -51,8 +51,8 @@ def show_banner(
     flown = margins.filter_in_words(options.filter)
     say(console, f"cbfgate: {what} ({flown}, seed {options.seed})", "bold")
     if left_out:
-        more = " ... (all in verdict.json)" if len(left_out) > _NAMES_SHOWN else ""
-        names = " ".join(left_out[:_NAMES_SHOWN]) + more
+        is_listed = is_verbose(console) or len(left_out) <= _NAMES_SHOWN
+        names = " ".join(left_out) if is_listed else "--verbose and verdict.json name them"
         why = "of the hardware, or not in this autopilot"
         say(console, f"{len(left_out)} parameters left out, as {why}: {names}", "yellow")
     _show_warnings(console, warnings)
