@@ -1,10 +1,10 @@
 """Measures cbfgate against its targets.
 
-Usage: run.py [rigs|release|previous|filter|board|scaling|sites|search|rare]...
+Usage: run.py [rigs|release|previous|edit|filter|board|scaling|sites|search|rare]...
 
 The px4 and gazebo rigs are measured if CBFGATE_PX4 names a build. With CBFGATE_PX4_HARDENED as
 well, the two filters are compared. `release` and `previous` need the git history, and `previous`
-builds PX4_DIR. Exits 1 if a target is missed.
+and `edit` build PX4_DIR. Exits 1 if a target is missed.
 """
 
 import os
@@ -17,6 +17,7 @@ import board
 import campaigns
 import flying
 import large_sites
+import one_line
 import previous
 import release
 import scaling
@@ -26,6 +27,7 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Figure]]] = {
     "rigs": flying.rigs,
     "release": release.speed_ups,
     "previous": previous.speed_ups,
+    "edit": one_line.to_a_verdict,
     "filter": flying.filters,
     "board": board.estimates,
     "scaling": scaling.growth,
