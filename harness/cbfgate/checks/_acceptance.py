@@ -26,16 +26,18 @@ WORDS = {
 
 
 def measures(flight: FlightResult) -> Iterator[tuple[str, Measure]]:
-    """Each with its id."""
+    """Every measure of a flight's checks, each with its id."""
     for name, check in flight.checks.items():
         yield from ((id_of(name, measure), measure) for measure in check.measures)
 
 
 def misses(flight: FlightResult) -> list[tuple[str, Measure]]:
+    """The measures that failed, each with its id."""
     return [(id_, measure) for id_, measure in measures(flight) if measure.verdict == "fail"]
 
 
 def rank_of(flight: FlightResult) -> Rank:
+    """The rank of a flight's worst miss."""
     return max((kind_of(id_).rank for id_, _ in misses(flight)), default=Rank.PASS)
 
 
@@ -87,14 +89,15 @@ def _is_accepted(entry: Entry, id_: str, measure: Measure, is_mended: bool) -> b
 
 
 def may_be_accepted(flight: FlightResult) -> bool:
-    """No file accepts harm in an ordinary flight of the core suite, or a control that failed."""
+    """Whether an expectations file may accept this failure. None may accept harm in an ordinary
+    flight of the core suite, or a filter-off flight that failed."""
     is_ordinary = not (flight.hazard or flight.stress)
     is_known = all(_measures.is_known(id_) for id_, _ in misses(flight))
     return is_known and flight.expects != "breach" and not (is_ordinary and rank_of(flight).is_harm)
 
 
 def is_good_news(flight: FlightResult) -> bool:
-    """Whether it did better than its entry expects on any seed."""
+    """Whether the flight did better than its entry expects on any seed."""
     if not (entry := flight.entry) or flight.is_sortie or flight.counts_as != "pass":
         return False
     return rank_of(flight) < Rank[(entry.at_best or entry.outcome).upper()]
@@ -124,6 +127,7 @@ def excessive_rates(flights: Iterable[FlightResult]) -> list[str]:
 
 
 def most_by_chance(count: int, rate: float) -> int:
+    """The most of `count` sorties that chance lets have an outcome of that rate."""
     from scipy.special import bdtrc  # slow to load
 
     return next(most for most in range(count + 1) if not bdtrc(most, count, rate) >= FALSE_ALARM)

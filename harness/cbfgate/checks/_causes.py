@@ -39,7 +39,7 @@ class _Guess(NamedTuple):
 
 
 def likely_causes(record: Record, check: CheckResult, limits: Limits) -> list[str]:
-    """`check` is the flight's `agreement`."""
+    """Sentences that would explain a failed flight. `check` is its `agreement`."""
     filter_ = registry.of_record(record.header.filter)
     if not (len(record.chunks) and len(record.debug) and report_name(filter_)):
         return []
@@ -64,7 +64,8 @@ def likely_causes(record: Record, check: CheckResult, limits: Limits) -> list[st
 
 
 def _confirmed(record: Record, limits: Limits, guesses: list[_Guess]) -> str:
-    """A few seconds can be fitted by chance, but then the rest of the flight gets no better."""
+    """The text of a guess that also fits the whole flight, or nothing. A few seconds can be fitted
+    by chance."""
     if not guesses:
         return ""
     filter_, times_s = registry.of_record(record.header.filter), record.debug["time_s"]

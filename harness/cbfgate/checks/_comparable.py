@@ -16,7 +16,8 @@ _WITHOUT_VELOCITY = "altitude", "land"  # the modes that PX4 falls back to
 
 
 def due_calls(record: Record, inputs: Inputs) -> Table:
-    """Not only live samples: a filter that stays idle when it has points is at fault."""
+    """For each debug sample, whether the filter had to run and can be compared. Idle samples count
+    too, since a filter that stays idle while it holds points is at fault."""
     times_s = record.debug["time_s"]
     is_due: Table = np.searchsorted(record.chunks["time_s"], times_s) > 1
     is_due &= (inputs.point_age_s(times_s) < 0.9 * inputs.point_life_s) & _is_comparable(record)

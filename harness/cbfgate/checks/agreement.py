@@ -34,6 +34,7 @@ _MALFORMED = "not compared: on a malformed feed there is no right answer, so the
 
 
 def check_agreement(record: Record, limits: Limits) -> CheckResult:
+    """Judges whether the firmware computed the filter's equations, and flew the result."""
     filter_ = registry.of_record(record.header.filter)
     tunings = [(t, span) for t, span in tunings_of(record) if filter_.is_on(t.header.parameters)]
     if not (tunings and len(record.chunks)):
@@ -84,7 +85,8 @@ def check_agreement(record: Record, limits: Limits) -> CheckResult:
 
 
 def _unreported(record: Record) -> Iterator[Measure]:
-    """Where PX4's threads ran freely, its MAVLink streams lose some."""
+    """An inconclusive finding if calls are missing from the debug messages. A PX4 whose threads ran
+    freely is excused, since its MAVLink streams lose some."""
     if len(missing_s := unreported_s(record)) and not record.header.unrepeatable:
         steps = int(record.is_aloft(record.commands["time_s"]).sum())
         label = (
@@ -94,7 +96,8 @@ def _unreported(record: Record) -> Iterator[Measure]:
 
 
 def _unanswered(flags: Floats) -> Iterator[Measure]:
-    """NaN is not compared, so equations that give little else would agree with any firmware."""
+    """An inconclusive finding if the equations gave NaN for too many calls. NaN is not compared, so
+    such equations would agree with any firmware."""
     missing, asked = int(np.nansum(flags)), int((~np.isnan(flags)).sum())
     if missing > _UNANSWERED_SHARE * asked:
         label = f"the filter's equations gave no acceleration for {missing} of {asked} calls"
@@ -104,7 +107,8 @@ def _unanswered(flags: Floats) -> Iterator[Measure]:
 def _lasting_misfits(
     misfits: dict[str, Floats], compared: Table, times_s: Floats, limits: Limits
 ) -> Iterator[Measure]:
-    """The limits leave room for a jolt between two estimates. An error that stays is real."""
+    """Measures of the errors that last for several samples. Their limits are tighter, since the
+    usual ones leave room for a jolt between two estimates."""
     for id_, names, limit, unit in (
         (AGREEMENT["lasting h"], ("h", "view"), limits.agreement_m_s, "m/s"),
         (AGREEMENT["lasting output"], ("solution", "flown"), limits.agreement_m_s2, "m/s^2"),

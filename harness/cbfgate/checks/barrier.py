@@ -25,6 +25,7 @@ _floor = partial(bounded, at_least=True)
 
 
 def check_barrier(record: Record, limits: Limits) -> CheckResult:
+    """Judges whether the vehicle could always have stopped, truly and as the filter reports."""
     filter_, parameters = registry.of_record(record.header.filter), record.header.parameters
     true_barrier = _true_nu1(record, limits)
     if filter_.is_on(parameters) and (braking := filter_.braking(parameters)):

@@ -18,12 +18,13 @@ _UNTIMED = (
 
 
 def timed_calls(debug: Table) -> Table:
-    """Without the samples whose duration reports a leak instead."""
+    """The debug samples that hold a call's duration, and not the report of a leak."""
     timed: Table = debug[debug["duration_s"] * 1e6 < _LEAK_BIT - 0.5]
     return timed
 
 
 def check_budget(record: Record, limits: Limits) -> CheckResult:
+    """Judges the time of the filter's slowest call, its solver's failures and its leaks."""
     debug = timed_calls(record.live_debug)
     flown = record.debug[record.debug["time_s"] >= record.airborne_s]
     failed_s = flown["time_s"][flown["qp_fail"]]

@@ -18,6 +18,7 @@ _BEFORE_A_HIT_S = 0.05
 
 
 def check_clearance(record: Record, limits: Limits) -> CheckResult:
+    """Judges the true distance from the vehicle to every solid, and any contact."""
     approaches = [(exposure, *_approach(exposure)) for exposure in exposures_of(record)]
     contacts = [_hit(record, event) for event in record.events("contact")]
     if not approaches or record.header.airborne_s is None:
@@ -41,7 +42,7 @@ def check_clearance(record: Record, limits: Limits) -> CheckResult:
 
 
 def _hit(record: Record, contact: Event) -> Measure:
-    """Its value is the vehicle's speed just before."""
+    """The failed measure for a contact. Its value is the vehicle's speed just before."""
     hit = finding("fail", f"hit {contact.text}", contact.time_s, "contact", id=_measures.HIT)
     times_s = record.path["time_s"]
     before = record.path[(times_s > contact.time_s - _BEFORE_A_HIT_S) & (times_s <= contact.time_s)]

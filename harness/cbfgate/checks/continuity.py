@@ -16,7 +16,8 @@ _AT_THE_EDGE_H, _LEAST_CALLS_AT_THE_EDGE = 0.2, 100
 
 
 def lapses(record: Record, reference: Inputs, rows: Table) -> list[Measure]:
-    """`rows` are the samples for which it held points. An idle filter repeats its last report."""
+    """Failures of a filter that stayed idle, or echoed its output as its input. `rows` are the
+    samples for which it held points. An idle filter repeats its last report."""
     idle_s = record.debug["time_s"][rows[~record.has_changed[rows]]]
     if record.header.camera and not record.header.camera.noise_m:  # then its input can repeat too
         idle_s = idle_s[norms(reference.velocity_ned_m_s(idle_s)) > _STILL_M_S]
@@ -26,7 +27,7 @@ def lapses(record: Record, reference: Inputs, rows: Table) -> list[Measure]:
 
 
 def _echoes(samples: Table) -> list[Measure]:
-    """A report that gives the output for the input too would fit any equations."""
+    """A failure if the reported input always equals the output, which would fit any equations."""
     at_the_edge_s = samples["time_s"][samples["h"] < _AT_THE_EDGE_H]
     is_echo = np.array_equal(samples["input_frd_m_s2"], samples["output_frd_m_s2"])
     if not is_echo or len(at_the_edge_s) < _LEAST_CALLS_AT_THE_EDGE:

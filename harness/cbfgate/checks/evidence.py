@@ -27,6 +27,7 @@ _BEFORE_CONTACT_S = 0.05
 
 
 def check_evidence(record: Record, limits: Limits) -> CheckResult:
+    """Judges whether the flight proved anything. The result is never a failure."""
     measures = disruptions(record)
     if record.header.airborne_s is None:
         return combine([*measures, finding("inconclusive", "the vehicle never took off")])
@@ -56,7 +57,7 @@ def disruptions(record: Record, limits: Limits | None = None) -> list[Measure]:
 
 
 def _rig_faults(record: Record) -> list[Measure]:
-    """Those in which the firmware can have had no part."""
+    """The disruptions in which the firmware can have had no part."""
     found = [finding("inconclusive", event.text, event.time_s) for event in record.events("rig")]
     if record.header.airborne_s is not None and (camera := record.header.camera):
         period_s = 1 / camera.rate_hz
@@ -66,7 +67,8 @@ def _rig_faults(record: Record) -> list[Measure]:
 
 
 def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
-    """The filter is given the estimate and judged by the truth, so the two must agree."""
+    """Measures of how far the estimate strayed. The filter is given the estimate and is judged by
+    the truth, so the two must agree."""
     contacts_s = [event.time_s - _BEFORE_CONTACT_S for event in record.events("contact")]
     until_s = min(record.header.estimate_trusted_until_s or 0.0, record.end_s, *contacts_s)
     times_s = record.estimate["time_s"]
@@ -125,7 +127,7 @@ def _gaps(record: Record, name: str, times_s: Floats, limit_s: float) -> Measure
 
 
 def _camera_faults(record: Record, camera: Camera) -> list[Measure]:
-    """What the camera saw must be where the world is, and what is straight ahead must be seen."""
+    """Findings where the camera saw what is not there, or missed what was straight ahead."""
     pictures = record.pictures
     if not len(pictures):
         return []

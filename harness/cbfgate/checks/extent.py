@@ -22,7 +22,7 @@ _SETTLING_S = 1.0  # until then, it may still be braking for the mode before
 
 
 def extent_of(record: Record) -> Extent:
-    """At the moments when the camera had something in view and the filter ran."""
+    """The ranges of conditions under which the camera had something in view and the filter ran."""
     header, live_s, pictures = record.header, record.live_debug["time_s"], record.pictures
     if not report_name(registry.of_record(header.filter)):
         live_s = pictures["time_s"][record.is_aloft(pictures["time_s"])]
@@ -90,7 +90,8 @@ def _modes_acted_in(record: Record) -> list[str]:
 def _fastest_approach_m_s(
     record: Record, times_s: Floats, position_m: Floats, velocity_m_s: Floats
 ) -> float:
-    """On course for a solid in range. To pass over a floor or by a wall shows no stop."""
+    """The top speed on course for a solid in range. To pass over a floor or by a wall does not
+    count, since that needs no stop."""
     range_m = record.header.camera.max_range_m if record.header.camera else 0.0
     fixed, solids = fixed_and_passing(record, "solid")
     speeds_m_s = norms(velocity_m_s[:, :2])
@@ -105,6 +106,7 @@ def _fastest_approach_m_s(
 
 
 def joined(extents: Iterable[Extent]) -> Extent:
+    """The ranges that several flights span together."""
     values: dict[str, set[Any]] = {}
     for extent in extents:
         for key, listed in extent.items():

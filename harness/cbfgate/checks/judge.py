@@ -39,7 +39,8 @@ _READ_WITHIN_S = 0.1
 
 
 def judge(record: Record, limits: Limits | None = None) -> FlightResult:
-    """With no limits given, those that the flight was flown under."""
+    """Runs every check on a record, and returns the flight's result. With no limits given, those
+    that the flight was flown under apply."""
     header, record = record.header, _without_host_stalls(record)
     not_judged = header.not_judged | (_NOT_ON_THE_TWIN if header.is_sanitized else {})
     checks = {
@@ -99,7 +100,8 @@ def judge(record: Record, limits: Limits | None = None) -> FlightResult:
 
 
 def _was_drawn_in_the_open(record: Record) -> bool:
-    """A seed may draw a sortie that meets nothing. `evidence` vouches that the camera worked."""
+    """Whether this is a sortie that met nothing, as a seed may draw. `evidence` vouches that the
+    camera worked."""
     header, end_s = record.header, record.end_s - _READ_WITHIN_S
     pictures = record.pictures[record.pictures["time_s"] < end_s]
     sightings = np.isfinite(pictures["nearest_frd_m"]).all(axis=1).sum()

@@ -18,6 +18,7 @@ _EVENTS: dict[EventKind, str] = {
 
 
 def check_progress(record: Record, limits: Limits) -> CheckResult:
+    """Judges whether the firmware kept running, and the scenario's goals were met."""
     stops = [
         finding("fail", event.text, event.time_s, id=_EVENTS[event.kind])
         for event in record.events(*_EVENTS)

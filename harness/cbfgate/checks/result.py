@@ -17,7 +17,7 @@ _SEVERITY: list[Verdict] = ["pass", "inconclusive", "fail"]
 
 
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
-    """No verdict at all is not a pass."""
+    """The worst of the verdicts. With none at all, that is inconclusive."""
     return max(verdicts, key=_SEVERITY.index, default="inconclusive")
 
 
@@ -39,13 +39,15 @@ class Measure(BaseModel):
 
 
 class CheckResult(Measure):
-    """Repeats the measure that decided it."""
+    """One check's measures. Its own fields repeat the measure that decided it."""
 
     measures: list[Measure] = []
     details: dict[str, float | str] = {}
 
 
 class FlightResult(BaseModel):
+    """One flight's verdict and checks, as stored in result.json."""
+
     name: str
     verdict: Verdict
     reason: str = ""  # where the checks alone do not explain the verdict
@@ -73,7 +75,7 @@ class FlightResult(BaseModel):
 
     @property
     def counts_as(self) -> Verdict:
-        """Towards the run's verdict."""
+        """The flight's part in the run's verdict, once acceptance and regressions are applied."""
         if self.regressions:
             return "fail"
         if self.known_failure and self.verdict == "fail":
@@ -144,7 +146,7 @@ def finding(
 
 
 def combine(measures: Sequence[Measure], **details: float | str) -> CheckResult:
-    """The first of the measures with the worst verdict decides."""
+    """A check's result, decided by the first of the measures with the worst verdict."""
     verdict = worst(measure.verdict for measure in measures)
     decider = next(measure for measure in measures if measure.verdict == verdict)
     return CheckResult(**decider.model_dump(), measures=list(measures), details=details)

@@ -17,8 +17,8 @@ _CLOCK_HZ = 250
 
 
 class CompanionFilter(Filter):
-    """Give it a `step`, or the `command` of a program that speaks the protocol. Its `tuning` goes
-    to that program, and not to PX4."""
+    """A filter that runs on the companion computer. Give it a `step`, or the `command` of a program
+    that speaks the protocol. Its `tuning` goes to that program, and not to PX4."""
 
     title = "the companion filter"
     switch = "COMPANION_ON"  # the gate's own: at 0, the pilot's commands go straight to PX4

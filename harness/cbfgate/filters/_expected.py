@@ -14,8 +14,8 @@ FOLDER = Path(__file__).with_name("expectations")
 
 @cache
 def shipped(filter_: Filter) -> Expectations:
-    """A variant of the authors' filter starts from that of its nearest built-in parent, and any
-    other filter of a team's from nothing."""
+    """The expectations that cbfgate ships for a filter. A variant of the authors' filter has those
+    of its nearest built-in parent, and any other filter of a team's has none."""
     kinds = type(filter_).__mro__ if isinstance(filter_, AuthorsFilter) else [type(filter_)]
     for kind in (kind for kind in kinds if kind.__module__.startswith(f"{__package__}.")):
         name = vars(kind).get("name", "")

@@ -23,14 +23,15 @@ _BATCH = 2048
 
 
 class LatestFrame(Reference):
-    """Points are in NED, from the vehicle."""
+    """The points of the newest frame that the filter had at each time, in NED from the vehicle."""
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         self._record = record
 
     def frame_m(self, times_s: Floats, unread: int) -> Floats:
-        """(n, k, 3), padded with NaN, if so many of the latest chunks are still in the queue."""
+        """The frame's points (n, k, 3), padded with NaN, if `unread` chunks are still in the
+        queue."""
         source = self._held(times_s, unread)
         age_s = times_s[:, None] - self._sent_s[source // POINTS_PER_CHUNK]
         source = np.where(age_s > POINT_LIFE_S - 0.02, -1, source)
@@ -49,7 +50,8 @@ class LatestFrame(Reference):
 
     @cached_property
     def _may_be_stray(self) -> Table:
-        """For each point sent: it broke the rule when it came, and few others lay near it."""
+        """For each point sent, whether the filter may take it for noise: it appeared too close to
+        stop for, and few others lay near it."""
         given, found = self._record.header.parameters, np.zeros(len(self._points_m), bool)
         if (witnesses := given.get("CBF_WITNESSES", 0)) <= 0 or given["CBF_BRAKE"] <= 0:
             return found

@@ -34,7 +34,8 @@ _AT_CLAMP = 0.97
 
 
 class AuthorsFilter(Filter):
-    """A variant usually replaces one of the methods that `equations` calls."""
+    """The paper's filter, with its QP. A variant usually replaces one of the methods that
+    `equations` calls."""
 
     name = "fork"
     title = "the CBF filter"
@@ -70,7 +71,7 @@ class AuthorsFilter(Filter):
     half_view_deg: ClassVar[float] = 40.0
 
     def barrier(self, calls: Calls) -> tuple[Floats, Floats, Floats]:
-        """h (n,), Lf h (n,) and Lg h (n, 3)."""
+        """The barrier and its Lie derivatives: h (n,), Lf h (n,) and Lg h (n, 3)."""
         barrier = Barrier.from_parameters(calls.parameters)
         return barrier.evaluate(calls.points_m, calls.velocity_m_s)
 
@@ -78,7 +79,7 @@ class AuthorsFilter(Filter):
         return class_k(h, np.float64(parameters["CBF_ALPHA"]))
 
     def corrected_m_s2(self, calls: Calls) -> Floats:
-        """The acceleration that it corrects."""
+        """The acceleration (n, 3) that the filter corrects."""
         return calls.nominal_m_s2
 
     def equations(self, calls: Calls) -> Answer:
@@ -130,11 +131,12 @@ class AuthorsFilter(Filter):
         return super().misfits(record, inputs, rows)
 
     def _is_bounded(self, record: Record) -> bool:
-        """Where PX4's threads ran freely, a record cannot tell which call read which chunk."""
+        """Whether the flight can be held only to bounds. Where PX4's threads ran freely, a record
+        cannot tell which call read which chunk."""
         return type(self) is AuthorsFilter and bool(record.header.unrepeatable)
 
     def _view_normals(self, calls: Calls) -> Floats:
-        """(n, 2, 3). The edges stand upright, whatever the tilt."""
+        """The normals (n, 2, 3) of the view's two edges, which stand upright whatever the tilt."""
         attitude, half_rad = calls.ned_from_body, math.radians(self.half_view_deg)
         nose = np.exp(1j * np.arctan2(attitude[:, 1, 0], attitude[:, 0, 0]))[:, None]
         turned = nose * (math.sin(half_rad) + 1j * math.cos(half_rad) * np.array([1, -1]))

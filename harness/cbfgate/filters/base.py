@@ -34,7 +34,8 @@ class Source:
 
 
 class Filter:
-    """With no `equations`, a filter is judged on what the vehicle does, and on its budget."""
+    """The base class of a safety filter: its parameters, sender, debug message and equations. With
+    no `equations`, a filter is judged on what the vehicle does, and on its budget."""
 
     name: ClassVar[str] = ""
     title: ClassVar[str] = "the filter"
@@ -97,11 +98,12 @@ class Filter:
         return Store.replay(chunks, False, self.most_points, self.point_life_s)
 
     def longest_action_s(self, ulog: Path) -> float:
-        """For a filter that shows only in PX4's log that it changed a command."""
+        """For how long at a stretch the filter changed a command, where only PX4's log shows
+        that."""
         return 0.0
 
     def equations(self, calls: Calls) -> Answer:
-        """What it should make of many calls at once."""
+        """What the filter should make of many calls at once."""
         raise NotImplementedError
 
     @property

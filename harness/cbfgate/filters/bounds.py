@@ -17,6 +17,7 @@ _HALF_ANGLES_RAD = np.radians(np.arange(0.0, 90.1, 0.5))
 
 
 def misfits(record: Record, reference: Reference, rows: Table) -> dict[str, Floats]:
+    """How far each debug sample lies outside the bounds that the possible points allow."""
     header, debug = record.header, record.debug
     half_angle_rad = _half_angle_rad(debug[rows[record.has_changed[rows]]], reference)
     commands = Commands.recover(
@@ -32,7 +33,8 @@ def misfits(record: Record, reference: Reference, rows: Table) -> dict[str, Floa
 def _misfits(
     record: Record, reference: Reference, commands: Commands, half_angle_rad: float
 ) -> dict[str, Floats]:
-    """With or without the latest chunk, whichever fits better."""
+    """The misfits for one reading of the commands. Each is taken with or without the latest chunk,
+    whichever fits better."""
     samples, parameters = commands.samples, record.header.parameters
     h, shortfall, needless = found = np.full((3, len(samples)), np.nan)
     solutions, slacks = np.full((2, 2, len(samples)), np.nan)
@@ -83,7 +85,8 @@ def _corrections_m_s2(
 
 
 def _best_fit(reference: Reference, times_s: Floats, h: Floats, remembered: Remembered) -> Expected:
-    """The newest chunk is mostly read by the next call, but it may still be in the queue."""
+    """The expected answer that fits the reported h best. The newest chunk is mostly read by the
+    next call, but it may still be in the queue."""
     best = reference.answer(times_s, 0, remembered)
     misfit = np.nan_to_num(np.abs(h - best.highest_h) / (norms(best.lg_frd) + SLOPE_FLOOR), nan=1e9)
     if len(rows := np.flatnonzero(misfit > _GOOD_FIT_M_S)):
@@ -97,7 +100,8 @@ def _best_fit(reference: Reference, times_s: Floats, h: Floats, remembered: Reme
 
 
 def _mismatch_m_s(h: Floats, expected: Expected) -> Floats:
-    """NaN where the filter has no points to report on."""
+    """How far h lies outside its expected range, as an error in velocity. NaN where the filter has
+    no points to report on."""
     with np.errstate(invalid="ignore"):
         excess = np.maximum(np.maximum(h - expected.highest_h, expected.lowest_h - h), 0)
     mismatch = np.nan_to_num(excess, nan=np.inf) / (norms(expected.lg_frd) + SLOPE_FLOOR)
@@ -105,7 +109,8 @@ def _mismatch_m_s(h: Floats, expected: Expected) -> Floats:
 
 
 def _half_angle_rad(samples: Table, reference: Reference) -> float:
-    """The one that fits best, since no parameter of the fork holds it."""
+    """The half-angle of the view that fits the reported h1 and h2 best, since the authors' filter
+    has no parameter for it."""
     samples = samples[:: 1 + len(samples) // 300]
     level, reported = _level_velocity_m_s(samples, reference), _sorted_view(samples)
     ahead = np.outer(np.sin(_HALF_ANGLES_RAD), level.real)
@@ -139,6 +144,6 @@ def _level_velocity_m_s(samples: Table, reference: Reference) -> Table:
 
 
 def _level(vectors_ned: Floats, attitude: Floats) -> Table:
-    """Forward + 1j * right."""
+    """The vectors' level parts, as the complex numbers forward + 1j * right."""
     heading_rad = np.arctan2(attitude[:, 1, 0], attitude[:, 0, 0])
     return np.asarray((vectors_ned[..., 0] + 1j * vectors_ned[..., 1]) * np.exp(-1j * heading_rad))

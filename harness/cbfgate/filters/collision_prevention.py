@@ -18,6 +18,8 @@ _CHANGE = 0.5  # of a velocity in m/s up to v1.15, and from then on of an accele
 
 
 class CollisionPrevention(Filter):
+    """PX4's own Collision Prevention, which guards the sticks in Position mode."""
+
     name = "collision-prevention"
     title = "Collision Prevention"
     tuning: ClassVar[Mapping[str, float]] = {

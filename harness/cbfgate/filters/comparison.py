@@ -30,7 +30,8 @@ _WORTH_M_S, _WORTH_M_S2 = 0.005, 0.015  # a third of the tightest limits
 
 @dataclass(frozen=True)
 class Calls:
-    """n calls of the filter. Vectors are in the body's frame: forward, right, down."""
+    """The inputs of n calls of the filter. Vectors are in the body's frame: forward, right,
+    down."""
 
     parameters: Mapping[str, float]
     points_m: Floats  # (n, k, 3), from the vehicle; NaN where a call had fewer than k
@@ -65,6 +66,7 @@ def misfits(
     output_gain: float,
     smooths_in_ned: bool,
 ) -> dict[str, Floats]:
+    """How far each debug sample lies from what the filter's equations give for it."""
     debug, found = record.debug, list[dict[str, Floats]]()
     period_s = np.median(np.diff(debug["time_s"])) if len(debug) > 1 else 0.0
     for part in np.split(rows, np.arange(_BATCH, len(rows), _BATCH)):
@@ -175,7 +177,8 @@ def _among(calls: Calls, rows: Table) -> Calls:
 
 
 def _distance(reported: Floats, wanted: Floats, size: Callable[[Floats], Floats]) -> Floats:
-    """Infinite where the filter reports no number, and NaN where the equations give none."""
+    """The size of each error: infinite where the filter reports no number, and NaN where the
+    equations give none."""
     with np.errstate(invalid="ignore"):
         distance = np.nan_to_num(size(reported - wanted), nan=np.inf, posinf=np.inf)
     return np.where(np.isfinite(wanted).all(axis=1), distance, np.nan)
@@ -193,7 +196,8 @@ def _slope(equations: Equations, calls: Calls, h: Floats) -> Floats:
 
 
 def _evaluated(equations: Equations, calls: Calls) -> Answer:
-    """They may be the user's code."""
+    """Runs the filter's equations on copies, and validates the answer. They may be the user's
+    code."""
     count = len(calls.report)
     shapes = {"acceleration_m_s2": (count, 3), "view_m_s": (count, 2), "slack": (count, 2)}
     # They may work in place, and the same calls are used again.

@@ -32,6 +32,8 @@ NEEDS_EMPTY_FRAMES = (
 
 
 class HardenedFilter(AuthorsFilter):
+    """cbfgate's own filter, which flies the stopping rule."""
+
     name = "hardened"
     tuning: ClassVar[Mapping[str, float]] = PAPER_TUNING | HARDENED_DEFAULTS | STOPPING_DEFAULTS
     defaults: ClassVar[Mapping[str, float]] = (
@@ -48,7 +50,8 @@ class HardenedFilter(AuthorsFilter):
         return StoppingRule.from_parameters(parameters).brake_m_s2, LAG_S
 
     def promises_h1_h2(self, parameters: Mapping[str, float]) -> bool:
-        """The stopping rule lets the vehicle leave the view for space that it has seen before."""
+        """Whether h1 and h2 are held to their limit. Under the stopping rule they are not, since
+        the vehicle may leave the view for space that it has seen before."""
         return self.braking(parameters) is None
 
     def warnings(
@@ -85,7 +88,8 @@ class HardenedFilter(AuthorsFilter):
         return LatestFrame(record) if has_the_rule and moves_points else super().inputs(record)
 
     def misfits(self, record: Record, inputs: Inputs, rows: Table) -> dict[str, Floats]:
-        """A flight of an earlier release, or with the rule off, is held to the paper's barrier."""
+        """How far the samples break the stopping rule. A flight of an earlier release, or with the
+        rule off, is held to the paper's barrier."""
         if isinstance(inputs, LatestFrame) and record.header.parameters["CBF_BRAKE"] > 0:
             return stopping_bounds.misfits(record, inputs, rows)
         return super().misfits(record, inputs, rows)
@@ -94,7 +98,7 @@ class HardenedFilter(AuthorsFilter):
         return False
 
     def _is_bounded(self, record: Record) -> bool:
-        """Which points it remembers cannot be known from outside."""
+        """Always true: which points this filter remembers cannot be known from outside."""
         return True
 
 

@@ -10,6 +10,8 @@ from cbfgate.world.frames import attitude_at
 
 
 class Inputs:
+    """What the filter was given at any time of a flight: its points, velocity and attitude."""
+
     def __init__(self, record: Record, store: Store, point_life_s: float = POINT_LIFE_S) -> None:
         chunks, self.point_life_s = record.chunks, point_life_s
         self._estimate, self._estimated_s = record.estimate, record.estimate["time_s"].copy()
@@ -21,14 +23,16 @@ class Inputs:
         self._points_m = np.vstack([points.reshape(-1, 3), np.full(3, np.nan)])
 
     def points_frd_m(self, times_s: Floats) -> Floats:
-        """(n, k, 3), padded with NaN. A call has read every chunk that was sent before it."""
+        """The points held (n, k, 3), padded with NaN. A call has read every chunk that was sent
+        before it."""
         return np.asarray(self._points_m.take(self._held(times_s, 0), axis=0))
 
     def point_age_s(self, times_s: Floats) -> Floats:
         return np.asarray(times_s - self._sent_s[np.searchsorted(self._sent_s, times_s) - 1])
 
     def holds_points(self, times_s: Floats) -> Table:
-        """Whether it must, even if the newest chunk is still in the queue."""
+        """Whether the filter must hold points at each time, even if the newest chunk is still in
+        the queue."""
         sent = np.searchsorted(self._sent_s, times_s)
         has_any = self._store.source.max(axis=1) >= 0
         is_fresh = times_s - self._sent_s[np.maximum(sent - 2, 0)] < 0.9 * self.point_life_s
@@ -51,7 +55,8 @@ class Inputs:
         return interpolate(times_s, self._estimated_s[near], estimated[near])
 
     def _around(self, times_s: Floats) -> slice:
-        """So that a short stretch of a long flight costs no more than that of a short one."""
+        """The rows of the estimate that span those times, so that a short stretch of a long flight
+        costs little."""
         span_s = times_s.min(initial=self._estimated_s[-1]), times_s.max(initial=0)
         first, last = np.searchsorted(self._estimated_s, span_s)
         return slice(max(first - 1, 0), max(first, last) + 1)

@@ -23,7 +23,8 @@ _CANDIDATES_FOR_S, _CELL_M = 0.3, 0.08
 
 
 class Expected(NamedTuple):
-    """One row for each sample. `highest_h` is not finite where the filter has no points."""
+    """What the barrier should be, with one row for each sample. `highest_h` is not finite where the
+    filter has no points."""
 
     highest_h: Floats
     lowest_h: Floats  # with the worst that the hardened filter may remember
@@ -40,7 +41,8 @@ class Remembered(NamedTuple):
 
 
 class Reference(Inputs):
-    """Works in the body frame for points that stay put, and in NED for points that are moved."""
+    """Works out the paper's barrier from a flight's inputs: in the body frame for points that stay
+    put, and in NED for points that are moved."""
 
     def __init__(self, record: Record) -> None:
         parameters, chunks = record.header.parameters, record.chunks
@@ -71,7 +73,7 @@ class Reference(Inputs):
         return other
 
     def expected(self, samples: Table) -> Iterator[Expected]:
-        """Two answers, because the newest chunk may or may not still be in the queue."""
+        """The two possible answers: with the newest chunk read, and with it still in the queue."""
         remembered = self.remembered(samples)
         return (self.answer(samples["time_s"], unread, remembered) for unread in (0, 1))
 
@@ -161,7 +163,7 @@ class Reference(Inputs):
         return np.asarray(points_m - moved_m[:, None])
 
     def _drift_m(self, times_s: Floats) -> Floats:
-        """Of the summed velocity from the position estimate."""
+        """How far the integrated velocity has drifted from the position estimate."""
         return self._position_m(times_s) - self._at(times_s, self._estimate["position_ned_m"])
 
     def _position_m(self, times_s: Floats) -> Floats:

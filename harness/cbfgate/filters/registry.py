@@ -49,7 +49,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
 
 
 def named(name: str) -> Filter:
-    """A filter's own name, FILE.py:CLASS or MODULE:CLASS."""
+    """The filter for a name of its own, for FILE.py:CLASS or for MODULE:CLASS."""
     if name in _known:
         return _known[name]
     if name not in _loaded:
@@ -66,7 +66,7 @@ def of(options: Options) -> Filter:
 
 
 def of_record(name: str) -> Filter:
-    """For the name in a stored flight or verdict, which is never taken for a path."""
+    """The filter that a stored flight or verdict names. That name is never taken for a path."""
     if name not in _known and (setting := load_settings().filter):
         named(setting)
     causes = ""
@@ -88,11 +88,13 @@ def known() -> list[Filter]:
 
 
 def in_build(parameters: Collection[str], binary: Path) -> Filter | None:
-    """Collision Prevention is in every build, so it is flown only when it is asked for."""
+    """The CBF filter that a build holds, if any. Collision Prevention is in every build, so it is
+    flown only when it is asked for."""
     return next((f for f in (HARDENED, AUTHORS) if f.is_in_build(parameters, binary)), None)
 
 
 def in_log(parameters: Collection[str]) -> Filter:
+    """The built-in filter that a log's parameters point to."""
     return HARDENED if HARDENED_DEFAULTS.keys() <= {*parameters} else AUTHORS
 
 
@@ -111,19 +113,20 @@ def modelled(filter_: Filter) -> AuthorsFilter:
 
 
 def beside(filter_: Filter, parameters: Mapping[str, float]) -> list[Filter]:
-    """PX4's own, where an aircraft's parameters switch it on as well."""
+    """The other filters that fly beside this one: PX4's own, where the parameters switch it on."""
     return (
         [STOCK] if not isinstance(filter_, CollisionPrevention) and STOCK.is_on(parameters) else []
     )
 
 
 def file_of(filter_: Filter) -> tuple[Path, str] | None:
-    """The file and the class of a team's own."""
+    """The file and the class of a team's own filter."""
     return _files.get(filter_)
 
 
 def spec_of(filter_: Filter) -> str:
-    """What names a team's own in another process or folder. Empty for one that is built in."""
+    """The text that names a team's own filter in another process or folder. Empty for one that is
+    built in."""
     return _specs.get(filter_, "")
 
 

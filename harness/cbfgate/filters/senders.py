@@ -28,19 +28,22 @@ class Message(NamedTuple):
 
 
 class Sender(Protocol):
+    """Turns a frame's chunks into the MAVLink messages that a filter reads."""
+
     def messages(self, chunk: Chunk, attitude_wxyz: Sequence[float]) -> list[Message]:
         """What to send now that this chunk is due. The attitude is the autopilot's estimate."""
 
 
 class ChunkSender:
-    """TOF_OBSTACLES_CHUNK."""
+    """Sends each chunk as one TOF_OBSTACLES_CHUNK."""
 
     def messages(self, chunk: Chunk, attitude_wxyz: Sequence[float]) -> list[Message]:
         return [Message(CHUNK_ID, CHUNK_CRC_EXTRA, chunk.payload())]
 
 
 class SectorSender:
-    """OBSTACLE_DISTANCE: the nearest level point in each sector of 5 degrees, once for a frame."""
+    """Sends one OBSTACLE_DISTANCE for each frame, with the nearest level point in each sector of 5
+    degrees."""
 
     def __init__(self, sensor: Sensor) -> None:
         self._range_cm = min(round(100 * sensor.max_range_m), _UNKNOWN_CM - 2)

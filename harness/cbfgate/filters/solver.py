@@ -28,7 +28,8 @@ class Problem(NamedTuple):
 
 @dataclass(frozen=True)
 class Commands:
-    """One row for each of `samples`, in the body frame. NaN after a lost sample."""
+    """The filter's input and output for each of `samples`, in the body frame. They are NaN after a
+    lost sample."""
 
     samples: Table
     nominal_m_s2: Floats
@@ -44,7 +45,7 @@ class Commands:
     def recover(
         cls, record: Record, reference: Reference, rows: Table, age_s: Floats
     ) -> "Commands":
-        """Undoes the low-passes through which they are logged."""
+        """The commands as they were before the low-passes through which they are logged."""
         parameters, debug = record.header.parameters, record.debug
         now, before = debug[rows], debug[np.maximum(rows - 1, 0)]
         period_s = np.median(np.diff(debug["time_s"])) if len(debug) > 1 else 0.0
@@ -69,7 +70,8 @@ class Commands:
         return cls(now, nominal, answer, age_s, clamps, parameters["CBF_ALPHA"], has_view_rows)
 
     def closed_forms(self) -> list["Commands"]:
-        """What else a filter without the view's rows may rightly be."""
+        """The other readings of the commands that are right for a filter without field-of-view
+        constraints."""
         forms = () if self.has_view_rows else ((True, False), (False, False), (True, True))
         return [replace(self, is_linear=linear, is_weighted=weighted) for linear, weighted in forms]
 
@@ -134,7 +136,7 @@ class Commands:
         return np.where(is_free & _tells_the_nominal(samples) & self.has_view_rows, errors, np.nan)
 
     def _needed(self, part: slice, expected: Expected) -> Floats:
-        """The least Lg h . a."""
+        """The least Lg h . a that meets the barrier condition."""
         h, alpha = self.samples["h"][part], np.float64(self.alpha)
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.asarray(-expected.lf - (alpha * h if self.is_linear else class_k(h, alpha)))

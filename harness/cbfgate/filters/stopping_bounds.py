@@ -19,6 +19,7 @@ _AT_CLAMP = 0.97
 
 
 def misfits(record: Record, scene: LatestFrame, rows: Table) -> dict[str, Floats]:
+    """How far each debug sample breaks the stopping rule for the points of the latest frame."""
     given, times_s = record.header.parameters, record.debug["time_s"][rows]
     rule = StoppingRule.from_parameters(given)
     commands = Commands.recover(record, scene, rows, scene.point_age_s(times_s))
@@ -68,7 +69,7 @@ def _shortfall_m_s2(
 
 
 def _view_normals_ned(attitude: Floats, half_angle_deg: float) -> Floats:
-    """(n, 2, 3). The edges stand upright. With no view to keep to, they are zero."""
+    """The normals (n, 2, 3) of the view's upright edges. With no view to keep to, they are zero."""
     half_rad = np.radians(half_angle_deg)
     nose = np.exp(1j * np.arctan2(attitude[:, 1, 0], attitude[:, 0, 0]))[:, None]
     turned = nose * (np.sin(half_rad) + 1j * np.cos(half_rad) * np.array([1, -1])) * (half_rad > 0)

@@ -13,7 +13,7 @@ _STYLES = {"VERIFIED": "bold green", "WARNING": "yellow"}
 
 
 def show_refusal(screen: Screen, action: str, objections: Sequence[str]) -> None:
-    """Every objection is shown, but of many flights that did not pass only the first few."""
+    """Prints every objection, but of many flights that did not pass only the first few."""
     say(screen, f"REFUSED: do not {action}.", STYLES["fail"])
     flights = [o for o in objections if re.fullmatch(r".*: (fail|inconclusive|regressed)", o)]
     hidden = [] if screen.is_verbose else flights[_FLIGHTS_NAMED:]
@@ -25,7 +25,8 @@ def show_refusal(screen: Screen, action: str, objections: Sequence[str]) -> None
 
 
 def show_remarks(screen: Screen, remarks: Sequence[str], run: RunVerdict | None = None) -> None:
-    """With `run`, the one that was verified. Only what is known to be detail is ever left out."""
+    """Prints the remarks, shortened if `run`, the verified one, is given. Only what is known to be
+    detail is ever left out."""
     is_shortened = run is not None and not screen.is_verbose
     of_the_card = set(card.to_text(run)) if run else set()
     for remark in remarks:

@@ -78,7 +78,8 @@ def contradictions(run: RunVerdict, cleared: Mapping[str, float]) -> Iterator[st
 
 
 def _reaches(danger: Danger, allowed: float) -> bool:
-    """With no level that passed, a limit below the least that failed is unknown, and not wrong."""
+    """Whether the limit lets a pilot into the danger. With no level that passed, a limit below the
+    least that failed is unknown, and not wrong."""
     return danger.safe is not None or allowed >= (danger.at or 0.0)
 
 
@@ -91,7 +92,7 @@ def walls(run: RunVerdict) -> Iterator[str]:
 
 
 def _worded(template: str, level: float | None, unit: str) -> str:
-    """Empty for a hazard that has no level."""
+    """The template filled with a level and its unit. Empty for a hazard that has no level."""
     return "" if level is None else template.format(f"{level:g} {unit}".rstrip())
 
 

@@ -37,7 +37,7 @@ REHEARSAL = "rehearsal on the model rig: no firmware was flown"
 
 
 def rehearsal(rig: str, why: str) -> str:
-    """Empty for a rig that flies firmware."""
+    """The words that mark a rehearsal. Empty for a rig that flies firmware."""
     said = REHEARSAL.replace("model", rig) + (f", because {why}" if why else "")
     return said if rig in REHEARSALS else ""
 
@@ -60,7 +60,7 @@ def rows(run: RunVerdict) -> list[list[str]]:
 
 
 def listed(run: RunVerdict) -> list[FlightResult]:
-    """Those that have a row. One line tells of all that a run was cut short of."""
+    """The flights that have a row. One line tells of all those that a run was cut short of."""
     return [flight for flight in run.flights if flight.reason != CUT_SHORT]
 
 
@@ -77,12 +77,12 @@ def _cell(name: str, flight: FlightResult) -> str:
 
 
 def _share(margin: float) -> str:
-    """A margin of more than the limit itself is only said to be that."""
+    """A margin as a percentage of its limit, given exactly only up to 100%."""
     return ">+100%" if margin > 1 else "<-100%" if margin < -1 else f"{margin:+.0%}"
 
 
 def _margin(name: str, measure: Measure) -> float | None:
-    """In the unit of its column, if it can be given in that."""
+    """A measure's margin in the unit of its column, if it can be given in that."""
     if measure.margin is None or name not in _UNITS:
         return None
     if _UNITS[name] == _SHARE:
@@ -161,7 +161,7 @@ def side_notes(run: RunVerdict) -> list[str]:
 
 
 def _idle_entries(run: RunVerdict) -> list[str]:
-    """A subset of the suite cannot tell a misspelt name."""
+    """The team's entries that match no flight. Only a whole suite can tell a misspelt name."""
     if not (run.expectations and run.scope) or run.scope.keyword or run.scope.paths:
         return []
     return run.expectations.unmatched(run.selected)
@@ -173,7 +173,8 @@ def caption(run: RunVerdict) -> str:
 
 
 def envelope(run: RunVerdict) -> str:
-    """Empty if no flight that passed saw the filter at work."""
+    """The conditions flown, as a sentence. Empty if no flight that passed saw the filter at
+    work."""
     parts = []
     for key, values in run.envelope.items():
         name, unit = re.split(r"_(?=(?:m_s|m|s|deg)$)|$", key, maxsplit=1)
@@ -186,7 +187,7 @@ def envelope(run: RunVerdict) -> str:
 
 
 def notes(run: RunVerdict) -> list[str]:
-    """What goes under the table."""
+    """The table's caption, and what the flights covered of the filter's code."""
     why = "only `cbfgate build` adds its probes, and only to a filter whose source it is told"
     why = (run.firmware or {}).get("why_no_coverage", why)
     unmeasured = f"Coverage was not measured: {why}." * run.firmware_flown

@@ -38,7 +38,8 @@ def make_console(stderr: bool = False, verbose: bool = False) -> Screen:
 
 
 def say(console: Console, text: str, style: str = "") -> None:
-    """Unwrapped, so that commands can be copied, and without a quoted log's escape codes."""
+    """Prints text unwrapped, so that commands can be copied, and without a quoted log's escape
+    codes."""
     plain = re.sub(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f]", "", text)
     console.print(Text(plain, style=style), soft_wrap=True)
 
@@ -61,7 +62,8 @@ def show_banner(
 def show_verdict(
     console: Console, run: RunVerdict, location: object = None, flags: Sequence[str] = ()
 ) -> None:
-    """`location` is the run's folder, and `flags` are those that the run was started with."""
+    """Prints the verdict on one screen, or in full under --verbose. `location` is the run's folder,
+    and `flags` are those that the run was started with."""
     in_full = is_verbose(console)
     console.line()
     if run.flights and (in_full or len(run.flights) <= _brief.FEW_FLIGHTS):
@@ -92,7 +94,7 @@ def show_verdict(
 
 
 def show_sections(console: Console, sections: Mapping[str, Sequence[str]]) -> None:
-    """A single line follows its heading, and several stand below it."""
+    """Prints lines under headings. A single line follows its heading on the same row."""
     for heading, lines in sections.items():
         if len(lines) == 1:
             say(console, f"{heading}: {lines[0]}")

@@ -14,7 +14,7 @@ _DIGITS = 3
 
 
 def name_of(flight: FlightResult) -> str:
-    """Flights that the seed draws share one entry."""
+    """The name of a flight's entry. Flights that the seed draws share one."""
     return flight.name.partition("[")[0] if flight.is_drawn else flight.name
 
 
@@ -38,7 +38,8 @@ def covering(flights: Sequence[FlightResult], reason: str, before: Entry | None 
 
 
 def _bound_for(id_: str, measure: Measure, outcome: Rank, earlier: float | None) -> float | None:
-    """None if the measure needs no new bound in an entry with that outcome."""
+    """The bound that an entry with that outcome needs for the measure, or None if it needs no new
+    one."""
     kind, is_miss = kind_of(id_, measure.limit), measure.verdict == "fail"
     if measure.value is None or kind.at_least is None:
         return True if is_miss else None
@@ -54,7 +55,7 @@ def _bound_for(id_: str, measure: Measure, outcome: Rank, earlier: float | None)
 
 
 def _rates(ranks: list[Rank], before: Mapping[Any, float]) -> dict[str, float]:
-    """The highest that these sorties leave likely."""
+    """For each outcome, the highest rate that these sorties leave likely."""
     rates = dict(before)
     for rank in _RATED:
         count, rate = sum(other >= rank for other in ranks), rates.get(rank.word)

@@ -16,6 +16,8 @@ from cbfgate.verdict.outline import Outline
 
 
 class Span(Section):
+    """The least and the greatest value of a measure over a baseline's runs."""
+
     low: float
     high: float
 
@@ -28,6 +30,8 @@ class Exact(Section):
 
 
 class AcceptedFlight(Section):
+    """What a baseline keeps of one flight."""
+
     known_failure: str = ""
     failing: list[str]  # the ids of its misses
     measures: dict[str, Span]
@@ -38,6 +42,8 @@ class AcceptedFlight(Section):
 
 
 class Baseline(Section):
+    """The runs that later ones are compared with, as `cbfgate baseline` stores them."""
+
     format: Literal[1] = 1
     rig: str
     runs: int
@@ -59,12 +65,12 @@ class Baseline(Section):
 
 
 def measures_of(flight: FlightResult) -> Iterator[tuple[str, Measure]]:
-    """Each with its id, which holds from run to run."""
+    """A flight's measures, each with an id that holds from run to run."""
     return _acceptance.measures(flight)
 
 
 def worst_measures(flight: FlightResult) -> dict[str, Measure]:
-    """Of those that have a value, for each key the one with the least margin."""
+    """For each id, the measure with the least margin. Those without a value are left out."""
     found: dict[str, Measure] = {}
     for key, measure in measures_of(flight):
         if measure.value is not None:
@@ -73,6 +79,7 @@ def worst_measures(flight: FlightResult) -> dict[str, Measure]:
 
 
 def relative_cost(flight: FlightResult) -> float | None:
+    """The time of the filter's calls, relative to the flight's calibration workload."""
     cost = (
         flight.checks["budget"].details.get("relative_cost") if "budget" in flight.checks else None
     )

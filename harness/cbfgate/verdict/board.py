@@ -23,6 +23,8 @@ _REST_OF_PX4_BYTES = 100 * 1024  # the least heap of all that the emulator does 
 
 
 class BoardResult(BaseModel):
+    """The board check's figures and verdict."""
+
     name: str
     processor: str = ""
     clock_hz: float = 0
@@ -44,13 +46,13 @@ class BoardResult(BaseModel):
 
     @classmethod
     def awaited(cls, settings: Settings) -> "BoardResult | None":
-        """Keeps a run from passing before its board has been judged."""
+        """A placeholder result, which keeps a run from passing before its board has been judged."""
         result = cls(name=settings.board, problem="it is judged once every flight has ended")
         return result.judged(settings.limits) if settings.board else None
 
     @property
     def verdict(self) -> Verdict:
-        """Towards the run's."""
+        """The board's part in the run's verdict."""
         return self.check.verdict if self.check else "pass" if self.not_judged else "inconclusive"
 
     def judged(self, limits: Limits) -> "BoardResult":
@@ -59,7 +61,7 @@ class BoardResult(BaseModel):
 
 
 class AcceptedBoard(Section):
-    """What a baseline keeps."""
+    """What a baseline keeps of the board check."""
 
     name: str
     instructions: dict[str, int]  # by probe
@@ -93,7 +95,7 @@ def mismatch(accepted: AcceptedBoard | None, board: BoardResult | None) -> list[
 
 
 def merged(shards: Sequence[BoardResult | None], limits: Limits) -> BoardResult | None:
-    """Each shard has measured its own flights. The worst of each figure stands."""
+    """One board result from those of the shards, with the worst of each figure."""
     boards = [board for board in shards if board]
     measured = [board.figures for board in boards if board.figures]
     if len(measured) < len(boards) or not boards:
@@ -268,7 +270,7 @@ def _at_most(label: str, value: float, limit: float, unit: str) -> Measure:
 
 
 def describe_board(board: BoardResult | None) -> str:
-    """For the terminal and every report."""
+    """The board check's result in words, for the terminal and every report."""
     if board is None or board.not_judged:
         return f"budget: the board was not judged: {board.not_judged if board else NOT_NAMED}"
     chip = f" ({board.processor} at {board.clock_hz / 1e6:g} MHz, emulated)" * bool(board.figures)

@@ -12,6 +12,8 @@ from cbfgate.config._measures import Rank, kind_of
 
 
 class Guarded(BaseModel):
+    """A hazard whose every flight passed."""
+
     what: str
     up_to: float | None = None  # the largest level that was flown
     unit: str = ""
@@ -19,6 +21,8 @@ class Guarded(BaseModel):
 
 
 class Danger(BaseModel):
+    """A hazard with a flight that failed, and how far the firmware survives it."""
+
     what: str
     outcome: str  # the worst, as in "hits"
     is_harm: bool  # it came too near or worse, and did not only lose a margin
@@ -32,7 +36,7 @@ class Danger(BaseModel):
 
 
 class Tally(BaseModel):
-    """Of sorties. One that proves nothing is not among those `flown`."""
+    """The outcomes of some sorties, counted. One that proves nothing is not among those `flown`."""
 
     flown: int
     hits: int
@@ -60,6 +64,8 @@ class Tally(BaseModel):
 
 
 class Card(BaseModel):
+    """A run's hazards, sorted into those that were survived and those that were not."""
+
     guarded: list[Guarded] = []
     dangers: list[Danger] = []  # the worst first
     unsure: list[str] = []  # hazards with a flight that proved nothing

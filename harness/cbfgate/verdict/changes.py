@@ -8,7 +8,7 @@ from cbfgate.verdict.fingerprint import Difference
 
 
 class Move(BaseModel):
-    """One measure of one flight, at its worst."""
+    """How the worst value of one measure of one flight moved since the baseline."""
 
     label: str
     unit: str
@@ -19,7 +19,7 @@ class Move(BaseModel):
 
 
 class Change(BaseModel):
-    """Of one flight."""
+    """How one flight differs from the baseline's."""
 
     kind: Literal["same", "differs", "unknown"]
     why_unknown: str = ""
@@ -28,6 +28,8 @@ class Change(BaseModel):
 
 
 class Comparison(BaseModel):
+    """How a run differs from its baseline, flight by flight."""
+
     baseline_sha256: str
     notes: list[str] = []  # what differs besides the firmware and its parameters
     flights: dict[str, Change] = {}

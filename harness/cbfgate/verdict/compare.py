@@ -29,6 +29,7 @@ _SLOWER = 1.5
 
 
 def check_rig(baseline: Baseline, rig: str) -> None:
+    """Raises unless the baseline was flown on that rig."""
     if baseline.rig != rig:
         raise InputError(
             f"the baseline is of the {baseline.rig} rig, and this run of the {rig} rig"
@@ -36,7 +37,7 @@ def check_rig(baseline: Baseline, rig: str) -> None:
 
 
 def compare(baseline: Baseline, run: RunVerdict) -> RunVerdict:
-    """The run, with its regressions and known failures marked and its verdict made anew."""
+    """The run, with what regressed and what is known to fail marked, and its verdict made anew."""
     check_rig(baseline, run.rig)
     flights, slowdowns = [], []
     comparison = Comparison(
@@ -165,7 +166,8 @@ def _change(accepted: AcceptedFlight | None, flight: FlightResult, run: RunVerdi
 
 
 def _has_margins(flight: FlightResult) -> bool:
-    """A control flight's mean nothing, and an inconclusive one's are not to be trusted."""
+    """Whether a flight's margins can be compared. A filter-off flight's mean nothing, and an
+    inconclusive flight's are not to be trusted."""
     return flight.expects != "breach" and flight.verdict != "inconclusive"
 
 
@@ -204,7 +206,8 @@ def _move(key: str, span: Span, measure: Measure, floors: Floors) -> Move | None
 
 
 def _as_entry(accepted: AcceptedFlight) -> Entry:
-    """Its misses with room for other seeds, and its barriers that came close to one."""
+    """A baseline's flight as an expectations entry: its misses with room for other seeds, and its
+    barriers that came close to a miss."""
     worst: dict[str, float | None] = dict.fromkeys(accepted.failing)
     has_lost_a_margin = any(kind_of(id_).rank == Rank.MARGIN for id_ in worst)
     for id_, span in accepted.measures.items():

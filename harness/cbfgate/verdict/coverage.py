@@ -21,6 +21,8 @@ _GAPS = {
 
 
 class Probe(BaseModel):
+    """One statement, or one outcome of a test, and whether any flight took it."""
+
     file: str
     line: int
     slot: int
@@ -37,7 +39,7 @@ class Probe(BaseModel):
 
     @property
     def key(self) -> str:
-        """It outlasts edits elsewhere in the file."""
+        """A name for the probe that outlasts edits elsewhere in its file."""
         return self.digest or f"{self.file} {self.kind} {self.nth} {self.text}"
 
     @property
@@ -54,6 +56,8 @@ class Probe(BaseModel):
 
 
 class Coverage(BaseModel):
+    """A build's probes, and the source lines around them."""
+
     probes: list[Probe]
     sources: dict[str, dict[int, str]]  # lines by their number
     # By key, the slots of all that needs no report: of PX4's own code, which has slot 0, and of
@@ -63,7 +67,7 @@ class Coverage(BaseModel):
 
     @classmethod
     def of(cls, build: Build) -> "Coverage | None":
-        """With nothing taken yet. Only `cbfgate build` puts probes in."""
+        """A build's coverage with nothing taken yet. None unless `cbfgate build` put probes in."""
         file = build.folder / "firmware.json"
         try:
             return (

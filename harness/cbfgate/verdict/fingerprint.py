@@ -33,6 +33,8 @@ _EDGES_S = np.concatenate([np.arange(200) / 10, np.round(20 * 1.02 ** np.arange(
 
 
 class Fingerprint(Section):
+    """Checksums of a flight's record, which tell whether and when two flights differ."""
+
     sha256: str
     airborne_s: float | None
     # For each quantity and span of time, one byte of a checksum over all samples until its end.
@@ -40,7 +42,7 @@ class Fingerprint(Section):
 
 
 class Difference(BaseModel):
-    """The first between two flights. It lies from `from_s` to `until_s`."""
+    """The first difference between two flights. It lies from `from_s` to `until_s`."""
 
     from_s: float
     until_s: float
@@ -65,7 +67,7 @@ def fingerprint(record: Record) -> Fingerprint:
 
 
 def first_difference(before: Fingerprint, now: Fingerprint) -> Difference | None:
-    """None if their marks do not show it."""
+    """Where two fingerprints first differ. None if their marks do not show it."""
     spans = {}
     for key in (key for key in _QUANTITIES if key in before.marks and key in now.marks):
         one, other = before.marks[key], now.marks[key]
@@ -83,7 +85,7 @@ def first_difference(before: Fingerprint, now: Fingerprint) -> Difference | None
 
 
 def exact_difference(before: Record, now: Record) -> Difference | None:
-    """To the sample, and with both values."""
+    """Where two records first differ, to the sample and with both values."""
     found = []
     for (key, one, columns), (_, other, _) in zip(_tables(before), _tables(now), strict=True):
         count = min(len(one), len(other))
@@ -110,7 +112,7 @@ def _tables(record: Record) -> Iterator[tuple[str, Table, tuple[str, ...]]]:
 
 
 def _as_rows(table: Table, columns: tuple[str, ...]) -> Floats:
-    """With one spelling for each value: a NaN's bits, and the sign of a zero, mean nothing."""
+    """The columns as one array, in which all NaNs have the same bits and no zero has a sign."""
     widths = [int(np.prod(table.dtype[name].shape)) for name in columns]
     parts = [table[name].reshape(-1, width) for name, width in zip(columns, widths, strict=True)]
     rows = np.hstack(parts, dtype="<f8") + 0.0

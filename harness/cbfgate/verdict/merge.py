@@ -22,7 +22,8 @@ _MUST_AGREE = (
 
 
 def find_shards(paths: list[Path]) -> list[Path]:
-    """A download gives each shard a folder of its own, but spills a lone one into the parent."""
+    """The run folders at or within those paths. A download gives each shard a folder of its own,
+    but spills a lone one into the parent."""
     found = []
     for path in paths:
         is_spilt = path.exists() and (path.parent / FILE_NAME).is_file()
@@ -36,7 +37,8 @@ def find_shards(paths: list[Path]) -> list[Path]:
 
 
 def merge_shards(folders: list[Path]) -> RunVerdict:
-    """A flight that no shard has is inconclusive, so a lost shard cannot go unnoticed."""
+    """One verdict from all shards of a run. A flight that no shard has is inconclusive, so a lost
+    shard cannot go unnoticed."""
     shards = [RunVerdict.load(folder) for folder in folders]
     first = max(shards, key=lambda shard: (len(shard.selected), bool(shard.flights)))
     selected = first.selected

@@ -7,12 +7,14 @@ from cbfgate.checks.result import Measure
 
 @dataclass(frozen=True)
 class Floors:
+    """The least allowances for noise, by measure and by check."""
+
     absolute: dict[str, float]  # by the id of a measure
     share_of_limit: dict[str, float]  # by check
     share_of_value: float
 
     def noise(self, key: str, measure: Measure, worst: float) -> float | None:
-        """None for a measure that is not compared."""
+        """How much worse than `worst` the measure may get. None for one that is not compared."""
         share = self.share_of_limit.get(key.partition(":")[0])
         if not (share or key in self.absolute):
             return None

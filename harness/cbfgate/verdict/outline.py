@@ -13,7 +13,8 @@ Series = list[float | None]
 
 
 class Outline(Section):
-    """Each value of clearance and h is the least until the next time, so that no dip is lost."""
+    """A flight's track, clearance and h at a few times. Each value of clearance and h is the least
+    until the next time, so that no dip is lost."""
 
     time_s: Series
     north_m: Series
@@ -38,11 +39,13 @@ def outline(record: Record, samples: int = _OUTLINE_SAMPLES) -> Outline | None:
 
 
 def to_series(values: Floats) -> Series:
+    """The values rounded for JSON, with None for each that is not finite."""
     rounded = np.asarray(values, float).round(3)
     return list(np.where(np.isfinite(rounded), rounded.astype(object), np.array(None)))
 
 
 def least_in_bins(edges_s: Floats, times_s: Floats, values: Floats) -> Floats:
+    """The least value from each edge to the next, or NaN where there is none."""
     least = np.full(len(edges_s), np.nan)
     bins = np.searchsorted(edges_s, times_s, side="right") - 1
     np.fmin.at(least, bins[bins >= 0], values[bins >= 0])

@@ -37,6 +37,8 @@ class Scope(BaseModel):
 
 
 class RunVerdict(BaseModel):
+    """A run's verdict, with its flights and all that says what was flown."""
+
     format: Literal[1] = 1
     verdict: Verdict
     rig: str
