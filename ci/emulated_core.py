@@ -9,7 +9,7 @@ from cbfgate.board.elf import Elf
 from cbfgate.board.figures import THREAD_DATA
 from cbfgate.board.machine import Machine
 from cbfgate.board.meter import Meter
-from cbfgate.board.steps import Answer, Step
+from cbfgate.board.steps import ControlAnswer, ControlStep
 
 _PARAMETERS = (
     *("ENABLED", "EPSILON", "KAPPA", "GAMMA", "ALPHA", "POLE0", "FOV_ALPHA", "FOV_SLACK"),
@@ -31,7 +31,7 @@ class EmulatedCore:
         values = [parameters[f"CBF_{name}"] for name in _PARAMETERS]
         self._call("start", np.array(values, "<f4").tobytes())
 
-    def step(self, step: Step) -> Answer:
+    def step(self, step: ControlStep) -> ControlAnswer:
         state = (*step.position_ned_m, *step.velocity_ned_m_s, *step.attitude_wxyz)
         time_us, chunks = round(step.time_s * 1e6), step.chunks[-16:]
         packed = struct.pack("<Q13fi", time_us, *state, *step.nominal_ned_m_s2, len(chunks))
@@ -40,7 +40,7 @@ class EmulatedCore:
             packed += chunk["points_frd_m"].T.tobytes()
         self._call("control_step", packed)
         answer = np.frombuffer(self.machine.read(self._output, 28), "<f4")
-        return Answer(float(answer[0]), answer[1:4], answer[4:], self.machine.blocks.copy())
+        return ControlAnswer(float(answer[0]), answer[1:4], answer[4:], self.machine.blocks.copy())
 
     def heap_bytes(self) -> int:
         return 0  # an image with an allocator is refused before it is run

@@ -70,3 +70,22 @@ def test_shipped_scenarios_and_examples_use_the_face_alone():
     ours = [node for node in imports if node.module.startswith("cbfgate")]
     assert {node.module for node in ours} == {"cbfgate"}
     assert {alias.name for node in ours for alias in node.names} <= set(cbfgate.__all__)
+
+
+def test_a_name_that_has_moved_is_still_there():
+    for path, _, name in (key.partition(":") for key in MOVED if ":" in key):
+        assert callable(getattr(importlib.import_module(f"cbfgate.{path}"), name))
+
+
+def test_no_file_imports_a_name_that_another_keeps_to_itself():
+    package = ROOT / "harness"
+    imported = [
+        f"{path.name}: {alias.name}"
+        for path in package.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.name.startswith("_") and alias.name != "_native"
+        if not list((package / node.module.replace(".", "/")).glob(f"{alias.name}*"))
+    ]
+    assert imported == []

@@ -9,9 +9,13 @@ from types import ModuleType
 from typing import Any
 
 # Where each module went. A key with a colon is one name that left a module, under its new path.
+# A value with a colon gives its new name too.
 MOVED = {
     "arrays": "base.arrays",
     "assets": "base.assets",
+    "board.figures:Difference": "board.figures:AnswerDifference",
+    "board.steps:Answer": "board.steps:ControlAnswer",
+    "board.steps:Step": "board.steps:ControlStep",
     "checks.causes": "checks._causes",
     "checks.clearance:exposures": "_released.exposures",
     "checks.commands": "filters.solver",
@@ -95,6 +99,7 @@ MOVED = {
     "world.hull": "world._hull",
     "world.multirotor": "world._multirotor",
     "world.rotors": "world._rotors",
+    "world.sdf_tree:Scope": "world.sdf_tree:ModelScope",
     "world.sdf_writer": "world._sdf_writer",
 }
 _PACKAGE = "cbfgate."
@@ -133,7 +138,8 @@ class _WithDepartedNames(Loader):
     def exec_module(self, module: ModuleType) -> None:
         def departed(name: str) -> Any:
             if home := MOVED.get(f"{module.__name__.removeprefix(_PACKAGE)}:{name}"):
-                return getattr(importlib.import_module(_PACKAGE + home), name)
+                path, _, new_name = home.partition(":")
+                return getattr(importlib.import_module(_PACKAGE + path), new_name or name)
             raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
 
         vars(module)["__getattr__"] = departed

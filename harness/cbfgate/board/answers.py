@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cbfgate.base.arrays import Floats, Table, norms
-from cbfgate.board.figures import Answers, Difference
+from cbfgate.board.figures import AnswerDifference, Answers
 
 # The record has the estimate of every second call, so single answers differ by more.
 _BRIEF_CALLS, _LASTING_CALLS = 2, 16
@@ -34,16 +34,16 @@ def compare(samples: Table, given: Table, is_live: Table, gain: float) -> Answer
     allowed = np.maximum(along - _OTHER_POINTS_M_S2, 0)
     unexplained = np.where(is_same_state, differences, allowed) * is_compared
 
-    def largest(calls: int) -> Difference:
+    def largest(calls: int) -> AnswerDifference:
         if len(samples) < calls:
-            return Difference()
+            return AnswerDifference()
         throughout = sliding_window_view(unexplained, calls).min(axis=1)
         at = int(throughout.argmax())
         where = (
             f"at {samples['time_s'][at]:.2f} s, with h at {h[at]:.2f}, the board gives "
             f"{_text(outputs[at])} and the simulation gave {_text(recorded[at])}"
         )
-        return Difference(size_m_s2=float(throughout[at]), where=where)
+        return AnswerDifference(size_m_s2=float(throughout[at]), where=where)
 
     return Answers(
         calls=int(is_live.sum()),

@@ -58,7 +58,7 @@ class Reception(BaseModel):
     stack_size_bytes: int = 0
 
 
-class Difference(BaseModel):
+class AnswerDifference(BaseModel):
     """The largest that held throughout some calls in a row."""
 
     size_m_s2: float = 0
@@ -69,8 +69,8 @@ class Answers(BaseModel):
     calls: int = 0
     other_h_calls: int = 0
     compared_calls: int = 0  # with the same h and input as in the flight
-    lasting: Difference = Difference()
-    brief: Difference = Difference()
+    lasting: AnswerDifference = AnswerDifference()
+    brief: AnswerDifference = AnswerDifference()
 
 
 class Figures(BaseModel):

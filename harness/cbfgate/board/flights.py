@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cbfgate.base.arrays import Floats, Table, interpolate
-from cbfgate.board.steps import Answer, Controller, Step
+from cbfgate.board.steps import ControlAnswer, Controller, ControlStep
 from cbfgate.filters import registry
 from cbfgate.record.data import Record
 from cbfgate.world.frames import from_quaternion
@@ -67,13 +67,13 @@ class FlownCalls:
         ends = (min(peak + _TRAILING_CALLS, len(samples)) for peak in sorted(peaks))
         return [range(max(0, end - _TRAILING_CALLS - _LEAD_CALLS), end) for end in ends]
 
-    def steps(self, calls: range) -> Iterator[Step]:
+    def steps(self, calls: range) -> Iterator[ControlStep]:
         """With each chunk in the first call after it was sent."""
         sent = self._sent_before()
         for call in calls:
             yield self._step(call, sent[call - 1] if call else max(sent[0] - 1, 0), sent[call])
 
-    def replay(self, controller: Controller) -> Iterator[tuple[Answer, int]]:
+    def replay(self, controller: Controller) -> Iterator[tuple[ControlAnswer, int]]:
         """With the number of tries: the record does not say which call read a chunk, so the
         one that gives the recorded h is taken."""
         machine, sent = controller.machine, self._sent_before()
@@ -102,10 +102,10 @@ class FlownCalls:
         times_s = self.samples["time_s"] - earlier_s
         return np.asarray(np.searchsorted(self._chunks["time_s"], times_s, "right"))
 
-    def _step(self, call: int, first_chunk: int, end_chunk: int) -> Step:
+    def _step(self, call: int, first_chunk: int, end_chunk: int) -> ControlStep:
         state = self._position[call], self._velocity[call], self._attitude[call]
         chunks = self._chunks[first_chunk:end_chunk]
-        return Step(float(self.samples["time_s"][call]), *state, self._nominal[call], chunks)
+        return ControlStep(float(self.samples["time_s"][call]), *state, self._nominal[call], chunks)
 
 
 Flight = FlownCalls  # its released name

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cbfgate.base.arrays import Floats, Table
-from cbfgate.board.steps import Step
+from cbfgate.board.steps import ControlStep
 from cbfgate.link.messages import POINTS_PER_CHUNK
 from cbfgate.record.data import CHUNK
 
@@ -19,12 +19,12 @@ _LONGEST_QUEUE = 16
 _SCATTERED_FRAMES = 6
 
 
-def probes() -> dict[str, list[Step]]:
+def probes() -> dict[str, list[ControlStep]]:
     walls = {f"a wall of {points} points": list(wall(points)) for points in WALLS}
     return walls | {SCATTERED: list(scattered())}
 
 
-def wall(points: int, frames: int = 2) -> Iterator[Step]:
+def wall(points: int, frames: int = 2) -> Iterator[ControlStep]:
     """1.5 m ahead, approached at 2 m/s, with one chunk a call."""
     columns = {25: 5, 100: 10, 200: 20}[points]
     across, down = np.meshgrid(
@@ -33,10 +33,12 @@ def wall(points: int, frames: int = 2) -> Iterator[Step]:
     chunks = as_chunks(np.column_stack([np.full(points, 1.5), across.ravel(), down.ravel()]))
     for call in range(frames * len(chunks)):
         time_s, chunk = START_S + call * _STEP_S, chunks[[call % len(chunks)]]
-        yield Step(time_s, (2 * call * _STEP_S, 0, -2), (2, 0, 0), (1, 0, 0, 0), (1, 0, 0), chunk)
+        yield ControlStep(
+            time_s, (2 * call * _STEP_S, 0, -2), (2, 0, 0), (1, 0, 0, 0), (1, 0, 0), chunk
+        )
 
 
-def scattered(seed: int = 0) -> Iterator[Step]:
+def scattered(seed: int = 0) -> Iterator[ControlStep]:
     """Full frames in any state: chunk by chunk, then at once, then more than a frame at once."""
     source, call = random.Random(seed), 0
 
@@ -54,7 +56,7 @@ def scattered(seed: int = 0) -> Iterator[Step]:
             attitude = np.array([1, *vector(0.15, 0.15, 1)])
             attitude /= np.sqrt((attitude**2).sum())
             state = (0, 0, -2), vector(3, 3, 1), attitude, vector(6, 6, 3)
-            yield Step(START_S + call * _STEP_S, *state, chunks)
+            yield ControlStep(START_S + call * _STEP_S, *state, chunks)
             call += 1
 
 

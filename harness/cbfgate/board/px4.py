@@ -17,7 +17,7 @@ from cbfgate.board.elf import Elf
 from cbfgate.board.machine import Crash
 from cbfgate.board.nuttx import NuttX, OutOfHeap, function_of
 from cbfgate.board.receiver import Receiver
-from cbfgate.board.steps import Answer, Step
+from cbfgate.board.steps import ControlAnswer, ControlStep
 from cbfgate.world.frames import heading_rad
 
 _QUEUE_LOOP = (r"_ZN3px4L?15WorkQueueRunnerEPv", "_ZN3px49WorkQueue3RunEv")
@@ -77,18 +77,18 @@ class PositionController:
         self._publish("vehicle_land_detected")
         self._publish("cbf_debug")  # which has no buffer until then
         self._publish("vehicle_control_mode", flag_armed=True)
-        self._run(Step(time_s - 2 * _STEP_S, _UNSET, _UNSET, (1, 0, 0, 0), _UNSET))
+        self._run(ControlStep(time_s - 2 * _STEP_S, _UNSET, _UNSET, (1, 0, 0, 0), _UNSET))
         modes = ("multicopter_position_control", "control_acceleration", "control_attitude")
         flags = {f"flag_{mode}_enabled": True for mode in modes}
         self._publish("vehicle_control_mode", flag_armed=True, **flags)
 
-    def step(self, step: Step) -> Answer:
+    def step(self, step: ControlStep) -> ControlAnswer:
         self._run(step)
         blocks = self.machine.blocks.copy()
         self.machine.write(self._buffer, bytes(4))  # the generation that was last read
         self._call(_COPY, self._handles["cbf_debug"], self._buffer + 8, self._buffer, 0)
         debug = self._copied("cbf_debug")
-        return Answer(float(debug["h"]), debug["input"], debug["output"], blocks)
+        return ControlAnswer(float(debug["h"]), debug["input"], debug["output"], blocks)
 
     def passed_on(self, chunks: Table) -> Table | None:
         """Sends them, and returns the last that the receiver has published since it was asked."""
@@ -129,7 +129,7 @@ class PositionController:
             self.receiver.receive(chunks)
         self._nuttx.time_us = now_us  # the controller does not wait when the receiver does
 
-    def _run(self, step: Step) -> None:
+    def _run(self, step: ControlStep) -> None:
         self._set_clock(step.time_s)
         self._send(step.chunks)
         self._publish("vehicle_attitude", q=step.attitude_wxyz)

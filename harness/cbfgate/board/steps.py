@@ -13,7 +13,7 @@ from cbfgate.record.data import CHUNK
 
 
 @dataclass(frozen=True)
-class Step:
+class ControlStep:
     time_s: float
     position_ned_m: Vector
     velocity_ned_m_s: Vector
@@ -22,7 +22,7 @@ class Step:
     chunks: Table = field(default_factory=lambda: np.zeros(0, CHUNK))  # since the last step
 
 
-class Answer(NamedTuple):
+class ControlAnswer(NamedTuple):
     h: float
     input_frd_m_s2: Floats
     output_frd_m_s2: Floats
@@ -39,6 +39,6 @@ class Controller(Protocol):
     def start(self, parameters: Mapping[str, float], time_s: float) -> None:
         """Anew, and in flight."""
 
-    def step(self, step: Step) -> Answer: ...
+    def step(self, step: ControlStep) -> ControlAnswer: ...
 
     def heap_bytes(self) -> int: ...

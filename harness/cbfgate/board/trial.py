@@ -16,7 +16,7 @@ from cbfgate.board.meter import Cost
 from cbfgate.board.nuttx import OutOfHeap
 from cbfgate.board.px4 import PositionController
 from cbfgate.board.receiver import ReceiverCrash
-from cbfgate.board.steps import Controller, Step
+from cbfgate.board.steps import Controller, ControlStep
 
 # Work is counted in blocks of instructions and not in seconds, so every host does the same.
 _CALL_BLOCKS = 8_000  # what a call costs the host besides
@@ -77,7 +77,7 @@ class _Trial:
         self.replay_costliest(flights)
         self.replay_whole(flights)
 
-    def probe(self, name: str, steps: list[Step], parameters: Mapping[str, float]) -> None:
+    def probe(self, name: str, steps: list[ControlStep], parameters: Mapping[str, float]) -> None:
         self._start(name, parameters, steps[0].time_s)
         costs = self._run(steps)[len(steps) // 2 :]  # by then a whole frame is stored
         self.figures.probes[name] = Timing(
@@ -86,7 +86,7 @@ class _Trial:
             high_cycles=max(cost.high_cycles for cost in costs),
         )
 
-    def soak(self, steps: list[Step]) -> None:
+    def soak(self, steps: list[ControlStep]) -> None:
         """Repeats the last probe until the heap stops growing."""
         period_s = (steps[1].time_s - steps[0].time_s) * len(steps)
         self._blocks = 0
@@ -144,7 +144,7 @@ class _Trial:
         self._calls_at_start, self._kept_bytes = self.figures.calls, 0
         self._held_bytes()
 
-    def _run(self, steps: Iterable[Step]) -> list[Cost]:
+    def _run(self, steps: Iterable[ControlStep]) -> list[Cost]:
         costs, heap = [], self.figures.heap
         for step in steps:
             blocks = self._controller.step(step).blocks

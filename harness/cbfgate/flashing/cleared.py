@@ -127,9 +127,7 @@ class Cleared:
             if name in (_UP, _DOWN) and allowed > _TRACKING * self._reached_m_s[name]
         ]
         if hardware := [
-            f"{k}={v:g}"
-            for k, v in self._set.items()
-            if not (is_compared(k) or _is_the_aircrafts(k))
+            f"{k}={v:g}" for k, v in self._set.items() if not (is_compared(k) or can_be_flown(k))
         ]:
             found.append(f"Flown, but of the hardware and so not written: {' '.join(hardware)}")
         return found + list(dict.fromkeys(self.waived))

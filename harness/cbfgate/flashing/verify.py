@@ -186,7 +186,6 @@ def _untested(run: RunVerdict) -> list[str]:
         unjudged.append(f"Not flown: {', '.join(names)}: {why}.")
     gaps = [f"Not tested: {gap}" for gap in run.coverage.gaps] if run.coverage else []
     unjudged += [f"WARNING: {warning}" for warning in run.warnings]
-    unjudged += [run.sensors] if run.sensors else []
     unjudged += _link.remarks(run.settings.link)
     if own := [f"{k}={run.tuning.get(k, v):g}" for k, v in own_parameters(filter_).items()][1:]:
         unjudged.append(f"The companion filter must have: {' '.join(own)}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats
 from cbfgate.world.frames import Pose
-from cbfgate.world.sdf_tree import Scope
+from cbfgate.world.sdf_tree import ModelScope
 from cbfgate.world.sdf_xml import Element, is_true, number, numbers, refuse, text_of
 
 GRAVITY_M_S2 = 9.80665
@@ -45,7 +45,7 @@ class Rotor:
         return np.append(torque, -axis[2])
 
 
-def motor_plugins(model: Scope) -> list[Element]:
+def motor_plugins(model: ModelScope) -> list[Element]:
     """In the order of their numbers."""
     motors = []
     for scope in model.walk():
@@ -66,7 +66,7 @@ def motor_plugins(model: Scope) -> list[Element]:
     )
 
 
-def read_rotor(motor: Element, model: Scope, body: Pose) -> Rotor:
+def read_rotor(motor: Element, model: ModelScope, body: Pose) -> Rotor:
     """As in Gazebo, it pushes along the z axis of its link."""
     link = model.frame_pose(text_of(motor, "linkName"), motor)
     _require_one_axis(motor, model, link.rotation[:, 2])
@@ -96,7 +96,7 @@ def _positive(motor: Element, tag: str, default: str | None = None) -> float:
     return value
 
 
-def _require_one_axis(motor: Element, model: Scope, thrust_axis: Floats) -> None:
+def _require_one_axis(motor: Element, model: ModelScope, thrust_axis: Floats) -> None:
     """A link that spins about any other axis than its z would swing its thrust round."""
     name = text_of(motor, "jointName", "")
     for scope in model.walk():

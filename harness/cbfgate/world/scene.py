@@ -23,7 +23,7 @@ from cbfgate.world.frames import NED_FROM_ENU, Pose, from_euler
 from cbfgate.world.mesh import Mesh
 from cbfgate.world.rays import cast
 from cbfgate.world.sdf_shapes import EVERY_FLAG, ShapeReader
-from cbfgate.world.sdf_tree import Reader, Scope
+from cbfgate.world.sdf_tree import ModelScope, Reader
 from cbfgate.world.solids import Solid
 
 HOW_TO_MOVE = "Move the start with start_m = [x, y, z] under [world]"
@@ -216,7 +216,7 @@ def _read_sdf(
         show(f"placing {len(root.models):,} models")
     sdf_motion.refuse_moving_plugins(root, ignore_plugins)
     shapes = ShapeReader(reader.folders, turn, (*start_m[:2], 0), visibility_mask, show)
-    solids: dict[Scope, list[Solid]] = {}
+    solids: dict[ModelScope, list[Solid]] = {}
     visuals: list[Solid] = []
     for scope, link, _ in root.links():
         drawn = shapes.of_link(scope, link, "visual")

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbfgate.base.arrays import Floats
 from cbfgate.world import sdf_xml
-from cbfgate.world.sdf_tree import Scope
+from cbfgate.world.sdf_tree import ModelScope
 from cbfgate.world.sdf_xml import Element, is_true, refuse
 from cbfgate.world.solids import Solid
 
@@ -38,7 +38,9 @@ def _words(plugin: Element) -> list[str]:
     return [_WRAPPING.sub("", re.sub(r"[^a-z0-9]", "", each.lower())) for each in spelt]
 
 
-def refuse_moving_plugins(root: Scope, ignored: Collection[str], is_vehicle: bool = False) -> None:
+def refuse_moving_plugins(
+    root: ModelScope, ignored: Collection[str], is_vehicle: bool = False
+) -> None:
     for scope in root.walk():
         holders = [scope.element, *[scope.include] * (scope.include is not None)]
         for plugin in (
@@ -66,7 +68,7 @@ def wind_enu_m_s(world: Element) -> Floats:
     return sdf_xml.numbers(world, "wind/linear_velocity", 3, "0 0 0")
 
 
-def refuse_falling_models(root: Scope, solids: Mapping[Scope, list[Solid]]) -> None:
+def refuse_falling_models(root: ModelScope, solids: Mapping[ModelScope, list[Solid]]) -> None:
     """One that is not static may stay if it rests on something: any touch of it fails anyway."""
     bounds = {solid: solid.bounds_ned_m() for found in solids.values() for solid in found}
     for model in root.models.values():
@@ -92,7 +94,7 @@ def refuse_falling_models(root: Scope, solids: Mapping[Scope, list[Solid]]) -> N
             )
 
 
-def _is_held(model: Scope) -> bool:
+def _is_held(model: ModelScope) -> bool:
     said = model.include.findtext("static") if model.include is not None else None
     if is_true(model.element.findtext("static") if said is None else said):
         return True

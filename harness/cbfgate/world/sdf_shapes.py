@@ -12,7 +12,7 @@ from cbfgate.world import sdf_xml, tessellation
 from cbfgate.world._surface_files import load_surface
 from cbfgate.world.frames import Pose, from_euler
 from cbfgate.world.mesh import Mesh
-from cbfgate.world.sdf_tree import Scope
+from cbfgate.world.sdf_tree import ModelScope
 from cbfgate.world.sdf_xml import Element, refuse
 from cbfgate.world.solids import Solid, of_mesh
 
@@ -39,7 +39,7 @@ class ShapeReader:
         self._meshes: dict[tuple[object, ...], Mesh] = {}
         self.hidden: set[Solid] = set()  # visuals that the sensor does not see
 
-    def of_link(self, scope: Scope, link: str, tag: str) -> list[Solid]:
+    def of_link(self, scope: ModelScope, link: str, tag: str) -> list[Solid]:
         """The link's <collision> or <visual> shapes."""
         solids: list[Solid] = []
         for part in scope.frames[link]:

@@ -17,21 +17,21 @@ _UNMEASURABLE = ("actor", "population")
 
 
 @dataclass(eq=False)
-class Scope:
+class ModelScope:
     """A world or a model. `placer` gives its pose: the <include>, or the element itself."""
 
     name: str
     element: Element
     placer: Element
-    parent: "Scope | None" = None
+    parent: "ModelScope | None" = None
     merged: bool = False
     frames: dict[str, Element] = field(default_factory=dict)
-    models: dict[str, "Scope"] = field(default_factory=dict)
+    models: dict[str, "ModelScope"] = field(default_factory=dict)
     saved_poses: dict[str, Pose] = field(default_factory=dict)  # from <state>, in the world
     include: Element | None = None
     saved_scale: Floats | None = None  # from <state>, of a model that was stretched
 
-    def walk(self) -> Iterator["Scope"]:
+    def walk(self) -> Iterator["ModelScope"]:
         yield self
         for model in self.models.values():
             yield from model.walk()
@@ -41,7 +41,7 @@ class Scope:
             return "::".join(names)
         return self.parent.path(*names) if self.merged else self.parent.path(self.name, *names)
 
-    def links(self) -> Iterator[tuple["Scope", str, Element]]:
+    def links(self) -> Iterator[tuple["ModelScope", str, Element]]:
         for scope in self.walk():
             for name, element in scope.frames.items():
                 if element.tag == "link":
@@ -54,7 +54,9 @@ class Scope:
         pose = self.parent.place(self.placer, "", depth)
         anchor = self.placer.findtext("placement_frame") or self.element.get("placement_frame")
         if anchor:
-            alone = Scope("", self.element, self.placer, frames=self.frames, models=self.models)
+            alone = ModelScope(
+                "", self.element, self.placer, frames=self.frames, models=self.models
+            )
             pose = pose @ alone.frame_pose(anchor.strip(), self.placer, depth + 1).inverse()
         return pose
 
@@ -95,7 +97,7 @@ class Reader:
         self._files: dict[Path, Element] = {self.path: sdf_xml.parse(path, text)} if text else {}
         self._model_count = 0
 
-    def read(self, tag: str) -> Scope:
+    def read(self, tag: str) -> ModelScope:
         """The file's <world> or <model>."""
         root = self._parse(self.path)
         found = root.findall(tag)
@@ -103,7 +105,7 @@ class Reader:
             raise refuse(root, f"expected <sdf> with one <{tag}>")
         if tag == "world" and (stray := root.find("model")) is not None:
             raise refuse(stray, f"the <model> {stray.get('name')!r} is outside the <world>")
-        scope = Scope(found[0].get("name", ""), found[0], found[0])
+        scope = ModelScope(found[0].get("name", ""), found[0], found[0])
         self._fill(scope, (self.path,))
         for state in scope.element.findall("state"):
             _apply_state(scope, state)
@@ -119,7 +121,7 @@ class Reader:
             self._files[path] = sdf_xml.parse(path)
         return self._files[path]
 
-    def _fill(self, scope: Scope, chain: tuple[Path, ...]) -> None:
+    def _fill(self, scope: ModelScope, chain: tuple[Path, ...]) -> None:
         self._model_count += 1
         if self._model_count > MAX_MODELS:
             raise refuse(scope.placer, f"more than {MAX_MODELS} models")
@@ -137,11 +139,11 @@ class Reader:
                 if child.tag == "link" or name not in scope.frames:
                     scope.frames[name] = child
             elif child.tag == "model":
-                self._add(Scope(name, child, child, scope), chain)
+                self._add(ModelScope(name, child, child, scope), chain)
             elif child.tag == "include":
                 self._include(scope, child, chain)
 
-    def _include(self, scope: Scope, include: Element, chain: tuple[Path, ...]) -> None:
+    def _include(self, scope: ModelScope, include: Element, chain: tuple[Path, ...]) -> None:
         path = sdf_xml.model_file(sdf_xml.locate(include, self.folders))
         if path in chain:
             raise refuse(include, f"{path} includes itself")
@@ -160,9 +162,9 @@ class Reader:
         name = sdf_xml.text_of(include, "name", model.get("name", ""))
         placer = model if include.find("pose") is None else include
         merged = sdf_xml.is_true(include.get("merge"))
-        self._add(Scope(name, model, placer, scope, merged, include=include), (*chain, path))
+        self._add(ModelScope(name, model, placer, scope, merged, include=include), (*chain, path))
 
-    def _add(self, model: Scope, chain: tuple[Path, ...]) -> None:
+    def _add(self, model: ModelScope, chain: tuple[Path, ...]) -> None:
         assert model.parent is not None
         if model.name in model.parent.models:
             raise refuse(model.placer, f"two models are named {model.name!r}")
@@ -170,7 +172,7 @@ class Reader:
         self._fill(model, chain)
 
 
-def _apply_state(scope: Scope, state: Element) -> None:
+def _apply_state(scope: ModelScope, state: Element) -> None:
     """Gazebo Classic saves where things were dragged to in <state>, in world coordinates."""
     for change in ("insertions", "deletions"):
         if state.find(f"{change}/*") is not None:

@@ -22,7 +22,7 @@ from cbfgate.world._rotors import motor_plugins, read_rotor
 from cbfgate.world.frames import FRD_FROM_FLU, Pose
 from cbfgate.world.sdf_motion import refuse_moving_plugins
 from cbfgate.world.sdf_shapes import ShapeReader
-from cbfgate.world.sdf_tree import Reader, Scope
+from cbfgate.world.sdf_tree import ModelScope, Reader
 from cbfgate.world.sdf_xml import (
     Element,
     is_model,
@@ -124,7 +124,7 @@ def _file_of(name_or_path: str | Path) -> Path:
     return model_file(location)
 
 
-def _body_link(model: Scope, motors: list[Element]) -> str:
+def _body_link(model: ModelScope, motors: list[Element]) -> str:
     """base_link, or else the link from which the joints lead to the rotors."""
     own = [name for scope, name, _ in model.links() if not scope.path()]
     if "base_link" in own:
@@ -139,7 +139,7 @@ def _body_link(model: Scope, motors: list[Element]) -> str:
     return name
 
 
-def _centre_flu_m(model: Scope, motors: list[Element], base: Pose) -> Floats:
+def _centre_flu_m(model: ModelScope, motors: list[Element], base: Pose) -> Floats:
     inertials = [(scope, name, _inertial(link)) for scope, name, link in model.links()]
     masses_kg = [number(inertial, "mass") for *_, inertial in inertials]
     if min(masses_kg) < 0 or not sum(masses_kg):
@@ -153,7 +153,7 @@ def _centre_flu_m(model: Scope, motors: list[Element], base: Pose) -> Floats:
 
 
 def _hull(
-    model: Scope, shapes: ShapeReader, body: Pose, rotors: Mapping[str, Rotor]
+    model: ModelScope, shapes: ShapeReader, body: Pose, rotors: Mapping[str, Rotor]
 ) -> tuple[Floats, Floats]:
     """Without the rotors' discs, and with them. A rotor with no collision is as it is drawn."""
     frame: list[Floats] = [np.zeros((1, 3))]
@@ -190,7 +190,7 @@ def _with_idle_speeds(rotors: tuple[Rotor, ...], mass_kg: float) -> tuple[Rotor,
     return tuple(replace(r, idle_rad_s=idle_rad_s * (r.max_rad_s / top_rad_s)) for r in rotors)
 
 
-def _sensors(model: Scope, body: Pose) -> list[Sensor]:
+def _sensors(model: ModelScope, body: Pose) -> list[Sensor]:
     found = (
         read_sensor(element, name, body @ scope.place(element, name))
         for scope, name, link in model.links()
@@ -208,7 +208,7 @@ def _shipped_sensor(name: str, frame_frd_m: Floats, hull_frd_m: Floats) -> Senso
     return replace(sensor, mount_frd=Pose(place_m, sensor.mount_frd.rotation))
 
 
-def _as_one(sensors: list[Sensor], model: Scope) -> Sensor:
+def _as_one(sensors: list[Sensor], model: ModelScope) -> Sensor:
     """The one that sees most ahead leads. A cloud needs a frame of each, at the slowest rate."""
     seeing = [sensor for sensor in sensors if not sensor.measures_height]
     seeing.sort(key=lambda s: -float((s.mount_frd.rotation[0] @ s.rays).clip(min=0).sum()))
@@ -236,7 +236,7 @@ def _inertial(link: Element) -> Element:
     return inertial
 
 
-def _inertia(link: Element, body: Pose, scope: Scope) -> tuple[float, Floats]:
+def _inertia(link: Element, body: Pose, scope: ModelScope) -> tuple[float, Floats]:
     """The link's mass, and its inertia about the body's origin."""
     inertial = _inertial(link)
     mass_kg = number(inertial, "mass")
