@@ -12,7 +12,7 @@
 
 using Point = std::array<float, 3>;
 constexpr int kBins = 10, kPerChunk = 20;
-constexpr float kLeastDepthM = 0.2f, kLeastHeightM = 1.5f, kChunkIntervalS = 0.012f;
+constexpr float kLeastDepthM = 0.2f, kLeastHeightM = 1.2f, kChunkIntervalS = 0.012f;
 
 struct Camera {
   int width = 0, height = 0;
@@ -79,7 +79,7 @@ void send_chunk(const std::vector<Point> &points, int index) {
 int main() {
   Camera camera; // this example is for a vehicle with one sensor
   std::vector<float> depth_m;
-  double north_m, east_m, down_m = 0;
+  double north_m, east_m, down_m = 0, ground_down_m = 0;
   bool is_in_air = false, has_climbed = false;
   for (std::string line, word; std::getline(std::cin, line);) {
     std::istringstream words(line);
@@ -96,7 +96,10 @@ int main() {
       words >> is_in_air;
     } else if (word == "step") {
       // Nothing is sent until the vehicle has climbed, or the floor would spoil the take-off.
-      has_climbed = is_in_air && (has_climbed || -down_m > kLeastHeightM);
+      if (!is_in_air) {
+        ground_down_m = down_m; // on GPS, the estimate's zero can be a metre off the ground
+      }
+      has_climbed = is_in_air && (has_climbed || ground_down_m - down_m > kLeastHeightM);
       if (has_climbed && !depth_m.empty()) {
         const std::vector<Point> points = nearest_of_each_bin(camera, depth_m);
         for (size_t chunk = 0; chunk * kPerChunk < points.size(); ++chunk) {

@@ -5,16 +5,19 @@ import numpy as np
 from cbfgate import DepthFrame, DepthSender, Tick, pack_chunks
 
 BINS, CHUNK_INTERVAL_S = 10, 0.012
-LEAST_DEPTH_M, LEAST_HEIGHT_M = 0.2, 1.5
+LEAST_DEPTH_M, LEAST_HEIGHT_M = 0.2, 1.2
 
 
 class NearestSender(DepthSender):
     def __init__(self) -> None:
         self._has_climbed = False
+        self._ground_down_m = 0.0
 
     def step(self, now: Tick) -> list[tuple[float, bytes]]:
         """Sends nothing until the vehicle has climbed, or the floor would spoil the take-off."""
-        is_high = -now.position_ned_m[2] > LEAST_HEIGHT_M
+        if not now.is_in_air:  # on GPS, the estimate's zero can be a metre off the ground
+            self._ground_down_m = now.position_ned_m[2]
+        is_high = self._ground_down_m - now.position_ned_m[2] > LEAST_HEIGHT_M
         self._has_climbed = now.is_in_air and (self._has_climbed or is_high)
         if not (self._has_climbed and now.frames):
             return []
