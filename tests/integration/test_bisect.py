@@ -26,7 +26,7 @@ def test_git_finds_the_bad_commit(tmp_path):
     ("flags", "code", "words"),
     [
         ((), 125, "this commit cannot be built"),
-        (("--no-such-flag",), 128, "No such option"),
+        (("--no-such-flag",), 128, "unrecognized arguments: --no-such-flag"),
         (("--rig=model",), 128, "flies no firmware"),
         (("--baseline=absent.json",), 128, "absent.json"),
         (("--params=absent.params",), 128, "absent.params"),

@@ -160,7 +160,8 @@ def test_only_a_variant_of_the_authors_filter_starts_from_their_file():
         return entry and entry.rank
 
     assert rank(Variant()) == rank(registry.AUTHORS) == Rank.HIT
-    assert rank(Other()) is rank(registry.STOCK) is rank(registry.HARDENED) is None
+    assert rank(Other()) is rank(registry.STOCK) is None
+    assert rank(registry.HARDENED) == Rank.MARGIN  # from its own file
     assert rank(registry.AUTHORS, is_shipped=False) is None
 
 

@@ -138,6 +138,9 @@ def _wanted(flights: list[FlightResult], reason: str, tighten: bool) -> Entry:
     if is_covered and not (tighten and all(map(_acceptance.is_good_news, flights))):
         return before
     reason = reason or before.reason or reason_for(flights[0])
+    if min(map(_acceptance.rank_of, flights)) > before.rank:
+        # These flights never did as well as that, so doing so again should be told as good news.
+        before = before.model_copy(update={"at_best": None})
     return _entries.covering(flights, reason, before if before.rank and not is_covered else None)
 
 
