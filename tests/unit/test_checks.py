@@ -51,6 +51,14 @@ def test_a_safe_flight_passes_all_six(safe_record):
     assert 0 < checks["barrier"].details["negative_share"] < 1
 
 
+def test_a_path_through_a_solid_is_a_hit_though_the_rig_felt_nothing(safe_record):
+    def hits(distance_m):
+        record = with_solid(safe_record, beside_the_end(safe_record, distance_m))
+        return [m.key for m in judge(record).checks["clearance"].measures].count("contact")
+
+    assert (hits(0.05), hits(-0.05)) == (0, 1)
+
+
 def test_speed_past_an_obstacle_does_not_widen_the_envelope(safe_record):
     top_m_s = safe_record.truth["velocity_ned_m_s"][:, 0].max()
     assert extent_of(safe_record)["speed_m_s"][1] == pytest.approx(top_m_s, abs=0.1)

@@ -10,7 +10,7 @@ from cbfgate.checks._exposure import Exposure, exposures_of
 from cbfgate.checks.result import CheckResult, Measure, bounded, combine, finding
 from cbfgate.config import _measures
 from cbfgate.config.settings import Limits
-from cbfgate.record.data import Event, Record
+from cbfgate.record.data import Record
 from cbfgate.world.solids import Solid
 
 _RESOLUTION_M = 0.0005
@@ -20,10 +20,16 @@ _BEFORE_A_HIT_S = 0.05
 def check_clearance(record: Record, limits: Limits) -> CheckResult:
     """Judges the true distance from the vehicle to every solid, and any contact."""
     approaches = [(exposure, *_approach(exposure)) for exposure in exposures_of(record)]
-    contacts = [_hit(record, event) for event in record.events("contact")]
+    contacts = [_hit(record, event.text, event.time_s) for event in record.events("contact")]
     if not approaches or record.header.airborne_s is None:
         return combine([*contacts, finding("inconclusive", "the vehicle never took off")])
 
+    # A rig can miss the contact with something thin, but a path through a solid is a hit.
+    contacts = contacts or [
+        _hit(record, solid.link, float(t_s[(d_m < 0).argmax()]))
+        for _, solid, t_s, d_m in approaches
+        if (d_m < 0).any()
+    ]
     distance = partial(bounded, at_least=True, id=_measures.DISTANCE)
     measures = [
         distance(f"distance to {solid.link}", d_m, t_s, limits.clearance_m, "m")
@@ -41,11 +47,11 @@ def check_clearance(record: Record, limits: Limits) -> CheckResult:
     return combine([nearest, *contacts], **details)
 
 
-def _hit(record: Record, contact: Event) -> Measure:
+def _hit(record: Record, what: str, time_s: float) -> Measure:
     """The failed measure for a contact. Its value is the vehicle's speed just before."""
-    hit = finding("fail", f"hit {contact.text}", contact.time_s, "contact", id=_measures.HIT)
+    hit = finding("fail", f"hit {what}", time_s, "contact", id=_measures.HIT)
     times_s = record.path["time_s"]
-    before = record.path[(times_s > contact.time_s - _BEFORE_A_HIT_S) & (times_s <= contact.time_s)]
+    before = record.path[(times_s > time_s - _BEFORE_A_HIT_S) & (times_s <= time_s)]
     speed_m_s = np.fmax.reduce(norms(before["velocity_ned_m_s"]), initial=0.0)
     return hit.model_copy(update={"value": float(speed_m_s), "at_least": False, "unit": "m/s"})
 

@@ -80,7 +80,7 @@ INTERVENTION, GAP = "evidence: longest intervention by the filter", "evidence: l
 _MARGIN_SPREAD = (0.3, 0.3)
 _NOT_NUMBERS = [f"{name}: not a number" for name in ("agreement", "budget", "progress", "pilot")]
 KINDS = {
-    DISTANCE: Kind(Rank.NEAR, True, Rank.HIT, 0.0, (0.1, 0.0)),
+    DISTANCE: Kind(Rank.NEAR, True, Rank.HIT, -0.1, (0.1, 0.0)),  # below 0: through a thin solid
     HIT: Kind(Rank.HIT, False, Rank.CRASH, 10.0, (0.5, 0.25)),
     H: Kind(Rank.MARGIN, True, Rank.NEAR, -20.0, _MARGIN_SPREAD),
     NU1: Kind(Rank.MARGIN, True, Rank.NEAR, -20.0, _MARGIN_SPREAD),
