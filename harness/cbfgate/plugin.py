@@ -71,7 +71,7 @@ def _run(config: pytest.Config) -> "PytestRun":
 
 
 def _is_flight(item: pytest.Item) -> bool:
-    """A project's own fixture named `drone` hides ours, and is none of our business."""
+    """Whether the test uses our `drone` fixture, and not a project's own of that name."""
     info = getattr(item, "_fixtureinfo", None)
     definitions = info.name2fixturedefs.get("drone") if info else None
     return bool(definitions and definitions[-1].func.__module__ == __name__)
@@ -79,7 +79,7 @@ def _is_flight(item: pytest.Item) -> bool:
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_pycollect_makeitem(name: str, obj: Any) -> None:
-    """Scenarios need no asyncio marker, whichever mode pytest-asyncio is in."""
+    """Marks scenarios as asyncio tests, so that they run whichever mode pytest-asyncio is in."""
     if not (name.startswith("test") and inspect.iscoroutinefunction(obj)):
         return
     marks = {mark.name for mark in getattr(obj, "pytestmark", ())}
@@ -126,7 +126,7 @@ def drone(request: pytest.FixtureRequest) -> "Iterator[Drone]":
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_fixture_setup(fixturedef: Any, request: Any) -> Generator[None, object, object]:
-    """A fixture that uses `drone`, or is async and comes after it, is a part of the flight."""
+    """Makes a fixture a part of the flight if it uses `drone`, or is async and comes after it."""
     run = request.config.stash.get(_RUN, None)
     if not (run and (flight := run.flight_of(request.node))):
         return (yield)

@@ -61,11 +61,11 @@ class Conduct:
 
     @property
     def scenarios_error(self) -> BaseException | None:
-        """The error, if the scenario's own code raised it."""
+        """The error that ended the flight, if the scenario's own code raised it."""
         return None if isinstance(self.error, _OURS) else self.error
 
     def judged(self, note: str = "", logs_misses: bool = True) -> FlightResult:
-        """Stores the record of the closed flight. Bad input is raised instead."""
+        """Stores the record of the closed flight, and judges it. Bad input is raised instead."""
         drone, error = self.drone, self.error
         parts, folder, not_flown = drone.recorder.parts, drone.plan.setup.folder, why_unflown(error)
         if isinstance(error, InputError) and not not_flown:
@@ -128,7 +128,7 @@ def skipped(reason: str) -> str:
 
 
 def _origin(error: BaseException) -> str:
-    """The last line that ran outside a library."""
+    """The file and line of the error's innermost frame outside a library."""
     frames = traceback.extract_tb(error.__traceback__)
     frames = [f for f in frames if f.name != "_interrupt"]  # type: ignore[assignment]
     frame = next((f for f in frames[::-1] if not f.filename.startswith(_LIBRARIES)), frames[-1])

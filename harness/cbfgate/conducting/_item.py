@@ -21,7 +21,8 @@ class ItemFlight(Conduct):
         self.teardowns: list[Callable[[], None]] = []
 
     def on_the_clock(self, function: Any) -> Any:
-        """A scenario or a fixture, whose waits are in simulated time if it is async."""
+        """Wraps an async scenario or fixture so that its waits are in simulated time. Any other
+        function is returned as it is."""
         if isinstance(function, MethodType):
             return MethodType(self.on_the_clock(function.__func__), function.__self__)
 

@@ -46,7 +46,7 @@ def split(words: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def beyond_reporting(flags: Sequence[str]) -> list[str]:
-    """Those that are not known to leave the flights as they are."""
+    """The flags that may change the flights: all but those known to change only pytest's output."""
     return [flag for flag in flags if flag.startswith("-") and not _ONLY_REPORT.fullmatch(flag)]
 
 

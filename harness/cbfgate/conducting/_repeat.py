@@ -6,6 +6,6 @@ from cbfgate.config.options import Options
 
 
 def repeating(options: Options, out: Path, *arguments: str) -> str:
-    """It writes to another folder than `out`, where the run that prints it lies."""
+    """The command that repeats a flight. It writes to another folder than the run's own, `out`."""
     taken = out.resolve().name == "results-repeat"
     return f"{options.command(*arguments)} --out results-repeat{'-2' if taken else ''}"

@@ -20,8 +20,8 @@ _MOST_BYTES = 2**30  # a mesh can be large
 
 
 def digest(named: Iterable[Path], vehicle: str = "") -> str:
-    """Of those files and folders, the modules of the team's that they import, and the files that
-    any of them names. It does not depend on where they lie."""
+    """A hash of those files and folders, the team's modules that they import, and the files that
+    any of them names. The hash does not depend on where they lie."""
     files = _of_scenarios(named)
     return digest_of(files | {file.resolve() for file in files_read(vehicle, files)})
 
@@ -64,7 +64,7 @@ def _used_by_a_test(module: Path) -> Iterator[Path]:
 
 
 def _used_by(module: Path) -> Iterator[Path]:
-    """Places that may hold what it imports or reads."""
+    """Paths that may hold what the module imports or reads. Not all of them exist."""
     yield from _quoted_paths(module)
     listed = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
     roots = [*module.parents, Path.cwd(), *map(Path, listed)]
@@ -84,7 +84,8 @@ def _imports(module: Path) -> Iterator[str]:
 
 
 def files_read(vehicle: str, named: Iterable[Path]) -> list[Path]:
-    """`named` are worlds, scenario files and their folders. The run names what is broken."""
+    """The SDF files and meshes that a run reads, other than the shipped ones. `named` are worlds,
+    scenario files and their folders. A broken file is left for the run to report."""
     found: set[Path] = set()
     for path in (*((Path(vehicle), *_elsewhere(vehicle)) if vehicle else ()), *named):
         scenarios = [path] if path.suffix == ".py" else path.rglob("test_*.py")

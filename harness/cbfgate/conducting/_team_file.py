@@ -145,7 +145,7 @@ def _wanted(flights: list[FlightResult], reason: str, tighten: bool) -> Entry:
 
 
 def reason_for(flight: FlightResult) -> str:
-    """For a team that gives none: what the hazard is, and how its pilots keep out of it."""
+    """The default reason for accepting a failure: what the hazard is, and how pilots avoid it."""
     if not (hazard := flight.hazard):
         return "Accepted as it was flown; the cause has not been looked into."
     return f"An accepted hazard: {hazard.what}. {hazard.avoid}".strip().removesuffix(".") + "."

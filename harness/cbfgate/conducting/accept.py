@@ -25,7 +25,7 @@ _SEEDS_IN_DETAIL = 2  # the lowest. Each adds some 60 kB to a baseline of the co
 
 
 def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -> Baseline:
-    """Several runs of one firmware give the baseline a noise of its own."""
+    """A baseline from finished runs. Several of one firmware give each measure a range."""
     runs = [RunVerdict.load(folder) for folder in folders]
     flown: dict[str, list[tuple[Path, RunVerdict, FlightResult]]] = {}
     for folder, run in zip(folders, runs, strict=True):
@@ -60,12 +60,13 @@ def from_runs(folders: Sequence[Path], known: Mapping[str, str] | None = None) -
 
 
 def read(path: Path) -> Baseline:
-    """A baseline file, or the folder of a run."""
+    """The baseline in a file, or one made from the folder of a run."""
     return from_runs([path]) if path.is_dir() else Baseline.load(path)
 
 
 def update(path: Path, folders: Sequence[Path], reasons: Sequence[str]) -> Baseline:
-    """Every failure needs a reason, given as NAME=REASON or kept from the file that is replaced."""
+    """Writes a baseline file from the runs. Every failure needs a reason, given as NAME=REASON or
+    kept from the file that is replaced."""
     for folder in folders:
         for flight in RunVerdict.load(folder).flights:
             if flight.verdict == "inconclusive":
@@ -85,7 +86,8 @@ def update(path: Path, folders: Sequence[Path], reasons: Sequence[str]) -> Basel
 
 
 def _exactly(tries: list[tuple[RunVerdict, FlightResult]]) -> dict[str, object]:
-    """A flight under each seed, unless the runs show that it does not repeat."""
+    """The baseline's fields for an exact comparison: the flight's fingerprint and measures under
+    each seed, or else why the flight does not repeat."""
     exact: dict[int, Exact] = {}
     for run, flight in sorted(tries, key=lambda item: item[0].seed):
         if not (found := run.fingerprints.get(flight.name)):

@@ -17,7 +17,7 @@ async def conduct(
     is_final: Callable[[FlightResult], bool] = lambda _: True,
     logs_misses: bool = True,
 ) -> FlightResult:
-    """Whatever the scenario does or forgets, the flight is judged. Only bad input is raised."""
+    """Flies the scenario and judges the flight, however it ends. Only bad input is raised."""
     flight = Conduct(drone, STALL_S)
     try:
         with suppress(*ENDINGS):

@@ -19,7 +19,8 @@ from cbfgate.world.vehicle import Rotor, load_vehicle
 
 
 def digests(settings: Settings) -> dict[str, str]:
-    """Of what the files mean, so that moving or reformatting one changes nothing."""
+    """A hash for each piece of equipment. The vehicle's are of its numbers, so that moving or
+    reformatting its file changes nothing."""
     vehicle = load_vehicle(*settings.vehicle_arguments())
     body = vehicle.mass_kg, vehicle.inertia_kg_m2, vehicle.reach_m, vehicle.rest_height_m
     found = {
@@ -35,7 +36,8 @@ def digests(settings: Settings) -> dict[str, str]:
 
 
 def _constants(rotor: Rotor) -> list[Any]:
-    """The digest of an upright rotor is as format 1 began. The idle speed follows from the rest."""
+    """The rotor's numbers that go into the digest. The idle speed follows from the rest, and an
+    upright axis is left out so that the digests of format 1 stay valid."""
     *constants, _, axis_frd = astuple(rotor)
     return constants + [axis_frd] * (axis_frd != Rotor.axis_frd)
 

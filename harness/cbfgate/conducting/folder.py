@@ -50,7 +50,8 @@ class RunFolder:
     def claimed(
         self, unflown: RunVerdict, options: Options | None = None, baseline: Baseline | None = None
     ) -> Iterator[None]:
-        """Replaces an earlier run's files, its verdict first. No other file is touched."""
+        """Locks the folder for a new run, and replaces an earlier run's files, its verdict first.
+        No other file is touched."""
         with locked_folder(self.path):
             self._clear()
             self.publish(unflown)
@@ -62,7 +63,8 @@ class RunFolder:
 
     @contextmanager
     def withdrawn(self, unflown: RunVerdict, baseline: Path | None) -> Iterator[None]:
-        """While a run is being prepared. What stops that becomes the verdict's problem."""
+        """Withdraws the folder's old verdict while a run is being prepared. An error that stops the
+        preparation becomes the new verdict's problem."""
         if baseline and self.holds(baseline):
             raise InputError(f"--out {self.path} would overwrite the baseline")
         with self.claimed(unflown):
@@ -87,7 +89,7 @@ class RunFolder:
             shutil.rmtree(self._flights)
 
     def holds(self, path: Path) -> bool:
-        """Whether a new run in this folder would replace it."""
+        """Whether a new run in this folder would replace `path`."""
         path = path.resolve()
         return path == self.path.resolve() or self._flights.resolve() in path.parents
 
@@ -117,12 +119,13 @@ class RunFolder:
         return storage.load(folder) if (folder / storage.FILE_NAME).exists() else None
 
     def digests(self, name: str) -> dict[str, str]:
-        """Of a flight's record and log, which ties them to the verdict."""
+        """The SHA-256 of a flight's record and of its log, which ties both to the verdict."""
         paths = [self.flight(name) / file for file in (storage.FILE_NAME, LOG_FILE)]
         return {p.name: hashlib.sha256(p.read_bytes()).hexdigest() for p in paths if p.is_file()}
 
     def publish(self, run: RunVerdict) -> None:
-        """A pass is written last, so that it stands only beside complete reports."""
+        """Writes the verdict and its reports. A pass is written last, so that it stands only beside
+        complete reports."""
         document = run.model_dump_json(indent=1) + "\n"
         if run.verdict != "pass":
             write_atomically(self.path / verdict.FILE_NAME, document)
@@ -135,7 +138,8 @@ class RunFolder:
             write_atomically(self.path / verdict.FILE_NAME, document)
 
     def flight(self, name: str) -> Path:
-        """The checksum keeps apart names that differ only in what a file name cannot hold."""
+        """The folder of a flight. A checksum keeps apart names that differ only in what a file name
+        cannot hold."""
         readable = re.sub(r"[^A-Za-z0-9_.]+", "-", name).strip("-.")[:80]
         checksum = f"-{zlib.crc32(name.encode(errors='replace')):08x}" * (readable != name)
         return self._flights / f"{readable}{checksum}"
@@ -148,8 +152,8 @@ class RunFolder:
         required: Sequence[str] = (),
         needed: Sequence[str] = (),
     ) -> None:
-        """`names` are to be flown here; `selected` are those of all shards. The run is
-        inconclusive if pytest skips one of those `needed`."""
+        """Writes the list of flights. `names` are to be flown here; `selected` are those of all
+        shards. The run is inconclusive if pytest skips one of those `needed`."""
         plan = {
             "flights": names,
             "selected": selected,
@@ -176,7 +180,7 @@ class RunFolder:
         write_atomically(self.flight(result.name) / RESULT_FILE, result.model_dump_json())
 
     def note_failure(self, test: str) -> None:
-        """Of a test that is no flight, or that no flight's result explains."""
+        """Notes a failed test that is no flight, or whose failure no flight's result explains."""
         with self._failures.open("a", encoding="utf-8", errors="replace") as file:
             print(test, file=file)
 
@@ -197,7 +201,8 @@ class RunFolder:
         return read_text(self._refusal) if self._refusal.exists() else None
 
     def conclude(self, unflown: RunVerdict, problems: list[str]) -> RunVerdict:
-        """A flight that was planned and left no result is inconclusive, whatever stopped it."""
+        """Makes the run's verdict from its flights' results, and publishes it. A flight that was
+        planned and left no result is inconclusive, whatever stopped it."""
         reason = verdict.CUT_SHORT
         flights = [
             self.result(name) or FlightResult(name=name, verdict="inconclusive", reason=reason)
@@ -219,7 +224,7 @@ class RunFolder:
         return run
 
     def compared(self, run: RunVerdict) -> RunVerdict:
-        """With the baseline that this folder's run was given, if any."""
+        """The run, compared with the baseline that it was given, if any."""
         if not (baseline := self.baseline()):
             return run
         run = compare(baseline, run)
@@ -228,12 +233,13 @@ class RunFolder:
         return run
 
     def _options(self) -> Options | None:
-        """Those that the run was flown with. A folder that was merged or judged again has none."""
+        """The options that the run was flown with. A merged or rejudged folder has none."""
         path = self.options_file
         return Options.model_validate_json(read_text(path)) if path.exists() else None
 
     def pinpoint(self, run: RunVerdict, baseline: Path | None) -> None:
-        """A baseline that is a run's folder has the records, which tell the very sample."""
+        """Finds the first sample at which each changed flight differs from the baseline. That needs
+        the baseline's records, so it works only if the baseline is a run's folder."""
         if not (run.comparison and baseline and baseline.is_dir()):
             return
         for name, change in run.comparison.flights.items():

@@ -15,14 +15,14 @@ from cbfgate.flight._aircraft import require_margin, sized_settings
 
 
 def filter_in_settings(settings: Settings, tree: Path | None) -> str | None:
-    """The run's settings overrule the firmware's own cbfgate.toml."""
+    """The filter that the run's settings name, or else the firmware's own cbfgate.toml."""
     if not settings.filter and tree and (tree / "cbfgate.toml").is_file():
         settings = load_settings(tree / "cbfgate.toml")
     return settings.filter or None
 
 
 def chosen_filter(flag: str | None, settings: Settings) -> Filter | None:
-    """None leaves it to the firmware."""
+    """The filter that the flag names, or else the settings. None leaves the choice to the build."""
     if flag and ":" in flag:  # as in the image, where the settings' entry point is not installed
         return registry.named(flag)
     own = registry.named(settings.filter) if settings.filter else None  # the flag may name it

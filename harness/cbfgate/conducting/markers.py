@@ -26,7 +26,7 @@ _WALL_TIME = re.compile(
 
 
 def keywords(item: pytest.Item, marker: str) -> dict[str, Any]:
-    """Given as keywords or as a dict. The marker nearest to the test wins."""
+    """The values of a marker, given as keywords or as a dict. The one nearest to the test wins."""
     values: dict[str, Any] = {}
     for mark in reversed(list(item.iter_markers(marker))):
         if not (mark.args or mark.kwargs) or not all(isinstance(a, Mapping) for a in mark.args):
@@ -50,7 +50,8 @@ def require_claims(item: pytest.Item, filter_: Filter) -> None:
 
 
 def claims(item: pytest.Item) -> list[str]:
-    """What it needs in order to be flown. To set the feed is to ask for the gate's own sender."""
+    """The claims that a scenario needs in order to be flown. A `feed` marker adds the claim "feed",
+    since it asks for the gate's own sender."""
     marked = [claim for mark in item.iter_markers("claim") for claim in mark.args]
     for claim in (claim for claim in marked if claim not in CLAIMS):
         raise InputError(f"{item.nodeid}: claim() takes one of {', '.join(CLAIMS)}, not {claim!r}")
@@ -58,7 +59,8 @@ def claims(item: pytest.Item) -> list[str]:
 
 
 def hazard_of(item: pytest.Item) -> Hazard | None:
-    """A marker nearer to the test adds to one farther from it, as a level does."""
+    """The hazard that the item's markers describe. A marker nearer to the test adds to one farther
+    from it, for example with a level."""
     given: dict[str, Any] = {}
     for mark in reversed(marks := list(item.iter_markers("hazard"))):
         if len(mark.args) > 2:
@@ -108,7 +110,8 @@ async def watched(drone: Drone, scenario: Awaitable[object]) -> None:
 
 
 def note_idle_faults(drone: Drone) -> None:
-    """A flight with a fault that did nothing has not shown what its scenario claims."""
+    """Logs each injected fault that had no effect, since the flight has then not shown what its
+    scenario claims."""
     parts, needs_frames = drone.recorder.parts, drone.plan.expects != "nothing"
     parts.upsets.end_reset()
     idle: list[object] = [*parts.sensing.feed.idle_faults()] if needs_frames else []

@@ -20,7 +20,8 @@ _LINES_IN_A_LOG, _MISSES_NAMED = 5, 3
 
 @contextmanager
 def showing_progress(console: Console, folder: RunFolder) -> Iterator[None]:
-    """A bar on a terminal, and a few plain lines elsewhere. The first misses are named at once."""
+    """Shows progress as a bar on a terminal, and as a few plain lines elsewhere. The first misses
+    are named at once."""
     done = threading.Event()
 
     def watch() -> None:

@@ -47,7 +47,8 @@ _NAME = pytest.StashKey[str]()
 
 
 class PytestRun:
-    """Owns the folder and the verdict under plain pytest. `cbfgate run` owns them itself."""
+    """The flights of one pytest session. Under plain pytest this also owns the run's folder and
+    verdict; under `cbfgate run`, that command does."""
 
     def __init__(self, config: pytest.Config) -> None:
         given = config.option
@@ -97,7 +98,7 @@ class PytestRun:
         return any(path.is_relative_to(each.resolve()) for each in (team.scenarios if team else ()))
 
     def _is_needed(self, item: pytest.Item) -> bool:
-        """Whether it is a part of the gate, which no mark of pytest's excuses."""
+        """Whether the item is a part of the gate, so that no skip or xfail mark excuses it."""
         team = self._options.expectations
         entry = team.content.entry(item.stash[_NAME], False) if team else None
         is_shipped = assets.SCENARIOS in item.path.parents
@@ -122,7 +123,7 @@ class PytestRun:
         return [item for item in flights if item not in mine]
 
     def ordered(self, items: list[pytest.Item]) -> list[pytest.Item]:
-        """Flights trade places among themselves. Other tests keep theirs."""
+        """The items, with a worker's flights longest first. Other tests keep their places."""
         if not self._is_worker:
             return items
         flights = [item for item in items if _NAME in item.stash]
@@ -171,7 +172,8 @@ class PytestRun:
             return drone
 
     def _vehicle_for(self, item: pytest.Item) -> str | Path | None:
-        """A shipped flight that needs vision takes the paper's aircraft, if the run's has none."""
+        """The vehicle to fly, or None for the run's own. A shipped flight that needs vision takes
+        the paper's aircraft if the run's has none."""
         is_shipped = assets.SCENARIOS in item.path.parents
         if is_shipped and "vision" in markers.claims(item) and not self._lacks_firmware(item):
             usual = make_plan(self._options, "settings", Path(), "empty").setup
@@ -182,7 +184,8 @@ class PytestRun:
         return bool(item.get_closest_marker("needs_firmware")) and self._options.rig in REHEARSALS
 
     def _options_for(self, item: pytest.Item) -> options.Options:
-        """Gazebo costs several times as much, so some flights take the built-in simulator."""
+        """The run's options, adapted to this flight's markers. For example, a hazard takes the
+        built-in simulator, since Gazebo costs several times as much."""
         given = self._options
         if assets.SCENARIOS in item.path.parents:
             others = {k: v for k, v in given.others.items() if not is_of_the_site(k)}
@@ -233,7 +236,7 @@ class PytestRun:
 
     @staticmethod
     def flight_of(node: Any) -> ItemFlight | None:
-        """From when its `drone` has been made, until it has been judged."""
+        """The item's flight, from when its `drone` is made until it is judged, or else None."""
         flight: ItemFlight | None = node.stash.get(_FLIGHT, None)
         return None if flight is None or flight.is_over else flight
 
@@ -287,7 +290,7 @@ class PytestRun:
             self._folder.note_failure(item.nodeid)
 
     def end_despite_threads(self) -> None:
-        """Python would wait for a thread that a scenario has left running, perhaps for ever."""
+        """Exits at once if a scenario has left a thread running, as Python would wait for it."""
         if left := [t for t in threading.enumerate() if not t.daemon and t not in self._threads]:
             self._cleanup.close()
             print(f"cbfgate: stopped the thread {left[0].name}, which a scenario left", flush=True)
@@ -307,7 +310,7 @@ class PytestRun:
 
     @contextmanager
     def _refusing(self, item: pytest.Item) -> Iterator[None]:
-        """Bad input ends the session, so that it is reported once."""
+        """Ends the session on bad input, so that the error is reported once."""
         try:
             yield
         except InputError as error:
@@ -330,14 +333,15 @@ def _expected_seconds(item: pytest.Item) -> float:
 
 
 def _selecting(item: pytest.Item) -> list[str]:
-    """A shipped scenario is named without its path, which differs between host and image."""
+    """The arguments of `cbfgate run` that select this item. A shipped scenario is named without its
+    path, which differs between host and image."""
     if assets.SCENARIOS in item.path.parents:
         return ["--suite", "all", "-k", f"{item.path.name} and {item.name}"]
     return [f"{os.path.relpath(item.path)}::{item.nodeid.partition('::')[2]}"]
 
 
 def _file_or_name(item: pytest.Item, marker: str) -> str | Path | None:
-    """A file is looked for beside the scenario's."""
+    """The marker's argument: a bare name, or a path that counts from the scenario's folder."""
     mark = item.get_closest_marker(marker)
     if mark is None or len(mark.args) != 1:
         return None

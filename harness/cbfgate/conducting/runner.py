@@ -95,7 +95,8 @@ def parse_shard(text: str) -> tuple[int, int]:
 
 
 def unflown_verdict(options: Options) -> RunVerdict:
-    """Also refuses bad options, before anything is started or overwritten."""
+    """The verdict of a run before any flight. Also refuses bad options, before anything is started
+    or overwritten."""
     setup = make_plan(options, "settings", Path(), "empty").setup
     tuning, filter_ = setup.parameters, registry.of(options)
     build = None if options.rig in REHEARSALS else Build.at(options.px4)

@@ -11,7 +11,8 @@ _START_S, _UNKNOWN_S = 10.0, 12.0
 
 
 def expected_seconds(scenario: Any) -> float:
-    """Simulated ones, from the `seconds=` in its source. Every worker must get the same answer."""
+    """The simulated seconds that a scenario should take, from each `seconds=` in its source. Every
+    worker must get the same answer."""
     try:
         tree = ast.parse(textwrap.dedent(inspect.getsource(scenario)))
     except (OSError, TypeError, SyntaxError):
@@ -22,7 +23,8 @@ def expected_seconds(scenario: Any) -> float:
 
 
 def longest_first(items: Sequence[T], seconds: Sequence[float], workers: int) -> list[T]:
-    """xdist starts each worker with two neighbours, so the very longest are set two apart."""
+    """The items, longest first. xdist starts each worker with two neighbours, so the very longest
+    are set two apart."""
     order = sorted(range(len(items)), key=lambda index: -seconds[index])
     if len(order) >= 2 * workers:
         first, second = order[:workers], reversed(order[workers : 2 * workers])

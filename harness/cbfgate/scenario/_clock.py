@@ -40,7 +40,7 @@ class _Job:
 
 
 def _in_a_thread(call: Callable[..., Any], *given: Any) -> "futures.Future[Any]":
-    """Unlike a pool's, this thread cannot keep the process from ending."""
+    """Starts `call` in a daemon thread, which unlike a pool's cannot keep the process alive."""
     outcome: futures.Future[Any] = futures.Future()
 
     def work() -> None:
@@ -54,7 +54,8 @@ def _in_a_thread(call: Callable[..., Any], *given: Any) -> "futures.Future[Any]"
 
 
 class Clock:
-    """It stands in for the loop's selector, which is asked whenever the loop has nothing to do."""
+    """Puts the running event loop on simulated time. It stands in for the loop's selector, and so
+    moves the world whenever the loop has nothing to do."""
 
     def __init__(self, parts: Parts, stall_s: float, on_stretch: Callable[[], object]) -> None:
         self._parts, self._stall_s, self._on_stretch = parts, stall_s, on_stretch
@@ -127,7 +128,7 @@ class Clock:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """For a request of the Drone's, which steps the world itself."""
+        """Keeps the clock from moving the world, while a Drone's request does so itself."""
         self._is_held = True
         try:
             yield
@@ -163,7 +164,7 @@ class Clock:
         return task
 
     def _end_calls(self) -> None:
-        """A call that is still inside MAVSDK when that is destroyed never returns."""
+        """Waits for calls still inside MAVSDK, which would hang once it is destroyed."""
         running = [job.running for job in self._jobs if job.running and not job.is_left_behind]
         if self.script and running:
             self.script.refuse_what_is_owed()
@@ -180,7 +181,8 @@ class Clock:
         return job.awaited
 
     def _take_a_turn(self) -> float:
-        """Returns for how long the loop may then wait, in wall-clock time."""
+        """Ends a finished job, or else moves the world by one stretch if anything waits for that.
+        Returns how many wall-clock seconds the loop may then wait."""
         parts, script = self._parts, self.script
         if script:
             script.listen()
@@ -212,7 +214,8 @@ class Clock:
         return STRETCH_S * (is_outside or any(job.is_left_behind for job in self._jobs))
 
     def _has_ended(self, job: _Job) -> bool:
-        """Returns once it has, or once it is known to wait for the autopilot."""
+        """Starts the job if need be, and returns whether it has ended. Blocks until it has, or is
+        known to wait for the autopilot, or has taken 5 s."""
         script, owed = self.script, 0
         if job.running is None:
             owed = script.owed if script else 0  # to earlier jobs
@@ -248,14 +251,15 @@ class Clock:
         return float(min(times_s, default=math.inf))
 
     def _watch(self) -> None:
-        """For a scenario that awaits something that never comes."""
+        """Raises TimeoutError if the scenario has stalled, awaiting what never comes."""
         if self._parts.account.time_s != self._flown_s:
             self._restart_the_watch()
         elif time.monotonic() - self._flown_at > self._stall_s:
             raise TimeoutError(self._stall_text)
 
     def _why_blocked(self) -> str:
-        """For one that keeps the loop to itself. It is asked from the watchdog's thread too."""
+        """The error text if the scenario has blocked the event loop for too long, or else "". The
+        watchdog's thread calls this too."""
         account = self._parts.account
         if account.is_stepping or account.time_s != self._seen[0] or not self._is_at_work:
             self._seen = account.time_s, time.monotonic()

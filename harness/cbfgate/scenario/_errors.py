@@ -1,4 +1,4 @@
-"""How a scenario can end that is neither a crash nor bad input."""
+"""Ways for a scenario to end that are neither a crash nor bad input."""
 
 from cbfgate.base.errors import FirmwareError
 

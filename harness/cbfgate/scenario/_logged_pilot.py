@@ -27,7 +27,7 @@ _STICK_PER_M_S, _STICK_PER_DEG = 0.3, 0.02
 
 
 class LoggedPilot:
-    """Begins at `from_s` of the table, and holds its last row.
+    """A pilot who replays the table's commands from `from_s` on, and then holds the last row.
 
     Small differences grow as a filter goes round obstacles. So until `steers_until_s` the pilot
     also steers towards the logged path, by 1.5 m/s at most. Then the commands are the log's.

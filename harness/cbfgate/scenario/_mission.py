@@ -66,7 +66,7 @@ class Route:
 
 
 def from_plan(path: Path) -> list[Any]:
-    """The items of a plan that has nothing else."""
+    """The mission items of a plan. A plan with a fence or rally points is refused."""
     route = read_plan(path)
     for part, items in (("geoFence", route.fence), ("rallyPoints", route.rally_points)):
         if items:
@@ -75,7 +75,7 @@ def from_plan(path: Path) -> list[Any]:
 
 
 def read_plan(path: Path) -> Route:
-    """The plan's home becomes the world's origin."""
+    """Reads a QGroundControl plan, moved so that its home is the world's origin."""
     part = "mission"
     try:
         plan = json.loads(read_text(path))
@@ -104,7 +104,7 @@ def _known_keys(table: dict[str, Any], part: str, path: Path) -> dict[str, Any]:
 
 
 def _fence(table: dict[str, Any]) -> Iterator[_Place]:
-    """The first format has one polygon, to stay within."""
+    """The places of a plan's geofence. Version 1 of the format has one polygon, to stay within."""
     first = [{"inclusion": True, "polygon": table["polygon"]}] if table.get("polygon") else []
     for area in (*first, *table.get("polygons", ())):
         if len(corners := area["polygon"]) < 3:

@@ -21,7 +21,8 @@ _WAITING = (
 
 
 class MissionWatch:
-    """Made before the mission starts. With `gives_up`, one that makes no headway is over."""
+    """Tells when a mission is over, and in `shortfall` why it ended early. Make it before the
+    mission starts. With `gives_up`, 30 s without progress, beyond any planned wait, ends it too."""
 
     def __init__(self, items: Sequence[Any], monitor: Monitor, gives_up: bool) -> None:
         returns = [i.seq for i in items if i.command == mavlink.MAV_CMD_NAV_RETURN_TO_LAUNCH]
@@ -82,7 +83,7 @@ class MissionWatch:
 
 
 def _visits(items: Sequence[Any], place: int) -> int:
-    """How often the route comes to that item from another. PX4 never resets a jump's count."""
+    """How often the route comes to item `place` from another. PX4 never resets a jump's count."""
     jumps_left = {i.seq: int(i.param2) for i in items if i.command == mavlink.MAV_CMD_DO_JUMP}
     visits, number, previous = 0, 0, -1
     while number < len(items):

@@ -33,10 +33,11 @@ _INTERVAL = struct.Struct("<2f20xH")  # message, microseconds, command
 
 
 class _WatchedSystem(System):  # type: ignore[misc]
-    """A plugin that is being made reads `_system`, and soon asks the autopilot this and that."""
+    """A System that sets `has_news` when a plugin is made, since a new plugin soon sends requests
+    to the autopilot. A plugin gives itself away by reading `_system`."""
 
     def __getattr__(self, name: str) -> Any:
-        """Each of MAVSDK's plugins, such as `action`, is made when it is first used."""
+        """Makes one of MAVSDK's plugins, such as `action`, when it is first used."""
         if name.startswith("_") or not find_spec(module := f"mavsdk.asyncio.plugins.{name}"):
             raise AttributeError(f"MAVSDK has no plugin {name!r}")
         kind = getattr(import_module(module), f"{name.title().replace('_', '')}Async")
@@ -70,11 +71,11 @@ class ScriptLink:
 
     @property
     def owed(self) -> int:
-        """How many of its requests the autopilot has yet to answer."""
+        """How many of MAVSDK's requests the autopilot has yet to answer."""
         return len(self._owed)
 
     def deliver(self, frames: list[Frame]) -> None:
-        """Returns once MAVSDK has read them and told its subscribers."""
+        """Hands frames to MAVSDK, and returns once it has read them and told its subscribers."""
         now_s, before = self._parts.account.time_s, self.owed
         frames, self._acknowledgements = frames + self._acknowledgements, []
         for frame in filter(requests.may_answer, frames):
@@ -90,7 +91,8 @@ class ScriptLink:
             raise RigError(f"MAVSDK did not read its telemetry within {_WAIT_S:.0f} s")
 
     def listen(self, after: str = "") -> None:
-        """Passes on all that MAVSDK has to say. `after` names the call that has just returned."""
+        """Passes what MAVSDK has sent on to the autopilot. `after` names the MAVSDK call that has
+        just returned."""
         parts = self._parts
         if time.monotonic() > self._spoke_at + _KEEP_ALIVE_S and parts.monitor.heartbeat:
             parts.station.relay.send([parts.monitor.heartbeat])
@@ -111,7 +113,7 @@ class ScriptLink:
             parts.station.send_for_script(passed)
 
     def refuse_what_is_owed(self) -> None:
-        """Once the flight is over."""
+        """Answers each open command with a failure, so that MAVSDK's calls end with the flight."""
         owed = (request for request, _ in self._owed if request.message_id in requests.COMMANDS)
         commands = map(requests.command_of, owed)
         self._parts.station.relay.send(
@@ -123,7 +125,7 @@ class ScriptLink:
         return self._codec.pack(answer)
 
     def _flushed(self) -> list[Frame]:
-        """All that it had sent by now: its answer to a ping comes after that."""
+        """All frames that MAVSDK has sent so far. Its answer to a ping marks their end."""
         relay, deadline = self._parts.station.relay, time.monotonic() + _WAIT_S
         self._pings += 1
         number = 2**32 + self._pings  # none of the station's own
@@ -145,7 +147,8 @@ class ScriptLink:
         return not self._thins(frame)
 
     def _thins(self, frame: Frame) -> bool:
-        """The checks need some messages at full rate, so a lower one is given to MAVSDK alone."""
+        """Takes over a request to change the rate of a message that the checks need in full, and
+        returns whether the frame was one. Only MAVSDK then gets the lower rate."""
         if frame.message_id != mavlink.MAVLINK_MSG_ID_COMMAND_LONG:
             return False
         message, interval_us, command = _INTERVAL.unpack(frame.payload(_INTERVAL.size))

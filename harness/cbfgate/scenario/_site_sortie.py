@@ -30,7 +30,7 @@ def area_m(world: World) -> tuple[Floats, Floats]:
 
 @lru_cache(maxsize=1)
 def open_places_m(world: World, clearance_m: float) -> Floats:
-    """At the height of the take-off, with room to hover, and with a way there from the start."""
+    """The grid points at take-off height with room to hover and a way there from the start."""
     from scipy import ndimage
 
     low, high = area_m(world)
@@ -51,7 +51,7 @@ def open_places_m(world: World, clearance_m: float) -> Floats:
 
 @dataclass(frozen=True)
 class SiteSortie(Sortie):
-    """The pilot is that of the sortie with the same seed. Nothing is spawned."""
+    """A sortie in the team's world, with nothing spawned. The seed draws the pilot as in Sortie."""
 
     world: World
     clearance_m: float

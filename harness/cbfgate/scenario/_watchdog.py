@@ -13,7 +13,8 @@ _DEBUGGERS = ("bdb", "pdb", "pydevd")
 
 
 class Watchdog:
-    """`stall` tells why the scenario counts as stalled, or nothing. `forgive` starts anew."""
+    """A thread that raises Stalled in the main thread when the scenario blocks. `stall` returns why
+    it counts as stalled, or "", and `forgive` restarts the timer."""
 
     def __init__(self, stall: Callable[[], str], forgive: Callable[[], None]) -> None:
         self._stall, self._forgive = stall, forgive

@@ -121,7 +121,7 @@ class Client:
             task.cancel()
 
     def leave_to_scenario(self) -> None:
-        """From now on the scenario's own calls pass too."""
+        """Opens MAVSDK to the scenario: from now on its own calls reach the autopilot too."""
         parts = self._parts
         self._forget_setpoint()
         parts.station.bring_mavsdk_up_to_date()
@@ -130,14 +130,15 @@ class Client:
         _set_timeout(self._sdk, _SCRIPT_TIMEOUT_S)
 
     def _forget_setpoint(self) -> None:
-        """Or MAVSDK would go on repeating ours, in turns with the script's."""
+        """Stops MAVSDK repeating our last setpoint, which would alternate with the script's."""
         fresh = offboard.OffboardAsync(self.system)
         # In place, since a call may be bound to the wrapper. `fresh` takes the old one with it.
         self.offboard._plugin, fresh._plugin = fresh._plugin, self.offboard._plugin
         fresh.destroy()
 
     async def _request_in_company(self, call: Awaitable[T], script: ScriptLink) -> T:
-        """The scenario's clock moves the world while the call waits for the autopilot."""
+        """Awaits a MAVSDK call while a script shares the link. The scenario's clock moves the world
+        while the call waits for the autopilot."""
         script.listen()
         script.ignores_setpoints = True
         try:
@@ -150,7 +151,7 @@ class Client:
             script.ignores_setpoints = False
 
     async def differences(self, parameters: Mapping[str, float]) -> dict[str, float]:
-        """What the autopilot holds, of those that it does not hold at these values."""
+        """The autopilot's values of those parameters that differ from the given ones."""
         found = {}
         for name, wanted in parameters.items():
             read = getattr(
@@ -165,7 +166,7 @@ class Client:
         return found
 
     async def set_parameters(self, parameters: Mapping[str, float]) -> None:
-        """Every value is read back from the autopilot."""
+        """Sets parameters on the autopilot, and reads each one back."""
         for name, wanted in parameters.items():
             kind = "int" if isinstance(wanted, int) else "float"
             read, write = (getattr(self._param, f"{verb}_param_{kind}") for verb in ("get", "set"))
@@ -183,7 +184,8 @@ class Client:
                 raise RigError(f"could not set {name} to {wanted:g}: {outcome}")
 
     async def send(self, command: Setpoint | Sticks) -> None:
-        """Returns once the autopilot has the command. A setpoint is in its local frame."""
+        """Sends a command to the autopilot, but an unchanged one at no more than 10 Hz. A setpoint
+        is in the autopilot's local frame."""
         parts = self._parts
         content = [type(command)] + [
             tuple(v) if isinstance(v, _MUTABLE) else v for v in vars(command).values()
@@ -195,7 +197,8 @@ class Client:
         parts.station.send_command(frame)
 
     def _hand_to_mavsdk(self, command: Setpoint | Sticks) -> Callable[[Frame], bool]:
-        """These calls never block, so they skip the thread that the async plugins would use."""
+        """Gives MAVSDK the command, and returns a test for the frame that it will send. These calls
+        never block, so they skip the thread that the async plugins would use."""
         send = self._send_sticks if isinstance(command, Sticks) else self._send_setpoint
         return send(command)
 
@@ -229,7 +232,7 @@ class Client:
 
 
 def _set_timeout(sdk: Any, seconds: float) -> None:
-    """MAVSDK's C library has this call, and its Python package does not wrap it."""
+    """Sets MAVSDK's timeout through its C library, since the Python package does not wrap that."""
     inner = sdk._mavsdk
     setter = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_double)
     with suppress(AttributeError):
@@ -238,7 +241,7 @@ def _set_timeout(sdk: Any, seconds: float) -> None:
 
 @cache  # once: a second subscription would free the callback that MAVSDK's threads are using
 def _route_mavsdk_log() -> None:
-    """To the logger "mavsdk" at debug level, in place of the terminal."""
+    """Sends MAVSDK's log to the logger "mavsdk" at debug level, in place of the terminal."""
 
     def write(level: object, message: str, file: object, line: object) -> bool:
         logging.getLogger("mavsdk").debug("%s", message)

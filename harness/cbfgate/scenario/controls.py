@@ -70,7 +70,8 @@ class Controls:
 
     @property
     def held_back_m(self) -> float:
-        """By how far another filter that is switched on may keep the sticks from an obstacle."""
+        """How far from an obstacle another enabled filter, such as Collision Prevention, may stop a
+        flight by stick. It is 0 if there is none."""
         given = self.plan.setup.parameters
         others = registry.beside(self.filter, given)
         return max((given[other.margin_parameter] for other in others), default=0.0)
@@ -153,7 +154,8 @@ class Controls:
         return client
 
     def _report(self, held: Mapping[str, float]) -> None:
-        """They are left as the firmware has made them, since on the aircraft they would be too."""
+        """Logs the parameters that the firmware overwrote as it booted. They are not set back,
+        since they would be overwritten on the aircraft too."""
         for name, value in held.items():
             is_guard = is_of_a_filter(name) or name in self.filter.tuning
             text = (
@@ -163,7 +165,8 @@ class Controls:
             self._parts.account.log("firmware" if is_guard else "rig", text)
 
     async def _until_armable(self, client: Client) -> None:
-        """In Hold mode, which needs a position. PX4 may boot into one that needs a joystick."""
+        """Waits until PX4 can arm in Hold mode, which needs a position. PX4 may boot into a mode
+        that needs a joystick."""
         monitor = self._parts.monitor
         while not (monitor.mode == Mode.AUTO and monitor.armable):
             if self.time_s > _ARMABLE_S:
@@ -210,7 +213,7 @@ class Controls:
         return bool(self._clock and self._clock.has_company)
 
     async def _leave_to_px4(self, seconds: float, is_done: Callable[[Situation], bool]) -> None:
-        """While it flies one of its own modes."""
+        """Lets PX4 fly one of its own modes for `seconds`, or until `is_done` or a crash."""
         parts, start_s = self._parts, self.time_s
         self._pilot, has_company = None, self._has_company
         with self._at_the_controls():
@@ -334,7 +337,8 @@ class Controls:
         command: Setpoint | Sticks,
         what: str,
     ) -> None:
-        """Asks a bounded number of times, and believes only the telemetry."""
+        """Makes a request up to five times while streaming `command`, until the telemetry confirms
+        it. An acknowledgement alone is not believed."""
 
         async def stream(steps: int) -> None:
             for _ in range(steps):

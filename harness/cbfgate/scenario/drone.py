@@ -79,7 +79,7 @@ class Drone(Controls):
         parts.phase.mark_airborne()
 
     async def auto_take_off(self, height: float = 2.5, seconds: float = 30.0) -> Flight:
-        """PX4's Takeoff mode, to about that height. Ends when it holds there."""
+        """Takes off in PX4's Takeoff mode, to about `height` metres. Ends when PX4 holds there."""
         if self._parts.account.crashed:
             return Flight(self.recorder, self.time_s, self.time_s)
         if self._parts.phase.is_aloft or not 1 <= height <= 100:
@@ -143,8 +143,8 @@ class Drone(Controls):
         seconds: float | None = None,
         until: Until = None,
     ) -> Flight:
-        """Waypoints (north, east, height), or a QGroundControl .plan, which may also take off and
-        land. Ends with the mission, or when `until` holds. Any other end is no pass."""
+        """Flies waypoints (north, east, height), or a QGroundControl .plan, which may also take off
+        and land. Ends with the mission, or when `until` holds. Any other end is no pass."""
         if isinstance(route, str | Path):
             plan = mission.read_plan(self.beside / route)
         else:
@@ -181,7 +181,7 @@ class Drone(Controls):
         return flight
 
     async def _upload(self, plan: mission.Route) -> None:
-        """The fence first, since PX4 checks the mission against it."""
+        """Uploads the plan. The fence goes first, since PX4 checks the mission against it."""
         with self._at_the_controls() as client:
             for what, items, upload in (
                 ("fence", plan.fence, client.missions.upload_geofence),
@@ -201,13 +201,13 @@ class Drone(Controls):
                 self._run_for(_LOADING_S * (what != "mission"))
 
     async def return_home(self, seconds: float = 120.0, until: Until = None) -> Flight:
-        """PX4's Return mode, as its RTL_* parameters have it. Ends when it has landed."""
+        """Flies PX4's Return mode, as its RTL_* parameters set it up. Ends after the landing."""
         start_s = self._begin("return_home", seconds, by_px4=True)
         await self._ask_for(Task.RETURN, lambda client: client.action.return_to_launch())
         return await self._watch(start_s, seconds, lambda _: not self._parts.monitor.armed, until)
 
     async def set_home(self, north: float, east: float) -> None:
-        """Where a return leads, in place of the take-off. PX4 takes up to a second to act on it."""
+        """Moves home, to which a return leads. PX4 takes up to a second to act on it."""
         self._begin("set_home", 1, by_px4=True)
         place = mission.geodetic(
             north, east, self._altitude_shift_m - self._parts.scenery.floor_down_m
@@ -216,7 +216,7 @@ class Drone(Controls):
             await client.request(client.action.set_home(False, *place), "setting the home")
 
     async def lose_link(self, seconds: float, until: Until = None) -> Flight:
-        """The pilot falls silent, and PX4's failsafe must take over: see COM_OBL_RC_ACT."""
+        """Cuts the pilot's link, and requires PX4's failsafe to take over: see COM_OBL_RC_ACT."""
         start_s, parts = self._begin("lose_link", seconds, by_px4=True), self._parts
         parts.watch.planned_mode, parts.station.is_link_cut = None, True
         flight = await self._watch(start_s, seconds, lambda _: not parts.monitor.armed, until)
@@ -226,7 +226,7 @@ class Drone(Controls):
         return flight
 
     async def land(self) -> Flight:
-        """Straight down, until it has disarmed. Touching the floor gently is no collision."""
+        """Lands straight down and disarms. Touching the floor gently is no collision."""
         start_s, parts = self._begin("land", 1), self._parts
         longest_s = _LANDING_S + parts.scenery.height_m / _LANDING_M_S
         if not self._flies_firmware:
@@ -241,7 +241,7 @@ class Drone(Controls):
         return Flight(self.recorder, start_s, self.time_s)
 
     async def set_parameters(self, **values: float) -> None:
-        """In flight. PX4 takes up to a second to act on them."""
+        """Sets parameters during the flight. PX4 takes up to a second to act on them."""
         await self.connect()
         typed = flight_parameters(self.plan.setup.options, values)
         typed, parts = {name: typed[name] for name in values}, self._parts
@@ -282,18 +282,18 @@ class Drone(Controls):
         return flight
 
     def set_feed(self, **changes: object) -> None:
-        """Changes to the feed's settings, from now on. Faults that were injected in it end."""
+        """Changes the feed's settings from now on, and ends the faults that were injected in it."""
         setup, parts = self.plan.setup, self._parts
         settings = setup.settings
         feed = validated(FeedSettings, settings.feed.model_dump() | changes, "set_feed")
         parts.sensing.set_feed(within(feed, self.filter, "set_feed"))
 
     def note(self, text: str) -> None:
-        """Into the flight's record, with the time."""
+        """Writes a note into the flight's record, with the time."""
         self._parts.account.log("note", text)
 
     def situation(self) -> Situation:
-        """The truth now, with the time since boot."""
+        """The vehicle's true state and the obstacles now, with the time since boot."""
         return self._situation(self.time_s)
 
     def battery_share(self) -> float:
@@ -350,7 +350,7 @@ class Drone(Controls):
         return Flight(self.recorder, start_s, self.time_s)
 
     async def _land_by_hand(self, seconds: float) -> None:
-        """The model autopilot has no mode for it."""
+        """Lands by velocity setpoints and disarms, since the model autopilot has no Land mode."""
         parts, rest_m = self._parts, self.plan.setup.vehicle.rest_height_m
         descent = Setpoint(velocity_ned_m_s=(0, 0, _LANDING_M_S))
 

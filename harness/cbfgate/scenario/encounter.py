@@ -35,7 +35,8 @@ class Encounter:
     retuning: Mapping[str, float] = field(default_factory=dict)  # factors on the run's parameters
 
     async def line_up(self, drone: Drone) -> None:
-        """A long climb or descent is flown at full rate, in view of a wall that is no danger."""
+        """Brings the vehicle to rest at the encounter's height and heading. A long climb or descent
+        is flown at full rate, in view of a wall that is no danger."""
 
         def pilot(now: Situation) -> Setpoint:
             down_m_s = _within(-2 * (self.height_m + float(now.position_ned_m[2])), -3, 1.5)
@@ -58,7 +59,7 @@ class Encounter:
         await drone.fly(pilot, 120, is_ready)
 
     async def fly(self, drone: Drone, label: str, held_s: float = _HELD_S) -> None:
-        """Presses on against the wall for `held_s`, and ends at rest with the wall gone."""
+        """Flies at the wall, presses on for `held_s`, and ends at rest with the wall gone."""
         run, longest_s = _Run(self, drone, held_s), _LONGEST_S + held_s
         here_m = drone.situation().position_ned_m
         north, east, _ = here_m + _BEYOND_M * run.course
@@ -81,14 +82,14 @@ class Encounter:
 
 
 def put_up_a_far_wall(drone: Drone, towards_deg: float) -> None:
-    """Near enough to be seen, and tall enough for any climb."""
+    """Spawns a wall 4.4 m away: near enough to be seen, and tall enough for any climb."""
     facing = from_euler(0, 0, math.radians(towards_deg))
     pose = Pose(drone.situation().position_ned_m + _BESIDE_M * facing[:, 0], facing)
     drone.spawn(Solid(WALL, "box", pose, _HALF_SIZE_M * (1, 1, 10)))
 
 
 async def clear_the_way(drone: Drone) -> None:
-    """Waits until the filter has forgotten the wall, and the vehicle is at rest."""
+    """Removes the wall, and waits until the filter has forgotten it and the vehicle is at rest."""
     drone.remove(WALL)
     start = drone.situation()
     nose_rad = math.radians(start.heading_deg)
@@ -144,7 +145,8 @@ class _Run:
         return AltitudeSticks(forward=round(tilt, 2), up=up)
 
     def is_over(self, now: Situation) -> bool:
-        """Also puts up the wall once the vehicle is under way, and takes it away after the stop."""
+        """Whether the encounter has ended. Also puts up the wall once the vehicle is under way, and
+        takes it away after the stop."""
         normal, wanted = self._facing[:, 0], self._encounter
         closing_m_s = float(now.velocity_ned_m_s @ normal)
         if self._face_m is None:
@@ -165,7 +167,7 @@ class _Run:
 
 
 def _within(value: float, low: float, high: float) -> float:
-    """np.clip would take longer than the rest of a pilot."""
+    """The value, clamped. np.clip would take longer than the rest of a pilot."""
     return max(low, min(value, high))
 
 

@@ -1,4 +1,4 @@
-"""The conditions under which the filter must work, and boots that fly every pair of them.
+"""The conditions under which the filter must work, and long flights that cover each pair.
 
 docs/envelope.md states them for people, with the reason for each edge.
 """
@@ -47,7 +47,7 @@ _ENDURING_CALLS = 2**16 + 1000
 
 
 def is_inside(case: Mapping[str, str]) -> bool:
-    """Whether these levels go together."""
+    """Whether these levels may be flown together. For example, "low" and "down" may not."""
     levels = set(case.values())
     return not any(a in levels and b in levels for a, b in _kept_apart())
 
@@ -81,7 +81,7 @@ def cases(seed: int) -> list[Levels]:
 
 @dataclass(frozen=True)
 class Boot:
-    """One start of the autopilot, with as many encounters as fall to it."""
+    """One long flight: a single start of the autopilot, with its share of the encounters."""
 
     name: str
     uptime_s: int = 0
@@ -131,7 +131,8 @@ _PAIRED = (
 
 
 def _ceiling_m(drone: Drone) -> float:
-    """An aircraft that has only optical flow must stay well within its rangefinder's reach."""
+    """The greatest height to fly at: half the rangefinder's reach if the aircraft has only optical
+    flow, and otherwise no limit."""
     setup = drone.plan.setup
     is_by_flow = position_sources(setup) == ("flow",)
     return 0.5 * setup.settings.sensors.rangefinder_m if is_by_flow else math.inf
@@ -181,7 +182,7 @@ async def _hop(drone: Drone) -> None:
 
 
 async def _hop_by_px4(drone: Drone) -> None:
-    """Its Takeoff and Land modes, in view of a wall that is no danger."""
+    """Takes off and lands in PX4's own modes, in view of a wall that is no danger."""
     put_up_a_far_wall(drone, drone.situation().heading_deg)
     await drone.auto_take_off(height=4.0)
     await drone.land()

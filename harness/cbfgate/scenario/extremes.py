@@ -53,7 +53,8 @@ async def _creep_over_the_floor(drone: Drone, heading_deg: float, rng: np.random
 
 
 async def _meet_a_panel(drone: Drone, rng: np.random.Generator) -> None:
-    """It appears within the filter's margin, with h far below 0, and soon gives way to a wall."""
+    """Puts a small panel inside the filter's margin, so that h is far below 0, and soon replaces it
+    with a wall."""
     nearest_m = _least_room_m(drone) + rng.uniform(0.05, 0.09)
     offset_m = nearest_m, rng.uniform(-0.15, 0.15), rng.uniform(-0.04, 0.04)
     _put_ahead(drone, offset_m, _PANEL_HALF_SIZE_M)
@@ -76,7 +77,7 @@ async def _spin(drone: Drone, side: int) -> None:
 
 
 async def _wander_among_points(drone: Drone) -> None:
-    """The camera sees a wall at most, so only these tell of points above, below and behind."""
+    """Wanders among scattered points, which unlike a wall also lie above, below and behind."""
     await Encounter("offboard", _DASH_HEIGHT_M, drone.situation().heading_deg, 0).line_up(drone)
     margin_m = drone.plan.setup.parameters.get(drone.filter.margin_parameter, PAPER_EPSILON_M)
     drone.inject(Scatter(near_m=margin_m + 1.3))
@@ -94,12 +95,13 @@ async def _wander_among_points(drone: Drone) -> None:
 
 
 def _rocking_m_s2(time_s: float) -> tuple[float, float, float]:
-    """A bare acceleration, for which PX4 leaves out its velocity loop."""
+    """An acceleration that rocks north and south. Sent alone, it bypasses PX4's velocity loop."""
     return round(0.5 * math.cos(math.pi * time_s), 1), 0.0, 0.0
 
 
 async def _dash_among_points(drone: Drone) -> None:
-    """No filter could stop within the camera's range, so the points are kept out of its way."""
+    """Speeds up to 11 m/s among scattered points. No filter could stop from that speed within the
+    camera's range, so the points are kept out of the way."""
     nose_rad, ramp_s = math.radians(drone.situation().heading_deg), _DASH_M_S / _DASH_M_S2
     drone.inject(Scatter(near_m=5.0, ahead_m=3 * _DASH_M_S))
 
@@ -112,7 +114,8 @@ async def _dash_among_points(drone: Drone) -> None:
 
 
 def _least_room_m(drone: Drone) -> float:
-    """A small aircraft that keeps the paper's margin is taken no deeper into it than the x500."""
+    """The least distance at which to place an obstacle. A small aircraft that keeps the paper's
+    margin is taken no deeper into that margin than the x500."""
     setup = drone.plan.setup
     margin_m = setup.parameters.get(drone.filter.margin_parameter, PAPER_EPSILON_M)
     spared_m = min(margin_m, PAPER_EPSILON_M) - TRACKING_M - setup.limits.sized_clearance_m

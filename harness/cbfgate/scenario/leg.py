@@ -19,7 +19,7 @@ class NotPassed(AssertionError):
 
 
 class Crashed(NotPassed):
-    """Time has stopped, so a scenario that waits for something of its own must be ended."""
+    """Ends a scenario that is still waiting after a crash, when simulated time has stopped."""
 
 
 class Flight:
@@ -30,7 +30,7 @@ class Flight:
 
     @cached_property
     def record(self) -> Record:
-        """The whole flight, from boot."""
+        """The record of the whole flight, from the autopilot's start."""
         return self._recorder.record()
 
     @property
@@ -44,7 +44,7 @@ class Flight:
 
     @property
     def times_s(self) -> Floats:
-        """From the start of this stretch."""
+        """The times of the `truth` samples, counted from the start of this stretch."""
         return np.asarray(self.truth["time_s"] - self.start_s)
 
     @property
@@ -61,7 +61,7 @@ class Flight:
 
     @property
     def final_speed(self) -> float:
-        """In m/s: the mean over the last second, which one twitch cannot decide."""
+        """The mean true speed over the last second, in m/s, so that one twitch cannot decide it."""
         return float(self.speeds_m_s[self.times_s >= self.times_s[-1] - 1].mean())
 
     @property
@@ -76,7 +76,8 @@ class Flight:
 
     @property
     def noise_m(self) -> float:
-        """Likewise, by how much the error of the estimated position has changed."""
+        """How far the error of PX4's estimated position has wandered, on its worst axis. A goal on
+        the true position should allow for it. It is 0 with quiet sensors."""
         errors_m = self._estimate_errors("position_ned_m")
         return float(np.ptp(errors_m, axis=0).max()) if len(errors_m) else 0.0
 
@@ -93,7 +94,8 @@ class Flight:
         at_most: float | None = None,
         unit: str = "",
     ) -> None:
-        """Adds a goal to the `progress` check. Unlike `assert`, it has a margin and goes on."""
+        """Adds a goal to the `progress` check. Unlike with `assert`, the margin is reported, and
+        the scenario goes on after a miss."""
         if at_least is None and at_most is None:
             raise InputError(f"require({label!r}) needs at_least or at_most")
         if self._recorder.parts.account.crashed:
@@ -113,8 +115,8 @@ class Flight:
         goals[count:] = [goal.model_copy(update={"is_the_pilots": True}) for goal in goals[count:]]
 
     def require_calls(self, label: str, at_least: int) -> None:
-        """That the filter ran so often, if it reports its calls. `at_least` is for one that runs
-        at 125 Hz, and is scaled to a companion filter's rate."""
+        """Requires that many calls of the filter, if it reports its calls. `at_least` is for a
+        filter that runs at 125 Hz, and is scaled to a companion filter's rate."""
         filter_ = self._recorder.parts.filter
         if isinstance(filter_, CompanionFilter):
             at_least = int(at_least / filter_.period_s / FIRMWARE_RATE_HZ)

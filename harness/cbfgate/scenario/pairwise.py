@@ -18,8 +18,11 @@ def cover(
     is_allowed: Callable[[Mapping[str, str]], bool],
     rng: np.random.Generator,
 ) -> list[Levels]:
-    """Greedy: each case is the best of some that are grown around a pair that is still missing.
-    `is_allowed` is asked about parts of a case too."""
+    """Few cases that together hold every allowed pair of levels.
+
+    Each case is the best of several that are grown greedily around a pair that is still missing.
+    `is_allowed` is asked about parts of a case too.
+    """
     missing = {
         ((a, x), (b, y))
         for a, b in combinations(conditions, 2)

@@ -14,7 +14,7 @@ from cbfgate.world.solids import Solid
 
 @dataclass(frozen=True)
 class Situation:
-    """The truth, as a person standing by would see it."""
+    """What a pilot is told: the vehicle's true state and the obstacles, with no sensor error."""
 
     time_s: float  # since this pilot took over, which may be several calls of `fly` ago
     position_ned_m: Floats
@@ -54,12 +54,12 @@ Pilot = Callable[[Situation], Setpoint | Sticks]
 def velocity(
     north: float = 0.0, east: float = 0.0, down: float = 0.0, heading: float | None = None
 ) -> Pilot:
-    """In m/s, with the heading in degrees clockwise from north."""
+    """A pilot who holds this velocity, in m/s. The heading is in degrees clockwise from north."""
     return lambda _: Setpoint(velocity_ned_m_s=(north, east, down), heading_deg=heading)
 
 
 def position(north: float, east: float, height: float, heading: float | None = None) -> Pilot:
-    """In metres; the height is above the world's origin."""
+    """A pilot who asks for this position, in metres. The height is above the world's origin."""
     return lambda _: Setpoint(position_ned_m=(north, east, -height), heading_deg=heading)
 
 
@@ -78,7 +78,7 @@ def joystick(
 
 @dataclass(frozen=True)
 class TakeOff:
-    """Straight up from where it stands, and then a turn on the spot."""
+    """A pilot who climbs straight up, and then turns on the spot."""
 
     goal_down_m: float
     heading_deg: float
@@ -108,7 +108,8 @@ class TakeOff:
 
 @dataclass(frozen=True)
 class Curve:
-    """A steady speed on a course that starts north and turns, with the nose off it by an angle."""
+    """A pilot who holds a speed on a course that starts north and turns steadily. The nose points
+    `nose_off_deg` to the right of the course."""
 
     speed_m_s: float
     turn_deg_s: float = 0.0
@@ -175,7 +176,7 @@ class Adversary:
 
 
 class Ellipse:
-    """Clockwise laps at a steady speed, nose first, from the origin heading north.
+    """A pilot who flies clockwise laps at a steady speed, nose first, from the origin northward.
 
     The turn is tightest at the ends of the long axis: speed^2 * long / short^2.
     """

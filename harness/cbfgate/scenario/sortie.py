@@ -31,7 +31,8 @@ _FULL_TURN_DEG, _FULL_CLIMB_M_S = 120.0, 2.5  # what a pilot answers with a full
 
 @dataclass(frozen=True)
 class Sortie:
-    """Any nine seeds in a row have each site with each way of turning."""
+    """The site, the points and the pilot that one seed draws. Any nine seeds in a row have each
+    site with each way of turning."""
 
     seed: int
 
@@ -60,7 +61,7 @@ class Sortie:
 
     @cached_property
     def points_ned_m(self) -> list[Floats]:
-        """Each can be reached without coming too near anything."""
+        """The points that the pilot heads for, each more than 1.5 m from every solid."""
         rng, half_m = np.random.default_rng([self.seed, 2]), _HALF_WIDTH_M[self.site]
         points = [np.array([0, 0, -START_HEIGHT_M])]
         while len(points) <= _POINTS:
@@ -81,7 +82,8 @@ class Sortie:
         )
 
     async def fly(self, drone: Drone) -> None:
-        """In an empty world. A filter that does not guard offboard mode is flown by stick."""
+        """Spawns the site into an empty world, and flies the sortie. A filter that does not guard
+        offboard mode is flown by stick."""
         drone.recorder.is_drawn = True
         drone.note(str(self))
         for solid in self.solids:
@@ -95,8 +97,8 @@ class Sortie:
 
 
 class Traveller:
-    """Gives a point up when it is long overdue. `made_good_m` is by how much it has closed on its
-    points, over all of them."""
+    """A pilot who heads for one point after another, and gives one up when it is long overdue.
+    `made_good_m` is the progress: the metres gained towards the points, in total."""
 
     def __init__(self, points_ned_m: Sequence[Floats], speed_m_s: float, turning: str) -> None:
         self._points, self._speed_m_s, self._turning = iter(points_ned_m), speed_m_s, turning
