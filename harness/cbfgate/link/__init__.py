@@ -1,1 +1,1 @@
-"""MAVLink: the fork's two messages, and the relay between MAVSDK and an autopilot."""
+"""MAVLink: the authors' two messages, and the relay between MAVSDK and an autopilot."""

@@ -34,14 +34,14 @@ _EVERY_ANSWER = {mavlink.MAVLINK_MSG_ID_COMMAND_ACK}.union(*(_ANSWERS | _OF_A_SC
 
 
 def is_request(frame: Frame) -> bool:
-    """Whether a call of the Drone's can have caused it."""
+    """Whether the frame is a request that a call of the Drone's can have caused."""
     if frame.message_id in COMMANDS:
         return command_of(frame) not in _UNASKED
     return frame.message_id in _ANSWERS
 
 
 def is_repeat(frame: Frame, earlier: Frame) -> bool:
-    """MAVSDK asks again if an answer is slow to come, and counts its tries in a command's end."""
+    """Whether the frame is MAVSDK's retry of `earlier`. A command's count of tries is ignored."""
     size = 32 if frame.message_id == mavlink.MAVLINK_MSG_ID_COMMAND_LONG else 255
     return (frame.message_id, frame.payload(size)) == (earlier.message_id, earlier.payload(size))
 
@@ -66,7 +66,7 @@ def may_answer(frame: Frame) -> bool:
 
 
 def unsupported(answer: Frame, request: Frame) -> int | None:
-    """The command, if a script asked for it and the autopilot has nothing that could obey."""
+    """The command's number, if the autopilot has answered a script's request as unsupported."""
     if request.message_id in COMMANDS and is_request(request) and is_answer(answer, request):
         command, result = _ACK.unpack(answer.payload(_ACK.size))
         return int(command) if result == mavlink.MAV_RESULT_UNSUPPORTED else None

@@ -15,20 +15,21 @@ _MASK_BITS = (*range(9), 10, 11)  # of the eleven values; bit 9 says that they a
 
 
 def target_payload(values: Vector, frame: int, system_id: int) -> bytes:
-    """`values` are position, velocity, acceleration, yaw and yaw rate, with NaN to ignore one."""
+    """The payload of a setpoint. `values` are position, velocity, acceleration, yaw and yaw rate,
+    with NaN to ignore one."""
     mask = sum(1 << bit for bit, value in zip(_MASK_BITS, values, strict=True) if math.isnan(value))
     return TARGET_LAYOUT.pack(0, *values, mask, system_id, mavlink.MAV_COMP_ID_AUTOPILOT1, frame)
 
 
 def target_values(payload: bytes) -> tuple[list[float], int]:
-    """The eleven values, with NaN for what is ignored, and the frame."""
+    """A setpoint's eleven values, with NaN for what is ignored, and its coordinate frame."""
     _, *values, mask, _, _, frame = TARGET_LAYOUT.unpack(payload)
     pairs = zip(_MASK_BITS, values, strict=True)
     return [math.nan if mask >> bit & 1 else value for bit, value in pairs], frame
 
 
 def sticks_payload(axes: Vector, system_id: int) -> bytes:
-    """`axes` are forward, right, up and turn, each from -1 to 1."""
+    """The payload of MANUAL_CONTROL. `axes` are forward, right, up and turn, each from -1 to 1."""
     forward, right, up, turn = axes
     counts = (round(1000 * share) for share in (forward, right, (up + 1) / 2, turn))
     return STICKS_LAYOUT.pack(*counts, 0, system_id)

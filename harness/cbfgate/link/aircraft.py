@@ -37,7 +37,8 @@ class Aircraft:
 
 
 def read_aircraft(url: str, system: int | None = None, required: Collection[str] = ()) -> Aircraft:
-    """The only one on the link, or that `system`. `required` are asked for if it lists them not."""
+    """Reads the only autopilot on the link, or the one with id `system`. The `required` parameters
+    are asked for by name if its list lacks them."""
     with ExitStack() as cleanup:
         try:
             link = _Link(*_open(url, cleanup), system)
@@ -52,7 +53,7 @@ def read_aircraft(url: str, system: int | None = None, required: Collection[str]
 
 
 def _open(url: str, cleanup: ExitStack) -> tuple[Callable[[], bytes], Callable[[bytes], object]]:
-    """How to receive, for a short while, and how to send."""
+    """Opens the link, and returns two functions: one receives for up to 0.1 s, and one sends."""
     if found := _SERIAL.fullmatch(url):
         port = cleanup.enter_context(
             serial.Serial(
@@ -129,7 +130,7 @@ class _Link:
         raise RigError(f"system {self._target[0]} did not tell its version")
 
     def read_list(self) -> None:
-        """Any that a radio loses is asked for again."""
+        """Reads the whole list of parameters, and asks again for any that a radio loses."""
         fruitless, restarts = 0, -1
         while not self._count or self._missing():
             if fruitless == _TRIES:
@@ -150,7 +151,8 @@ class _Link:
             fruitless = fruitless + 1 if self._missing() == missing else 0
 
     def read_by_name(self, names: Collection[str]) -> None:
-        """PX4 lists only those in use, and is silent on a name that it lacks."""
+        """Asks by name for parameters that the list lacked. PX4 lists only those in use, and is
+        silent on a name that it does not have."""
         untold = sorted(set(names) - self.values.keys())
         for start in range(0, len(untold), _ASKED_AT_ONCE):
             batch = set(untold[start : start + _ASKED_AT_ONCE])
@@ -161,7 +163,8 @@ class _Link:
         self.read_list()  # which may have grown meanwhile
 
     def require_alone(self, url: str) -> None:
-        """Another aircraft gets the time for two heartbeats, and to answer under the same id."""
+        """Refuses a link with a second aircraft, after listening long enough for two heartbeats and
+        for an answer under the same id."""
         self._listen(lambda: False, max(_QUIET_S, self._found_at + _ALONE_S - time.monotonic()))
         self._refuse_several(url)
         if any(version != self._versions[0] for version in self._versions):
@@ -224,7 +227,7 @@ class _Link:
 
 
 def _value(message: Any) -> float:
-    """PX4 sends an integer's own bytes in the field for a float."""
+    """The value of a PARAM_VALUE. PX4 sends an integer's own bytes in the field for a float."""
     if message.param_type == mavlink.MAV_PARAM_TYPE_REAL32:
         return float(message.param_value)
     return int(struct.unpack("<i", struct.pack("<f", message.param_value))[0])

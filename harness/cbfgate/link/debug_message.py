@@ -33,8 +33,11 @@ _CODES = {"float": "f", "double": "d", "char": "B"} | {
 
 
 class DebugMessage:
-    """`xml` is the <message> element of the dialect. Each keyword names the field that plays that
-    role, if it is not called as in CBF_DEBUG. `topic` is the uORB topic behind the message."""
+    """The layout of a filter's debug message.
+
+    `xml` is the <message> element of the dialect. Each keyword names the field that plays that
+    role, if it is not called as in CBF_DEBUG. `topic` is the uORB topic behind the message.
+    """
 
     def __init__(self, xml: str, topic: str = "", **roles: str) -> None:
         try:
@@ -76,14 +79,14 @@ class DebugMessage:
         return int(self._layout.unpack(frame.payload(self._layout.size))[self._places[0]])
 
     def row(self, frame: Frame, start_us: int) -> tuple[Any, ...]:
-        """For the record's `debug` table. A role that no field plays is 0."""
+        """The frame as a row of the record's `debug` table. A role that no field plays is 0."""
         values = (*self._layout.unpack(frame.payload(self._layout.size)), 0)
         v = tuple([values[place] for place in self._places])
         return (v[0] - start_us) / 1e6, v[1] / 1e6, v[2], v[3], v[4], v[5], v[6:9], v[9:12], v[12:]
 
 
 def _field(field: Any) -> tuple[str, str, int]:
-    """Its type, its name, and its length if it is an array."""
+    """A <field>'s type, its name, and its length if it is an array, or else 0."""
     match = re.fullmatch(r"(\w+)(?:\[(\d+)\])?", written := field.attrib["type"].strip())
     if not match or match[1] not in _CODES or int(match[2] or 0) > _MOST_BYTES:
         raise ValueError(f"a field has the type {written}")

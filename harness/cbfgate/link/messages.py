@@ -1,4 +1,4 @@
-"""MAVLink 2 framing, and the fork's two messages, which no pymavlink dialect has."""
+"""MAVLink 2 framing, and the authors' two messages, which no pymavlink dialect has."""
 
 import struct
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ class Frame(NamedTuple):
         return self.data[5 if self.data[0] == _V2_START else 3]
 
     def payload(self, size: int) -> bytes:
-        """MAVLink 2 leaves out trailing zeros; this puts them back."""
+        """The payload at its full `size`, with the trailing zeros that MAVLink 2 leaves out."""
         return _native._payload(self.data, size)
 
     def has_crc(self, crc_extra: int) -> bool:
@@ -89,7 +89,7 @@ class Codec:
         return _to_frame((message_id, data))
 
     def decode(self, frame: Frame) -> Any:
-        """None for a damaged frame."""
+        """The frame as a pymavlink message, or None if it is damaged."""
         try:
             return self._mav.decode(bytearray(frame.data))
         except mavlink.MAVError:
@@ -98,7 +98,7 @@ class Codec:
 
 @dataclass(frozen=True)
 class Chunk:
-    """TOF_OBSTACLES_CHUNK."""
+    """One TOF_OBSTACLES_CHUNK message, with up to 20 of a frame's points."""
 
     index: int
     chunk_count: int
@@ -108,7 +108,7 @@ class Chunk:
 
     @classmethod
     def split(cls, points_frd_m: Floats) -> list["Chunk"]:
-        """An empty frame is one chunk with no points."""
+        """The chunks that carry a frame's points. An empty frame is one chunk with no points."""
         total = len(points_frd_m)
         chunk_count = max(1, -(-total // POINTS_PER_CHUNK))
         padded = np.zeros((chunk_count * POINTS_PER_CHUNK, 3), dtype=np.float32)

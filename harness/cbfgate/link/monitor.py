@@ -102,7 +102,7 @@ class Monitor:
             self.parameters_set.append((name.partition(b"\0")[0].decode(errors="replace"), value))
 
     def take_in(self, frames: list[Frame]) -> list[Frame]:
-        """Reads them all, and returns them without the controller's setpoints."""
+        """Reads the autopilot's frames, and returns them without the controller's setpoints."""
         for frame in (others := _native._sifted(frames, self._targets, _TARGET_BYTES)):
             self.from_autopilot(frame)
         return others
@@ -138,7 +138,7 @@ class Monitor:
             self.unanswered_commands.discard(int.from_bytes(frame.payload(2), "little"))
 
     def said_lately(self) -> str:
-        """To end a message with."""
+        """PX4's latest status texts, to append to a message, or "" if there are none."""
         latest = list(dict.fromkeys(filter(None, self.texts[-_TEXTS_QUOTED:])))
         return f". It last said: {'; '.join(latest)}" * bool(latest)
 

@@ -36,7 +36,7 @@ class Endpoint:
             self._socket.sendto(datagram, (LOOPBACK, self.peer_port))
 
     def receive(self, wait_s: float = 0.0) -> list[Frame]:
-        """All that has arrived, after waiting up to `wait_s` for the first of it."""
+        """The frames that have arrived, after waiting up to `wait_s` for the first."""
         return as_frames(_native.receive_frames(self.fileno(), self.peer_port, wait_s))
 
     def fileno(self) -> int:

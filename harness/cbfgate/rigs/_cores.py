@@ -9,7 +9,7 @@ _ALL = os.sched_getaffinity(0)
 
 @contextmanager
 def on_every_core() -> Iterator[None]:
-    """For starting a process that runs beside the flight, and not in turns with it."""
+    """Lifts the pinning to one core, to start a process that runs in parallel with the flight."""
     own = os.sched_getaffinity(0)
     os.sched_setaffinity(0, _ALL)
     try:

@@ -33,7 +33,8 @@ def _agility_rad_s2(vehicle: Vehicle) -> Floats:
 
 
 def rate_gains(vehicle: Vehicle, given: Mapping[str, float]) -> dict[str, float]:
-    """For each axis that nobody has tuned, and on which PX4's defaults would shake or wallow."""
+    """Rate gains for each axis that nobody has tuned, and on which PX4's defaults would make this
+    aircraft shake or wallow."""
     curve = given.get("THR_MDL_FAC", 0.0)
     slope = 2 * curve * vehicle.hover_output + 1 - curve  # of the thrust setpoint, by the output
     factors = slope * np.array(_X500_AGILITY_RAD_S2) / _agility_rad_s2(vehicle)
@@ -52,7 +53,8 @@ def thrust_for(vehicle: Vehicle, lift: float, given: Mapping[str, float]) -> flo
 
 
 def require_thrust(setup: Setup, scenario: Collection[str]) -> None:
-    """Limits on the thrust are shares of one aircraft's own. A scenario may set any on purpose."""
+    """Refuses an MPC_THR_MAX or MPC_THR_MIN under which this aircraft could not climb or sink at 3
+    m/s^2. `scenario` names the parameters that the scenario sets on purpose."""
     vehicle, given = setup.vehicle, setup.parameters
     least_cap = min(1, math.ceil(100 * thrust_for(vehicle, _CLIMBING_LIFT, given)) / 100)
     most_floor = math.floor(100 * thrust_for(vehicle, _SINKING_LIFT, given)) / 100

@@ -10,7 +10,7 @@ _BAROMETER_OR_ITS_STAND_IN = (0, 1)  # of EKF2_HGT_REF; 1 is a GPS that is not t
 
 
 def position_sources(setup: Setup) -> tuple[Source, ...]:
-    """The model autopilot has a GPS and nothing else."""
+    """The sensors that give the autopilot its position. The model autopilot has only a GPS."""
     if setup.options.rig in REHEARSALS:
         return ("gps",)
     named = setup.settings.sensors.position

@@ -55,13 +55,14 @@ class Step(NamedTuple):
 
 
 class Rig(Protocol):
-    """Time stands still between calls of `step`. The vehicle starts at the origin, nose north."""
+    """An autopilot and its simulator, stepped together. Time stands still between calls of `step`.
+    The vehicle starts at the origin, nose north."""
 
     system_id: int
 
     @property
     def lost_steps(self) -> int:
-        """Control steps that the world did not wait for."""
+        """How many control steps the world did not wait for."""
 
     def step(self) -> Step: ...
 
@@ -72,13 +73,13 @@ class Rig(Protocol):
         """Adds or moves an obstacle, or with None removes it."""
 
     def disturb(self, force_ned_n: Floats, bias_ned_m_s: Floats) -> None:
-        """For the next step: a force on the vehicle, and a drift of its position source."""
+        """Sets a force on the vehicle and a drift of its position source, for the next step."""
 
     def delay_gps(self, extra_s: float) -> None:
-        """From now on, each fix is that much older than the autopilot takes it to be."""
+        """Makes each fix from now on `extra_s` older than the autopilot takes it to be."""
 
     def film(self) -> None:
-        """From now on, pictures are wanted."""
+        """Starts the camera: from now on, steps carry its frames."""
 
 
 class Simulator(Protocol):
@@ -87,7 +88,8 @@ class Simulator(Protocol):
     body: _native.RigidBody
 
     def step(self, outputs: Sequence[float]) -> Step:
-        """`outputs` run from 0 to 1, one for each rotor. With none, the motors stop."""
+        """Moves the world on by one step. `outputs` run from 0 to 1, one for each rotor. With none,
+        the motors stop."""
 
     def place(self, name: str, solid: Solid | None) -> None: ...
 

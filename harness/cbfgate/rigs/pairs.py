@@ -21,7 +21,8 @@ from cbfgate.world.solids import Solid
 
 
 class Pair:
-    """It says what it can do, so that no part need ask which rig it is."""
+    """An autopilot and a simulator, stepped in turns. It says what it can do, so that no part need
+    ask which rig it is."""
 
     system_id: int
     flies_firmware: ClassVar[bool] = False  # and so has all of PX4's modes, and a real estimator
@@ -105,7 +106,7 @@ class Px4Rig(Pair):
     flies_firmware = True
 
     def advance(self, most: int, rows: list[tuple[float, ...]]) -> Step:
-        """Python's share of a step costs more than the physics, so quiet steps go without it."""
+        """Takes up to `most` steps in compiled code, as Python costs more than the physics."""
         world, px4 = self._simulator, self._autopilot
         if not (isinstance(world, Simulation) and isinstance(px4, ScheduledController)):
             return super().advance(most, rows)

@@ -29,8 +29,8 @@ def rig_factory(options: Options) -> type[pairs.Pair]:
 def flight_parameters(
     options: Options, scenario: Mapping[str, float], vehicle: Vehicle | None = None
 ) -> dict[str, float]:
-    """The filter's tuning, the user's changes, then the scenario's, in the autopilot's types.
-    Rate loops that none of them tunes are fitted to the `vehicle`."""
+    """A flight's parameters in the autopilot's types: the filter's tuning, then the user's changes,
+    then the scenario's. Rate loops that none of them tunes are fitted to the `vehicle`."""
     filter_ = registry.of(options)
     if options.rig in REHEARSALS:
         known, tuning = defaults.parameters(options.filter), filter_.tuning
@@ -71,7 +71,8 @@ def _as_px4_holds_them(
     scenario: Mapping[str, float],
     known: Mapping[str, float],
 ) -> dict[str, float]:
-    """PX4 overwrites some parameters from others, and each is to read back as it was set."""
+    """The wanted parameters at the values that PX4 will hold, so that each reads back as it was
+    set. PX4 overwrites some from others, such as MPC_XY_CRUISE from MPC_XY_VEL_ALL."""
     for master in derived.MASTERS:
         led = derived.set_by(master, asked)
         if master in known and not led.keys() & scenario.keys():

@@ -50,7 +50,8 @@ def body_at_rest(setup: Setup) -> _native.RigidBody:
 
 
 class Simulation:
-    """Level ground carries the vehicle. Every contact is reported, by the solid's name."""
+    """The built-in simulator. Level ground carries the vehicle, and every contact is reported by
+    the solid's name."""
 
     def __init__(self, setup: Setup, cleanup: ExitStack | None = None) -> None:
         self._vehicle, world = setup.vehicle, setup.world
@@ -85,7 +86,7 @@ class Simulation:
             self._free_radius_m = self._hull_room_m = 0.0
 
     def film(self) -> None:
-        """A picture costs nothing until it is looked at, so there always are some."""
+        """Does nothing: frames are always offered, since one costs nothing until it is read."""
 
     def step(self, outputs: Sequence[float]) -> Step:
         return self._arrive(self.body.fly(outputs, STEP_S), 1)
@@ -116,7 +117,8 @@ class Simulation:
         return self._view.ranges_m(state, [*self._visuals, *self._placed.values()])
 
     def _touching(self, state: tuple[float, ...]) -> str | None:
-        """Also measures the room anew, and gives the body the ground that is there to carry it."""
+        """The name of the solid that the hull touches, if any. Also measures the room anew, and
+        gives the body the ground that is there to carry it."""
         centre_m, self._checked, self._hull_room_m = np.array([state[:3]]), state, 0.0
         surfaces: list[Site | Solid] = [self._site, *self._placed.values()]
         rooms_m = [float(surface.distance_m(centre_m)[0]) - self._reach_m for surface in surfaces]
@@ -141,7 +143,7 @@ class Simulation:
         return name
 
     def _touch_m(self, solid: Solid, hull_m: Floats) -> Floats | None:
-        """The point of the hull that touches it, if one does."""
+        """The point of the hull that touches the solid, if one does."""
         gaps_m = solid.distance_m(hull_m) - skin_m(solid)
         self._hull_room_m = min(self._hull_room_m, max(float(gaps_m.min()), 0.0))
         return hull_m[gaps_m.argmin()] if gaps_m.min() <= 0 else None

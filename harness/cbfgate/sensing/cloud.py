@@ -14,7 +14,8 @@ _GRID_M = 2**-10
 
 
 class Cloud:
-    """The sensors share `max_points` evenly. What one has no rays for goes to the others."""
+    """Picks the points to send from all the vehicle's sensors, which share `max_points` evenly.
+    What one has no rays for goes to the others."""
 
     def __init__(
         self, sensor: Sensor, camera: CameraSettings, feed: FeedSettings, seed: list[int]
@@ -47,8 +48,8 @@ class Cloud:
         return np.concatenate(nearest), np.concatenate(readings_m)
 
     def select(self, frame_m: Floats, spoiled_m: Floats | None = None) -> tuple[Floats, Floats]:
-        """The nearest point of each bin, and the points to send. Those are chosen from
-        `spoiled_m`, if a fault has made that of the frame."""
+        """The nearest point of each bin, and the points to send. Those are chosen from `spoiled_m`,
+        the frame as a fault has changed it, if that is given."""
         nearest, chosen = [], []
         for pixels, noise, sparsifier in self._parts:
             readings = frame_m[pixels], noise.draw_m(pixels.stop - pixels.start)

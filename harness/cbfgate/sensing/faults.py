@@ -11,9 +11,10 @@ from cbfgate.world.frames import from_euler
 
 
 class Fault:
-    """Override what applies. `age_s` is the time since the fault was injected."""
+    """The base of all faults in the feed: override the hooks that apply. `age_s` is the time since
+    the fault was injected."""
 
-    delay_s = 0.0  # from the picture to its first chunk
+    delay_s = 0.0  # from a frame to its first chunk
     is_paced = True
 
     def frame(self, points_frd_m: Floats, age_s: float, rng: np.random.Generator) -> Floats | None:
@@ -25,7 +26,7 @@ class Fault:
 
 
 def refuse_if_inert(fault: object) -> None:
-    """A slip in the name of a hook would leave a fault that does nothing."""
+    """Refuses what is no Fault, or a fault that overrides no hook, as after a slip in a name."""
     if not isinstance(fault, Fault):
         raise InputError(
             f"inject() takes a Fault or a Disturbance, such as Latency(0.1): {fault!r}"

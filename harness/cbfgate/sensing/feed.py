@@ -51,15 +51,15 @@ class Feed:
         return bool(self._faults)
 
     def read(self, ranges_m: Floats, time_s: float) -> tuple[Floats, Floats | None]:
-        """For another sender: the nearest points that the camera saw, and its reading of each
-        pixel, or None if a fault of the camera has lost the frame."""
+        """For a team's own sender: the nearest points that the camera saw, and each pixel's
+        reading. The readings are None if a fault of the camera has lost the frame."""
         seen, readings_m = self._cloud.read(ranges_m, self._spoiled_pixels(ranges_m))
         faults = [each for each in self._faults if isinstance(each[1], _OF_THE_CAMERA)]
         points = self._spoiled_points(seen, time_s, faults)
         return seen, None if points is None else readings_m
 
     def spoiled(self, chunks: list[Chunk], time_s: float) -> list[Chunk]:
-        """What the faults behind the camera make of one frame of another sender's."""
+        """One frame's chunks from a team's own sender, after all faults but the camera's."""
         sent = np.concatenate([np.empty((0, 3)), *(c.points_frd_m[: c.count] for c in chunks)])
         faults = [each for each in self._faults if not isinstance(each[1], _OF_THE_CAMERA)]
         if (points := self._spoiled_points(sent, time_s, faults)) is None:
@@ -78,7 +78,7 @@ class Feed:
         return seen
 
     def _spoiled_pixels(self, ranges_m: Floats) -> Floats | None:
-        """None if no fault changes pixels."""
+        """The ranges after the faults that change pixels, or None if there is no such fault."""
         faults = [fault for _, fault in self._faults if isinstance(fault, PixelFault)]
         for fault in faults:
             ends = np.cumsum([height * width for height, width in self._shapes])[:-1]
@@ -114,7 +114,8 @@ class Feed:
         return np.asarray(points, np.float32).tobytes() if is_sent else None
 
     def due(self, time_s: float) -> list[Chunk]:
-        """A frame is sent whole. Of the frames taken meanwhile, only the newest follows it."""
+        """The chunks to send now. A frame is sent whole, and of the frames taken meanwhile only the
+        newest follows it."""
         if not self._sending:
             while self._waiting and self._waiting[0][0] <= time_s:
                 self._sending = deque(self._waiting.popleft()[1])

@@ -29,7 +29,8 @@ def source_of(name: str) -> Path | None:
 
 
 def load_selector(name: str) -> Selector | None:
-    """None for a built-in one. The file is run afresh, so no flight inherits another's state."""
+    """The user's selector, or None for a built-in one. Its file is run afresh, so no flight
+    inherits another's state."""
     if name in BUILT_IN:
         return None
     where, _, function = name.rpartition(":")

@@ -51,7 +51,8 @@ class Sparsifier:
             )
 
     def points_frd_m(self, ranges_m: Floats, errors_m: Floats | None = None) -> Floats:
-        """(n, 3) from the body's centre. NaN is no reading; -inf is too near, so an obstacle."""
+        """The points to send, (n, 3) from the body's centre. A range of NaN is no reading, and -inf
+        is an obstacle too near to measure."""
         errors_m = np.zeros(len(ranges_m), dtype=np.float32) if errors_m is None else errors_m
         if self._share or self._is_centred:
             chosen_m, pixels = self._percentiles(ranges_m + errors_m)
@@ -76,7 +77,8 @@ class Sparsifier:
         return found
 
     def _percentiles(self, ranges_m: Floats) -> tuple[Floats, Table]:
-        """Of the readings that each bin has, so a pole that fills little of one is still sent."""
+        """The chosen range and pixel of each bin. The percentile counts only pixels with a reading,
+        so a pole that fills little of a bin is still sent."""
         valid_m = np.where(ranges_m <= self._sensor.max_range_m, ranges_m, np.inf)
         table_m = np.append(valid_m, np.inf)[self._members]
         bins = np.arange(len(table_m))

@@ -32,7 +32,8 @@ _REQUEST_TIMEOUT_MS = 20_000
 
 
 def _bindings() -> tuple[Any, Callable[[str], Any]]:
-    """Harmonic's own, or else the next release's, which speak to it too."""
+    """The gz-transport module, and a function from a name to its message type. They are Harmonic's
+    own, or else the next release's, which also work with Harmonic."""
     try:
         transport, messages = import_module("gz.transport13"), "gz.msgs10"
     except ImportError:
@@ -112,7 +113,7 @@ def _turned(q: Any, v: list[float]) -> list[float]:
 
 
 def request(channel: socket.socket, world: str) -> None:
-    """Each line is [service, fields]. A refusal ends the process."""
+    """Calls a service for each line of JSON, [service, fields]. A refusal ends the process."""
     from google.protobuf.json_format import ParseDict
 
     transport, message_type = _bindings()

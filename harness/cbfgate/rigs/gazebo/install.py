@@ -23,7 +23,7 @@ _found: dict[object, "Gazebo"] = {}
 
 @dataclass(frozen=True)
 class Gazebo:
-    """It is flown through `stepper`, or with none through the bindings of `python`."""
+    """An installed Gazebo. It is stepped by `stepper`, or else through the bindings of `python`."""
 
     prefix: Path
     python: str
@@ -45,7 +45,8 @@ class Gazebo:
         }
 
     def python_environment(self) -> dict[str, str]:
-        """A Python from elsewhere finds its bindings by the user's own variables."""
+        """The environment for `python`. One from outside this Gazebo gets the user's own variables,
+        by which it finds its bindings."""
         is_inside = Path(self.python).resolve().is_relative_to(self.prefix)
         return self.environment() if is_inside else dict(os.environ)
 
@@ -59,7 +60,7 @@ def _chosen_python() -> str:
 
 
 def missing_parts(build: Build | None = None) -> list[str]:
-    """What `ensure` would install. Any build will do, since PX4 is given its sensors by us."""
+    """What `ensure` would install. `build` makes no difference, since PX4's sensors are ours."""
     if Toolchain.named("gazebo").is_installed:
         return []
     if _chosen_python() != OUR_PYTHON and _installed_version():
@@ -68,7 +69,7 @@ def missing_parts(build: Build | None = None) -> list[str]:
 
 
 def describe_bindings() -> list[str]:
-    """What the user's choice of bindings comes to. It raises InputError if they cannot be used."""
+    """A line naming the user's choice of bindings, if any. Raises if they cannot be used."""
     if not (chosen := _chosen_python()):
         return []
     whose = "our own Gazebo's Python" if chosen == OUR_PYTHON else _require_bindings(chosen)
@@ -103,7 +104,8 @@ def _fastest(show: Show) -> Gazebo:
 
 
 def _require_bindings(chosen: str) -> str:
-    """Returns its whole path. A link is kept, since a virtual environment's Python is one."""
+    """The absolute path of that Python, or InputError if it lacks Gazebo's bindings. A link is not
+    resolved, since a virtual environment's Python is one."""
     found = shutil.which(os.path.expanduser(chosen))  # noqa: PTH111
     python = str(Path(found).absolute()) if found else ""
     if cause := _why_no_bindings(python) if python else "there is no such program":

@@ -45,7 +45,7 @@ _SIM = ["gz", "sim", "--force-version", install.SIM_VERSION]
 
 
 class Reading(NamedTuple):
-    """Of base_link, in Gazebo's ENU frame and on its clock."""
+    """The state of base_link after a step, in Gazebo's ENU frame and on its clock."""
 
     time_s: float
     pose: Sequence[float]  # position, then attitude (w, x, y, z)
@@ -85,7 +85,8 @@ class Server:
     def advance(
         self, speeds_rad_s: Sequence[float], force_enu_n: Sequence[float], frame_wait_s: float
     ) -> Reading:
-        """One step. Unless `frame_wait_s` is negative, it ends with the oldest frame."""
+        """Takes one step. Unless `frame_wait_s` is negative, it then waits up to that long for a
+        depth frame, and the reading has the oldest."""
         self.request("motors", {"velocity": list(speeds_rad_s)})
         if any(force_enu_n):
             force = dict(zip("xyz", force_enu_n, strict=True))
@@ -107,12 +108,12 @@ class Server:
         return Reading(time_s, now, velocity, rate, touched, frame)
 
     def require_systems(self) -> None:
-        """Gazebo runs on without a system that it cannot load."""
+        """Raises if Gazebo could not load a needed system, since Gazebo itself just runs on."""
         if found := _NOT_LOADED.search(self._log.read_text(errors="replace")):
             raise self.failure(f"Gazebo cannot load its {found[1]} system")
 
     def watch(self, is_wanted: bool) -> None:
-        """The bridge is always subscribed, so this only drops the frames that nobody wanted."""
+        """Drops the depth frames that have piled up. The bridge stays subscribed in either case."""
         self.depth_frames.clear()
 
     def create(self, solid: Solid) -> None:
@@ -128,7 +129,8 @@ class Server:
         self.request("remove", {"name": name, "type": "MODEL"})
 
     def request(self, service: str, fields: dict[str, Any]) -> None:
-        """Served in order, so whatever is requested before a step is there in that step."""
+        """Sends a request to Gazebo. Requests are served in order, so one that is made before a
+        step takes effect in that step."""
         try:
             self._requests.sendall(json.dumps([service, fields]).encode() + b"\n")
         except ConnectionError:

@@ -102,7 +102,8 @@ class GazeboSimulator:
         return Step(self._steps * STEP_US / 1e6, state, picture, worst)
 
     def _expect_frame_after(self, time_s: float) -> None:
-        """The next is rendered after the first step that ends a period later, or sooner."""
+        """Notes when the next frame is due: Gazebo renders it, at the latest, after the first step
+        that ends one period after `time_s`."""
         self._frame_due_s = time_s + 1 / self._setup.vehicle.sensor.rate_hz - 1e-6
 
     def _name_of(self, collision: str) -> str:
@@ -146,7 +147,7 @@ class GazeboSimulator:
 
 
 def _at_the_centre(reading: Reading, centre_flu_m: Floats) -> Reading:
-    """Gazebo tells of the body link's origin, and the rigs of the centre of mass."""
+    """The reading, moved from the body link's origin to the centre of mass, which the rigs use."""
     arm_m = from_quaternion(reading.pose[3:]) @ centre_flu_m
     place_m = (arm_m + reading.pose[:3]).tolist()
     velocity_m_s = (np.cross(reading.rate_rad_s, arm_m) + reading.velocity_m_s).tolist()

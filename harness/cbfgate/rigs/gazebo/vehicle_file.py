@@ -26,7 +26,7 @@ _SEEN_BY_SENSORS, _OF_THE_AIRFRAME = 1, 2
 
 
 def write_vehicle(vehicle: Vehicle, folder: Path, gui: bool) -> Path:
-    """Each included file is copied too. Returns the first."""
+    """Writes the vehicle's SDF and each file that it includes, and returns the top file's path."""
     folders, numbers = sdf_xml.model_folders(vehicle.path.parent), count()
 
     def write(source: Path, is_top: bool) -> Path:
@@ -52,7 +52,8 @@ def write_vehicle(vehicle: Vehicle, folder: Path, gui: bool) -> Path:
 
 
 def _strip(root: Element, gui: bool) -> None:
-    """Of what no rig uses. No sensor sees the airframe, which an obstacle sender masks."""
+    """Removes what no rig uses from the SDF, and hides the airframe from the sensors, since a real
+    sender masks it."""
     for element in list(root.iter(etree.Element)):
         parent, tag = element.getparent(), str(element.tag)
         is_unused = (
@@ -73,7 +74,8 @@ def _strip(root: Element, gui: bool) -> None:
 
 
 def _add_base_link(model: Element, body: Element, vehicle: Vehicle) -> None:
-    """Gazebo is asked for the link of that name, so a body of another gets a weightless twin."""
+    """Fixes a nearly weightless "base_link" to a body of another name, since Gazebo is asked for
+    the link of that name."""
     link = add(model, "link")
     link.set("name", "base_link")
     link.extend(map(copy.deepcopy, body.findall("pose")))
@@ -111,13 +113,13 @@ def _add_sensor(link: Element, sensor: Sensor, rate_hz: float, centre_flu_m: Flo
 
 
 def _slopes(sensor: Sensor) -> tuple[Floats, Floats]:
-    """Of each column to the right, and of each row downwards."""
+    """The tangent of each column's angle to the right, and of each row's angle downwards."""
     x, y, z = sensor.rays.astype(float)
     return (y / x)[: sensor.width], (z / x)[:: sensor.width]
 
 
 def _rendered(sensor: Sensor) -> tuple[int, int, float]:
-    """The width, height and pixel pitch of a centred image of square pixels that covers it."""
+    """The width, height and pitch of a centred image of square pixels that covers the view."""
     pitch = min(
         2 * math.tan(sensor.horizontal_fov_rad / 2) / sensor.width,
         2 * math.tan(sensor.vertical_fov_rad / 2) / sensor.height,

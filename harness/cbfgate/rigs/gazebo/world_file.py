@@ -32,7 +32,8 @@ _BRIDGE_SYSTEMS = {
 
 
 def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
-    """The speed is set here, because a physics request that names only it zeroes gravity."""
+    """Writes the world's SDF, with the vehicle in it. The real-time factor is set here, since a
+    physics request that names only that would zero gravity."""
     root = etree.Element("sdf", version="1.9")
     scene = etree.SubElement(root, "world", name=WORLD)
     speed_limit = 1.0 if gui else _NO_SPEED_LIMIT
@@ -62,7 +63,7 @@ def write_world(world: World, vehicle: Vehicle, path: Path, gui: bool) -> None:
 
 
 def solid_index(collision: str) -> int | None:
-    """Which of the world's solids a collision that Gazebo names is."""
+    """The index in `world.solids` of a collision that Gazebo names, or None if it is not there."""
     return int(collision.rpartition("_")[2]) if collision.startswith(f"{_SCENERY}::") else None
 
 
@@ -89,7 +90,7 @@ def _add_scenery(scene: Element, world: World, folder: Path, gui: bool) -> None:
 
 
 def remove_sensors_system(path: Path) -> None:
-    """The Stepper runs that system itself."""
+    """Removes the Sensors system from the world's file, since the Stepper runs that itself."""
     root = sdf_xml.parse(path)
     scene = root.findall("world")[0]
     scene.remove(scene.findall("plugin[@name='gz::sim::systems::Sensors']")[0])
@@ -97,7 +98,8 @@ def remove_sensors_system(path: Path) -> None:
 
 
 def add_bridge_systems(path: Path) -> None:
-    """Those through which a stock server is told and asked what the Stepper does itself."""
+    """Adds the systems that a stock server needs for the commands, forces, contacts and poses which
+    the Stepper handles itself."""
     root = sdf_xml.parse(path)
     scene = root.findall("world")[0]
     for file, name in _BRIDGE_SYSTEMS.items():

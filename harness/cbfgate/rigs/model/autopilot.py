@@ -17,7 +17,8 @@ _FREE = (math.nan,) * 3
 
 
 class Autopilot:
-    """Its local frame is the world's."""
+    """The model autopilot's state: armed or not, its mode and its latest commands. Its local frame
+    is the world's."""
 
     def __init__(self, setup: Setup, body: _native.RigidBody) -> None:
         self.body = body
@@ -41,7 +42,8 @@ class Autopilot:
         self.controller.configure(self.parameters)
 
     def set_mode(self, mode: Mode) -> bool:
-        """AUTO holds the position. The other two modes need their input to be arriving."""
+        """Enters the mode, and returns whether it could. AUTO holds the position. The other two
+        modes need their input to be arriving."""
         state = self.controller.estimate
         if mode == Mode.AUTO:
             self.controller.command(state[:3], _FREE, _FREE, heading_rad(state[6:]), math.nan)
@@ -55,7 +57,7 @@ class Autopilot:
         return True
 
     def take_setpoint(self, message: Any) -> None:
-        """A SET_POSITION_TARGET_LOCAL_NED in the local frame."""
+        """Takes a SET_POSITION_TARGET_LOCAL_NED in the local frame as the offboard target."""
         names = ("x", "y", "z", "vx", "vy", "vz", "afx", "afy", "afz", "", "yaw", "yaw_rate")
         v = [
             math.nan if message.type_mask >> bit & 1 else getattr(message, name, math.nan)
@@ -77,7 +79,7 @@ class Autopilot:
         self._heard_us[Mode.POSITION] = self.time_us
 
     def step(self) -> list[float]:
-        """Motor outputs; none while disarmed."""
+        """Runs one control step, and returns the motor outputs. There are none while disarmed."""
         self.time_us += STEP_US
         if self.armed and self.mode != Mode.AUTO and not self._has_input(self.mode):
             self.set_mode(Mode.AUTO)

@@ -42,7 +42,8 @@ _ODOMETRY = mavlink.MAVLink_odometry_message
 
 
 class MavlinkEndpoint:
-    """It answers at once, so a request takes no simulated time and flights repeat exactly."""
+    """Takes MAVLink messages for the model autopilot, and streams its telemetry. It answers at
+    once, so a request takes no simulated time and flights repeat exactly."""
 
     def __init__(self, autopilot: Autopilot) -> None:
         self._autopilot = autopilot
@@ -173,5 +174,5 @@ class MavlinkEndpoint:
 
 
 def _recast(value: float, formats: str) -> Any:
-    """PX4 sends the bytes of an integer in the message's float field."""
+    """The value's bytes, read as another type. PX4 sends an integer's bytes in a float field."""
     return struct.unpack(formats[1], struct.pack(formats[0], value))[0]

@@ -14,7 +14,7 @@ _HOLD_BELOW_M_S = 0.3
 
 
 class StickFlight:
-    """Level vectors are complex numbers: north + 1j * east."""
+    """Turns sticks into setpoints. Level vectors are complex numbers: north + 1j * east."""
 
     def __init__(self, parameters: Mapping[str, float], state: Sequence[float]) -> None:
         self._parameters = parameters
@@ -26,7 +26,7 @@ class StickFlight:
         self._yaw_rad = heading_rad(state[6:])
 
     def target(self, sticks: Sequence[float], state: Sequence[float], dt_s: float) -> Target:
-        """`sticks` are forward, right, up and turn, each from -1 to 1."""
+        """The next setpoint. `sticks` are forward, right, up and turn, each from -1 to 1."""
         p = self._parameters
         curves = ("MPC_XY_MAN_EXPO", "MPC_XY_MAN_EXPO", "MPC_Z_MAN_EXPO", "MPC_YAW_EXPO")
         forward, right, up, turn = (

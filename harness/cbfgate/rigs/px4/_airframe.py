@@ -8,7 +8,8 @@ _USUAL_KM, _USUAL_CT = 0.05, 6.5  # PX4 takes only the ratios between rotors fro
 
 
 def parameters_of(vehicle: Vehicle) -> dict[str, float]:
-    """A canted rotor is given as the upright one that has the same lift and torques."""
+    """PX4's parameters for the vehicle's rotors and hover thrust. A canted rotor is given as the
+    upright one that has the same lift and torques."""
     parameters: dict[str, float] = {"CA_ROTOR_COUNT": len(vehicle.rotors)}
     parameters["MPC_THR_HOVER"] = round(vehicle.hover_output, 3)
     effects = np.array([rotor.effect for rotor in vehicle.rotors])

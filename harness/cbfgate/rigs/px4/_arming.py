@@ -8,7 +8,7 @@ _MOST_QUOTED = 6
 
 
 def why_not_arming(console: Path) -> str:
-    """The latest, to end a message with."""
+    """PX4's latest reasons for not arming, to append to a message, or "" if it gave none."""
     text = console.read_text(errors="replace") if console.exists() else ""
     latest = list(dict.fromkeys(reason.strip() for reason in _REASON.findall(text)[::-1]))
     return f". PX4 says: {'; '.join(latest[:_MOST_QUOTED])}" if latest else ""

@@ -80,7 +80,8 @@ def motor_functions(vehicle: Vehicle, prefix: str) -> dict[str, float]:
 
 
 def copy_or_link(source: str, target: str) -> None:
-    """Most of etc/ is other airframes, which are never run, and so never rewritten."""
+    """Copies a file of etc/, or only links it if it is another airframe's. Those are most of etc/,
+    and are never run or rewritten."""
     path = Path(source)
     if path.parent.name == "airframes" and not path.name.startswith(AIRFRAME):
         Path(target).symlink_to(path.absolute())
@@ -95,7 +96,8 @@ def write_scripts(
     endpoint: Endpoint,
     debug_message: str = "CBF_DEBUG",
 ) -> None:
-    """PX4's usual links would send to the ports of any ground station on this machine."""
+    """Writes the start-up scripts that load the parameters, and start the simulator and one MAVLink
+    link. PX4's usual links would send to any ground station on this machine."""
     port = endpoint.peer_port
     link = [f"mavlink start -u {port} -o {endpoint.port} -r 4000000 -m custom"]
     streams = ({debug_message: _EVERY_CALL_HZ} if debug_message else {}) | _STREAMS_HZ
@@ -125,14 +127,14 @@ def _is_of_the_rig(name: str) -> bool:
 
 
 def restart_the_estimator(etc: Path) -> None:
-    """For a clock that starts late, as no board's does. Given one IMU sample that is an hour
-    long, the estimator waits for minutes of samples before its next step."""
+    """Makes the start-up script restart EKF2, for a clock that starts late. Its first IMU sample is
+    then an hour long, and it would wait for minutes of samples before its next step."""
     with (etc / "init.d-posix" / "px4-rc.mavlink").open("a") as script:
         script.write("ekf2 stop\nekf2 start\n")
 
 
 def run_commands_in_order(etc: Path, programs: Iterable[str]) -> None:
-    """A PX4 command in the background, such as `ekf2 start &`, would race the one after it."""
+    """Takes the `&` off PX4 commands in the scripts: `ekf2 start &` would race the next line."""
     names = "|".join(re.escape(p.removeprefix("px4-")) for p in programs if p.startswith("px4-"))
     in_background = re.compile(rf"^([ \t]*(?:{names})[ \t][^&#\n]*)&[ \t]*$".encode(), re.M)
     for path in (p for p in etc.glob("init.d*/**/*") if not p.is_symlink() and p.is_file()):
@@ -143,7 +145,8 @@ def run_commands_in_order(etc: Path, programs: Iterable[str]) -> None:
 def keep_the_log_brief(
     etc: Path, is_long: bool = False, debug_topic: str = "cbf_debug", others: Iterable[str] = ()
 ) -> None:
-    """PX4's usual topics come to 25 MB a minute. A long flight keeps only a sketch of itself."""
+    """Makes PX4 log only a few topics, since its usual ones come to 25 MB a minute. A long flight
+    logs most of those only every 5 s."""
     if is_long:  # or the texts of all PX4's events would be a third of the sketch
         (etc / "extras" / "all_events.json.xz").unlink(missing_ok=True)
     least_ms = _LONG_LOG_MS * is_long
@@ -155,7 +158,7 @@ def keep_the_log_brief(
 
 
 def log_in_full(etc: Path, others: Iterable[str]) -> None:
-    """As on an aircraft that logs for `cbfgate incident`, and with the truth."""
+    """Makes PX4 log what an aircraft logs for `cbfgate incident`, and the true motion too."""
     _log(etc, _logged_topics.in_full(others) | dict.fromkeys(_logged_topics.OF_A_SIMULATOR, 20))
 
 
@@ -168,7 +171,7 @@ def _log(etc: Path, intervals_ms: Mapping[str, int]) -> None:
 
 
 def _as_bson(parameters: Mapping[str, float]) -> bytes:
-    """PX4's own parameter file, which one command loads."""
+    """The parameters in PX4's own file format, which one `param import` loads."""
     body = b""
     for name, value in parameters.items():
         kind, layout = (b"\x10", "<i") if isinstance(value, int) else (b"\x01", "<d")

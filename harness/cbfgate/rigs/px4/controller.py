@@ -28,7 +28,7 @@ _HUNG_AFTER_STEPS = 8
 
 
 class Px4Side:
-    """PX4's sensors and its missed steps, however its threads are run."""
+    """The base of both PX4 controllers: the simulated sensors, and the count of missed steps."""
 
     def __init__(self, setup: Setup) -> None:
         self._sensors = hil.Sensors(setup.seed, setup.settings.sensors.noise == "real")
@@ -54,13 +54,13 @@ class Px4Side:
             raise FirmwareError(f"PX4 hung: no motor output for {_HUNG_AFTER_STEPS} steps")
 
     def _count_an_answer(self) -> None:
-        """Only now are the misses before it known not to be a hang."""
+        """Counts the misses before this answer as lost steps, now that they were not a hang."""
         self.lost_steps += self._unanswered_steps
         self._unanswered_steps = 0
 
 
 class Px4Controller(Px4Side):
-    """With its threads left to the host, for a build that cannot take our scheduler."""
+    """PX4 with its threads scheduled by the host, for a build that cannot take our scheduler."""
 
     def __init__(self, setup: Setup, body: _native.RigidBody, cleanup: ExitStack) -> None:
         super().__init__(setup)

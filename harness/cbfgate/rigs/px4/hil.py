@@ -44,7 +44,7 @@ class Gps:
         self.receiver.drift(bias_ned_m_s.tolist(), step_s)
 
     def due(self, time_us: int, true_state: tuple[float, ...]) -> list[Frame]:
-        """To be asked at every step."""
+        """The HIL_GPS frame that is due now, if any. Call this at every step."""
         payload, message = self.receiver.due(time_us, true_state), mavlink.MAVLink_hil_gps_message
         return [self._codec.pack_payload(message.id, message.crc_extra, payload)] if payload else []
 

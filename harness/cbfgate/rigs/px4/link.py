@@ -52,7 +52,7 @@ class Px4Link:
         return earlier + answers
 
     def deliver(self, frames: list[Frame]) -> None:
-        """For the rig's own messages. What comes back meanwhile waits for the next exchange."""
+        """Sends the rig's own messages. What comes back meanwhile waits for the next exchange."""
         self._inbox = self.exchange(frames)
 
     def catch_up(self, time_us: int, step_us: int) -> None:

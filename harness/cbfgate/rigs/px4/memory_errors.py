@@ -37,7 +37,7 @@ class _Finding:
 
 
 def environment(work: Path) -> dict[str, str]:
-    """For a sanitized PX4, in place of any settings of the user's."""
+    """The sanitizers' environment variables, which replace any that the user has set."""
     both = f"log_path='{work / SANITIZER_LOG}':print_summary=1:color=never"
     both += ":handle_abort=1:handle_sigill=1"
     address = (
@@ -53,20 +53,21 @@ def environment(work: Path) -> dict[str, str]:
 
 
 def written_in(work: Path) -> str:
-    """The sanitizers add the process's id to the name."""
+    """The text of all sanitizer logs in the folder. Their names end in a process id."""
     logs = sorted(work.glob(f"{SANITIZER_LOG}.*"))
     return "".join(log.read_text(errors="replace") for log in logs)
 
 
 def memory_errors(flight: Path) -> list[str]:
-    """From a flight's folder, once its rig is closed. Each reads `KIND in FUNCTION at FILE:LINE`,
-    and what stands before ` at ` outlasts edits elsewhere in the file."""
+    """The memory errors in a flight's folder, once its rig is closed. Each reads `KIND in FUNCTION
+    at FILE:LINE`, and what stands before ` at ` outlasts edits elsewhere in the file."""
     log = flight / SANITIZER_LOG
     return errors_in(log.read_text("utf-8", "replace")) if log.exists() else []
 
 
 def errors_in(log: str) -> list[str]:
-    """The first of each kind in each function. What follows a wild access is only its wake."""
+    """The first error of each kind in each function, without those of stock PX4. The list ends at a
+    wild access, since later errors may only follow from it."""
     first: dict[tuple[str, str], str] = {}
     for found in _findings(log):
         if not _is_of_stock_px4(found):
@@ -97,7 +98,7 @@ def _of_stock_px4() -> set[tuple[str, str, str]]:
 
 
 def _findings(log: str) -> Iterator[_Finding]:
-    """A report that was cut short, or that names no source, counts as well."""
+    """Each report in a sanitizer's log, even one that was cut short or that names no source."""
     starts = list(_REPORT.finditer(log))
     for start, after in zip(starts, [*starts[1:], None], strict=False):
         report = log[start.start() : after.start() if after else None]
@@ -124,7 +125,7 @@ def _place(stack: str, headline: str) -> tuple[str, str, int]:
 
 
 def _bare_name(function: str) -> str:
-    """Without its parameters, its template arguments and its return type."""
+    """A C++ function's name, without its parameters, template arguments and return type."""
     name, count = function.replace("(anonymous namespace)::", ""), 1
     name = re.sub(r"operator\W+?(?=\(|<\w|$)", "operator", name)
     while count:

@@ -41,8 +41,8 @@ _PX4_SOCKET = "/tmp/px4-sock-{}"
 
 
 class Px4Process:
-    """`start_simulator` is the shell text that connects PX4 to its world. With `turns`, a socket,
-    PX4 runs under our scheduler and has no other link."""
+    """A running PX4. `start_simulator` is the shell text that connects it to its world. With
+    `turns`, a socket, PX4 runs under our scheduler and has no other link."""
 
     def __init__(
         self,
@@ -125,7 +125,8 @@ class Px4Process:
         cleanup.callback(self._child.stop)
 
     def require_parameters(self) -> None:
-        """Asked once it has booted, since a PX4 that cannot even start has a better story."""
+        """Refuses firmware that lacks a parameter which the rig must set. Call this after the boot,
+        since a PX4 that cannot even start gives a more useful error."""
         if self._lacked:
             raise InputError(
                 f"this firmware has no {', '.join(self._lacked)}, which the rig must set. It is "
@@ -137,26 +138,26 @@ class Px4Process:
         return None if self._child.exit_code() is None else f"PX4 {self._child.describe_exit()}"
 
     def await_death(self) -> str:
-        """For a PX4 whose link has closed."""
+        """Waits up to 10 s for PX4 to end after its link has closed, and returns how it ended."""
         deadline = time.monotonic() + _DYING_S
         while not (death := self.death()) and time.monotonic() < deadline:
             time.sleep(0.01)
         return death or "PX4 closed its link to the simulator"
 
     def activity(self) -> tuple[float, bool]:
-        """Its CPU time so far, and whether it sleeps rather than waits for a core or a disk."""
+        """PX4's CPU time so far, and whether it sleeps rather than waits for a core or a disk."""
         state, *fields = (
             Path(f"/proc/{self._child.pid}/stat").read_text().rpartition(")")[2].split()
         )
         return (int(fields[10]) + int(fields[11])) / os.sysconf("SC_CLK_TCK"), state not in "RD"
 
     def name_the_busy_thread(self) -> None:
-        """Our scheduler writes its name to the log, and ends PX4."""
+        """Has our scheduler write the busy thread's name to the log, and end PX4."""
         os.kill(self._child.pid, signal.SIGXCPU)
         self.await_death()
 
     def has_booted(self) -> bool:
-        """Raises if it never will."""
+        """Whether PX4's start-up script has ended. Raises if it never will."""
         if re.search(r"bind.* failed", self.log.read_text(errors="replace")):
             raise RigError(f"another program took UDP port {self._endpoint.peer_port} from PX4")
         if death := self.death():
@@ -168,7 +169,7 @@ class Px4Process:
 
 @cache
 def why_unscheduled(binary: Path) -> str:
-    """Empty if that PX4 can run under our scheduler."""
+    """Why that PX4 cannot run under our scheduler, or "" if it can."""
     if not SCHEDULER.exists():
         return "PX4's threads ran freely, since this cbfgate was built without its scheduler"
     if TWIN_KEY in described(binary.parent.parent):  # it is linked so that it can
@@ -183,7 +184,7 @@ def why_unscheduled(binary: Path) -> str:
 
 
 def _claim_instance(cleanup: ExitStack) -> int:
-    """One that neither another flight nor anyone else's PX4 has."""
+    """Claims an instance number that neither another flight nor anyone else's PX4 has."""
     for instance in random.SystemRandom().sample(_INSTANCES, len(_INSTANCES)):
         if not claim(f"px4-{instance}", cleanup):
             continue
@@ -199,7 +200,8 @@ def _claim_instance(cleanup: ExitStack) -> int:
 
 
 def _drop_repeats(log: Path) -> None:
-    """The authors' filter prints its solver's banner at every call, which is 3 MB a minute."""
+    """Keeps only the first ten copies of each line of the log. The authors' filter prints its
+    solver's banner at every call, which is 3 MB a minute."""
     seen: dict[bytes, int] = {}
     kept, total = [], 0
     with suppress(FileNotFoundError), log.open("rb") as file:

@@ -49,7 +49,8 @@ class _ScheduledPx4:
         self.await_rest()
 
     def await_rest(self) -> None:
-        """A hang is told by PX4's own CPU time and state, so a busy host is not taken for one."""
+        """Waits until none of PX4's threads can run, and raises if PX4 dies or hangs. A hang is
+        told by PX4's own CPU time and state, so a busy host is not taken for one."""
         turns, process = self.turns, self.process
         deadline, first_cpu_s, looks_asleep = time.monotonic() + BOOT_WAIT_S, None, 0
         while not turns.finish():
@@ -103,7 +104,7 @@ class ScheduledController(Px4Side):
         leeway: tuple[int, Sequence[float], float],
         rows: list[tuple[float, ...]],
     ) -> tuple[int, Sequence[float]]:
-        """Steps the body too, in compiled code. Returns the number of steps, and the outputs."""
+        """Steps PX4 and the body in compiled code. Returns the number of steps, and the outputs."""
         turns, clock = self._turns, (from_us, self._uptime_us, STEP_US)
         most, centre_m, room_m = leeway
         most = 1 if self._unanswered_steps else most  # or an answer between two misses is lost
@@ -113,7 +114,8 @@ class ScheduledController(Px4Side):
         return steps, self._settled(turns.outputs if is_answered else None, time_us)
 
     def _settled(self, outputs: Sequence[float] | None, time_us: int) -> Sequence[float]:
-        """`outputs` is None if PX4 has not answered that step so far."""
+        """The motor outputs for the step at `time_us`. If `outputs` is None, this waits for PX4,
+        and counts a miss if there is still no answer."""
         if outputs is None:
             if self._turns.time_us != time_us:
                 self._px4.await_rest()
@@ -126,7 +128,7 @@ class ScheduledController(Px4Side):
         return outputs
 
     def exchange(self, frames: list[Frame]) -> list[Frame]:
-        """PX4 reads them at the start of the next step."""
+        """Queues frames for the start of PX4's next step, and returns what PX4 has sent."""
         return as_frames(self._turns.exchange(b"".join([frame.data for frame in frames])))
 
     def repeat_debug(self, times_us: Collection[int]) -> list[Frame]:
