@@ -57,7 +57,7 @@ class Entry(Section):
 
     @classmethod
     def of_stored(cls, misses: Mapping[str, float | None], reason: str) -> "Entry":
-        """From worst values as an earlier release stored them, which gave a hit no speed."""
+        """An entry from worst values that an earlier release stored, where a hit had no speed."""
         bounds: dict[str, float | bool] = {}
         for key, value in misses.items():
             for id_ in filter(_measures.is_known, _measures.ids_of_stored(key)):
@@ -75,7 +75,7 @@ class Expectations(Section):
     rehearsed: dict[str, Entry] = Field(default_factory=dict)  # on the model autopilot alone
 
     def entry(self, flight: str, is_rehearsal: bool) -> Entry | None:
-        """A name without brackets stands for every flight of that scenario."""
+        """A flight's entry, if any. A name without brackets covers all of a scenario's flights."""
         tables = (self.rehearsed, self.flights) if is_rehearsal else (self.flights,)
         names = flight, flight.partition("[")[0]
         return next((table[name] for table in tables for name in names if name in table), None)
@@ -105,7 +105,8 @@ def read(path: Path, filter_name: str) -> Expectations:
 
 
 def place_for(filter_name: str, config: Path | None = None) -> Path:
-    """The nearest such file in the repository, or else where a new one goes: by the settings."""
+    """The path of the team's expectations file: the nearest in the repository, or else a new one
+    beside the settings."""
     name = f"cbfgate-expectations-{filter_name}.toml"
     folders = [config.absolute().parent] if config else []
     for folder in (Path.cwd(), *Path.cwd().parents):

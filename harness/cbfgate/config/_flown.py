@@ -10,7 +10,7 @@ _NO_COMPASS = 5  # of EKF2_MAG_TYPE; the rig's compass is always fused as a head
 
 
 def flown_of(others: Mapping[str, float], known: Mapping[str, float]) -> dict[str, float]:
-    """`known` are the firmware's parameters."""
+    """Those of `others` that can be flown, and that are among the firmware's `known` parameters."""
     return {name: v for name, v in others.items() if name in known and _is_flown(name, v)}
 
 

@@ -38,5 +38,6 @@ def in_full(others: Iterable[str] = ()) -> dict[str, int]:
 
 
 def as_file(intervals_ms: Mapping[str, int]) -> str:
-    """Only the first instance of each, as PX4 would else reserve ten and run out of places."""
+    """The text of logger_topics.txt. It names only the first instance of each topic, as PX4 would
+    else reserve ten and run out of places."""
     return "".join(f"{topic} {ms} 0\n" for topic, ms in intervals_ms.items())

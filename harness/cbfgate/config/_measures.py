@@ -106,7 +106,7 @@ _FORMER = {
 
 
 def goal_id(label: str, at_least: bool, is_the_pilots: bool = False) -> str:
-    """A scenario's goal is known by the name that the scenario gives it."""
+    """The id of a scenario's goal, such as "progress: distance flown, at least"."""
     return (
         f"{'pilot' if is_the_pilots else 'progress'}: {label}, at {'least' if at_least else 'most'}"
     )
@@ -117,7 +117,7 @@ def is_known(id_: str) -> bool:
 
 
 def kind_of(id_: str, limit: float | None = None) -> Kind:
-    """Any id that is not ours is an event that nothing else excuses."""
+    """The kind of the measure with this id. An unknown id is an event that nothing else excuses."""
     if not (goal := _GOAL.fullmatch(id_)):
         return KINDS.get(id_, Kind(Rank.CHECK))
     # A hit ends a flight before its goals are measured, so they first show once it is mended.

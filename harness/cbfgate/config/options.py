@@ -47,7 +47,7 @@ def named_build(flag: Path | None) -> Path | None:
 def wanted_parameters(
     settings: Settings, params_file: Path | None, assignments: Iterable[str]
 ) -> Choice:
-    """Later sources win: settings, --params, --param."""
+    """The parameters that the user asked for. Later sources win: settings, --params, --param."""
     standing = {name.upper(): value for name, value in settings.params.items()}
     file = read_parameter_file(params_file) if params_file else Choice()
     typed_in = parameters.from_assignments(assignments)

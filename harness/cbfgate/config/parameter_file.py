@@ -32,7 +32,8 @@ class Choice:
 
 
 def read_parameter_file(path: Path) -> Choice:
-    """The filter's and the controllers' parameters are the `values`, and the rest `unapplied`."""
+    """Reads a parameter file of any format. The filter's and the controllers' parameters are the
+    `values`, and the rest are `unapplied`."""
     read = _from_log if is_log(path) else read_bson if is_bson(path) else read_entries
     entries = read(path)
     if not any(entry.value[-1:].isdigit() or is_applied(entry.name.upper()) for entry in entries):
@@ -71,7 +72,8 @@ def _number(entry: Entry) -> float:
 
 
 def _misspelt(name: str, flown: list[str]) -> str | None:
-    """A slip in the prefix would otherwise pass for a hardware parameter."""
+    """The flown parameter of which `name` seems a misspelling, such as CBF_ALPHA for CFB_ALPHA. A
+    slip in the prefix would otherwise pass for a hardware parameter."""
     prefix, _, rest = name.partition("_")
     for known in flown:
         known_prefix, _, known_rest = known.partition("_")
@@ -87,13 +89,13 @@ def _misspelt(name: str, flown: list[str]) -> str | None:
 
 
 def _from_log(path: Path) -> list[Entry]:
-    """As they were at the end of the log."""
+    """The parameters of a ULog, as they were at its end."""
     log, _ = open_log(path, [])
     values = log.initial_parameters | {name: value for _, name, value in log.changed_parameters}
     return [Entry(name, repr(value), str(path)) for name, value in values.items()]
 
 
 def to_qgroundcontrol(parameters: Mapping[str, float]) -> str:
-    """The last column is MAVLink's type: 6 for an integer and 9 for a float."""
+    """The text of a QGroundControl file. Its last column is the type: 6 for int, 9 for float."""
     rows = [f"1\t1\t{k}\t{v:.9g}\t{6 if isinstance(v, int) else 9}" for k, v in parameters.items()]
     return "\n".join(["# Vehicle-Id Component-Id Name Value Type", *rows]) + "\n"

@@ -48,7 +48,8 @@ _MAX_SOURCED = 8
 
 @dataclass(frozen=True)
 class Entry:
-    """The value is still text, since only those of applied parameters have to be numbers."""
+    """One parameter as a file gives it. The value is still text, since only those of applied
+    parameters have to be numbers."""
 
     name: str
     value: str
@@ -151,7 +152,8 @@ def _from_line(line: str, origin: str) -> Entry | None:
 
 
 def _refuse_two_values(name: str, cells: list[str], origin: str) -> None:
-    """A second number could be decimals, a type, a default or a later value."""
+    """Refuses a row that gives an applied parameter two numbers, such as `CBF_ALPHA,2,5`. The
+    second could be decimals, a type, a default or a later value."""
     numbers = [cells[0], *(cell for cell in cells[1:] if re.fullmatch(r"[-+.\d][-+.\deE]*", cell))]
     cannot_be_decimals = "." in cells[0] or isinstance(PAPER_TUNING.get(name.upper()), int)
     is_plain = len(numbers) == 1 or (len(set(numbers)) == 1 and cannot_be_decimals)
@@ -163,7 +165,8 @@ def _refuse_two_values(name: str, cells: list[str], origin: str) -> None:
 
 
 def _from_script(path: Path, lines: list[tuple[str, str]], depth: int) -> Iterator[Entry]:
-    """It is read and never run, so a line that could set an applied parameter must be plain."""
+    """The parameters that a script or a console's output sets. A script is never run, so a line
+    that could set an applied parameter must be plain."""
     variables: dict[str, str] = {}
     open_blocks = 0
     for whole, origin in lines:
@@ -195,7 +198,8 @@ def _from_script(path: Path, lines: list[tuple[str, str]], depth: int) -> Iterat
 
 
 def _sourced(path: Path, named: str, origin: str, depth: int, is_unsure: bool) -> Iterator[Entry]:
-    """An airframe may build on another. One that is not beside it is listed as left out."""
+    """The entries of a script that this one sources, as an airframe may. A script that is not
+    beside this one is listed as left out."""
     other = path.parent / re.split(r"[/}]", named)[-1]
     if other.is_file() and depth < _MAX_SOURCED and not is_unsure:
         yield from read_entries(other, depth + 1)

@@ -74,7 +74,7 @@ _adopted: set[str] = set()
 
 
 def is_applied(name: str) -> bool:
-    """Whether it changes how the filter or a controller flies, on any hardware."""
+    """Whether the parameter changes how the filter or a controller flies, on any hardware."""
     return name in _adopted or (bool(_APPLIED.fullmatch(name)) and name not in _OF_THE_AIRFRAME)
 
 
@@ -83,19 +83,19 @@ def is_of_a_filter(name: str) -> bool:
 
 
 def adopt(names: Iterable[str]) -> None:
-    """From now on these count as a filter's, whatever they are called."""
+    """Makes these parameters count as a filter's from now on, unless they are MPC_* or MC_*."""
     _adopted.update(name for name in names if not name.startswith(("MPC_", "MC_")))
 
 
 @cache
 def controller_names() -> list[str]:
-    """Those of PX4's multicopter controllers, from v1.14 on. No one autopilot has them all."""
+    """The parameters of PX4's multicopter controllers, from v1.14 on. No autopilot has them all."""
     return (resources.files("cbfgate.config") / "controller_names.txt").read_text().split()
 
 
 def is_of_another_release(name: str) -> bool:
-    """For an applied parameter that an autopilot lacks: whether PX4 has or had it elsewhere, so
-    that it is no slip of the pen."""
+    """Whether an applied parameter that this autopilot lacks belongs to another PX4 release, and so
+    is no misspelling."""
     if not name.startswith(("MPC_", "MC_")):
         return not is_of_a_filter(name)
     others = (resources.files("cbfgate.config") / "other_release_names.txt").read_text().split()

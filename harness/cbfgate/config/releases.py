@@ -10,7 +10,8 @@ from cbfgate.base.errors import InputError
 
 @dataclass(frozen=True)
 class Release:
-    """`new_path` and `new_parameter` first came with it, and tell it where no tag does."""
+    """One PX4 release. Where no tag names it, it is recognised by `new_path` or `new_parameter`,
+    which first came with it."""
 
     name: str
     new_path: str

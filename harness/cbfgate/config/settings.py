@@ -42,7 +42,7 @@ class Section(BaseModel):
 
 
 class _Extended(Section):
-    """Keys that format 1 began without are stored only if used, so older data compares equal."""
+    """A section that stores keys newer than format 1 only if used, so old data compares equal."""
 
     _later_keys: ClassVar[tuple[str, ...]] = ()
 
@@ -54,7 +54,7 @@ class _Extended(Section):
 
 
 class Limits(_Extended):
-    """They belong to the gate: no firmware parameter moves them."""
+    """The limits by which the checks judge a flight. No firmware parameter moves them."""
 
     _later_keys = ("sized_clearance_m",)
     clearance_m: Positive = _X500_CLEARANCE_M
@@ -85,7 +85,8 @@ class Limits(_Extended):
         ]
 
     def for_an_aircraft(self, reach_m: float) -> "Limits":
-        """Whose farthest point is that far from its centre. A clearance that was set is kept."""
+        """These limits for an aircraft that reaches `reach_m` from its centre. The clearance is 0.2
+        m more, rounded up to 5 cm, so 0.37 m gives 0.6 m. A clearance that was set is kept."""
         steps = math.ceil((reach_m + AIR_M) * _CLEARANCE_STEPS_PER_M - 1e-6)
         return self._sized_to(steps / _CLEARANCE_STEPS_PER_M)
 
@@ -96,19 +97,20 @@ class Limits(_Extended):
         return self.model_copy(update={"sized_clearance_m": sized_m, **follows})
 
     def _with_room_for(self, other: "Limits") -> "Limits":
-        """Where those are of a larger aircraft."""
+        """These limits, with the clearance raised if `other` is for a larger aircraft."""
         if (sized_m := other.sized_clearance_m) <= self.sized_clearance_m:
             return self
         clearance_m = max(self.clearance_m, sized_m)
         return self.model_copy(update={"sized_clearance_m": sized_m, "clearance_m": clearance_m})
 
     def for_a_log(self) -> "Limits":
-        """A real estimate has errors that no log lets us tell from the filter's own."""
+        """These limits for a real flight's log: unless it was set, `min_h` is lowered to -1. A real
+        estimate has errors that no log lets us tell from the filter's own."""
         is_default = "min_h" not in self.model_fields_set
         return self.model_copy(update={"min_h": _LOGGED_MIN_H} if is_default else {})
 
     def strict(self) -> "Limits":
-        """With every allowance removed."""
+        """These limits with every allowance removed, for --strict."""
         clearance_m = max(self.clearance_m, round(self.sized_clearance_m + TRACKING_M, 6))
         changes = {"clearance_m": clearance_m, "min_h": 0.0, "min_fov_h_m_s": 0.0}
         return self.model_copy(update=changes | {"spawn_grace_s": 0.0})
@@ -254,7 +256,7 @@ class Settings(_Extended):
         return flag or (Path(self.params_file) if self.params_file else None)
 
     def vehicle_arguments(self) -> tuple[str, tuple[str, ...], dict[str, Any] | None, str]:
-        """For `load_vehicle`."""
+        """The arguments for `load_vehicle`."""
         aircraft = self.aircraft.model_dump() if self.aircraft else None
         return self.vehicle, self.world.ignore_plugins, aircraft, self.camera.model
 
@@ -285,7 +287,7 @@ def validated(section: type[SectionT], values: Any, source: object) -> SectionT:
 
 
 def _line_of(path: Path, keys: tuple[int | str, ...]) -> str:
-    """The innermost key, looked for below each outer one in turn."""
+    """FILE:LINE of the innermost key, which is looked for below each outer one in turn."""
     text, offset = read_text(path), 0
     for key in keys:
         if found := re.compile(rf"^[^#\n]*\b{re.escape(str(key))}\b", re.I | re.M).search(
@@ -296,7 +298,7 @@ def _line_of(path: Path, keys: tuple[int | str, ...]) -> str:
 
 
 def read_model(model: type[SectionT], path: Path, what: str) -> SectionT:
-    """From a JSON file that cbfgate wrote."""
+    """Reads a JSON file that cbfgate wrote. `what` names the kind of file in errors."""
     try:
         return model.model_validate_json(read_text(path))
     except ValidationError as error:
@@ -345,7 +347,8 @@ def in_lower_case(table: Any, path: Path) -> Any:
 
 
 def _our_table(document: dict[str, Any], path: Path) -> Any:
-    """[tool.cbfgate] in any spelling. A near miss is refused, or its limits would vanish."""
+    """The document's table of settings, with [tool.cbfgate] in any spelling. A near miss of that
+    name is refused, or its limits would vanish."""
     tools = [table for key, table in document.items() if key.lower() in ("tool", "tools")]
     found = []
     for key, table in (pair for tool in tools if isinstance(tool, dict) for pair in tool.items()):

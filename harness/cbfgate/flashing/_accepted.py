@@ -9,7 +9,8 @@ from cbfgate.verdict.run import RunVerdict
 
 
 def unaccepted(run: RunVerdict, flown: Flown) -> Iterator[str]:
-    """A failure is cleared by an expectations file alone, and never by a baseline."""
+    """An objection for each failure that is not accepted. Only an expectations file can accept one,
+    and never a baseline."""
     if len(flown.run.flights) != len(run.flights) or flown.run is run:  # they could not be judged
         yield from (f"{f.name}: {f.verdict}" for f in run.flights if f.counts_as != "pass")
         yield from [f"the run's verdict is {run.verdict}"] if run.verdict != "pass" else ()

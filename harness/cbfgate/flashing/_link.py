@@ -14,13 +14,16 @@ _FEED_BAUD = 194_000  # 100 points at 15 Hz
 
 
 def parameters(link: LinkSettings) -> dict[str, float]:
-    """What the aircraft must be given."""
+    """The SER_*_BAUD that the aircraft must be given, if the link was flown at a baud rate."""
     return {f"SER_{_port(link)}_BAUD": link.baud} if link.baud else {}
 
 
 def objections(link: LinkSettings, aircraft: Mapping[str, float], is_all: bool) -> Iterator[str]:
-    """With `is_all`, a parameter that the aircraft's list lacks is at its default. A faster port
-    is refused too, since a slow one spaces out chunks that would overwrite each other."""
+    """How the aircraft's serial port differs from the flown link.
+
+    A faster port is refused too, since a slow one spaces out chunks that would overwrite each
+    other. With `is_all`, a parameter that the aircraft's list lacks is at its default.
+    """
     for name, baud in parameters(link).items():
         flown = f"the link was flown at {baud:.0f} baud on {link.port}"
         if aircraft.get(name, math.nan if is_all else baud) != baud:

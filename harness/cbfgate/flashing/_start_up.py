@@ -17,7 +17,7 @@ _WRITE = re.compile(
 
 
 def overwriting_scripts(tree: Path, cleared: Mapping[str, float]) -> dict[str, str]:
-    """By the path of each script that changes a parameter of the filter, the objection."""
+    """An objection for each script that changes a parameter of the filter, by the script's path."""
     guarded = {name: value for name, value in cleared.items() if is_of_a_filter(name)}
     found = {}
     for path, text in _scripts(tree):

@@ -43,8 +43,8 @@ _FAILSAFES = {
 def parts(
     filter_: Filter, flown: Flown, aircraft: Mapping[str, float], is_all: bool = False
 ) -> dict[str, str]:
-    """By the parameter that shows it, what an aircraft has that no flight had. With `is_all`, it
-    has the firmware's default for each parameter that is not given."""
+    """An objection for each part of the aircraft that no flight had, by the parameter that shows
+    it. With `is_all`, a parameter that is not given is at the firmware's default."""
     if not flown.parameters:
         return {}
     run, usual = flown.run, flown.parameters

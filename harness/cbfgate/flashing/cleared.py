@@ -31,7 +31,8 @@ _UNKNOWN = "the flights do not show which parameters they held"
 
 
 class Cleared:
-    """`accepted` names parameters that the flights do not cover, and that the user answers for."""
+    """The parameters that a run clears, and the comparison of an aircraft's with them. `accepted`
+    names parameters that the flights do not cover, and that the user answers for."""
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class Cleared:
 
     @property
     def required(self) -> list[str]:
-        """Those that an aircraft must tell."""
+        """The names of the parameters that a connected aircraft must report."""
         return sorted(filter(is_compared, self._in_use))
 
     def parameters(self, wanted: Mapping[str, float]) -> dict[str, float]:
@@ -92,8 +93,11 @@ class Cleared:
     def objections(
         self, wanted: Mapping[str, float], is_all: bool, others: Mapping[str, float] | None = None
     ) -> list[str]:
-        """With `is_all`, the aircraft has the firmware's defaults for whatever is not wanted, or
-        among a file's `others`. Without, it is given the cleared file for those not chosen."""
+        """Objections to flashing with the `wanted` parameters.
+
+        With `is_all`, the aircraft has the firmware's defaults for whatever is neither wanted nor
+        among a file's `others`. Without, it is given the cleared file for those not chosen.
+        """
         if not self._in_use:
             return [_UNKNOWN]
         if is_all:  # a sensor's parameter may have been set for the simulated one alone
@@ -133,7 +137,7 @@ class Cleared:
         return found + list(dict.fromkeys(self.waived))
 
     def _compared(self, values: Mapping[str, float]) -> dict[str, float]:
-        """Without those that are the aircraft's own."""
+        """The values to compare: all but those of the aircraft's own hardware and set-up."""
         own = {
             name
             for name in values
@@ -152,7 +156,7 @@ class Cleared:
         return {name: value for name, value in values.items() if name not in own}
 
     def _is_absent(self, name: str, is_exported: bool) -> bool:
-        """From this firmware, so that neither it nor the aircraft would take it."""
+        """Whether this firmware is known to lack the parameter, so that its value has no effect."""
         if name in self._flown:
             return False
         if is_applied(name):
@@ -219,12 +223,14 @@ def _same(one: float, other: float) -> bool:
 
 
 def _as_a_limit(reached_m_s: float) -> float:
-    """A vehicle that is told 3 m/s flies a little more or less than that."""
+    """The speed limit that a flown speed clears: 5% more, rounded down to 0.5 m/s. So 2.9 m/s
+    clears 3.0, since a vehicle that is told 3 m/s flies a little more or less than that."""
     return math.floor(reached_m_s * _TRACKING / _SPEED_STEP_M_S) * _SPEED_STEP_M_S
 
 
 def _reached_m_s(run: RunVerdict, run_dir: Path) -> dict[str, float]:
-    """By the parameter that limits it. A verdict with no envelope is measured from its records."""
+    """The greatest level, climb and descent speeds that were flown, by the parameter that limits
+    each. A verdict with no envelope is measured from its records."""
     envelope = getattr(run, "envelope", {})
     if "speed_m_s" in envelope and "climb_m_s" in envelope:
         low, high = map(float, envelope["climb_m_s"])

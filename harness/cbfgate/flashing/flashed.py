@@ -24,7 +24,8 @@ _NO_USB = (0, 0)
 
 
 def read_px4_file(path: Path, run: RunVerdict) -> Built:
-    """The build that the image in it names. That commit is a digest of the source and repairs."""
+    """The description of the build that a .px4 file came from. It is found by the image's commit,
+    which is a digest of the source and repairs."""
     try:
         document = json.loads(read_text(path))
         image, commit = zlib.decompress(base64.b64decode(document["image"])), document["git_hash"]
@@ -43,7 +44,8 @@ def read_px4_file(path: Path, run: RunVerdict) -> Built:
 
 
 def build_on(aircraft: Aircraft, run: RunVerdict) -> Built | None:
-    """None for firmware that cbfgate did not build. Boards built from one tree share a commit."""
+    """The build that the aircraft runs, or None if cbfgate did not build it. Boards built from one
+    tree share a commit, so the build closest to the run's is taken."""
     found = [built for built in _builds(run) if built["built_commit"][:10] == aircraft.commit]
     return min(found, key=lambda built: len(differences(built, run)), default=None)
 
@@ -110,7 +112,7 @@ def _usb_ids(tree: Path) -> dict[str, tuple[int, int]]:
 
 
 def _builds(run: RunVerdict, *beside: Path) -> Iterator[Built]:
-    """The run's own, and those whose description is at hand."""
+    """The descriptions of all known board builds: in `beside`, in the cache, and the run's own."""
     for path in (*beside, *sorted((cache.root() / "builds").glob(f"*/{DESCRIPTION_FILE}"))):
         with suppress(InputError, ValueError, KeyError, TypeError, AttributeError):
             built = json.loads(read_text(path))
@@ -125,7 +127,7 @@ def _board_of(built: Built) -> str:
 
 
 def _as_flown(build: Built) -> list[object]:
-    """All that a build for a board shares with one for simulation."""
+    """The source, patches and submodules that a board's build must share with the flown one."""
     pins = build.get("submodules", {}).items()
     return [
         build.get("source_sha256"),

@@ -36,8 +36,8 @@ class Flown:
 
 
 def read_flown(run: RunVerdict, run_dir: Path, team: TeamFile | None = None) -> Flown:
-    """The flights' files decide, under today's expectations, and not a verdict that anyone can
-    edit or copy."""
+    """Judges the run again from its flights' files, under today's expectations, and reads which
+    parameters flew. The verdict is not trusted, since anyone can edit or copy it."""
     folder, flown, judged = RunFolder(run_dir), Flown(run), []
     wanted = [storage.FILE_NAME, *[LOG_FILE] * (run.rig not in REHEARSALS)]
     absent: dict[str, list[str]] = defaultdict(list)
@@ -50,7 +50,7 @@ def read_flown(run: RunVerdict, run_dir: Path, team: TeamFile | None = None) -> 
             continue
         try:
             record = storage.load(path)
-            # The twin is another binary, with a commit of its own.
+            # The sanitizer build is another binary, with a commit of its own.
             has_log = LOG_FILE in wanted and not record.header.is_sanitized
             log = open_log(path / LOG_FILE, [])[0] if has_log else None
         except InputError as error:
@@ -82,7 +82,7 @@ def read_flown(run: RunVerdict, run_dir: Path, team: TeamFile | None = None) -> 
         flown.flaws.append("the flights' logs are of more than one firmware")
     if flown.flaws:
         return Flown(run, flown.flaws)
-    # A scenario may set a value of its own, as the control flight switches the filter off.
+    # A scenario may set a value of its own, as a filter-off flight switches the filter off.
     flown.parameters = {name: counts.most_common(1)[0][0] for name, counts in held.items()}
     flown.flaws += _contradictions(run.tuning, flown.parameters) if held else ()
     flown.parameters = of_px4(flown.parameters, filter_)

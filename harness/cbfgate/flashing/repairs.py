@@ -49,7 +49,7 @@ class Repair:
 
 
 def repairs_of(run: RunVerdict, tree: Path | None) -> list[Repair]:
-    """Of the build that was flown, and of the one that was judged for the board."""
+    """The repairs of the build that was flown, and of the one that was judged for the board."""
     builds: list[dict[str, Any]] = [run.firmware or {}, (run.board and run.board.source) or {}]
     changed: dict[tuple[str, str], set[str]] = {}
     for build in builds:

@@ -54,7 +54,8 @@ def verify_run(
     accepted: Sequence[str] = (),
     filter_name: str | None = None,
 ) -> Decision:
-    """Writes the cleared parameters if there is no objection, and else withdraws them."""
+    """Decides whether the run clears the tree for flashing. Writes the cleared parameters if there
+    is no objection, and else withdraws them."""
     if system and not url:
         raise InputError("--system chooses among the aircraft on a link, so it needs --aircraft")
     settings, out = load_settings(config), out or run_dir / CLEARED_FILE
@@ -149,7 +150,8 @@ def verify_run(
 
 
 def objections(run_dir: Path, tree: Path, params: Mapping[str, float]) -> list[str]:
-    """None at all means yes. `params` are changes to the paper's tuning."""
+    """The objections to flashing the tree, where an empty list means yes. `params` are changes to
+    the paper's tuning."""
     run = RunVerdict.load(run_dir)
     flown = read_flown(run, run_dir, team := team_file(run.filter))
     found = _about_the_flights(run, flown, tree, _as_flashed(tree, registry.of_record(run.filter)))
@@ -170,7 +172,8 @@ def caveats(run: RunVerdict) -> list[str]:
 
 
 def _as_flashed(tree: Path, filter_: Filter) -> dict[str, Any]:
-    """With the filter's timing patch, which is nothing on a board, but never with our filter."""
+    """A description of the tree, to compare with the flown source. A team's filter gets its timing
+    patch, which does nothing on a board, but the hardened filter is never patched in."""
     timed = patch.wanted(tree, filter_.name)
     is_own = timed is not None and timed not in registry.BUILT_IN
     return describe_tree(tree, timed if is_own else None, must_take_patch=False)
