@@ -12,7 +12,7 @@ from cbfgate.record.log_review import is_of_a_board
 
 
 def logged_heap(path: Path, board: str) -> LoggedHeap | None:
-    """None if the log does not tell. PX4 logs the share of NuttX's heap that is in use."""
+    """The largest share of NuttX's heap in use in a board's log, or None if it does not tell."""
     log = open_log(path, ["cpuload"])[0]
     if not is_of_a_board(log):
         return None

@@ -14,7 +14,8 @@ GIVEN = np.dtype([("h", "f8"), ("input_frd_m_s2", "f8", 3), ("output_frd_m_s2", 
 
 
 def compare(samples: Table, given: Table, is_live: Table, gain: float) -> Answers:
-    """Where h and the logged input agree, so must the output. `gain` is that of its low-pass."""
+    """Compares the board's answers with the flight's: where h and the logged input agree, so must
+    the output. `gain` is that of the output's low-pass."""
     h, outputs = given["h"], given["output_frd_m_s2"]
     is_same_h = np.isclose(h, samples["h"], rtol=1e-3, atol=_SAME_H, equal_nan=True)
     is_same_input = norms(given["input_frd_m_s2"] - samples["input_frd_m_s2"]) < _SAME_INPUT_M_S2

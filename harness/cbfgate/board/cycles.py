@@ -11,7 +11,7 @@ _DISASSEMBLER.detail = _DISASSEMBLER.skipdata = True
 
 
 class Kind(NamedTuple):
-    """Of instruction. The figures are cycles."""
+    """A kind of instruction, with its costs in cycles."""
 
     pattern: str
     unit: str  # of an M7, which can start one such instruction in a cycle
@@ -39,7 +39,7 @@ _KINDS = (
 
 
 class Core(NamedTuple):
-    """Cycles beyond those of the instructions themselves."""
+    """A processor's cycles beyond those of the instructions themselves."""
 
     low_per_jump: int
     high_per_jump: int
@@ -75,7 +75,8 @@ def block_cost(code: bytes, processor: str) -> BlockCost:
 
 
 def _dual_issue_cycles(instructions: Sequence[Any], kinds: Sequence[Kind]) -> float:
-    """In order, two a cycle, waiting only for a unit or for a result of this same block."""
+    """The fewest cycles that an M7 needs for a block: it starts two instructions a cycle, in order,
+    and waits only for a unit or for a result of this same block."""
     now = 0.0
     ready: dict[int | str, float] = {}
     for instruction, kind in zip(instructions, kinds, strict=True):
@@ -90,7 +91,7 @@ def _dual_issue_cycles(instructions: Sequence[Any], kinds: Sequence[Kind]) -> fl
 
 
 def _words_moved(instruction: Any) -> int:
-    """By an instruction with a list of registers."""
+    """How many words an instruction with a list of registers moves, or 0 for any other."""
     listed = instruction.op_str.partition("{")[2]
     return len(re.findall(r"\w+", listed)) + len(re.findall(r"\bd\d", listed))
 

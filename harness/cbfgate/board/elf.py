@@ -60,20 +60,20 @@ class Elf:
         return any(text in segment.content for segment in self.segments)
 
     def find(self, pattern: str) -> list[int]:
-        """The functions whose mangled name matches."""
+        """The addresses of the functions whose mangled name matches."""
         if pattern not in self._found:
             matches = re.compile(pattern).fullmatch
             self._found[pattern] = {start for start, _, name in self._functions if matches(name)}
         return sorted(self._found[pattern])
 
     def function_at(self, address: int) -> tuple[int, int, str]:
-        """Its start, its size and its name."""
+        """The start, size and name of the function that holds the address."""
         index = bisect.bisect_left(self._functions, (address + 1,)) - 1
         start, size, name = self._functions[max(index, 0)]
         return start, size, plain_name(name)
 
     def structs(self, folder: str, names: set[str]) -> dict[str, np.dtype[Any]]:
-        """Those that the debug data of the source files in that folder describes."""
+        """The named structs' layouts, from the debug data of the sources in that folder."""
         found: dict[str, np.dtype[Any]] = {}
         try:
             for entry in self._declarations(folder):
@@ -110,7 +110,7 @@ def plain_name(symbol: str) -> str:
 
 
 def _is_ram(segment: Any) -> bool:
-    """Its flags do not tell, since PX4 marks its flash as writable."""
+    """Whether the segment lies in RAM. Its flags do not tell, since PX4 marks flash as writable."""
     return bool(
         segment["p_vaddr"] != segment["p_paddr"] or segment["p_filesz"] < segment["p_memsz"]
     )

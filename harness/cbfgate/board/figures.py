@@ -9,7 +9,7 @@ THREAD_DATA = ("NuttX's thread data", 24)
 
 
 class Timing(BaseModel):
-    """Each figure is the highest of some calls."""
+    """The cost of a call. Each figure is the highest among the calls that were measured."""
 
     instructions: int = 0
     low_cycles: float = 0
@@ -51,7 +51,7 @@ class LoggedHeap(BaseModel):
 
 
 class Reception(BaseModel):
-    """Of the MAVLink receiver."""
+    """What was measured of the MAVLink receiver."""
 
     fault: str = ""  # why points do not reach the filter as they were sent
     stack: Stack = Stack()
@@ -59,7 +59,7 @@ class Reception(BaseModel):
 
 
 class AnswerDifference(BaseModel):
-    """The largest that held throughout some calls in a row."""
+    """The largest difference from the flight's output that held for some calls in a row."""
 
     size_m_s2: float = 0
     where: str = ""

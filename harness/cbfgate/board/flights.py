@@ -17,7 +17,8 @@ _LAST_CALLS = 3  # left out: what followed them may have hung the firmware, as t
 
 
 class FlownCalls:
-    """`samples` are the filter's calls, from just before it was first sent points."""
+    """The filter's calls in one flight, with their inputs. `samples` are their debug samples, from
+    just before the filter was first sent points."""
 
     def __init__(self, record: Record) -> None:
         self.name, self.parameters = record.header.name, record.header.parameters
@@ -51,7 +52,7 @@ class FlownCalls:
         self._nominal = before + (now - before) / (self.parameters.get(filter_.input_gain) or 1.0)
 
     def danger(self) -> float:
-        """How far below zero h was, on the whole. There the filter has the most to do."""
+        """The mean of how far h was below zero, which is where the filter has the most to do."""
         return float(-np.fmin(self.samples["h"][self.is_live], 0).mean())
 
     def costliest(self) -> list[range]:
@@ -68,14 +69,14 @@ class FlownCalls:
         return [range(max(0, end - _TRAILING_CALLS - _LEAD_CALLS), end) for end in ends]
 
     def steps(self, calls: range) -> Iterator[ControlStep]:
-        """With each chunk in the first call after it was sent."""
+        """The inputs of those calls, with each chunk in the first call after it was sent."""
         sent = self._sent_before()
         for call in calls:
             yield self._step(call, sent[call - 1] if call else max(sent[0] - 1, 0), sent[call])
 
     def replay(self, controller: Controller) -> Iterator[tuple[ControlAnswer, int]]:
-        """With the number of tries: the record does not say which call read a chunk, so the
-        one that gives the recorded h is taken."""
+        """Replays every call, and yields each answer with its number of tries. The record does not
+        say which call read a chunk, so the try that comes nearest the recorded h is kept."""
         machine, sent = controller.machine, self._sent_before()
         overdue = self._sent_before(_LONGEST_WAIT_S)
         given = max(int(sent[0]) - 1, 0)
@@ -98,7 +99,7 @@ class FlownCalls:
             yield answer, len(tries)
 
     def _sent_before(self, earlier_s: float = 0.0) -> Table:
-        """For each call, how many chunks."""
+        """For each call, how many chunks had been sent by `earlier_s` before it."""
         times_s = self.samples["time_s"] - earlier_s
         return np.asarray(np.searchsorted(self._chunks["time_s"], times_s, "right"))
 

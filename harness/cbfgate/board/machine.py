@@ -88,12 +88,12 @@ class Machine:
         return int(self._cpu.reg_read(arm.UC_ARM_REG_R0))
 
     def start_thread(self, function: int, *arguments: int) -> None:
-        """Runs it on a second stack, until a service stops it. A snapshot holds it as it stands."""
+        """Runs the function on a second stack, until a service stops it. A snapshot includes it."""
         self._enter(THREAD_TOP, arguments)
         self._run_thread(function)
 
     def resume_thread(self, result: int) -> None:
-        """With the result of the service that stopped it."""
+        """Resumes the thread, with `result` as the answer of the service that stopped it."""
         saved = _SAVED.unpack(self.read(THREAD_TOP, _SAVED.size))
         for register, value in zip((*_PRESERVED, _ARGUMENTS[0]), (*saved, result), strict=True):
             self._cpu.reg_write(register, value)
@@ -101,11 +101,11 @@ class Machine:
 
     @property
     def blocks(self) -> Table:
-        """Of the last call, until the next."""
+        """The blocks that the last call ran. The next call overwrites them."""
         return self._blocks[: self._trace.count]
 
     def arguments_of(self, functions: Sequence[int]) -> list[tuple[int, int]]:
-        """The first two, each time that the last call entered one of them."""
+        """The first two arguments, each time that the last call entered one of the functions."""
         entries = self.blocks[np.isin(self.blocks["address"], functions, kind="sort")]
         return list(entries[["r0", "r1"]].tolist())
 
@@ -119,7 +119,7 @@ class Machine:
         self._cpu.mem_write(address, content)
 
     def store(self, content: bytes) -> int:
-        """Gives it a lasting place outside the heap."""
+        """Copies the bytes to a lasting place outside the heap, and returns its address."""
         address = self._free_scratch
         self._free_scratch += len(content) + -len(content) % 8
         if self._free_scratch > _SCRATCH + _SCRATCH_BYTES:
@@ -128,7 +128,8 @@ class Machine:
         return address
 
     def replace(self, functions: Iterable[int], thumb: Iterable[int], *words: int) -> None:
-        """Overwrites their start, before they have run. `words` follow the code, aligned."""
+        """Overwrites the start of each function with Thumb code, followed by the aligned `words`.
+        The functions must not have run yet."""
         halves = list(thumb)
         halves += [0xBF00] * (len(halves) % 2 if words else 0)
         code = struct.pack(f"<{len(halves)}H{len(words)}I", *halves, *words)
@@ -136,7 +137,7 @@ class Machine:
             self.write(function, b"\x00\xbf" * bool(words and function % 4) + code)  # a nop
 
     def serve(self, function: int, service: Service) -> None:
-        """Puts Python in its place, before it has run."""
+        """Replaces a function that has not run yet with a Python one."""
         self.replace([function], _LEAVE, RETURN | 1)
         self._services[function] = service
 
@@ -164,7 +165,7 @@ class Machine:
         self.write(THREAD_TOP, _SAVED.pack(*map(self._cpu.reg_read, _PRESERVED)))
 
     def _run(self, address: int) -> bool:
-        """Whether it returned, and was not stopped by a service."""
+        """Runs from that address. True if the code returned, False if a service stopped it."""
         cpu, self._trace.count = self._cpu, 0
         for _ in range(_MOST_SERVICES):
             try:
@@ -213,7 +214,8 @@ class Machine:
             self.write(segment.address, segment.content)
 
     def _install_hook(self) -> _Trace:
-        """Through Unicorn's C interface, since its Python one takes only Python hooks."""
+        """Installs the hook that traces each block. It goes through Unicorn's C interface, since
+        the Python one takes only Python hooks."""
         calls = [ctypes.cast(f, ctypes.c_void_p) for f in (uclib.uc_reg_read, uclib.uc_emu_stop)]
         trace = _Trace(*calls, self._blocks.ctypes.data, MAX_BLOCKS, 0, _TRACED)
         hook = ctypes.cast(ctypes.CDLL(_native.__file__).cbfgate_trace_block, ctypes.c_void_p)

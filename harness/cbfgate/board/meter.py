@@ -26,7 +26,8 @@ class Cost:
 
 
 class Meter:
-    """`timed` are the functions whose time and heap count. If none runs, all functions do."""
+    """Works out a call's cost from its traced blocks. `timed` are the functions whose time and heap
+    count. If none of them runs, all functions count."""
 
     def __init__(self, machine: Machine, processor: str, timed: list[int]) -> None:
         self._machine, self._elf, self._processor = machine, machine.elf, processor
@@ -80,7 +81,7 @@ class Meter:
         return [(name, end - depth) for (name, depth), end in zip(frames, ends, strict=False)]
 
     def busiest_function(self, blocks: Table) -> tuple[str, int]:
-        """With its own instructions."""
+        """The function that ran the most instructions of its own, and how many."""
         counts = np.bincount(self._rows(blocks), minlength=len(self._keys))
         totals: dict[str, int] = {}
         for row in np.flatnonzero(counts):
@@ -89,7 +90,8 @@ class Meter:
         return max(totals.items(), key=lambda item: item[1])
 
     def frame_bytes(self, function: int) -> int:
-        """Of a function that is not run, from its first instructions."""
+        """The stack frame's size for a function that is not run, read from its first
+        instructions."""
         return self._block(function, min(self._elf.function_at(function)[1], _PROLOGUE_BYTES))[3]
 
     def _analyse(self, address: int, size: int) -> BlockCost:
@@ -111,7 +113,7 @@ class Meter:
         return depths
 
     def _lines(self, counts: Table) -> int:
-        """Of the instruction cache."""
+        """How many lines of the instruction cache the blocks that ran take up."""
         start, size = np.divmod(self._keys[counts > 0], np.uint64(2**32))
         first, last = start // LINE_BYTES, (start + size - 1) // LINE_BYTES
         before = np.concatenate([[-1], np.maximum.accumulate(last)[:-1]])
@@ -139,7 +141,8 @@ class Meter:
         return allocations, most, held, most_by_all - held_by_all
 
     def _heap_events(self, blocks: Table) -> Iterator[tuple[int, int, int | None]]:
-        """The row, the bytes asked for (0 to free), and the address, unless it never returned."""
+        """Each allocation and free: its row, the bytes asked for (0 to free), and the address,
+        which is None if the allocation never returned."""
         address, is_event = blocks["address"], np.zeros(len(blocks), bool)
         for function in self._allocate + self._free:
             is_event |= address == function

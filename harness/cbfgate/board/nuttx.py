@@ -34,7 +34,7 @@ class OutOfHeap(Exception):
 
 class NuttX:
     def __init__(self, elf: Elf, processor: str, timed: list[int]) -> None:
-        """`timed` is the meter's."""
+        """`timed` are the functions whose time and heap count, as for Meter."""
         self.elf = elf
         self.function = cache(partial(function_of, elf))
         self._regions = self._heap_regions()
@@ -101,13 +101,13 @@ class NuttX:
         return sum(region.size for region in self._regions)
 
     def used_heap_bytes(self) -> int:
-        """As NuttX's allocator counts them."""
+        """The bytes of heap in use, as NuttX's allocator counts them."""
         self.machine.call(self.function("mm_mallinfo"), self._heap(), self.buffer)
         *_, used_bytes = struct.unpack("<5i", self.machine.read(self.buffer, 20))
         return int(used_bytes)
 
     def clock_hz(self) -> float:
-        """From the period that NuttX gives its tick."""
+        """The processor's clock rate, worked out from the period that NuttX gives its tick."""
         self.call("up_timer_initialize")
         return (self.machine.word(_SYSTICK_RELOAD) + 1) * _TICK_HZ
 
@@ -115,7 +115,7 @@ class NuttX:
         return self.machine.word(self.elf.symbols["g_mmheap"])
 
     def _heap_regions(self) -> list[Region]:
-        """The chip's own code names them: all the RAM that the firmware's static data leaves."""
+        """The heap's regions, from the chip's own code: all RAM that static data leaves."""
         machine, added = Machine(self.elf), []
 
         def add(_heap: int, address: int, size: int, *_: int) -> int:

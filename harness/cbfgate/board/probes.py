@@ -25,7 +25,7 @@ def probes() -> dict[str, list[ControlStep]]:
 
 
 def wall(points: int, frames: int = 2) -> Iterator[ControlStep]:
-    """1.5 m ahead, approached at 2 m/s, with one chunk a call."""
+    """The calls of an approach at 2 m/s to a wall 1.5 m ahead, with one chunk in each call."""
     columns = {25: 5, 100: 10, 200: 20}[points]
     across, down = np.meshgrid(
         np.linspace(-0.75, 0.75, columns), np.linspace(-0.6, 0.6, points // columns)
@@ -39,7 +39,8 @@ def wall(points: int, frames: int = 2) -> Iterator[ControlStep]:
 
 
 def scattered(seed: int = 0) -> Iterator[ControlStep]:
-    """Full frames in any state: chunk by chunk, then at once, then more than a frame at once."""
+    """Calls with frames of 200 random points, in random states. The points come chunk by chunk,
+    then a whole frame at once, and then more than a frame at once."""
     source, call = random.Random(seed), 0
 
     def vector(*sizes: float) -> list[float]:

@@ -91,7 +91,8 @@ class PositionController:
         return ControlAnswer(float(debug["h"]), debug["input"], debug["output"], blocks)
 
     def passed_on(self, chunks: Table) -> Table | None:
-        """Sends them, and returns the last that the receiver has published since it was asked."""
+        """Sends the chunks, and returns the newest message that the receiver has published since
+        the last call, if any."""
         self._nuttx.time_us += _CHUNK_PAUSE_US
         self._send(chunks)
         handle, message = self._advertise(_CHUNKS), None  # which gives us the receiver's own topic
@@ -106,7 +107,7 @@ class PositionController:
         return self._nuttx.clock_hz()
 
     def _note_work_item(self) -> None:
-        """The object, and the queue that it asked for, are the arguments of its constructor."""
+        """Finds the controller's object and work queue, in the arguments of its start-up."""
         machine, find = self.machine, self.machine.elf.find
         items = machine.arguments_of(find(r"_ZN3px48WorkItemC\dEPKcRKNS_11wq_config_tE"))
         asked = machine.arguments_of(find("_ZN3px421WorkQueueFindOrCreate.*"))

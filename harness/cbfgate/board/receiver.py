@@ -93,7 +93,8 @@ class Receiver:
             self.deepest_chain = [*beneath, (loop, loop_bytes), *called, INTERRUPT_FRAME]
 
     def _serial_driver(self) -> int:
-        """NuttX's `file_operations`: open, close, read, write, seek, ioctl, and unused others."""
+        """Stores a serial driver, and returns its address. It is NuttX's `file_operations`: open,
+        close, read, write, seek, ioctl, and unused others."""
         machine = self._machine
         read, write, control = (machine.store(bytes(8)) for _ in range(3))
         machine.serve(read, self._read)
@@ -128,7 +129,8 @@ class Receiver:
         self._thread = function, argument
 
     def _require_running(self) -> None:
-        """A work item that waits holds up every other one in its queue."""
+        """Raises Crash unless MAVLink's code is running. The controller must neither wait nor start
+        a thread, since a work item that waits holds up every other one in its queue."""
         if not self._is_running:
             raise self._machine.crash("waited or started a thread")
 

@@ -14,7 +14,7 @@ _FRAMES_TO_ANSWER = 10  # for a filter that believes only what it has seen sever
 
 
 def fault(controller: PositionController, parameters: Mapping[str, float]) -> str:
-    """Empty if they do."""
+    """Why points do not reach the filter unchanged, or "" if they do."""
     if not controller.receiver:
         return f"the firmware has no MAVLink module, so no {_MESSAGE} reaches the filter"
     return _lost_or_changed(controller, parameters) or _ignored(controller, parameters)

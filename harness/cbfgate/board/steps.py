@@ -37,7 +37,7 @@ class Controller(Protocol):
     callers: list[tuple[str, int]]  # the frames beneath the step, which are not run
 
     def start(self, parameters: Mapping[str, float], time_s: float) -> None:
-        """Anew, and in flight."""
+        """Starts the filter afresh with those parameters, as if in flight."""
 
     def step(self, step: ControlStep) -> ControlAnswer: ...
 

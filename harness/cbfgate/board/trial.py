@@ -62,7 +62,7 @@ class _Trial:
         self._in_flight: list[int] = []
 
     def run(self, probed: Mapping[str, float], flights: Sequence[FlownCalls]) -> None:
-        """`probed` are the parameters for the fixed inputs."""
+        """Runs the probes, with the parameters `probed`, and then replays the flights."""
         if self._firmware:
             self.where = "the first chunks of a wall"
             self.reception.fault = reception.fault(self._firmware, probed)
@@ -111,7 +111,7 @@ class _Trial:
         self.figures.typical_instructions = int(statistics.median(self._in_flight or [0]))
 
     def replay_whole(self, flights: Sequence[FlownCalls]) -> None:
-        """From their start, since the filter may remember."""
+        """Replays flights from their start, since the filter may remember, within a budget."""
         self._blocks = 0
         for flight in flights:
             if self._blocks < _REPLAY_BLOCKS:
@@ -189,7 +189,8 @@ class _Trial:
             self.reception.stack_size_bytes = receiver.stack_bytes
 
     def _held_bytes(self, passing_bytes: int = 0) -> int:
-        """By the whole firmware, since the start. The last call held `passing_bytes` more."""
+        """The heap that the whole firmware has gained since the start. Also notes the peak in use,
+        to which the last call briefly added `passing_bytes`."""
         used_bytes = self._controller.heap_bytes()
         # On the board, the stack of the controller's queue comes from the heap too.
         stack_bytes = self._firmware.queue_stack_bytes if self._firmware else 0

@@ -17,7 +17,8 @@ _BELOW_M = 0.2  # lower than this under the vehicle, a point may be the floor of
 
 
 def cut_short(flight: Record, phases: Phases) -> Iterator[Event]:
-    """A simulated flight may be stopped in a hover. One that stops under way may have crashed."""
+    """An event if the log ends in the air while the vehicle moves, since it may have crashed. A
+    simulated flight that is stopped in a hover gives none."""
     path = flight.path
     if not (len(path) and phases.in_air[-1]):
         return
@@ -31,7 +32,7 @@ def cut_short(flight: Record, phases: Phases) -> Iterator[Event]:
 
 
 def near_misses(seen: Sightings, phases: Phases, clearance_m: float) -> Iterator[Event]:
-    """The nearest pass of the logged points, if it was inside the clearance."""
+    """An event for the nearest pass of the logged points, if that was inside the clearance."""
     from scipy.spatial import KDTree
 
     path = seen.path[phases.at(phases.in_air, seen.path["time_s"])]

@@ -38,7 +38,7 @@ def steady(estimate: Table, topics: Topics) -> Table:
 
 @dataclass(frozen=True)
 class Sightings:
-    """Each point by itself, with the time at which the first chunk of its frame arrived."""
+    """The obstacle points in a log, each with the time at which its frame's first chunk came."""
 
     times_s: Floats
     points_frd_m: Floats
@@ -46,7 +46,8 @@ class Sightings:
 
     @classmethod
     def of(cls, topics: Topics, path: Table, range_m: float) -> "Sightings":
-        """A sender may pad empty bins with points at its sensor's `range_m`."""
+        """The points of a log's chunks, without those near the sensor's `range_m`, with which a
+        sender may pad empty bins."""
         if not (topic := topics[POINTS_TOPIC]) or not len(path):
             return cls(np.empty(0), np.empty((0, 3)), path)
         arrived_s, numbers = topic["time_s"], topic["chunk_id"].astype(int)
@@ -66,7 +67,7 @@ class Sightings:
 
     @cached_property
     def latency_s(self) -> float:
-        """From a picture to its first chunk: that which lays the frames best over each other."""
+        """The delay from a frame to its first chunk, taken as that which best aligns the frames."""
         rows = slice(None, None, 1 + len(self.times_s) // _MOST_TRIED)
         cells = [
             len(np.unique(np.floor(self._placed_m(rows, s) / _CELL_M) @ (1, 2**16, 2**32)))

@@ -131,7 +131,7 @@ class Header(Section):
     feed: dict[str, float | bool | str | None]
     expects: Expectation
     stress: bool = False
-    is_sanitized: bool = False  # flown on the build's twin, in search of memory errors
+    is_sanitized: bool = False  # flown on the sanitizer build, in search of memory errors
     hazard: Hazard | None = None
     entry: Entry | None = None  # of the expectations under which it was flown
     known: Known | None = None
@@ -171,7 +171,7 @@ class Obstacle:
     velocity_ned_m_s: tuple[float, float, float] = (0.0, 0.0, 0.0)  # from `from_s` on
 
     def travel_m(self, times_s: Floats) -> Floats:
-        """(n, 3): how far it has come from where `solid` is."""
+        """How far the obstacle has moved from where `solid` is, at each time, as (n, 3)."""
         ages_s = times_s - self.from_s if any(self.velocity_ned_m_s) else np.zeros_like(times_s)
         return np.outer(ages_s, self.velocity_ned_m_s)
 
@@ -187,7 +187,7 @@ class Obstacle:
 
 @dataclass(frozen=True)
 class Record:
-    """Times are simulated seconds since the autopilot booted."""
+    """All that is known of one flight. Times are simulated seconds since the autopilot booted."""
 
     header: Header
     obstacles: list[Obstacle] = field(repr=False)
@@ -230,7 +230,7 @@ class Record:
 
     @property
     def aloft_s(self) -> list[tuple[float, float]]:
-        """From the end of each take-off to the start of the landing."""
+        """The spans of time from the end of each take-off to the start of the landing."""
         starts_s = [self.airborne_s, *(until_s for _, until_s in self.header.grounded_s)]
         ends_s = [*(from_s for from_s, _ in self.header.grounded_s), math.inf]
         return [(a, b) for a, b in zip(starts_s, ends_s, strict=True) if a is not None]
@@ -240,7 +240,8 @@ class Record:
         return np.asarray(np.any(within, axis=0))
 
     def is_near_modes(self, names: tuple[str, ...], times_s: Floats) -> Mask:
-        """Whether PX4 may have been in one of those modes, whose changes are told a little late."""
+        """For each time, whether PX4 may have been in one of those modes. Each span is widened by
+        0.3 s, since a change of mode is told late."""
         found = np.zeros(len(times_s), bool)
         for (from_s, mode), (until_s, _) in pairwise([*self.header.modes, (math.inf, "")]):
             if mode in names:

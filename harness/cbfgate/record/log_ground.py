@@ -23,14 +23,16 @@ _SHOCKS_M_S2 = {
 
 @dataclass(frozen=True)
 class Ground:
-    """Masks over the times of `Phases`. Both hold wherever PX4 is believed to have landed."""
+    """When the vehicle touched the ground or rested on it, as masks over the times of `Phases`.
+    Both hold wherever PX4 is believed to have landed."""
 
     touching: Mask  # a shock from below may be the ground's
     resting: Mask  # stopping the motors drops nothing
 
     @classmethod
     def of(cls, topics: Topics, phases: Phases, may_be_cut: bool) -> "Ground":
-        """With `may_be_cut`, a log that ends at the take-off's height ends like a landing."""
+        """Finds the touchdowns in a log. With `may_be_cut`, a log that ends at the take-off's
+        height is taken to end in a landing."""
         times_s, landed = phases.times_s, ~phases.in_air
         if not topics[POSITION]:
             touching = phases.within(landed, _USUAL_DELAY_S, _LIFT_OFF_S)
@@ -74,24 +76,24 @@ class _Motion:
         self._sunk_m = np.cumsum(np.nan_to_num(velocities[:, 2]) * np.gradient(self._times_s))
 
     def apart_m(self, part: slice, row: int) -> Floats:
-        """From the height at that row. The height can be reset and the velocity can have a bias,
-        so the nearer of the two counts."""
+        """The vertical distance of each sample from that at `row`. The logged height can be reset
+        and the integrated velocity can drift, so the smaller of their two answers counts."""
         return np.asarray(np.fmin(*(abs(m[part] - m[row]) for m in (self.down_m, self._sunk_m))))
 
     def is_low(self, part: slice) -> Mask:
-        """Near the height at its end."""
+        """For each sample of `part`, whether it is near the height at which `part` ends."""
         ago_s = self._times_s[part.stop - 1] - self._times_s[part]
         wander_m = np.minimum(_WANDER_M_S * ago_s, _MOST_WANDER_M)
         return np.asarray(self.apart_m(part, part.stop - 1) < _LOW_M + wander_m)
 
 
 def _since_s(times_s: Floats, mask: Mask) -> float:
-    """When the stretch began with which `mask` ends."""
+    """The time from which `mask` holds without a break until its end."""
     return float(times_s[~mask].max(initial=times_s[0]))
 
 
 def _last_shock_s(topics: Topics, from_s: float, until_s: float) -> float | None:
-    """The start of the last bouncing, unless the touchdown was too soft to show."""
+    """When the last bouncing on the ground began, or None if the touchdown was too soft to show."""
     found_s = np.empty(0)
     for (name, field), least_m_s2 in _SHOCKS_M_S2.items():
         if field in (topic := topics[name]):

@@ -62,7 +62,7 @@ def _shocks(topics: Topics, name: str, phases: Phases, ground: Ground) -> Iterat
         return
 
     def raised(limit_m_s2: float, values: Floats, steady_m_s2: float) -> float:
-        """A frame that shakes all the time is not struck all the time."""
+        """The limit, raised up to twofold where vibration would pass for impacts."""
         shaking_m_s2 = np.percentile(values[flying], 95, method="lower") - steady_m_s2
         wanted_m_s2 = steady_m_s2 + _OVER_VIBRATION * shaking_m_s2
         return float(np.clip(wanted_m_s2, limit_m_s2, _MOST_RAISED * limit_m_s2))
@@ -118,7 +118,7 @@ def _during(mask: Mask, first_rows: Table) -> Mask:
 
 
 def _tilts_rad(topics: Topics, phases: Phases, times_s: Floats) -> Floats:
-    """The greatest over the two steps before each time, or in the last 0.2 s."""
+    """The greatest tilt over the two steps before each time, or in the last 0.2 s."""
     if not topics["vehicle_attitude"]:
         return np.full(len(times_s), _UNKNOWN_TILT_RAD)
     x, y = (topics.at("vehicle_attitude", f"q[{index}]", phases.times_s) for index in (1, 2))
@@ -132,7 +132,7 @@ def _tilts_rad(topics: Topics, phases: Phases, times_s: Floats) -> Floats:
 
 
 def _was_reset(topics: Topics, name: str, from_s: Floats, until_s: Floats) -> Mask:
-    """The estimator's own jumps, which it counts."""
+    """For each span, whether the estimator reset its velocity, so that a jump is no impact."""
     changes = [
         topics.at(name, field, from_s - _JOLT_S) != topics.at(name, field, until_s + _JOLT_S)
         for field in ("vxy_reset_counter", "vz_reset_counter")

@@ -16,7 +16,8 @@ _ARMING_STATE_ARMED = 2
 
 
 def velocities_ned_m_s(topics: Topics, times_s: Floats) -> Floats:
-    """Without GPS or flow the horizontal estimate drifts, even on the ground, so it is left out."""
+    """The estimated velocity at those times, with an invalid horizontal part set to 0. Without GPS
+    or flow that part drifts, even on the ground."""
     velocities = np.column_stack([topics.at(POSITION, f"v{axis}", times_s) for axis in "xyz"])
     velocities[~topics.flag(POSITION, "v_xy_valid", times_s, True), :2] = 0
     return velocities
@@ -24,7 +25,7 @@ def velocities_ned_m_s(topics: Topics, times_s: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Phases:
-    """Masks over an even grid of times."""
+    """When the vehicle was armed, in the air and moving, as masks over an even grid of times."""
 
     times_s: Floats
     armed: Mask

@@ -67,7 +67,8 @@ class Review:
             yield from blind_spots(self._topics)
 
     def _first(self, kind: EventKind, text: str, name: str, hit: Mask, during: Mask) -> list[Event]:
-        """`hit` has one value for each sample of the topic."""
+        """An event for the topic's first sample that is a `hit` while `during` holds, if any. `hit`
+        has a value for each sample, and `during` one for each time of the phases."""
         times_s = self._topics[name]["time_s"]
         found_s = times_s[hit & self._phases.at(during, times_s)]
         return [Event(time_s=float(time_s), kind=kind, text=text) for time_s in found_s[:1]]
@@ -172,7 +173,7 @@ class Review:
             yield from self._first("log", text, POSITION, lost, needed)
 
     def _causes(self, time_s: float) -> str:
-        """The flags that rose in the seconds before."""
+        """The failsafe flags that rose in the 10 s before, as text to append to a message."""
         moments_s = np.array([time_s - 10, time_s + 0.5]).clip(min=self._topics.start_s)
         risen = [
             field
@@ -217,12 +218,14 @@ class Review:
 
 
 def _stack_kind(task: str, spare_bytes: int) -> EventKind:
-    """The filter's deepest call may be yet to come, so its own task is allowed no warning."""
+    """The kind of event for a task that is low on stack: under 100 spare bytes fails the flight.
+    For the filter's own task any warning does, since its deepest call may be yet to come."""
     return "firmware" if spare_bytes < _LOW_STACK_BYTES or _FILTERS_TASK.search(task) else "note"
 
 
 def is_of_a_board(log: Any) -> bool:
-    """A simulated flight is often stopped in the air, and its load is the host's."""
+    """Whether the log is from real hardware. A simulated flight is judged apart, since it is often
+    stopped in the air, and its load is the host's."""
     info = log.msg_info_dict
     is_simulated = "SITL" in str(info.get("ver_hw", "SITL")).upper()
     return not is_simulated or info.get("sys_os_name") in ("NuttX", "QuRT")

@@ -12,7 +12,8 @@ _WILD_S = 1.0
 
 
 class Topics:
-    """A sample with a wild timestamp keeps its values, and takes the time of its neighbour."""
+    """A log's topics by name, each with a repaired `time_s`. A sample with a wild timestamp keeps
+    its values, and takes the time of its neighbour."""
 
     def __init__(self, log: Any) -> None:
         raw = {topic.name: topic.data for topic in log.data_list if topic.multi_id == 0}
@@ -31,7 +32,7 @@ class Topics:
             self._topics[name] = {**raw[name], "time_s": times_s}
 
     def __getitem__(self, name: str) -> Topic:
-        """Empty for a topic that was not logged."""
+        """The topic's columns by field, or an empty dict if it was not logged."""
         return self._topics.get(name, {})
 
     def at(self, name: str, field: str, times_s: Floats, default: float = 0.0) -> Table:
@@ -49,7 +50,7 @@ class Topics:
 
 
 def _span_s(stamps_s: list[Floats]) -> tuple[float, float]:
-    """From the first to the last stretch of time in which most topics were logged."""
+    """The log's start and end, leaving out stray times at which few topics were logged."""
     if not stamps_s:
         return 0.0, 0.0
     every_s = np.sort(np.concatenate(stamps_s))

@@ -84,7 +84,7 @@ def load(folder: Path) -> Record:
 
 
 def _packed(mesh: Mesh) -> dict[str, Any]:
-    """Its arrays in the smallest types that lose nothing."""
+    """The mesh's arrays, in the smallest types that lose nothing."""
     single_m = mesh.vertices_m.astype(np.float32)
     packed = {
         "vertices_m": single_m if (single_m == mesh.vertices_m).all() else mesh.vertices_m,

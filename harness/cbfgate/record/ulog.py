@@ -48,8 +48,11 @@ _ROLES = {
 def read_log(
     path: Path, world: str | None, settings: Settings, filter_name: str | None = None
 ) -> tuple[Record, str | None]:
-    """The record, and the firmware's commit. The log must be of the filter that is named. That of
-    the settings is taken if the log has its switch, and otherwise the log's parameters tell."""
+    """The log as a record, and the firmware's commit.
+
+    The log must be of the filter in `filter_name`, if one is named. The settings' filter is taken
+    if the log has its switch, and otherwise the log's parameters tell.
+    """
     place = {} if not world or is_shipped(world) else settings.world.model_dump()
     scene = load_world(world, **place) if world else None
     wanted = registry.named(name) if (name := filter_name or settings.filter) else None
@@ -157,7 +160,8 @@ def _record(
 def _damage(
     log: Any, topics: Topics, phases: Phases, is_cut: bool, max_gap_s: float
 ) -> Iterator[Event]:
-    """What is lost on the ground hides nothing, so it is only listed."""
+    """An event for each dropout, cut or wild timestamp in the log. What is lost on the ground hides
+    nothing, so it is only a note."""
     end_s = topics.end_s
     kind: EventKind
     for dropout in log.dropouts:
@@ -178,7 +182,8 @@ def _damage(
 
 
 def _debug(topics: Topics, filter_: Filter) -> Table:
-    """The topic's fields are taken to be named as those of the filter's message."""
+    """The record's `debug` table, from the filter's topic. The topic's fields are taken to be named
+    as those of the filter's message."""
     if not (message := filter_.debug) or not (topic := topics[message.topic]):
         return np.empty(0, record.DEBUG)
     table = np.zeros(len(topic["time_s"]), record.DEBUG)
@@ -207,7 +212,8 @@ def states(topics: Topics, suffix: str = "") -> Table:
 
 
 def _between_climb_and_descent(truth: Table, scene: World, settings: Settings) -> list[Obstacle]:
-    """A log cannot tell a landing from a fall, so the ground counts only in between."""
+    """The ground as obstacles, from the first level flight above it to the last. A log cannot tell
+    a landing from a fall, so the ground counts only in between."""
     nearest = scene.site.nearest(truth["position_ned_m"])
     heights_m = np.where(nearest.away[:, 2] < -_UNDERFOOT, nearest.distance_m, np.inf)
     is_level = np.abs(truth["velocity_ned_m_s"][:, 2]) < _LEVEL_M_S

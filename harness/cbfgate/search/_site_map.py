@@ -34,7 +34,7 @@ class Pass(BaseModel):
 
 
 def digest(world: World) -> str:
-    """Of its surfaces as they lie about the start, which a resumed campaign must share."""
+    """A hash of the world's surfaces about the start, which a resumed campaign must match."""
     found = hashlib.sha256()
     for solid in (*world.solids, *world.visuals):
         arrays = [solid.pose_ned.position_m, solid.pose_ned.rotation, solid.half_size_m]
@@ -44,7 +44,8 @@ def digest(world: World) -> str:
 
 
 def nearest_pass(record: Record, world: World) -> dict[str, float]:
-    """As figures of the flight, which outlast its record. The floor is left out."""
+    """The distance and place of the flight's nearest pass, as figures that outlast its record. The
+    floor is left out, unless it was hit."""
     passes = [
         (float(distances_m.min()), exposure.states["position_ned_m"][distances_m.argmin()])
         for exposure in (each.without_floor() for each in exposures_of(record))
@@ -61,7 +62,7 @@ def nearest_pass(record: Record, world: World) -> dict[str, float]:
 
 
 def passes_of(results: Mapping[int, FlightResult]) -> list[Pass]:
-    """The nearest first."""
+    """The nearest pass of each sortie: the hits first, and then by distance."""
     found = [
         Pass(seed=seed, distance_m=least_m, place_m=(x, y, z), is_a_hit=bool(hit))
         for seed, result in results.items()
@@ -72,7 +73,7 @@ def passes_of(results: Mapping[int, FlightResult]) -> list[Pass]:
 
 
 def to_html(world: World, passes: list[Pass], clearance_m: float, summary: str, repeat: str) -> str:
-    """Seen from above, with the file's x to the right."""
+    """The page with the map of the site, seen from above with the file's x to the right."""
     (south, west), (north, east) = area_m(world)
     corners_m = np.array([[n, e, 0] for n in (south, north) for e in (west, east)])
     shown_m = [*world.in_the_file.to_parent(corners_m), *(each.place_m for each in passes)]

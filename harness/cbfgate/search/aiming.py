@@ -30,7 +30,8 @@ def aim(
     sensor: Sensor,
     rng: np.random.Generator,
 ) -> dict[str, float]:
-    """Draws anew the obstacle that stood farthest off, since the track depends least on it."""
+    """The `drawn` numbers, with one obstacle moved to where the flown track would hardly see it.
+    The one that stood farthest off is moved, since the track depends least on it."""
     case, ranges = envelope.case(drawn), envelope.ranges()
     distances_m = [s.distance_m(record.truth["position_ned_m"]).min() for s in case.solids()]
     names = of_obstacle(int(np.argmax(distances_m)))
@@ -46,7 +47,8 @@ def aim(
 
 
 class _Track:
-    """Places are north + east * 1j, with a row for each time and a column for each candidate."""
+    """A flown track in plan view, against which candidate obstacles are scored. Places are north +
+    east * 1j, with a row for each time and a column for each candidate."""
 
     def __init__(self, case: Case, record: Record, sensor: Sensor) -> None:
         self._case, self._sensor = case, sensor
@@ -59,7 +61,7 @@ class _Track:
         self._gaze = np.exp(1j * np.angle(attitude @ sensor.mount_frd.rotation[:, 0] @ level))
 
     def margin_m(self, candidates: Floats) -> Floats:
-        """The forecast for each row, whose columns are those of `of_obstacle`."""
+        """The forecast margin for each row of candidates, with `of_obstacle`'s columns."""
         width_m, height_m, beyond_m, bearing_deg, heading_deg, roundness = candidates.T
         # An obstacle is what lies within a radius of a line, which for a post has no length.
         centre_m = place_m(self._case, width_m, beyond_m, bearing_deg)

@@ -74,7 +74,7 @@ def with_parameters(options: Options, parameters: Mapping[str, float]) -> Option
 
 
 def as_begun(options: Options, out: Path) -> Options:
-    """A campaign that began under a former default goes on with it."""
+    """The options, with the former defaults under which the campaign in `out` began, if any."""
     try:
         begun = json.loads((out / "campaign.json").read_bytes())
         tuning, min_h = dict(begun["tuning"]), begun["settings"]["limits"]["min_h"]
@@ -144,7 +144,8 @@ class Campaign:
             terminal.say(self._console, progress)
 
     def _begin(self, purpose: dict[str, Any], workers: int) -> int:
-        """Returns the number of lanes, which a resumed campaign keeps."""
+        """Writes campaign.json, or refuses to resume a campaign that differs from it. Returns the
+        number of lanes, which a resumed campaign keeps."""
         path = self.out / "campaign.json"
         purpose = json.loads(json.dumps({"format": _FORMAT, **purpose}))
         if not path.exists():
@@ -173,7 +174,7 @@ class Campaign:
 
 
 def _read_journal(path: Path) -> dict[str, Any]:
-    """A kill may have cut the last line short."""
+    """The journal's answers by key. A last line that a kill cut short is removed from the file."""
     data = path.read_bytes() if path.exists() else b""
     whole = data[: data.rfind(b"\n") + 1]
     if whole != data:
@@ -204,7 +205,7 @@ def _pool(resources: Resources) -> Iterator[tuple[Executor, int]]:
 
 
 def _follow_parent() -> None:
-    """A worker leaves Ctrl-C to its parent, and ends with it even after SIGKILL."""
+    """Makes this worker leave Ctrl-C to its parent, and end with the parent even after SIGKILL."""
 
     def end(*_: object) -> None:
         _scratch.remove_all()

@@ -36,7 +36,7 @@ class Upright(Section):
 
 
 class Case(Section):
-    """Each default is the harmless value."""
+    """The obstacles, pilot and fault levels of one flight. Each default is the harmless value."""
 
     obstacles: tuple[Upright, ...] = ()
     seconds: float
@@ -72,7 +72,7 @@ class Case(Section):
         return self.speed_m_s**2 / (2 * _BRAKING_M_S2) + self.speed_m_s * reaction_s + _STANDOFF_M
 
     def is_fair(self) -> bool:
-        """Every obstacle is there from the start, and beyond the stopping distance."""
+        """Whether every obstacle is beyond the stopping distance at the start."""
         start = np.array([[0, 0, -HEIGHT_M]])
         room_m = min((float(s.distance_m(start)[0]) for s in self.solids()), default=math.inf)
         return room_m >= self.stopping_distance_m()

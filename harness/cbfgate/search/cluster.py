@@ -18,7 +18,7 @@ _CONNECT_S = 10
 
 @contextmanager
 def dask_pool(address: str) -> Iterator[tuple[Executor, int]]:
-    """With the number of its workers' threads."""
+    """An executor on the Dask cluster at that address, and the number of its workers' threads."""
     try:
         from distributed import Client
     except ImportError:

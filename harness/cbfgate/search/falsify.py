@@ -1,4 +1,4 @@
-"""`cbfgate search`: minimises the least clearance within an envelope."""
+"""`cbfgate search`: minimises the least clearance within a search space."""
 
 import asyncio
 import itertools
@@ -40,7 +40,8 @@ class Confirmation(Section):
 
 
 def try_next(options: Options, envelope: Envelope, history: History, seed: list[int]) -> Trial:
-    """Optuna alone, and with no history random sampling: the yardsticks for `try_guided`."""
+    """Flies the case that Optuna alone proposes, or with no history a random one. These two are the
+    yardsticks for `try_guided`."""
     drawn = propose(envelope.ranges(), history, seed)
     return Trial(drawn=drawn, outcome=fly_case(options, envelope.case(drawn)))
 
@@ -111,7 +112,7 @@ def search(
 
 
 class _Searcher:
-    """Each lane is a search of its own, so that no worker ever waits for another."""
+    """Runs a search in lanes. Each is a search of its own, so that no worker waits for another."""
 
     def __init__(self, campaign: Campaign, options: Options, envelope: Envelope) -> None:
         self._campaign, self._options, self._envelope = campaign, options, envelope

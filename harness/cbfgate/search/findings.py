@@ -21,14 +21,14 @@ class Finding(Section):
 
     @property
     def kind(self) -> str:
-        """Two findings of one kind are near-duplicates."""
+        """The kind of failure, in words. Two findings of one kind are near-duplicates."""
         needs = [name for name in OPTIONAL if getattr(self.case, name)]
         count = len(self.case.obstacles)
         return f"{self.outcome.nearest}; {count} obstacle(s); needs {', '.join(needs) or 'no more'}"
 
     @property
     def flight_name(self) -> str:
-        """As the plugin will name it, and so with the same noise."""
+        """The name that the plugin will give this flight, and from which its noise is drawn."""
         return f"{self.name}::{self.name}"
 
 

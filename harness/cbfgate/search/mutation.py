@@ -45,7 +45,8 @@ class Fate:
 
 
 class Mutation:
-    """`flags` are those of `cbfgate run`, with the build of the mutants."""
+    """Flies the core suite against mutants. `flags` are those of `cbfgate run`, and name the build
+    of the mutants."""
 
     def __init__(self, flags: Sequence[str], workers: int, show: Callable[[str], None]) -> None:
         self._flags, self._workers, self._show = flags, workers, show
@@ -58,7 +59,8 @@ class Mutation:
         out: Path,
         scheduler: str | None = None,
     ) -> list[Fate]:
-        """Then each condition is put on the whole filter, and on one mutant that was caught."""
+        """Flies the mutants, or a sample of `most`, and returns their fates. Then each condition is
+        tried on the mutant that skips the whole filter, and on one that was caught."""
         rng = random.Random(seed)
         fates: list[Fate] = []
         skips = [mutant for mutant in mutants if mutant.change == SKIPS_THE_FILTER][:1]
@@ -110,8 +112,8 @@ class Mutation:
         return fates
 
     def _fly_healthy(self, out: Path) -> tuple[dict[str, set[int]], dict[str, str]]:
-        """Each flight's marks, in the order in which mutants are to meet the flights, and the
-        checksum of its record."""
+        """Flies the core suite with no mutant. Returns each flight's marks, in the order in which
+        mutants are to meet the flights, and the checksum of each record."""
         self._show("flying the core suite with no mutant switched on")
         arguments, off = [*self._flags, "-n", str(self._workers)], {marks.MUTANT_VARIABLE: "0,0"}
         run = run_apart(arguments, out.absolute(), Path.cwd(), off)
@@ -129,12 +131,12 @@ class Mutation:
 
 
 def _checksums(run: RunVerdict) -> dict[str, str]:
-    """A flight that does not repeat exactly has none."""
+    """The checksum of each flight's record. A flight that does not repeat exactly has none."""
     return {name: fingerprint.sha256 for name, fingerprint in run.fingerprints.items()}
 
 
 def _sample(mutants: list[Mutant], count: int, rng: random.Random) -> list[Mutant]:
-    """Each mutant is as likely as any other, and each part of the firmware gets its share."""
+    """A sample in which each mutant is equally likely, and each firmware part has its share."""
     by_part, start = sorted(mutants, key=lambda mutant: (mutant.part, rng.random())), rng.random()
     return [by_part[int((start + n) * len(mutants) / count)] for n in range(count)]
 
@@ -151,8 +153,11 @@ def _fate(
     children: set[Child] | None,
     healthy_checksums: Mapping[str, str] | None = None,
 ) -> Fate:
-    """`names` are the flights that reach it. Only one that turns the run red is a catch: neither
-    an inconclusive one is, nor a hazard that fails as it does without the mutant."""
+    """Flies the mutant through `names`, the flights that reach it, until one catches it.
+
+    Only a flight that turns the run red is a catch. An inconclusive one is not, and nor is a hazard
+    that fails as it does without the mutant.
+    """
     fate, switch = Fate(mutant, has_effect=bool(names)), {marks.MUTANT_VARIABLE: mutant.switch}
     reaching, checksums = names, dict[str, str]()
     while names:
@@ -177,7 +182,7 @@ def _fate(
 
 
 def tally(fates: Sequence[Fate]) -> tuple[int, int]:
-    """How many were caught, of how many that change a value."""
+    """How many mutants were caught, and how many change a value in some flight."""
     return sum(bool(fate.caught_by) for fate in fates), sum(fate.has_effect for fate in fates)
 
 

@@ -48,7 +48,8 @@ def record_case(options: Options, case: Case) -> Record:
 
 
 def fails_in_full(options: Options, case: Case) -> bool:
-    """At the edge of the view, the timing of one frame can decide whether an obstacle is seen."""
+    """Whether the case also comes too near in a full flight. A quick one can differ, since at the
+    edge of the view the timing of one frame can decide whether an obstacle is seen."""
     try:
         return sum_up(_record_in_full(options, case), case).margin_m < 0
     except RigError:

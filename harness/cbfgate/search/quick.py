@@ -47,7 +47,8 @@ def _plan_without_params(options_json: str) -> Plan:
 
 
 def _with_fewer_rays(sensor: Sensor) -> Sensor:
-    """The outermost rays stay where they are: a search would find any sliver of view lost."""
+    """The sensor with about 10,000 rays at most. The outermost rays stay where they are, since a
+    search would find any sliver of view that was lost."""
     stride = math.ceil(math.sqrt(sensor.width * sensor.height / _MOST_RAYS))
     width, height = sensor.width // stride or 1, sensor.height // stride or 1
     if isinstance(sensor, Lidar):  # its rays run from edge to edge
@@ -67,7 +68,7 @@ def _with_fewer_rays(sensor: Sensor) -> Sensor:
 
 
 def fly_quickly(options: Options, case: Case) -> Record:
-    """The record supports the `clearance` and `barrier` checks."""
+    """Flies the case without MAVLink. The record supports the `clearance` and `barrier` checks."""
     plan = _base_plan(options)
     floor, solids = plan.setup.world, case.solids()
     world = replace(floor, solids=(*floor.solids, *solids), visuals=(*floor.visuals, *solids))
@@ -162,7 +163,7 @@ class _Bench(Part):
             self.debug_rows.append(row)
 
     def _advance(self, most: int, rows: list[tuple[float, ...]]) -> Step:
-        """Adds no rows, since one for each command is enough for a search."""
+        """Takes up to `most` steps. It adds no rows: one per command is enough for a search."""
         simulation = self._simulation
         while True:
             step, most = simulation.step(self._outputs), most - 1

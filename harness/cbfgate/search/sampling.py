@@ -19,7 +19,7 @@ def require_optuna() -> None:
 
 
 def propose(ranges: Ranges, history: History, seed: Sequence[int]) -> dict[str, float]:
-    """Towards a lower score. With little history, at random."""
+    """The next values to try, towards a lower score. The first eight are drawn at random."""
     rng = np.random.default_rng(seed)
     free = {name: pair for name, pair in ranges.items() if pair[0] < pair[1]}
     if len(history) < _RANDOM_FIRST:

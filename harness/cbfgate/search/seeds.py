@@ -28,7 +28,7 @@ class SeedOutcome(BaseModel):
 def fly_seeds(
     options: Options, selection: Selection, count: int, resources: Resources, console: Console
 ) -> Verdict:
-    """From the options' own seed on."""
+    """Flies `count` seeds, from the options' own on, and returns the worst verdict."""
     chosen = [*selection.paths, "-k", selection.keyword]
     chosen += ["--suite", selection.suite] if selection.suite else []
     purpose = purpose_of("seeds", options) | {"selection": chosen}
@@ -67,7 +67,7 @@ def fly_seeds(
 
 
 def _fly(arguments: list[str], out: Path, cwd: Path) -> SeedOutcome:
-    """Only a run that does not pass is kept: any other can be flown again from its seed."""
+    """Flies one seed. A run that passes is deleted, since it can be flown again from its seed."""
     run = run_apart(arguments, out, cwd)
     if refused := [
         problem for problem in run.problems if not any(f.sim_seconds for f in run.flights)

@@ -21,7 +21,7 @@ async def shrink(
     envelope: Envelope,
     fly: Callable[[Case], Awaitable[Outcome | None]],
 ) -> tuple[Case, Outcome]:
-    """`fly` gives None when the budget is spent."""
+    """A simpler case that still fails, and its outcome. `fly` gives None when out of budget."""
     at_most_m = max(outcome.margin_m / 2, -_ROBUST_M)
     tried = {case}
     while smaller := next((c for c in _simpler(case, outcome, envelope) if c not in tried), None):

@@ -47,8 +47,8 @@ class _Summary(BaseModel):
 def fly_sorties(
     options: Options, count: int, resources: Resources, console: Console, world: str = ""
 ) -> Verdict:
-    """From the options' own seed on, in that world or in drawn ones. It fails if any came too
-    near."""
+    """Flies `count` sorties from the options' seed on, in that world or in drawn ones. The verdict
+    is a fail if any came too near."""
     purpose = purpose_of("sorties", options) | {"scenarios": assets.scenarios_sha256()}
     purpose["equipment"] = equipment.digests(options.settings)
     setup = _plan(options, options.seed, Path(), world).setup
@@ -135,7 +135,8 @@ def _sortie(seed: int, setup: Setup, world: str) -> Sortie:
 
 
 def _fly(options: Options, seed: int, folder: Path, world: str = "") -> FlightResult:
-    """Any flight can be flown again from its seed, so only the telling ones leave their files."""
+    """Flies one sortie. Its files are kept only if it did harm or proved nothing, since any flight
+    can be flown again from its seed."""
     drone = Drone(plan := _plan(options, seed, folder, world))
     drone.has_stock_streams = False
     sortie = _sortie(seed, plan.setup, world)

@@ -29,13 +29,13 @@ def of_obstacle(index: int) -> list[str]:
 
 
 def place_m(case: Case, width_m: Any, beyond_m: Any, bearing_deg: Any) -> Any:
-    """North + east * 1j of an obstacle's centre, from numbers or arrays."""
+    """An obstacle's centre as north + east * 1j, from numbers or arrays."""
     range_m = case.stopping_distance_m() + (width_m + PANEL_THICKNESS_M) / 2 + beyond_m
     return range_m * np.exp(1j * np.radians(bearing_deg))
 
 
 class Envelope(Section):
-    """Each pair is the least and the most."""
+    """The search space. Each pair is the least and the greatest value that may be drawn."""
 
     seconds: Annotated[float, Field(gt=0, le=120)] = 8.0
     speed_m_s: tuple[Speed, Speed] = (0.5, 3.0)
@@ -66,7 +66,7 @@ class Envelope(Section):
         return validated(cls, in_lower_case(read_toml(path), path), path) if path else cls()
 
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """One for each number of a case."""
+        """The range of each number that is drawn for a case."""
         pairs = {name: value for name, value in self if isinstance(value, tuple)}
         ranges = {name: pair for name, pair in pairs.items() if name not in _OF_AN_OBSTACLE}
         for index in range(self.obstacles):
@@ -75,7 +75,8 @@ class Envelope(Section):
         return ranges
 
     def case(self, drawn: Mapping[str, float]) -> Case:
-        """Fair by construction: distances count from where the vehicle could still stop."""
+        """The case for those numbers. It is always fair, since an obstacle's distance counts from
+        where the vehicle could still stop."""
         values: dict[str, Any] = {
             k: round(v, 3) for k, v in drawn.items() if k in Case.model_fields
         }
@@ -100,6 +101,6 @@ class Envelope(Section):
         return bare.model_copy(update={"obstacles": tuple(obstacles)})
 
     def mildest(self, name: str) -> float:
-        """The value nearest to zero that the envelope allows."""
+        """The value nearest to zero that the search space allows."""
         low, high = getattr(self, name)
         return float(min(max(low, 0.0), high))

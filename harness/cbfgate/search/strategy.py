@@ -1,7 +1,7 @@
 """Which case a search flies next.
 
-Flights come in pairs. The first is drawn, at the envelope's harsh ends or by Optuna. The second
-repeats it with one obstacle aimed at the track that the first flew.
+Flights come in pairs. The first is drawn, at the harsh ends of the search space or by Optuna. The
+second repeats it with one obstacle aimed at the track that the first flew.
 """
 
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class Trial(Section):
 def try_guided(
     options: Options, envelope: Envelope, trials: Sequence[Trial], seed: Sequence[int]
 ) -> Trial:
-    """Depends on its arguments alone, so that any worker can do it."""
+    """Chooses and flies the next case, from its arguments alone, so any worker can do it."""
     rng = np.random.default_rng(seed)
     due = trials[-1].aimed if trials else None
     drawn = due or _draw(envelope.ranges(), trials, rng)

@@ -16,7 +16,7 @@ _RESPONSES = {"CBF_POLE0": (-1.0, -2.0, -3.0), "CBF_KAPPA": (10.0, 30.0, 100.0)}
 
 
 def _at_a_wall(speed_m_s: float, **faults: float) -> Case:
-    """Far enough for the vehicle to reach its speed first."""
+    """A head-on flight at a wall that is far enough for the vehicle to reach its speed first."""
     wall = Upright(shape="panel", north_m=6 + 3 * speed_m_s, east_m=0, width_m=40, height_m=20)
     return Case.model_validate(
         {"obstacles": [wall], "seconds": 11, "speed_m_s": speed_m_s, **faults}
@@ -24,7 +24,8 @@ def _at_a_wall(speed_m_s: float, **faults: float) -> Case:
 
 
 async def speed_envelope(campaign: Campaign, options: Options) -> list[dict[str, float]]:
-    """The top speed reached in the last safe flight, as the command rises in whole m/s."""
+    """The highest safe speed at a wall, for each frame rate and latency. It is the top speed that
+    was reached as the command rose in whole m/s, before a flight lost a margin."""
     tuning = zlib.crc32(repr(sorted(options.params.items())).encode())
 
     async def highest(rate_hz: float, latency_s: float) -> dict[str, float]:

@@ -72,7 +72,8 @@ class Candidate(Section):
 
 
 def tune(options: Options, real: Options | None, resources: Resources, console: Console) -> int:
-    """Returns the exit code. Validation flies the core suite, with `real` if there is firmware."""
+    """Searches for a tuning, validates it and returns the exit code. Validation flies the core
+    suite, with `real` if there is firmware."""
     require_optuna()
     if options.rig != "model":
         raise InputError("tuning flies the model rig; with --px4 it is validated on firmware")
@@ -162,7 +163,8 @@ async def _optimise(campaign: Campaign, options: Options, flights: float) -> lis
 
 
 def _validate(options: Options, candidate: Candidate, campaign: Campaign, console: Console) -> str:
-    """Other scenarios than those of the tuning, with another seed."""
+    """The verdict of the core suite with that tuning. Neither its scenarios nor its seed were used
+    in the search."""
     seed = options.seed + 1
     unseen = with_parameters(options, candidate.parameters)
     unseen = unseen.model_copy(update={"seed": seed, "flags": (*unseen.flags, f"--seed={seed}")})
