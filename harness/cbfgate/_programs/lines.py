@@ -10,12 +10,12 @@ _FRAMES: dict[str, Literal["local", "body"]] = {"local": "local", "body": "body"
 
 
 def line(words: str, values: Iterable[float] = ()) -> bytes:
-    """Each number is written so that it reads back exactly."""
+    """One line of the protocol, with each number written so that it reads back exactly."""
     return " ".join([words, *(repr(float(value)) for value in values)]).encode() + b"\n"
 
 
 def numbers(words: Sequence[str], *counts: int) -> list[float]:
-    """Raises ValueError unless they are numbers, and as many as one of `counts`."""
+    """The words as numbers. Raises ValueError unless there are as many as one of `counts`."""
     if len(words) not in counts:
         raise ValueError(f"it needs {' or '.join(map(str, counts))} numbers")
     return list(map(float, words))

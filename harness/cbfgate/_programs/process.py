@@ -64,7 +64,7 @@ class _Running:
         self._pids: list[int] = []
 
     def step(self, request: bytes) -> tuple[list[list[str]], float]:
-        """The words of each line of its answer, and the CPU time that it took."""
+        """Sends a request. Returns the words of each line of the answer, and the CPU time."""
         wait_s, before_s = _STEP_S if self._pids else _START_S, self._cpu_s()
         self._socket.settimeout(wait_s)
         try:
@@ -111,8 +111,11 @@ class _Running:
 
 
 class Stepped:
-    """Keeps a journal of its requests. A host can only add to a step's time, so a step that seemed
-    over the budget is timed again in a second process that is given the same journal."""
+    """A team's program, stepped one request at a time.
+
+    A busy host can only add to a step's time. So a step that seemed over the budget is timed again,
+    in a second process that is given a journal of the same requests.
+    """
 
     def __init__(self, command: Command, log: Path, budget_s: float, cleanup: ExitStack) -> None:
         self._command, self._log, self.budget_s = command, log, budget_s
@@ -125,7 +128,7 @@ class Stepped:
     def step(
         self, request: bytes, read: Callable[[list[str]], T], is_timed: bool
     ) -> tuple[list[T], float]:
-        """Each line of the answer as `read` makes it, and the step's CPU time."""
+        """Takes one step. Returns each line of the answer as `read` parses it, and the CPU time."""
         answer, took_s = self._running.step(request)
         self._may_replay &= self._journal.tell() < _MOST_JOURNAL_BYTES
         if self._may_replay:

@@ -98,7 +98,7 @@ class Session(Parts):
                 raise RigError(f"MAVSDK did not send a setpoint within {MAVSDK_WAIT_S:.0f} s")
 
     def _as_a_pair(self, rig: Rig) -> Pair:
-        """A rig of a program's own, with what it leaves unsaid filled in."""
+        """The user's own rig as a Pair, with defaults for the attributes that it lacks."""
         options = self.setup.options
         flies_firmware = options.rig not in REHEARSALS
         unsaid = SimpleNamespace(

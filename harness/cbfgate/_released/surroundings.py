@@ -10,7 +10,7 @@ _REACH_M, _CELL_M = 5.4, 0.3
 
 
 class Surroundings(LatestFrame):
-    """Each `maybe_` method gives (k, 3): all that a filter could hold, from the vehicle."""
+    """The points that a filter could hold. Each `maybe_` method gives (k, 3), from the vehicle."""
 
     def maybe_remembered_m(self, time_s: float) -> Floats:
         sent = int(np.searchsorted(self._sent_s, time_s)) * POINTS_PER_CHUNK

@@ -19,7 +19,8 @@ from cbfgate.base.arrays import Floats
 
 @dataclass(frozen=True)
 class Barrier:
-    """Points are (..., n, 3) and velocities (..., 3). A point with a NaN in it is absent."""
+    """The paper's barrier for one tuning. Points are (..., n, 3) and velocities (..., 3). A point
+    with a NaN in it is absent."""
 
     epsilon_m: float
     kappa: float
@@ -36,7 +37,7 @@ class Barrier:
         return np.asarray(nu0_rate - self.pole0 * nu0)
 
     def saturated(self, nu1: Floats) -> Floats:
-        """On the scale of h."""
+        """nu_1 on the scale of h: gamma tanh(nu_1 / gamma)."""
         return np.asarray(self.gamma * np.tanh(nu1 / self.gamma))
 
     def compose(self, nu1: Floats) -> Floats:

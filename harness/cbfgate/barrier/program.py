@@ -18,7 +18,8 @@ def corrections_m_s2(rows: Floats, bounds: Floats, gains: Floats, slack_cost: fl
 
 
 def pushes_m_s2(rows: Floats, bounds: Floats, gains: Floats, slack_cost: float) -> Floats:
-    """Each row's part of x. `rows` are (n, 3, 3) and `bounds` (n, 3); -inf leaves a row out."""
+    """Each constraint's part of the solution x. `rows` are (n, 3, 3) and `bounds` (n, 3); a bound
+    of -inf leaves its constraint out."""
     steps = rows / gains
     gram = steps @ rows.transpose(0, 2, 1) + 1e-12 * np.eye(3)
     bounds = np.maximum(bounds, -1e9)

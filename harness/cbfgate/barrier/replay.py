@@ -14,8 +14,8 @@ _LONGEST_FRAME_S = 0.2
 
 @dataclass(frozen=True)
 class Store:
-    """Row k is the state after k chunks. `source` indexes the chunks' points laid end to end, and
-    is -1 for an empty slot."""
+    """The points that a filter holds: row k is the state after k chunks. `source` indexes the
+    chunks' points laid end to end, and is -1 for an empty slot."""
 
     source: Table  # (chunks + 1, slots)
 
@@ -44,7 +44,7 @@ class Store:
                 count = max(0, min(count, slots - first))
                 new = numbers[start : start + count]
                 np.copyto(row[first : first + count], new, where=is_finite[k, :count])
-            else:  # the fork shortens its list at once, and leaves no gap in it
+            else:  # the authors' filter shortens its list at once, and leaves no gap in it
                 if held > total:
                     row[total:], held = -1, total
                 first = min(first, held)

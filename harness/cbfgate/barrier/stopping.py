@@ -1,4 +1,4 @@
-"""The stopping rule of docs/stopping.md: for each point, one row `towards . a <= most`.
+"""The stopping rule of docs/stopping.md: for each point, one constraint `towards . a <= most`.
 
 Points (..., k, 3) are measured from the vehicle, and its velocity is (..., 3). Both are in NED.
 """
@@ -69,11 +69,12 @@ class StoppingRule:
         return Rows(towards, most_m_s2 - 2 * self.alpha * np.minimum(allowed, 0))
 
     def for_unseen(self, points_m: Floats, velocity_m_s: Floats) -> Rows:
-        """In straight flight or a gentle turn."""
+        """The constraints for space that has not been seen, in straight flight or a gentle turn."""
         return self._closing(points_m, velocity_m_s, np.array(self.epsilon_m))
 
     def for_unseen_in_a_turn(self, points_m: Floats, velocity_m_s: Floats) -> Rows:
-        """Keeps each point away from the straight path on which the vehicle would brake."""
+        """The constraints for unseen space in a sharp turn. They keep each point away from the
+        straight path on which the vehicle would brake."""
         level = velocity_m_s * _LEVEL
         speed = np.maximum(norms(level), _NEAREST)[..., None]
         whole_s = LAG_S + speed / (2 * self.brake_m_s2)
@@ -89,7 +90,7 @@ class StoppingRule:
         return Rows(normal / length_s[..., None], (2 * self.alpha * room_m - closing) / length_s)
 
     def _margins_m_s(self, points_m: Floats, velocity_m_s: Floats) -> Floats:
-        """s - c for points that have been seen."""
+        """For each seen point, the allowed closing speed s less the actual one, c."""
         distance_m = np.maximum(norms(points_m), _NEAREST)
         allowed, _ = self._allowed(distance_m, self._standoff_m(velocity_m_s))
         return np.asarray(allowed - _along(points_m, velocity_m_s) / distance_m)
@@ -99,7 +100,7 @@ class StoppingRule:
         return np.asarray(np.sqrt(self.epsilon_m**2 + self.reserve_m2 + climb_m2))
 
     def _allowed(self, distance_m: Floats, standoff_m: Floats) -> tuple[Floats, Floats]:
-        """The closing speed s, and its slope with the distance."""
+        """The allowed closing speed s at that distance, and its slope with the distance."""
         rate, ratio_m = -self.pole0 / 2, standoff_m**2 / distance_m
         allowed, slope = rate * (distance_m - ratio_m), rate * (1 + ratio_m / distance_m)
         lost = self.brake_m_s2 * LAG_S
@@ -122,5 +123,5 @@ class StoppingRule:
 
 
 def _along(vectors: Floats, vector: Floats) -> Floats:
-    """(..., k): each of the vectors (..., k, 3) times the one (..., 3)."""
+    """The dot product of each of the vectors (..., k, 3) with the one (..., 3), as (..., k)."""
     return np.asarray((vectors @ vector[..., None])[..., 0])

@@ -12,7 +12,8 @@ _in_use: set[Path] = set()
 
 @contextmanager
 def scratch_folder(prefix: str = "cbfgate-") -> Iterator[Path]:
-    """PX4's start-up script cannot bear a space in a path, so such a TMPDIR is passed over."""
+    """A temporary folder. A TMPDIR with a space or the like is passed over for /tmp, since PX4's
+    start-up script cannot bear one in a path."""
     is_plain = re.fullmatch(r"[\w@%+=/.-]+", tempfile.gettempdir(), re.ASCII)
     _in_use.add(folder := Path(tempfile.mkdtemp(prefix=prefix, dir=None if is_plain else "/tmp")))
     try:
@@ -23,6 +24,6 @@ def scratch_folder(prefix: str = "cbfgate-") -> Iterator[Path]:
 
 
 def remove_all() -> None:
-    """For a process that is about to end without unwinding."""
+    """Removes every scratch folder, for a process that is about to end without unwinding."""
     for folder in list(_in_use):
         shutil.rmtree(folder, ignore_errors=True)

@@ -31,6 +31,7 @@ def longest_run_s(times_s: Floats, mask: Mask) -> float:
 
 
 def lasting(values: Floats, count: int) -> Floats:
-    """The least of each and those after it, `count` in all, which a brief spike cannot raise."""
+    """The minimum over each `count` values in a row, which a brief spike cannot raise. With a count
+    of 2, [1, 9, 2, 3] gives [1, 2, 2, 3]."""
     padded = np.pad(values, (0, count - 1), mode="symmetric")
     return np.asarray(sliding_window_view(padded, count).min(axis=1))

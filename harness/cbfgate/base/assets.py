@@ -28,7 +28,7 @@ _NOT_SOURCE = re.compile(r"data/.*|(.*/)?(\..*|__pycache__/.*|px4-command)|.*(\.
 
 
 def source_files() -> dict[str, Path]:
-    """All of cbfgate, by its path in a checkout. An installed wheel gives the same."""
+    """All of cbfgate's files, by their paths in a checkout. A wheel gives the same."""
     places = {name: ROOT / name for name in (*_PROJECT, *_DATA)} | {"harness/cbfgate": PACKAGE}
     files = {name: place for name, place in places.items() if place.is_file()}
     for name, place in places.items():
@@ -40,7 +40,7 @@ def source_files() -> dict[str, Path]:
 
 
 def scenarios_sha256() -> str:
-    """Of all that decides what is flown: scenarios, worlds, vehicles, and the code that flies."""
+    """A hash of all that decides what is flown: scenarios, worlds, vehicles and code."""
     digest = hashlib.sha256()
     for name, path in sorted(source_files().items()):
         if not _DECIDES_NO_FLIGHT.fullmatch(name):

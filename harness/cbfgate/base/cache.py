@@ -35,7 +35,8 @@ def entry(kind: str, *identity: object) -> Path:
 
 @contextmanager
 def working_on(folder: Path, show: Show) -> Iterator[None]:
-    """One process at a time makes an entry. Others of its kind go after two weeks without use."""
+    """Locks a cache entry, so that one process at a time makes it. Afterwards, others of its kind
+    are deleted if they have gone two weeks without use."""
     if re.search(r"[^\w@%+=/.-]", str(folder), re.ASCII):
         raise InputError(
             f"PX4 cannot be built under {root()}: set CBFGATE_CACHE to a path of plain letters, "

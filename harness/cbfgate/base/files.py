@@ -20,7 +20,7 @@ _MARKS = (
 
 
 def read_up_to(file: IO[bytes], count: int) -> bytes:
-    """`file.read(count)` would reserve that much memory, however short the file."""
+    """Reads up to `count` bytes. `file.read(count)` would reserve them all for a short file."""
     pieces = []
     while piece := file.read(min(count, 2**20)):
         pieces.append(piece)
@@ -44,8 +44,8 @@ def read_text(path: Path) -> str:
 
 
 def decode(data: bytes) -> str:
-    """UTF-8, -16 or -32, with any line ending. Other bytes become U+FFFD: they may stand in a
-    comment, but can never form a name or a number."""
+    """The text of UTF-8, -16 or -32 bytes, with any line ending. Other bytes become U+FFFD: they
+    may stand in a comment, but can never form a name or a number."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         width = "32" if b"\0\0" in data[:4] else "16"
@@ -84,7 +84,8 @@ def locked_folder(path: Path) -> Iterator[None]:
 
 
 def last_lines(path: Path, count: int = 12) -> str:
-    """Without repeats: the authors' filter prints its solver's banner at every call."""
+    """The last lines of a log, indented to quote in a message. Repeats are left out, since the
+    authors' filter prints its solver's banner at every call."""
     try:
         lines = list(dict.fromkeys(path.read_text(errors="replace").splitlines()))
     except OSError:

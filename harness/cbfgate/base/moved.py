@@ -124,7 +124,8 @@ class _Finder(MetaPathFinder):
 
 
 class _Alias(Loader):
-    """Both paths give one module, so its classes are the same and a patch to it is seen."""
+    """Loads an old path as the very module that it moved to, so that its classes are the same and a
+    patch to it is seen."""
 
     def exec_module(self, module: ModuleType) -> None:
         new_name = _PACKAGE + MOVED[module.__name__.removeprefix(_PACKAGE)]

@@ -26,7 +26,8 @@ class Child:
         pass_fds: Sequence[int] = (),
         talk: int | None = None,
     ) -> None:
-        """`talk` is a socket for its standard input and output. Its errors still go to the log."""
+        """Starts the command. `talk` is a socket for its standard input and output; its errors
+        still go to the log."""
         self._guard = subprocess.Popen(
             ["/bin/sh", "-c", _GUARD],
             stdin=subprocess.PIPE,

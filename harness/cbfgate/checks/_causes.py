@@ -86,7 +86,7 @@ def _confirmed(record: Record, limits: Limits, guesses: list[_Guess]) -> str:
 
 
 def _shares(record: Record, inputs: Inputs, rows: Table, limits: Limits) -> Floats:
-    """Each misfit, in units of the limits. A sample that cannot be compared counts as wrong."""
+    """Each sample's misfit, in units of the limits. One that cannot be compared counts as wrong."""
     found = registry.of_record(record.header.filter).misfits(record, inputs, rows)
     speed, push = limits.agreement_m_s, limits.agreement_m_s2
     scales = {"h": speed, "view": speed, "solution": push}
@@ -125,7 +125,7 @@ class _Trial:
         self._rows = rows[:: max(1, len(rows) // _SAMPLES)]
 
     def candidates(self) -> list[_Guess]:
-        """The few that fit these seconds best, if they fit well."""
+        """The few guesses that fit these seconds best, if they fit well."""
         if not len(self._rows):
             return []
         allowed = min(_LEFT_SHARE * self._misfit(self._record), _LEFT_OF_LIMIT)

@@ -49,7 +49,7 @@ _KNOWN: dict[int, list[Exposure]] = {}  # by the id of a record, while that live
 
 
 def exposures_of(record: Record, grace_s: float = 0.0) -> Iterator[Exposure]:
-    """With `grace_s`, a solid counts only from that long after it appeared."""
+    """The flight's exposures. A solid counts only from `grace_s` after it appeared."""
     if id(record) not in _KNOWN:
         _KNOWN[id(record)] = [e for e in _exposures(record) if len(e.states) and e.site.solids]
         weakref.finalize(record, _KNOWN.pop, id(record))
@@ -98,7 +98,8 @@ def _exposures(record: Record) -> Iterator[Exposure]:
 def _between(
     record: Record, from_s: float, until_s: float, obstacles: Sequence[Obstacle]
 ) -> Iterator[Exposure]:
-    """A plane has no seam with anything, and is measured fastest by itself."""
+    """The exposures to those obstacles in that time. Each plane gets its own, since it has no seam
+    with anything and is measured fastest by itself."""
     states = record.truth[slice(*np.searchsorted(record.truth["time_s"], [from_s, until_s]))]
     planes = [[o] for o in obstacles if o.solid.shape == "plane"]
     for group in filter(None, (*planes, [o for o in obstacles if o.solid.shape != "plane"])):
@@ -109,7 +110,7 @@ def _between(
 
 
 def _coarser(states: Table) -> Table:
-    """A path strays less than a millimetre from the straight lines between these."""
+    """The states at every 20 ms. The path strays under a millimetre from the lines between them."""
     is_kept = np.diff(np.floor(states["time_s"] / _COARSE_STEP_S), prepend=-math.inf) != 0
     is_kept[-1:] = True
     return np.asarray(states[is_kept])

@@ -19,7 +19,7 @@ _CORRECTING_M_S2 = 0.2
 
 
 def h_lost_to_noise(record: Record, samples: Table, limits: Limits) -> Floats:
-    """For each of those debug samples. It is 0 with quiet sensors, and under strict limits."""
+    """The h that noise has cost at each sample. It is 0 with quiet sensors or strict limits."""
     times_s, truth, estimate = samples["time_s"], record.truth, record.estimate
     is_noisy = record.header.sensor_noise != "quiet" and limits.min_h < 0
     if not (is_noisy and len(times_s) > 1 and len(estimate) and len(record.pictures)):

@@ -39,7 +39,7 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
     for obstacle in (o for o in record.obstacles if o.role == "solid"):
         is_new = (times_s >= obstacle.from_s) & (times_s < obstacle.from_s + limits.spawn_grace_s)
         judged &= ~is_new
-        # The view's rows are soft so that the filter can then back away from it.
+        # The view's constraints are soft so that the filter can then back away from it.
         is_escaping |= is_new & np.logical_or.accumulate(is_new & (debug["h"] < limits.min_h))
     if not judged.any():
         return combine([*true_barrier, never_ran()])
@@ -69,7 +69,8 @@ def check_barrier(record: Record, limits: Limits) -> CheckResult:
 
 
 def _reported_h(record: Record, samples: Table, limits: Limits) -> Measure:
-    """At each moment, the limit is lower by what the estimate's measured error has cost."""
+    """The measure of the reported h. At each moment its limit is lowered by what the estimate's
+    measured error has cost."""
     times_s, lost = samples["time_s"], h_lost_to_noise(record, samples, limits)
     measure = _floor("reported h", samples["h"] + lost, times_s, limits.min_h, id=_measures.H)
     if measure.value is not None:

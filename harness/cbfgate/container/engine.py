@@ -15,7 +15,7 @@ _CALL_TIMEOUT_S = 600
 
 
 def connect() -> Any:
-    """The SDK's low-level client."""
+    """Connects to the Docker engine, and returns the SDK's low-level client."""
     try:
         client = docker.from_env(timeout=_PING_TIMEOUT_S).api
         client.ping()

@@ -67,12 +67,12 @@ def _context(dockerfile: str) -> Files:
 
 
 def tools_recipe() -> Recipe:
-    """The toolchain, which outlasts any change to the firmware and most to cbfgate."""
+    """The recipe of the toolchain's image, which outlasts firmware and most cbfgate changes."""
     return _ToolsRecipe(_context("tools.Dockerfile"), {})
 
 
 def gate_recipe(filter_name: FilterName | None, repairs: BuildSettings | None = None) -> Recipe:
-    """For the working tree PX4_DIR, or else for PX4_REPO at PX4_REF."""
+    """The recipe of the gate's image, for the tree PX4_DIR, or else for PX4_REPO at PX4_REF."""
     files = _context("Dockerfile")
     arguments: dict[str, str] = {"FILTER": filter_name or ""}
     named, repairs = Origin.from_environment(), repairs or load_settings().build
@@ -95,7 +95,7 @@ def gate_recipe(filter_name: FilterName | None, repairs: BuildSettings | None = 
 
 
 def build(client: Any, recipe: Recipe, show: Callable[[str], None]) -> str:
-    """Returns the image's tag."""
+    """Builds the image unless it is already there, and returns its tag."""
     tag = recipe.tag()
     if client.images(tag, quiet=True):
         return tag

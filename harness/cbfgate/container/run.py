@@ -32,7 +32,8 @@ def run(
     environment: Mapping[str, str],
     write: Callable[[bytes], object],
 ) -> int:
-    """Paths are mounted where they are on the host, so that they mean the same on both sides."""
+    """Runs the command in the image, and returns its exit code. Paths are mounted where they are on
+    the host, so that they mean the same on both sides."""
     writable = writable.resolve()
     wanted = {path.absolute() for path in readable}
     outermost = (p for p in wanted if not {*p.parents} & wanted and writable not in p.parents)

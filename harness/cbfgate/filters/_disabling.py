@@ -12,7 +12,7 @@ _DIRECT_VELOCITY, _SMOOTH_VELOCITY = 0, 3  # of MPC_POS_MODE; up to v1.15, both 
 def disabling(
     filter_: Filter, given: Mapping[str, float], release: Release | None
 ) -> Iterator[str]:
-    """A sentence for each such parameter."""
+    """A sentence for each parameter that keeps the filter from acting."""
     if not filter_.is_on(given):
         yield f"{filter_.switch}={given.get(filter_.switch, 0):g} switches {filter_.title} off"
     if isinstance(filter_, CollisionPrevention) and release:

@@ -112,7 +112,7 @@ class AuthorsFilter(Filter):
             norms(lg),
             view_m_s if self.keeps_to_the_view else None,
             np.where(is_free, slack, np.nan) if self.keeps_to_the_view else None,
-            # Rows that push hard against each other magnify any error in their directions.
+            # Constraints that push hard against each other magnify any error in their directions.
             _DIRECTION_RAD * norms(pushes).sum(axis=1),
         )
 

@@ -73,12 +73,12 @@ class Filter:
         return not self.switch or parameters.get(self.switch, 0) > 0
 
     def braking(self, parameters: Mapping[str, float]) -> tuple[float, float] | None:
-        """If it claims that the vehicle can always stop in time: the deceleration in m/s^2 that it
-        counts on, and the delay in seconds before that begins."""
+        """The deceleration in m/s^2 that the filter counts on, and the delay in seconds before that
+        begins. None if it does not claim that the vehicle can always stop in time."""
         return None
 
     def promises_h1_h2(self, parameters: Mapping[str, float]) -> bool:
-        """Whether it keeps the h1 and h2 that it reports from falling below 0."""
+        """Whether the filter keeps the h1 and h2 that it reports from falling below 0."""
         return True
 
     def warnings(
@@ -94,7 +94,7 @@ class Filter:
         return ChunkSender()
 
     def held_points(self, chunks: Table) -> Store:
-        """Which points it holds after each chunk."""
+        """Which points the filter holds after each chunk."""
         return Store.replay(chunks, False, self.most_points, self.point_life_s)
 
     def longest_action_s(self, ulog: Path) -> float:
@@ -112,7 +112,7 @@ class Filter:
         return is_given and self.debug is not None
 
     def not_judged(self) -> dict[str, str]:
-        """The checks that it gives nothing to work on, each with the reason."""
+        """The checks that cannot be run on this filter, each with the reason."""
         reasons = {}
         if not (self.debug and "duration_us" in self.debug.roles):
             reasons["budget"] = f"{self.title} does not report the time of its calls"

@@ -160,7 +160,7 @@ def _allow_for_the_velocity(
         again = _compared(equations, some, answer[rows], is_known[rows])
         for name in again.keys() & names:
             found[name][rows] = np.minimum(found[name][rows], again[name])
-    # Where the QP changes its active rows, a slope says nothing. Many such calls are a real fault.
+    # A slope says nothing where the QP's active constraints change. Many such calls are a fault.
     rows = np.flatnonzero(found["solution"] > _JUMP_M_S2)
     if 0 < len(rows) <= _MOST_JUMPS:
         changes_m_s = np.linspace(-_CLIMB_DOUBT_M_S, _CLIMB_DOUBT_M_S, 31)

@@ -97,15 +97,15 @@ class Commands:
     def misfit_by_memory_m_s2(
         self, part: slice, margins_m_s2: Floats, corrections_m_s2: Floats
     ) -> Floats:
-        """The same two, from the least and the most room that any remembered point would leave."""
+        """As `misfit_m_s2`, from the least and most room that a remembered point would leave."""
         answer, (least, most) = self.answer_m_s2[part], margins_m_s2
         needless = np.minimum(least, corrections_m_s2) * self._is_unhindered(part)
         is_free = (np.abs(answer) < _AT_CLAMP * self.clamps_m_s2).all(axis=1)
         return np.where(is_free, np.maximum([-most, needless], 0), np.nan)
 
     def error_m_s2(self, part: slice, expected: Expected, problem: Problem) -> Floats:
-        """(2, n): the distance of the answer from the solution of the paper's QP. The rows of the
-        view may bind the correction, as the authors' do, or the whole acceleration."""
+        """(2, n): the distance of the answer from the solution of the paper's QP. The view's
+        constraints may bind the correction, as the authors' do, or the whole acceleration."""
         samples, nominal, lg = self.samples[part], self.nominal_m_s2[part], expected.lg_frd
         needed = self._needed(part, expected)
         rows = np.concatenate([lg[:, None], problem.view_normals_frd], axis=1)
@@ -117,14 +117,14 @@ class Commands:
             left = np.nan_to_num(bounds - used * (True, binds_all, binds_all))
             pushes = pushes_m_s2(rows, left, gains, problem.slack_cost)
             wanted = (nominal + pushes.sum(axis=1)).clip(-self.clamps_m_s2, self.clamps_m_s2)
-            # Rows that push hard against each other magnify any error in their directions.
+            # Constraints that push hard against each other magnify any error in their directions.
             doubt = _DIRECTION_RAD * norms(pushes).sum(axis=1)
             errors.append(np.maximum(norms(self.answer_m_s2[part] - wanted) - doubt, 0))
         return np.where(_tells_the_nominal(samples), errors, np.nan)
 
     def slack_error_m_s2(self, part: slice, problem: Problem) -> Floats:
         """(2, n): how far the reported slack is from what the answer leaves unmet of the view's
-        rows, for the same two ways in which they may bind. NaN where the clamp decides."""
+        constraints, for the same two ways in which they may bind. NaN where the clamp decides."""
         samples, answer = self.samples[part], self.answer_m_s2[part]
         view = -problem.view_alpha * np.column_stack([samples["h1_m_s"], samples["h2_m_s"]])
         unmet = [

@@ -10,7 +10,7 @@ SKIPPED = "skipped by the scenario"
 def with_skips_that_count(
     flights: list[FlightResult], needed: Collection[str]
 ) -> list[FlightResult]:
-    """A skipped flight is inconclusive if it is among those `needed`, or if no other was flown."""
+    """The flights, with a skipped one made inconclusive if it is `needed`, or if none was flown."""
     is_all = all(flight.not_flown for flight in flights)
     return [
         FlightResult(name=flight.name, verdict="inconclusive", reason=flight.not_flown)

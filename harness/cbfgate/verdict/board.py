@@ -194,7 +194,8 @@ def _ram(ram: Ram, logged: LoggedHeap | None) -> Measure:
 
 
 def _free_heap(ram: Ram, logged: LoggedHeap) -> Measure:
-    """In a log of this very firmware, the controller's module has its room already."""
+    """The measure of the heap that is needed against what a board's log shows free. In a log of
+    this very firmware, the controller's module has its room already."""
     free_bytes = round((1 - logged.used_share) * ram.heap_size_bytes)
     if logged.is_of_this_firmware:
         needed_bytes, what = ram.used_bytes - ram.at_start_bytes, "the controller's calls"

@@ -88,8 +88,8 @@ def _has_other_sensors(baseline: Baseline, run: RunVerdict) -> bool:
 
 
 def _under_other_sensors(accepted: AcceptedFlight, flight: FlightResult) -> FlightResult:
-    """Its margins cannot be compared. A failure that the baseline accepts stays accepted, unless
-    it has become one of a worse kind."""
+    """The flight's result against a baseline with other sensor noise. Margins cannot be compared,
+    so a failure that the baseline accepts stays accepted unless it is now of a worse kind."""
     is_as_before = _acceptance.rank_of(flight) <= _as_entry(accepted).rank
     if flight.known_failure or not (accepted.failing and is_as_before):
         return flight
@@ -112,7 +112,7 @@ def _probed(firmware: dict[str, Any] | None) -> list[str]:
 
 
 def _unseen_code(baseline: Baseline, run: RunVerdict) -> list[str]:
-    """Says what `untested` cannot tell."""
+    """Notes on where `untested` may miss new code, because a build lacked probes or git history."""
     before, now = _probed(baseline.firmware), _probed(run.firmware)
     if baseline.probes is None or not now:
         return []

@@ -48,7 +48,7 @@ class Probe(BaseModel):
 
     @property
     def counts(self) -> bool:
-        """What looks like a topic's field counts only once it has been read from a topic."""
+        """Whether the probe counts. An input does only once it has been read from a topic."""
         return self.kind != "input" or self.is_taken or bool(self.only_value)
 
     def __str__(self) -> str:
@@ -80,7 +80,7 @@ class Coverage(BaseModel):
 
     @property
     def gaps(self) -> list[Probe]:
-        """In the code that is known to be the fork's."""
+        """The probes that no flight took, in the code that is known to be the fork's."""
         return [probe for probe in self._of("own") if not probe.is_taken]
 
     @property
@@ -88,7 +88,8 @@ class Coverage(BaseModel):
         return [*(probe.key for probe in self.probes), *self.settled]
 
     def new_gaps(self, keys: Collection[str], probed: Collection[str]) -> list[Probe]:
-        """Since a baseline with those keys, whose build had probes of that reach."""
+        """The probes that no flight took and that a baseline's `keys` lack. `probed` says which
+        kinds of probe the baseline's build had."""
         return [
             probe
             for probe in self._of("own", "unknown")
@@ -100,14 +101,15 @@ class Coverage(BaseModel):
 
     @property
     def taken(self) -> set[int]:
-        """As a flight's marks."""
+        """The probes that were taken, encoded as a flight's marks."""
         marked = (probe for probe in self.probes if probe.is_taken or probe.only_value)
         return {probe.slot + SLOTS * probe.only_value for probe in marked} | {
             *self.settled.values()
         } - {0}
 
     def with_taken(self, slots: Collection[int]) -> "Coverage":
-        """An input that had one value in one flight, and another in another, has varied."""
+        """The coverage, with the probes that those marks show as taken. An input that had one value
+        in one flight, and another in another, has varied."""
         values: dict[int, set[int]] = {}
         for number in slots:
             values.setdefault(number % SLOTS, set()).add(number // SLOTS)
