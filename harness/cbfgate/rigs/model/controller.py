@@ -31,7 +31,7 @@ class ModelController:
         status = (autopilot.mode, autopilot.armed, autopilot.controller.hung)
         if status != self._logged_status:
             self._logged_status = status
-            hung = ", hung on an empty chunk, as the fork does" * status[2]
+            hung = ", hung on an empty chunk, as the authors' filter does" if status[2] else ""
             arming = "armed" if autopilot.armed else "disarmed"
             print(f"{step.time_s:8.3f} s  {autopilot.mode.name}, {arming}{hung}", file=self._log)
         return outputs
