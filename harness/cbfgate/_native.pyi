@@ -189,6 +189,7 @@ HOME: _Triple
 
 class Gps:
     delay_s: float
+    is_steady: bool
     def drift(self, bias_ned_m_s: Vector, step_s: float, /) -> None: ...
     def due(self, time_us: int, state: Vector, /) -> bytes: ...
 

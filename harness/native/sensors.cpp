@@ -102,7 +102,8 @@ std::string Gps::due(uint64_t time_us, const BodyState &truth) {
   Vec velocity = then->second.velocity_ned_m_s + _velocity_error_m_s;
   std::normal_distribution<double> normal;
   for (int axis = 0; axis < 3; ++axis) {
-    position[axis] += noise.position_m[axis] * normal(random);
+    const double scatter_m = noise.position_m[axis] * normal(random);
+    position[axis] += is_steady ? 0 : scatter_m;
     velocity[axis] += noise.velocity_m_s[axis] * normal(random);
   }
   const double course_deg = std::atan2(-velocity[1], -velocity[0]) * 180 / M_PI + 180;

@@ -30,6 +30,7 @@ public:
   std::string due(uint64_t time_us, const BodyState &truth);
 
   double delay_s = 0; // infinite: no fix comes
+  bool is_steady = false; // the position has no noise meanwhile
   Noise noise;
   std::mt19937_64 random;
 

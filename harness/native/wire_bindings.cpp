@@ -108,6 +108,7 @@ void bind_wire(nb::module_ &m) {
   nb::class_<Gps>(m, "Gps")
       .def(nb::init<>())
       .def_rw("delay_s", &Gps::delay_s)
+      .def_rw("is_steady", &Gps::is_steady)
       .def("drift", &Gps::drift)
       .def("due", [](Gps &gps, uint64_t time_us, const State &state) {
         return to_bytes(gps.due(time_us, from_array(state)));

@@ -32,7 +32,7 @@ def overwriting_scripts(tree: Path, cleared: Mapping[str, float]) -> dict[str, s
 
 
 def _writes(script: str) -> Iterator[tuple[int, str, str]]:
-    """The line, the name (which may hold a `*`) and the value of each write. A reset has no value."""
+    """The line, name and value of each write. A name may hold a `*`, and a reset has no value."""
     for number, line in enumerate(script.splitlines(), 1):
         for verb, arguments in _WRITE.findall(_COMMENT.sub("", re.sub("[\"']", "", line))):
             words = arguments.split()

@@ -143,7 +143,7 @@ class VisionSource:
         return any(0 <= time_s - self._jump_s < _SHOWN_WITHIN_S for time_s in resets_s)
 
     def take_gps_jump_m(self, time_s: float) -> Floats | None:
-        """Once, when it is due."""
+        """The jump that keeps the GPS in step with the reset. It is given once, when due."""
         if self._has_jumped or time_s < self._jump_s:
             return None
         self._has_jumped = True
@@ -152,7 +152,7 @@ class VisionSource:
     def frames(
         self, time_s: float, truth: Sequence[float], estimated_m: Callable[[], Floats]
     ) -> list[Frame]:
-        """`truth` is the position, velocity and attitude now."""
+        """The messages that are due. `truth` is the position, velocity and attitude now."""
         if time_s < self._due_s - 1e-6:
             return []
         self._due_s = time_s + _INTERVAL_S

@@ -13,7 +13,7 @@ from cbfgate.rigs.claims import keep_to_one_core
 from cbfgate.rigs.gazebo.simulator import GazeboSimulator
 from cbfgate.rigs.model import defaults
 from cbfgate.rigs.model.controller import ModelController
-from cbfgate.rigs.px4.controller import Px4Controller
+from cbfgate.rigs.px4.controller import Px4Controller, Px4Side
 from cbfgate.rigs.px4.process import why_unscheduled
 from cbfgate.rigs.px4.scheduled import ScheduledController
 from cbfgate.rigs.simulation import Simulation
@@ -77,6 +77,11 @@ class Pair:
 
     def delay_gps(self, extra_s: float) -> None:
         self._autopilot.delay_gps(extra_s)
+
+    def steady_gps(self, is_steady: bool) -> None:
+        """Takes the noise off the GPS's position, or puts it back. The model's GPS has none."""
+        if isinstance(self._autopilot, Px4Side):
+            self._autopilot.steady_gps(is_steady)
 
     def film(self) -> None:
         self._simulator.film()

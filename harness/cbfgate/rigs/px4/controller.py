@@ -48,6 +48,9 @@ class Px4Side:
             )
         self._sensors.gps.receiver.delay_s = self._told_delay_s + extra_s
 
+    def steady_gps(self, is_steady: bool) -> None:
+        self._sensors.gps.receiver.is_steady = is_steady
+
     def _count_a_miss(self) -> None:
         self._unanswered_steps += 1
         if self._unanswered_steps >= _HUNG_AFTER_STEPS:
