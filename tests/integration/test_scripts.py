@@ -82,6 +82,19 @@ def test_a_script_may_land_by_a_position_on_the_floor(tmp_path, down_m, verdict)
     assert fly(tmp_path, scenario, "empty").checks["clearance"].verdict == verdict
 
 
+@pytest.mark.parametrize(("thrust", "verdict"), [(0.72, "pass"), (0.5, "fail")])
+def test_a_script_may_land_level_by_its_thrust_if_it_does_so_softly(px4, tmp_path, thrust, verdict):
+    async def scenario(drone):
+        await drone.take_off(height=1.5)
+        level = offboard.Attitude(0.0, 0.0, 0.0, thrust)
+        await offboard.OffboardAsync(drone.mavsdk).set_attitude(level)
+        await asyncio.sleep(6)
+        assert drone.situation().position_ned_m[2] > -0.3
+
+    result = fly(tmp_path, scenario, "empty", options=options_for(px4), expects="nothing")
+    assert result.checks["clearance"].verdict == verdict, explain(result)
+
+
 @pytest.mark.parametrize("what", ["body velocity", "attitude", "orbit"])
 def test_what_the_model_does_not_carry_out_is_no_pass(tmp_path, what):
     async def scenario(drone):

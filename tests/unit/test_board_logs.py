@@ -231,6 +231,11 @@ def test_a_log_of_another_filter_than_the_named_one_is_refused(own, judged):
     assert judged(board_flight(), name="fork")[0] == "pass"
 
 
+def test_a_hardened_log_is_not_read_as_the_closed_form(judged):
+    with pytest.raises(InputError, match="parameters of the hardened filter"):
+        judged(board_flight(), parameters=PAPER_TUNING | HARDENED_DEFAULTS, name="closed-form")
+
+
 def test_a_log_from_before_the_stopping_rule_is_still_the_hardened_filters():
     assert registry.in_log(PAPER_TUNING | HARDENED_DEFAULTS).name == "hardened"
 

@@ -30,8 +30,17 @@ def incident(
     ] = False,
     name: Annotated[str | None, Option(help="Of the scenario. [default: the log's]")] = None,
     into: Annotated[Path, Option(metavar="DIR", help="For its files.")] = Path("incidents"),
-    replace: Annotated[bool, Option("--replace", help="Files of that name that differ.")] = False,
-    tries: Annotated[int, Option(min=1, metavar="N", help="Ways of writing it, at most.")] = 3,
+    replace: Annotated[
+        bool, Option("--replace", help="Overwrite a scenario and world of that name.")
+    ] = False,
+    tries: Annotated[
+        int,
+        Option(
+            min=1,
+            metavar="N",
+            help="Fly at most this many versions of the scenario, and keep the closest.",
+        ),
+    ] = 3,
     rig: Rig = None,
     px4: Px4 = None,
     filter_name: Filter = None,

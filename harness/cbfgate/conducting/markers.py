@@ -97,7 +97,7 @@ def refuse_idle_markers(item: pytest.Item) -> None:
         if mark.name in _TAKES_NOTHING and (mark.args or mark.kwargs):
             raise InputError(f"{item.nodeid}: the marker {mark.name} takes no arguments")
     if item.get_closest_marker("control") and item.get_closest_marker("free_flight"):
-        raise InputError(f"{item.nodeid} cannot be both a control flight and a free_flight")
+        raise InputError(f"{item.nodeid} cannot be both a filter-off flight and a free_flight")
 
 
 def _is_varied(item: pytest.Item, name: str) -> bool:

@@ -136,6 +136,7 @@ class Station:
         for frame in frames:
             monitor.from_mavsdk(frame)
             if frame.message_id in _COMMANDS:
+                self.commands.pop(frame.message_id, None)  # so that the newest stands last
                 self.commands[frame.message_id] = frame
         while monitor.parameters_set:
             self.parameter_changes.append((time_s, *monitor.parameters_set.pop(0)))

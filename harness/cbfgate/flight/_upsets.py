@@ -103,8 +103,8 @@ class Upsets(Part):
         idle = () if has_a_rangefinder(self._setup) else ("EKF2_OF_CTRL", "EKF2_RNG_CTRL")
         given = reset, self._rig.system_id, self._account.time_s, usual
         self.vision = VisionSource(*given, own.jump if own else None, idle)
-        # Each hand-over makes EKF2 start again from a single fix. That fix's noise would be a second
-        # jump, of a size that nobody asked for.
+        # Each hand-over makes EKF2 start again from a single fix. That fix's noise would be a
+        # second jump, of a size that nobody asked for.
         self._rig.steady_gps(True)
 
     def _play_reset(self, vision: VisionSource) -> None:

@@ -44,6 +44,6 @@ SAME_NOISE = Floors(
         "barrier: room to stop": 0.05,
         "clearance: hit": 0.1,
     },
-    {"agreement": 0.3, "progress": 0.25},
+    {"agreement": 0.3, "progress": 0.25, "pilot": 0.25},
     0.03,
 )
