@@ -52,13 +52,14 @@ def _overridden(sensor: Sensor, camera: CameraSettings) -> Sensor:
 
 
 def limits_for(limits: Limits, vehicle: Vehicle, is_the_runs: bool) -> Limits:
-    """A scenario's own vehicle may need more room than the run's, and is never allowed less."""
+    """The limits, sized to the vehicle. A scenario's own vehicle may need more room than the run's,
+    and is never allowed less."""
     sized = limits.for_an_aircraft(vehicle.reach_m)
     return sized if is_the_runs else limits._with_room_for(sized)
 
 
 def margin_advice(filter_: Filter, parameters: Mapping[str, float], clearance_m: float) -> str:
-    """Empty unless the filter is tuned to a margin too small for that clearance."""
+    """Advice to raise the filter's margin, if it is too small for that clearance; else empty."""
     name = filter_.margin_parameter
     needed_m = math.ceil(100 * (clearance_m + TRACKING_M) / _KEPT_SHARE.get(name, 1) - 1e-6) / 100
     if not filter_.is_on(parameters) or parameters.get(name, math.inf) >= needed_m - 1e-6:
@@ -70,7 +71,8 @@ def margin_advice(filter_: Filter, parameters: Mapping[str, float], clearance_m:
 
 
 def require_margin(options: Options) -> None:
-    """A margin that suits the x500 would let a larger aircraft through a short run unnoticed."""
+    """Refuses a filter margin that lies inside a large aircraft's clearance. A short run might not
+    show that a margin which suits the x500 is too small."""
     filter_, limits = registry.of(options), options.settings.limits
     clearance_m, name = min(limits.clearance_m, limits.sized_clearance_m), filter_.margin_parameter
     given = {**filter_.tuning, **options.params}
@@ -92,8 +94,8 @@ def sized_settings(config: Path | None, strict: bool = False) -> Settings:
 
 
 def with_its_own_parameters(options: Options, vehicle: str | Path | None) -> Options:
-    """A vehicle with an aircraft.params beside its model is a whole aircraft. Of the run's, it
-    takes only the filter's tuning."""
+    """The options for flying a scenario's own vehicle. One with an aircraft.params beside its model
+    is a whole aircraft, and of the run's parameters takes only the filter's."""
     folders = [Path(vehicle), Path(vehicle).parent, assets.MODELS / vehicle] if vehicle else []
     folders = [folder for folder in folders if (folder / "model.sdf").is_file()][:1]
     if not folders or not (file := folders[0] / OWN_PARAMETERS).is_file():

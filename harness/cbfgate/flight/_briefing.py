@@ -13,7 +13,7 @@ def estimated_state(monitor: Monitor) -> tuple[float, ...]:
 
 
 def step_lines(monitor: Monitor, time_s: float) -> bytes:
-    """The end of every request."""
+    """The lines that end every request: the estimate, the autopilot's status and the time."""
     is_in_air = monitor.landed_state == mavlink.MAV_LANDED_STATE_IN_AIR
     status = line(f"status {is_in_air:d} {monitor.mode_name}")
     return line("estimate", estimated_state(monitor)) + status + line("step", [time_s])

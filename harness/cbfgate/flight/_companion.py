@@ -34,7 +34,8 @@ _LARGEST = 1e30  # of a number in a setpoint, which holds floats
 
 
 class Companion(Part):
-    """Reads the points, the estimate and the pilot's commands. Writes the link, and its calls."""
+    """The part that runs a companion filter. It gives the filter the points, the estimate and the
+    pilot's commands, sends its answers to PX4, and records its calls."""
 
     def __init__(
         self, setup: Setup, account: Account, monitor: Monitor, link: Link, phase: Phase
@@ -64,7 +65,7 @@ class Companion(Part):
         self._program = Stepped(command, setup.folder / LOG, setup.limits.budget_s, cleanup)
 
     def set_parameters(self, values: Mapping[str, float]) -> None:
-        """Takes note of PX4's, and passes the filter's own on to it."""
+        """Takes note of new parameter values, and passes the filter's own on to the filter."""
         self._parameters.update(values)
         own = (name for name in self._filter.tuning if name in values)
         self._news += [lines.line(f"parameter {name}", [values[name]]) for name in own]
@@ -113,7 +114,8 @@ class Companion(Part):
 
     @property
     def _is_in_the_way(self) -> bool:
-        """A take-off and a landing are flown without it."""
+        """Whether the pilot's commands go through the filter. A take-off and a landing bypass
+        it."""
         is_on = self._filter.is_on(self._parameters)
         return is_on and self._phase.is_aloft and not self._phase.is_scripted
 

@@ -21,8 +21,8 @@ _FLOW_DELAY_MS, _RANGE_DELAY_MS = 20.0, 5.0  # PX4's defaults
 
 
 class Downward(SourcePart):
-    """Reads the true motion and the ground. Its sensors are on the flight controller's own bus, so
-    what they tell takes no time on the companion computer's link."""
+    """The part that simulates both sensors, from the true motion and the ground. They are on the
+    flight controller's own bus, so their messages take no time on the companion's link."""
 
     def __init__(
         self,
@@ -66,7 +66,8 @@ class Downward(SourcePart):
         return list(map(self._codec.pack, messages))
 
     def _flow(self, since_s: float, range_m: float, noise_rad_s: Floats) -> object:
-        """The angle through which the ground has moved in the image since the last message."""
+        """An OPTICAL_FLOW_RAD message: the angle through which the ground has moved in the image
+        since the last one."""
         steps_ago = self._flow_steps, self._flow_steps + round(since_s / STEP_S)
         now, before = (np.array(self._true_state(steps)) for steps in steps_ago)
         attitude = from_quaternion(now[6:])

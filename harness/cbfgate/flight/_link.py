@@ -20,7 +20,7 @@ Listener = Callable[[list[Frame], list[Frame]], None]
 
 
 class Link(Part):
-    """Reads and writes the rig's MAVLink. Writes the monitor."""
+    """The part that exchanges MAVLink with the rig, and passes what it reads to the monitor."""
 
     def __init__(self, account: Account, monitor: Monitor, baud: int | None) -> None:
         self._account, self._monitor = account, monitor
@@ -37,7 +37,8 @@ class Link(Part):
         return self._under_way[0][0] if self._under_way else math.inf
 
     def send(self, frames: list[Frame], on_arrival: Callable[[], None] | None = None) -> None:
-        """From the companion computer."""
+        """Sends frames from the companion computer. They arrive once the serial line has carried
+        their bytes."""
         if not self.byte_s:
             self._deliver(frames, on_arrival)
             return

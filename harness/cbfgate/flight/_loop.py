@@ -22,7 +22,7 @@ class Part:
 
     @property
     def due_s(self) -> float:
-        """When it next wants a turn. Until then, the rig may take its steps in compiled code."""
+        """When the part next wants a turn. Until then, the rig may step in compiled code."""
         return math.inf
 
     def before_stretch(self) -> None: ...
@@ -35,7 +35,7 @@ class Part:
 
 
 class Loop:
-    """The parts take their turns in the order in which they were added."""
+    """Steps the rig, and gives the parts their turns in the order in which they were added."""
 
     def __init__(self, account: Account, advance: Advance, parts: Sequence[Part]) -> None:
         self._account, self._advance = account, advance
@@ -47,7 +47,7 @@ class Loop:
             self.add(part)
 
     def add(self, part: Part) -> None:
-        """A turn that the part does not override costs nothing."""
+        """Adds a part after the others. A turn that the part does not override costs nothing."""
         if type(part).due_s is not Part.due_s:
             self._timed.append(part)
         for name, turns in self._turns.items():

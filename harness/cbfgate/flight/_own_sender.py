@@ -28,8 +28,8 @@ Timed = list[tuple[float, Frame]]  # each with the seconds after which it leaves
 
 
 class OwnSender(Sensing):
-    """Is stepped for each of the camera's frames while the vehicle is armed. A fault of the camera
-    comes before it, and any other fault changes what it has sent."""
+    """The part that steps the team's sender for each camera frame while the vehicle is armed. A
+    camera fault changes the sender's input, and any other fault changes what it has sent."""
 
     slowest = (0.0, 0.0)  # the CPU time of its slowest step in the air, and when that was
 
@@ -46,7 +46,7 @@ class OwnSender(Sensing):
         self._heard_s = 0.0
 
     def set_feed(self, settings: FeedSettings) -> None:
-        """Ends the faults. The settings are those of the gate's own sender, so they do nothing."""
+        """Ends the feed's faults. `settings` are for the gate's own sender, and are ignored."""
         super().set_feed(self._setup.settings.feed)
 
     @property
@@ -54,8 +54,8 @@ class OwnSender(Sensing):
         return self._outbox[0][0] - 1e-6 if self._outbox else math.inf
 
     def missed_budget(self) -> list[Goal]:
-        """A goal for the record, only if it was missed: a baseline would take the host's noise
-        in a time that is within the budget for a change."""
+        """A goal for the sender's CPU time, only if the budget was missed. Within the budget, a
+        baseline would mistake the host's noise for a change."""
         (took_s, time_s), label = self.slowest, "CPU time of the sender's slowest step"
         bound = {"limit": self.budget_s, "at_least": False, "unit": "s"}
         goal = Goal.model_validate({"label": label, "value": took_s, "time_s": time_s} | bound)
@@ -96,7 +96,8 @@ class OwnSender(Sensing):
             self.forward(heapq.heappop(self._outbox)[2])
 
     def _with_faults(self, timed: Timed) -> Timed:
-        """The chunks that the faults make of the sender's take the times of those."""
+        """The sender's messages with the feed's faults applied. The faulty chunks leave at the
+        times of the original ones."""
         feed, decoded = self.feed, [(after_s, f, Chunk.of(f)) for after_s, f in timed]
         others = [(after_s, frame) for after_s, frame, chunk in decoded if not chunk]
         times_s = [after_s for after_s, _, chunk in decoded if chunk] or [0.0]
@@ -113,7 +114,8 @@ def command_of(sender: SenderSettings) -> Command:
 
 
 def _depth_per_range(sensor: Sensor) -> Floats:
-    """A camera tells the distance along its axis, and a lidar that along each ray."""
+    """Each ray's reported depth for a metre of range. A camera reports the distance along its axis,
+    and a lidar that along each ray."""
     return np.ones(1, np.float32) if isinstance(sensor, Lidar) else sensor.rays[0]
 
 

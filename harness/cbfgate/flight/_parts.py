@@ -68,7 +68,7 @@ class Parts:
         self.station.attach(rig.system_id, self.loop.run_for, cleanup)
 
     def _position_sources(self, system_id: int) -> list[Part]:
-        """Beyond the GPS, which is among the rig's own sensors."""
+        """The parts that give PX4 a position or an origin. GPS is among the rig's own sensors."""
         given, has = (self.setup, self.account, self.link, system_id), position_sources(self.setup)
         sources = self.upsets.sources
         if "vision" in has:

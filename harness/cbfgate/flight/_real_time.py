@@ -23,7 +23,7 @@ _MOST_LOST_S, _MOST_LOST_SHARE = 1.0, 0.1  # by which the simulation may fall be
 
 
 class RealTimeProgram(Part):
-    """Reads all that the autopilot sends, and writes the link."""
+    """The part that runs the user's program, and passes MAVLink between it and the autopilot."""
 
     def __init__(
         self, parts: Parts, command: Command, log: Path, port: int | None, cleanup: ExitStack
@@ -75,7 +75,8 @@ class RealTimeProgram(Part):
             self._endpoint.send(answers)
 
     def _keep_to_the_wall_clock(self) -> None:
-        """Time that the simulation has lost is not made up, or the program would fall behind."""
+        """Sleeps while the simulation is ahead of the wall clock. Time that the simulation has lost
+        is not made up, or the program would fall behind."""
         account = self._parts.account
         flown_s = account.time_s - self._start_s
         ahead_s = flown_s + self._lost_s - (time.monotonic() - self._wall_at_start_s)
@@ -88,7 +89,8 @@ class RealTimeProgram(Part):
             )
 
     def _thins(self, frame: Frame) -> bool:
-        """Answers a request to change the rate of a message that the checks need at full rate."""
+        """Whether the frame asks to change the rate of a message that the checks need at full rate.
+        Such a request is acknowledged here, and must not reach PX4."""
         if frame.message_id != mavlink.MAVLINK_MSG_ID_COMMAND_LONG:
             return False
         message, command = _INTERVAL.unpack(frame.payload(_INTERVAL.size))
@@ -107,7 +109,7 @@ def _filled_in(word: str, variables: dict[str, str]) -> str:
 
 
 def _free(port: int) -> int:
-    """The port, unless another program has it: that one would be sent our autopilot's MAVLink."""
+    """Returns the port, or refuses it if it is taken: its owner would be sent our MAVLink."""
     try:
         with socket.socket(type=socket.SOCK_DGRAM) as probe:
             probe.bind((LOOPBACK, port))

@@ -17,7 +17,7 @@ _SOUNDING_STEP_M = 0.1
 
 
 class Scenery(Part):
-    """Writes the rig's obstacles, and `obstacles` for the record."""
+    """The part that places and moves the rig's obstacles, and keeps `obstacles` for the record."""
 
     def __init__(self, setup: Setup, account: Account) -> None:
         self._world, self._account = setup.world, account
@@ -56,7 +56,7 @@ class Scenery(Part):
 
     @property
     def height_m(self) -> float:
-        """Of the vehicle's centre above the ground under it."""
+        """The height of the vehicle's centre above the ground under it."""
         return self.ground_down_m - self._account.state[2]
 
     def place(self, name: str, solid: Solid | None, velocity_ned_m_s: Vector = (0, 0, 0)) -> None:
@@ -75,18 +75,18 @@ class Scenery(Part):
         self._moving = [obstacle for obstacle in newest if any(obstacle.velocity_ned_m_s)]
 
     def solids(self) -> list[Solid]:
-        """All but the floor, where they are now."""
+        """All solids but the floor, where they are now."""
         if self._moving or self._solids is None:
             present = (o for o in self.obstacles if o.role == "solid" and o.until_s == math.inf)
             self._solids = [obstacle.solid_at(self._account.time_s) for obstacle in present]
         return self._solids.copy()
 
     def count_the_floor(self) -> None:
-        """From now on the floor is an obstacle again."""
+        """Makes the floor an obstacle again, from now on."""
         self.obstacles += [Obstacle(s, "floor", self._account.time_s) for s in self._world.ground]
 
     def release_the_floor(self, time_s: float) -> None:
-        """From that time on the floor is no obstacle."""
+        """Stops counting the floor as an obstacle, from that time on."""
         self.obstacles = [
             replace(o, until_s=min(o.until_s, time_s)) if o.role == "floor" else o
             for o in self.obstacles

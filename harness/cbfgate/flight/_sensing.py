@@ -25,7 +25,8 @@ from cbfgate.sensing.feed import Feed
 
 
 class Sensing(Part):
-    """Reads the rig's pictures. Writes the link, and the rows of what was seen and sent."""
+    """The part that turns the rig's depth frames into chunks on the link, and records what was seen
+    and sent."""
 
     def __init__(
         self, setup: Setup, account: Account, monitor: Monitor, link: Link, phase: Phase
@@ -54,7 +55,8 @@ class Sensing(Part):
 
     @property
     def due_s(self) -> float:
-        """The sender waits for the link, and then sends its newest frame."""
+        """When the next chunk may leave. The sender waits for the link, to send its newest
+        frame."""
         return max(self.feed.idle_until_s, self._link.free_s - STEP_S)
 
     def before_stretch(self) -> None:

@@ -8,7 +8,7 @@ from cbfgate.flight.disturbances import Disturbance
 
 
 class SourceFault(Disturbance):
-    """It needs firmware."""
+    """A fault of a position source. Only a rig with firmware can fly one."""
 
     @property
     def upsets_the_estimate(self) -> bool:
@@ -23,13 +23,13 @@ class PositionLoss(SourceFault):
 
 
 class VisionFault(SourceFault):
-    """It needs an aircraft that flies on external vision."""
+    """A fault of external vision. It needs an aircraft that flies on that source."""
 
 
 @dataclass
 class VisionJump(VisionFault):
-    """The pose shifts by this much. With `is_reset` the source says so, by its reset counter, and
-    PX4 follows at once. Without, PX4 doubts it for some seconds."""
+    """The vision pose shifts by `shift_ned_m`. With `is_reset` the source raises its reset counter,
+    and PX4 follows at once. Without, PX4 doubts the pose for some seconds."""
 
     shift_ned_m: Vector
     is_reset: bool = False
@@ -37,13 +37,13 @@ class VisionJump(VisionFault):
 
 @dataclass
 class VisionScale(VisionFault):
-    """All motion is told this many times as large as it is, as by a monocular source."""
+    """Vision reports all motion `factor` times as large as it is, as a monocular source can."""
 
     factor: float
 
 
 @dataclass
 class VisionLoss(VisionFault):
-    """No pose comes for so long."""
+    """Vision sends no pose for `seconds`."""
 
     seconds: float = math.inf

@@ -41,7 +41,8 @@ _HEARTBEAT_S = 0.2  # of wall-clock time, which is MAVSDK's
 
 
 class Station:
-    """Acts between two stretches, when the scenario has its turn."""
+    """Passes the pilot's and MAVSDK's frames to the autopilot, and its answers back. The station
+    acts between two stretches of steps, when the scenario has its turn."""
 
     def __init__(self, account: Account, monitor: Monitor, link: Link) -> None:
         self._account, self._monitor, self._link = account, monitor, link
@@ -74,7 +75,7 @@ class Station:
         return self.pass_on(self.relay.receive(wait_s) if is_open else [])
 
     def pass_on(self, frames: list[Frame]) -> list[Frame]:
-        """Sends them to the autopilot, and its news to MAVSDK. Returns those that got through."""
+        """Sends frames to the autopilot, and its news to MAVSDK. Returns those that got through."""
         self._send_to_autopilot(frames := self._unless_cut(frames))
         self._send_to_mavsdk()
         return frames
@@ -84,7 +85,7 @@ class Station:
         self.pass_on([frame])
 
     def send_for_script(self, frames: list[Frame], repeats_itself: bool = False) -> None:
-        """Sends a script's frames. Unless it does so itself, its last setpoint is repeated."""
+        """Sends a script's frames. Its last setpoint is repeated, unless `repeats_itself`."""
         setpoints = [frame for frame in frames if frame.message_id in SETPOINTS]
         if setpoints:
             self._repeater.keep_repeating(self._account.time_s)
@@ -100,7 +101,7 @@ class Station:
         self._to_mavsdk.clear()
 
     def relay_request(self, request: Frame) -> None:
-        """Steps until the autopilot has answered it, and hands MAVSDK the answer."""
+        """Sends MAVSDK's request, steps until the autopilot answers, and hands the answer back."""
         end_s = self._account.time_s + _ANSWER_S
         self._send_to_autopilot([request])
         while not any(is_answer(frame, request) for frame in self._to_mavsdk):

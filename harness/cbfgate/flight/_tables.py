@@ -39,8 +39,8 @@ def command_table(times_s: Floats, accelerations_ned_m_s2: Floats, attitudes_wxy
 
 
 def coarser(tables: dict[str, Table]) -> dict[str, Table]:
-    """For the long flights, which are most of a run's bytes. What the filter was sent and what
-    it reported stay exact."""
+    """The tables, thinned and rounded for a long flight, since those are most of a run's bytes.
+    What the filter was sent and what it reported stay exact."""
     truth = tables["truth"]
     is_kept = np.rint(truth["time_s"] * 1e6 / STEP_US) % _STEPS_PER_SAMPLE == 0
     is_kept[-2:] = True  # a contact, and the speed that it came at
@@ -52,7 +52,7 @@ def coarser(tables: dict[str, Table]) -> dict[str, Table]:
 
 
 def _rounded(table: Table, grid: dict[str, float]) -> Table:
-    """In place. Adding 0 turns a negative zero into a plain one."""
+    """Rounds the fields to their grid, in place. Adding 0 turns -0.0 into 0.0."""
     with np.errstate(invalid="ignore", over="ignore"):
         for field, step in grid.items():
             table[field] = np.rint(table[field] / step) * step + 0.0

@@ -28,7 +28,7 @@ _LEAST_DELAY_S, _LARGEST = 0.02, 1e4
 
 
 class Vision(SourcePart):
-    """Reads the true motion. Writes the link."""
+    """The part that sends PX4 the true motion as ODOMETRY, with delay, noise, drift and faults."""
 
     def __init__(self, setup: Setup, account: Account, link: Link, system_id: int) -> None:
         self._settings = settings = setup.settings.sensors
@@ -57,7 +57,7 @@ class Vision(SourcePart):
             self._lost_until_s = max(self._lost_until_s, self._account.time_s + seconds)
 
     def jump(self, error: Floats, is_reset: bool) -> None:
-        """Adds that to the error of the position (3), the velocity (3) and the heading (1)."""
+        """Adds `error` to that of the position (3), the velocity (3) and the heading (1)."""
         self._error = self._error + error
         self._reset_count = (self._reset_count + is_reset) % 256
 
@@ -82,6 +82,6 @@ class Vision(SourcePart):
 
 
 def vision_delay_s(setup: Setup) -> float:
-    """How old a pose is when PX4 gets it. Unless the settings say, as old as EKF2 is told."""
+    """How old a pose is when PX4 gets it: as the settings say, or else as EKF2_EV_DELAY does."""
     told_s = max(setup.parameters.get("EKF2_EV_DELAY", 0) / 1000, _LEAST_DELAY_S)
     return setup.settings.sensors.vision_delay_s or told_s

@@ -15,7 +15,7 @@ _MAX_LOST_STEPS = 5
 
 
 class Watch(Part):
-    """Reads the telemetry. Writes `modes`, and raises when the flight cannot go on."""
+    """The part that notes each change of mode in `modes`, and raises if the flight cannot go on."""
 
     def __init__(self, account: Account, monitor: Monitor, phase: Phase, filter_: Filter) -> None:
         self._account, self._monitor, self._phase = account, monitor, phase

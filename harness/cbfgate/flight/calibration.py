@@ -9,7 +9,7 @@ _ROUNDS = 31
 
 
 def calibration_s(rounds: int = _ROUNDS) -> float:
-    """Its median thread CPU time: short runs of floating-point arithmetic, as in a filter call."""
+    """The median thread CPU time of some floating-point arithmetic, like a filter call's."""
     values = np.linspace(0.1, 2, 100, dtype=np.float32)
     times_s = []
     for _ in range(rounds):

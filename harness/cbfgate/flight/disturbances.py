@@ -21,7 +21,7 @@ class Moment:
 
 
 class Disturbance:
-    """Override what applies."""
+    """The base of all disturbances. A subclass overrides the force, or sets the fields."""
 
     bias_ned_m_s: Vector = (0.0, 0.0, 0.0)  # of the velocity that the autopilot is told
     gps_lag_s = 0.0
@@ -60,7 +60,7 @@ class GpsJump(Disturbance):
 
 @dataclass
 class GpsLoss(Disturbance):
-    """No fix comes any more. It needs firmware."""
+    """The GPS gives no more fixes. It needs firmware."""
 
     loses_gps = True
 
@@ -94,7 +94,7 @@ class Payload(Disturbance):
 
 
 class Disturbances:
-    """All that act on one flight."""
+    """All the disturbances that act on one flight."""
 
     def __init__(self, vehicle: Vehicle, seed: list[int]) -> None:
         self._vehicle = vehicle
@@ -111,7 +111,7 @@ class Disturbances:
         return math.inf if any(d.loses_gps for *_, d in self.active) else lag_s
 
     def total(self, time_s: float, acceleration_ned_m_s2: Floats) -> tuple[Floats, Floats]:
-        """The force and the velocity bias."""
+        """The summed force and the summed velocity bias of the active disturbances."""
         force_n, bias_m_s = np.zeros(3), np.zeros(3)
         for since_s, phases_rad, disturbance in self.active:
             now = Moment(time_s - since_s, self._vehicle, acceleration_ned_m_s2, phases_rad)

@@ -48,13 +48,14 @@ class GroundStation:
         self._setpoint = None
 
     def request_for(self, system_id: int, message_id: int) -> Frame:
-        """Of one of the stock streams."""
+        """The command that asks PX4 for one of `STOCK_STREAMS`, at its stock rate."""
         target = system_id, mavlink.MAV_COMP_ID_AUTOPILOT1, mavlink.MAV_CMD_SET_MESSAGE_INTERVAL
         values = message_id, 1e6 / STOCK_STREAMS[message_id], *[0] * 5
         return self._codec.pack(mavlink.MAVLink_command_long_message(*target, 0, *values))
 
     def frames(self, from_mavsdk: list[Frame], mode: Mode | None, time_s: float) -> list[Frame]:
-        """`mode` is the autopilot's, or None while the link for setpoints is cut."""
+        """The heartbeat and the repeated setpoint, if they are due. `mode` is the autopilot's, or
+        None while the link for setpoints is cut."""
         frames = []
         for frame in from_mavsdk:
             if frame.message_id in SETPOINTS:

@@ -27,7 +27,8 @@ class RestingJoystick:
         return not time_s - _LOST_S < self._due_s < math.inf
 
     def frames(self, from_mavsdk: list[Frame], monitor: Monitor, time_s: float) -> list[Frame]:
-        """Nothing in a mode that the sticks fly, where silence is the scenario's own choice."""
+        """A message of centred sticks, if one is due. None is sent in a mode that the sticks fly,
+        where silence is the scenario's own choice."""
         if not monitor.armed:
             self._due_s = math.inf
         elif any(f.message_id == mavlink.MAVLINK_MSG_ID_MANUAL_CONTROL for f in from_mavsdk):

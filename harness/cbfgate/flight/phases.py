@@ -22,12 +22,12 @@ def is_over_one_spot(state: Sequence[float]) -> bool:
 
 
 def has_begun_to_touch_down(height_m: float, state: Sequence[float]) -> bool:
-    """For a vehicle that is landing. One that still moves along needs its filter."""
+    """Whether a landing vehicle is low and over one spot. Until then, it needs its filter."""
     return height_m < _CLEAR_M and is_over_one_spot(state)
 
 
 def is_drifting_down(monitor: Monitor, height_m: float, state: Sequence[float]) -> bool:
-    """The end of a landing in which PX4 cannot hold its place, as when it has lost its GPS."""
+    """Whether a landing is ending in a slow drift, as when PX4 has lost its GPS."""
     return is_landing(monitor) and height_m < _FLARE_M and math.hypot(*state[3:5]) < _DRIFT_M_S
 
 

@@ -49,7 +49,8 @@ def make_plan(
     camera: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
 ) -> Plan:
-    """`vehicle`, `params`, `feed`, `camera` and `start` are the scenario's own choices."""
+    """Settles and validates one flight's setup. `vehicle`, `params`, `feed`, `camera` and `start`
+    are the scenario's own choices, laid over the run's options."""
     options = with_its_own_parameters(options, vehicle)
     values, filter_ = options.settings.model_dump(), registry.of(options)
     if (
@@ -118,7 +119,8 @@ def _require_a_sender(settings: Settings, filter_: Filter) -> None:
 
 
 def within(feed: FeedSettings, filter_: Filter, owner: str) -> FeedSettings:
-    """A scenario asks for up to 200 points of any filter, and one that holds fewer gets fewer."""
+    """The feed, with `max_points` cut to what the filter holds. A scenario may ask for up to 200
+    points of any filter."""
     if feed.max_points > max(filter_.most_points, Filter.most_points):
         raise InputError(
             f"{owner}: feed.max_points: {filter_.title} holds {filter_.most_points} at most"

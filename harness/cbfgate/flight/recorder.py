@@ -56,7 +56,8 @@ class Recorder:
         self.parts = session
 
     def show_progress(self) -> bool:
-        """Through a file, because the terminal may belong to another process or machine."""
+        """Writes the flight's progress and packs its old rows if that is due, and says whether it
+        was. Progress goes to a file, as the terminal may be another process's."""
         if is_due := time.monotonic() - self._shown > _PROGRESS_INTERVAL_S:
             self._shown = time.monotonic()
             self._calibrations_s.append(calibration_s(_ROUNDS_IN_FLIGHT))  # under the same load
@@ -72,7 +73,8 @@ class Recorder:
         return is_due
 
     def lone_slow_calls_s(self) -> list[float]:
-        """From the take-off, those over the budget; none if they are too many to be the host's."""
+        """The times after take-off of the filter calls that were over budget. Empty if they are too
+        many to blame on the host."""
         debug, budget_s = self._table("debug"), self.plan.setup.limits.budget_s
         slow_s = debug["time_s"][debug["duration_s"] > budget_s] - (
             self.parts.phase.airborne_s or 0
@@ -80,7 +82,8 @@ class Recorder:
         return slow_s.tolist() if len(slow_s) <= 2 + len(debug) // _CALLS_FOR_A_STALL else []
 
     def _logged_action_s(self) -> float:
-        """The ULog is there once the rig is closed."""
+        """The longest stretch for which a filter changed a command, where only the ULog shows that.
+        The ULog is there once the rig is closed."""
         setup, filter_ = self.plan.setup, self.parts.filter
         flown, log = [filter_, *registry.beside(filter_, setup.parameters)], setup.folder / ULOG
         return max(each.longest_action_s(log) for each in flown) if log.exists() else 0.0

@@ -27,7 +27,8 @@ class Retiming:
         self._is_slow = False
 
     def settled(self, debug: Table, repeat: Callable[[Collection[int]], list[Frame]]) -> Table:
-        """`repeat` flies again, and gives the debug messages of those times."""
+        """The debug table, with each slow call at the least of its times. `repeat` flies again, and
+        gives the debug messages of the times that it is asked for."""
         replays = 0
         while not self._is_slow and len(slow := self._slow(debug)[:_FIRST_FEW]):
             self._time_again(slow, repeat)

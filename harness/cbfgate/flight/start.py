@@ -24,7 +24,7 @@ _RAYS_TRIED = 2000
 
 
 def require_room(setup: Setup, height_m: float | None = None, heading_deg: float = 0.0) -> None:
-    """To stand, or to climb to that height above the floor and hover there."""
+    """Refuses a start with no room to stand, or to hover `height_m` above the floor."""
     world, vehicle = setup.world, setup.vehicle
     floor_down_m, rest_m = world.floor()[1], vehicle.rest_height_m
     needed_m = max(setup.limits.clearance_m, vehicle.reach_m) + _DRIFT_M
@@ -57,7 +57,7 @@ def require_room(setup: Setup, height_m: float | None = None, heading_deg: float
 
 
 def _can_stop(setup: Setup, distances_m: Floats, heights_m: Floats) -> bool:
-    """Whether the true nu_1 stays positive. The filter has no points yet, and no say in it."""
+    """Whether the true nu_1 stays positive during the climb, when the filter has no points yet."""
     limits = setup.limits
     climbs_m_s = np.minimum(_CLIMB_M_S, _BRAKING_PER_S * (heights_m[-1] - heights_m[1:]))
     receding_m_s = np.diff(distances_m) / np.diff(heights_m) * climbs_m_s
