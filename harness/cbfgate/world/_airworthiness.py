@@ -17,7 +17,8 @@ _LEAST_SHARE, _MOST_SHARE = 0.25, 0.9  # of the mean thrust, and of a rotor's fu
 
 
 def flaws_of(rotors: Sequence[Rotor], weight_n: float, is_described: bool) -> Iterator[str]:
-    """Only the first counts: each takes those before it to be absent."""
+    """Yields the reasons why these rotors cannot fly. Take only the first: each test assumes that
+    those before it passed."""
     axes = np.array([rotor.axis_frd for rotor in rotors])
     cants_deg = np.degrees(np.arccos(np.clip(-axes[:, 2], -1, 1)))
     if cants_deg.max() > _SIDEWAYS_DEG:

@@ -23,7 +23,7 @@ _SAME_PLACE_M = 0.1
 
 
 def skin_m(solid: Solid) -> float:
-    """How near counts as a touch."""
+    """The distance from the solid within which the vehicle counts as touching it."""
     return _SKIN_OF_A_MESH_M if solid.mesh else _SKIN_M
 
 
@@ -32,7 +32,8 @@ def pose_of(state: Sequence[float]) -> Pose:
 
 
 class Footing:
-    """It stands if only its legs touch, and nearly level ground is under feet all around."""
+    """Tells whether the vehicle stands: only its legs touch, and nearly level ground is under feet
+    all around."""
 
     def __init__(self, vehicle: Vehicle, world: World) -> None:
         self._site, self._start_down_m = world.site, world.floor()[1]
@@ -44,7 +45,7 @@ class Footing:
         self._feet_frd_m = soles_m[np.unique(outwards_m.argmax(axis=0))]
 
     def ground_down_m(self, state: Sequence[float]) -> float | None:
-        """The level of the ground on which it stands, or None if it does not stand."""
+        """The level of the ground on which the vehicle stands, or None if it does not stand."""
         body, site = pose_of(state), self._site
         upper_m, feet_m = body.to_parent(self._upper_frd_m), body.to_parent(self._feet_frd_m)
         for solid in site.around(upper_m, THICKEST_SKIN_M) if len(upper_m) else ():

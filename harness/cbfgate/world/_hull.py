@@ -13,7 +13,7 @@ _MOST_CORNERS = 600_000
 
 
 def surface_points(solid: Solid) -> Floats:
-    """In the frame of the solid's parent."""
+    """Points about 2 cm apart on the solid's surface, in the frame of its parent."""
     if solid.mesh is not None:
         return solid.pose_ned.to_parent(_on_mesh(solid.mesh))
     half = solid.half_size_m
@@ -29,7 +29,8 @@ def surface_points(solid: Solid) -> Floats:
 
 
 def _on_mesh(mesh: Mesh) -> Floats:
-    """Its corners, with long edges halved. Of those in one small cell, the outermost is kept."""
+    """Points on a mesh: its corners, and the middles of its long edges. Of those in one small cell,
+    the outermost is kept."""
     corners = mesh.vertices_m[mesh.faces]
     found = [corners.reshape(-1, 3)]
     while len(corners) and sum(map(len, found)) < _MOST_CORNERS:

@@ -34,7 +34,7 @@ def multirotor_sdf(
     inertia_kg_m2: Sequence[float] | None,
     motor_lag_s: float | None,
 ) -> str:
-    """An X frame with no range sensor. The arguments are the settings of [aircraft]."""
+    """The SDF of an X frame with no range sensor. The arguments are the settings of [aircraft]."""
     root = etree.Element("sdf", version="1.9")
     model = etree.SubElement(root, "model", name="aircraft")
     arm_m, rotor_kg = wheelbase_m / 2, _ROTOR_MASS_SHARE * mass_kg

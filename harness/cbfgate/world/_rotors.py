@@ -46,7 +46,7 @@ class Rotor:
 
 
 def motor_plugins(model: ModelScope) -> list[Element]:
-    """In the order of their numbers."""
+    """The model's motor plugins, in the order of their numbers."""
     motors = []
     for scope in model.walk():
         for plugin in scope.element.findall("plugin"):
@@ -67,7 +67,7 @@ def motor_plugins(model: ModelScope) -> list[Element]:
 
 
 def read_rotor(motor: Element, model: ModelScope, body: Pose) -> Rotor:
-    """As in Gazebo, it pushes along the z axis of its link."""
+    """The rotor that a motor plugin describes. As in Gazebo, it pushes along its link's z axis."""
     link = model.frame_pose(text_of(motor, "linkName"), motor)
     _require_one_axis(motor, model, link.rotation[:, 2])
     if text_of(motor, "turningDirection") not in ("cw", "ccw"):
@@ -97,7 +97,7 @@ def _positive(motor: Element, tag: str, default: str | None = None) -> float:
 
 
 def _require_one_axis(motor: Element, model: ModelScope, thrust_axis: Floats) -> None:
-    """A link that spins about any other axis than its z would swing its thrust round."""
+    """Refuses a rotor whose joint is not along its link's z axis: the thrust would swing round."""
     name = text_of(motor, "jointName", "")
     for scope in model.walk():
         for joint in (j for j in scope.element.findall("joint") if j.get("name") == name):

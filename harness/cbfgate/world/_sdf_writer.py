@@ -11,7 +11,7 @@ from cbfgate.world.solids import Solid
 
 
 def world_sdf(name: str, solids: Iterable[Solid]) -> str:
-    """The solids on a level floor."""
+    """The SDF of a world with these solids on a level floor."""
     root = etree.Element("sdf", version="1.9")
     world = etree.SubElement(root, "world", name=name)
     add(world, "include", uri="model://floor")

@@ -24,7 +24,7 @@ def kind_of(path: Path) -> str:
 
 
 def load_surface(path: Path, scale: Vector, part: str, centred: bool, show: Show) -> Mesh:
-    """`part` and `centred` are those of an SDF <submesh>."""
+    """A mesh or point cloud file as a mesh. `part` and `centred` are those of an SDF <submesh>."""
     is_slow = path.is_file() and path.stat().st_size > _SLOW_BYTES
     if is_slow:
         show(f"reading {path.name} ({path.stat().st_size / 2**20:.0f} MiB)")
@@ -39,7 +39,8 @@ def load_surface(path: Path, scale: Vector, part: str, centred: bool, show: Show
 
 
 def _read_cloud(path: Path) -> Floats | None:
-    """None if the file is a mesh. A point that is not a number is a ray that hit nothing."""
+    """The points of a cloud, or None if the file is a mesh. A point that is not a number is a ray
+    that hit nothing, and is dropped."""
     if (kind := kind_of(path)) not in (*CLOUD_KINDS, "ply"):
         return None
     data = read_bytes(path, MAX_MESH_BYTES)

@@ -61,7 +61,8 @@ def _tag(element: Any) -> str:
 
 
 def _transform(node: Any) -> Floats:
-    """Gazebo translates, rotates and scales in that order, whatever the order in the file."""
+    """The node's 4 x 4 matrix. Gazebo translates, rotates and scales in that order, whatever the
+    order in the file."""
     steps: dict[str, list[Floats]] = {"matrix": [], "translate": [], "rotate": [], "scale": []}
     for child in node:
         if (tag := _tag(child)) in ("skew", "lookat") and node.find(
@@ -89,7 +90,8 @@ def _transform(node: Any) -> Floats:
 
 
 def _surfaces(root: Any, geometry: Any) -> Iterator[tuple[Floats, Table]]:
-    """From a document of this one geometry, so that a broken material cannot take it along."""
+    """The vertices and faces of each primitive of a <geometry>. It is read as a document by itself,
+    so that a broken material cannot fail it."""
     import collada
 
     if (mesh := geometry.find("{*}mesh")) is None:

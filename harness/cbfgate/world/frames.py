@@ -33,7 +33,7 @@ class Pose:
 
 
 def from_euler(roll_rad: float, pitch_rad: float, yaw_rad: float) -> Floats:
-    """Roll, then pitch, then yaw, about the fixed x, y and z axes."""
+    """The rotation matrix of roll, then pitch, then yaw, about the fixed x, y and z axes."""
     (cr, sr), (cp, sp), (cy, sy) = (
         (math.cos(angle), math.sin(angle)) for angle in (roll_rad, pitch_rad, yaw_rad)
     )
@@ -56,7 +56,7 @@ def to_euler(rotation: Floats) -> tuple[float, float, float]:
 
 
 def from_quaternion(wxyz: Vector) -> Floats:
-    """(4,) to (3, 3), or (n, 4) to (n, 3, 3). The length does not matter."""
+    """Quaternions of any length as rotation matrices: (4,) to (3, 3), or (n, 4) to (n, 3, 3)."""
     w, x, y, z = np.asarray(wxyz, dtype=float).T
     s = 2 / (w * w + x * x + y * y + z * z)
     columns = [

@@ -20,14 +20,14 @@ Faces = NDArray[np.integer[Any]]
 
 
 class Part(NamedTuple):
-    """Seen from outside, each face's corners run anticlockwise."""
+    """One named piece of a mesh file. Seen from outside, each face's corners run anticlockwise."""
 
     name: str
     vertices_m: Floats
     faces: Faces
 
     def transformed(self, matrix: Floats) -> "Part":
-        """By a 4 x 4 matrix. A mirror image keeps its outside."""
+        """The part, transformed by a 4 x 4 matrix. A mirror image's faces still point outwards."""
         faces = self.faces[:, ::-1] if np.linalg.det(matrix[:3, :3]) < 0 else self.faces
         return Part(self.name, self.vertices_m @ matrix[:3, :3].T + matrix[:3, 3], faces)
 
@@ -53,7 +53,7 @@ def read_parts(path: Path, data: bytes, most_triangles: int) -> list[Part]:
 
 
 def read_ply(data: bytes) -> tuple[Floats, Faces]:
-    """A point cloud has no faces."""
+    """The vertices and triangles of a PLY file. A point cloud has no triangles."""
     from trimesh.exchange.ply import load_ply
     from trimesh.geometry import triangulate_quads
 
@@ -94,7 +94,8 @@ def _through_assimp(
 
 
 def _plain_obj(data: bytes) -> bytes:
-    """Only what places a face. Assimp would pass over an indented line, and stop at a line."""
+    """An OBJ file cut down to its vertices, faces and groups. Assimp would pass over an indented
+    statement, and stop at a polyline."""
     text = decode(data).replace("\\\n", " ").replace("\t", " ")
     if curved := re.search(r"^ *(surf|cstype)\b", text, re.M):
         raise InputError(f"it holds a free-form surface ({curved[1]}); export it as faces")

@@ -41,8 +41,8 @@ _SLOW_TRIANGLES, _SLOW_MODELS = 100_000, 1000
 
 @dataclass(frozen=True)
 class World:
-    """In NED from the start, with north along the nose. Heights are those of an SDF file; in a
-    mesh or a point cloud by itself they count from the floor at the start."""
+    """A world's solids and visuals, in NED from the start, with north along the nose. Heights are
+    those of an SDF file; in a mesh or a point cloud by itself they count from the start's floor."""
 
     name: str
     path: Path
@@ -62,13 +62,14 @@ class World:
 
     @cached_property
     def ground(self) -> tuple[Solid, ...]:
-        """What lies no higher than a kerb above the usual level around the start."""
+        """The solids that reach no higher than a kerb above the usual level around the start."""
         kerb_down_m = self._usual_down_m - KERB_M
         return tuple(solid for solid in self.solids if solid.bounds_ned_m()[0][2] >= kerb_down_m)
 
     @cached_property
     def _usual_down_m(self) -> float:
-        """A start on a pad or on a roof does not make all that is lower into floor."""
+        """The median level of the ground around the start. It keeps a start on a pad or a roof from
+        making all that is lower into floor."""
         start_m = self._floor[1]
         eyes_m = (np.array([*place, start_m - KERB_M]) for place in _SURROUNDINGS_M)
         levels_m = [
@@ -107,7 +108,8 @@ def _sounded_m(site: Site, from_ned_m: Floats) -> float:
 
 
 def _holds(solid: Solid, point_ned_m: Floats) -> bool:
-    """A mesh has no inside, so there it means that only the backs of faces are all around."""
+    """Whether the point is inside the solid. A mesh has no inside, so there it means that only the
+    backs of faces are all around."""
     low, high = solid.bounds_ned_m()
     if (point_ned_m < low).any() or (point_ned_m > high).any():
         return False
@@ -118,7 +120,7 @@ def _holds(solid: Solid, point_ned_m: Floats) -> bool:
 
 
 def _with_the_floor_apart(world: World) -> World:
-    """A mesh that holds both floor and obstacles becomes one solid of each kind."""
+    """The world, with each mesh that holds both floor and obstacles split in two."""
     kerb_down_m = world._usual_down_m - KERB_M
     halves: dict[tuple[Mesh, bytes], tuple[Mesh, Mesh]] = {}  # a visual shares its collision's
 
@@ -209,7 +211,7 @@ def _read_sdf(
     visibility_mask: int,
     show: Show,
 ) -> tuple[World, list[Path]]:
-    """With the files that it came from."""
+    """The world of an SDF file, and all the files that it came from."""
     reader = Reader(path)
     root = reader.read("world")
     if len(root.models) > _SLOW_MODELS:

@@ -32,7 +32,8 @@ def flies_the_vehicle(plugin: Element) -> bool:
 
 
 def _words(plugin: Element) -> list[str]:
-    """A plugin of Gazebo Classic has any name that its user likes, so the file decides."""
+    """The plugin's file and class name, each cut down to a bare word such as "imu". A name with no
+    "::" is left out, since in Gazebo Classic it is whatever its user likes."""
     name, file = plugin.get("name", ""), plugin.get("filename", "").rpartition("/")[2]
     spelt = [file, *[name.rpartition("::")[2]] * ("::" in name)]
     return [_WRAPPING.sub("", re.sub(r"[^a-z0-9]", "", each.lower())) for each in spelt]
@@ -61,7 +62,7 @@ def refuse_moving_plugins(
 
 
 def wind_enu_m_s(world: Element) -> Floats:
-    """Also refuses what else of the surroundings no rig simulates."""
+    """The world's wind. Also refuses any gravity but the Earth's, which no rig simulates."""
     for path in ("gravity", "physics/gravity"):
         if np.abs(sdf_xml.numbers(world, path, 3, "0 0 -9.8") - _EARTH_M_S2).max() > 0.1:
             raise refuse(world.findall(path)[0], "<gravity> must be the Earth's, straight down")
@@ -69,7 +70,8 @@ def wind_enu_m_s(world: Element) -> Floats:
 
 
 def refuse_falling_models(root: ModelScope, solids: Mapping[ModelScope, list[Solid]]) -> None:
-    """One that is not static may stay if it rests on something: any touch of it fails anyway."""
+    """Refuses a model that is not static and rests on nothing. One that rests on something may
+    stay, since any touch of it fails the flight anyway."""
     bounds = {solid: solid.bounds_ned_m() for found in solids.values() for solid in found}
     for model in root.models.values():
         own = {solid for scope in model.walk() for solid in solids.get(scope, ())}

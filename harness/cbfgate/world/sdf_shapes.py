@@ -23,7 +23,8 @@ _NEVER_FROM_BELOW_M = 0.15
 
 
 class ShapeReader:
-    """Reads into the frame whose axes are `rotation` applied to the root's, from `origin_m`."""
+    """Reads the shapes of SDF links as solids. Their frame has its origin at `origin_m`, and its
+    axes are `rotation` applied to the root's."""
 
     def __init__(
         self,
@@ -61,8 +62,8 @@ class ShapeReader:
     def _read(
         self, name: str, shape: Element, pose: Pose, part: Element, saved_scale: Floats | None
     ) -> Iterator[Solid]:
-        """`saved_scale` is applied as Gazebo Classic does it: a round shape stays round, a mesh
-        loses its own scale, and no pose changes."""
+        """The solids of one shape. `saved_scale` is applied as Gazebo Classic does it: a round
+        shape stays round, a mesh loses its own scale, and no pose changes."""
         has_two_sides = sdf_xml.is_true(part.findtext("material/double_sided"))
         stretch = np.ones(3) if saved_scale is None else saved_scale
         if saved_scale is not None and shape.tag not in _STRETCHED:
@@ -124,7 +125,7 @@ def _sizes(shape: Element, tag: str, count: int = 1, default: str | None = None)
 
 
 def _plane(name: str, shape: Element, pose: Pose, is_visual: bool, has_two_sides: bool) -> Solid:
-    """Gazebo collides with all of a plane, but draws only the front of its <size>."""
+    """A <plane> as a solid. Gazebo collides with all of it, but draws only its <size>'s front."""
     x, y, z = sdf_xml.numbers(shape, "normal", 3, "0 0 1")
     if not (x or y or z):
         raise refuse(shape, f"the <normal> of {name} has no length")

@@ -48,7 +48,7 @@ class ModelScope:
                     yield scope, name, element
 
     def pose(self, depth: int = 0) -> Pose:
-        """In the frame of the root."""
+        """The model's pose in the frame of the root."""
         if "" in self.saved_poses or self.parent is None:
             return self.saved_poses.get("", Pose())
         pose = self.parent.place(self.placer, "", depth)
@@ -91,7 +91,7 @@ class ModelScope:
 
 class Reader:
     def __init__(self, path: Path, text: str = "") -> None:
-        """`text` stands in for the file's."""
+        """If `text` is given, it is read in place of the file's content."""
         self.path = path.resolve()
         self.folders = sdf_xml.model_folders(self.path.parent)
         self._files: dict[Path, Element] = {self.path: sdf_xml.parse(path, text)} if text else {}
@@ -113,7 +113,7 @@ class Reader:
 
     @property
     def files(self) -> list[Path]:
-        """Those that have been read."""
+        """The files that have been read so far."""
         return list(self._files)
 
     def _parse(self, path: Path) -> Element:
@@ -173,7 +173,8 @@ class Reader:
 
 
 def _apply_state(scope: ModelScope, state: Element) -> None:
-    """Gazebo Classic saves where things were dragged to in <state>, in world coordinates."""
+    """Applies the poses and scales of a <state>, in which Gazebo Classic saves where things were
+    dragged to, in world coordinates."""
     for change in ("insertions", "deletions"):
         if state.find(f"{change}/*") is not None:
             raise refuse(state, f"cannot apply <{change}> in a <state>")

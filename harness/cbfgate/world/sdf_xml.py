@@ -82,7 +82,7 @@ def _refuse_what_gazebo_skips(element: Element, is_modern: bool) -> None:
 
 
 def _refuse_other_case(element: Element) -> None:
-    """Gazebo would ignore it, which is not what its author meant."""
+    """Refuses a tag or attribute such as <Pose>, which Gazebo would ignore for its capitals."""
     for name in map(str, (element.tag, *element.attrib)):
         if name != name.lower() and name.lower() in _PLACES_AND_SHAPES:
             raise refuse(element, f"write {name} in lower case, or Gazebo ignores it")

@@ -18,7 +18,8 @@ _DOWNWARD = math.cos(math.radians(30))
 
 @dataclass(frozen=True)
 class Sensor:
-    """Its own frame is FRD: x along the optical axis. Pixels run row by row from the top left."""
+    """A depth camera, and the base of `Lidar`. Its own frame is FRD, with x along the optical axis.
+    Pixels run row by row from the top left."""
 
     topic: str  # in Gazebo; relative to the model's own unless it starts with a slash
     mount_frd: Pose
@@ -51,7 +52,8 @@ class Sensor:
         return max(math.hypot(s.noise_m, added_noise_m) + abs(s.bias_m) for s in self.all)
 
     def clipped(self, ranges_m: Floats) -> Floats:
-        """In place. Too near is -inf, and much too near is as if nothing were there."""
+        """Applies the near clip to the ranges, in place. Nearer than `near_m` becomes -inf, and
+        nearer than `blind_m` inf, as if nothing were there."""
         if ranges_m.min() < self._farthest_clip_m:
             depths_m = np.where(ranges_m > -np.inf, ranges_m * self._depth_per_range, np.nan)
             ranges_m[depths_m < self.near_m] = -np.inf
@@ -67,7 +69,7 @@ class Sensor:
         return self.near_m / float(self._depth_per_range.min())
 
     def bearings(self) -> tuple[Floats, Floats]:
-        """Of each ray, across and down its field of view, from 0 to 1."""
+        """Where each ray lies across and down the field of view, from 0 to 1."""
         x, y, z = self.rays
         y, z = y - self.centre[0] * x, z - self.centre[1] * x
         across = np.arctan2(y, x) / self.horizontal_fov_rad
@@ -84,7 +86,7 @@ class Sensor:
         return np.ascontiguousarray(rays / norms(rays.T), dtype=np.float32)
 
     def ranges_from_depth(self, forward_m: Floats) -> Floats:
-        """A depth image holds the distance along the optical axis, not along the ray."""
+        """The range along each ray, from a depth image of distances along the optical axis."""
         ranges: Floats = forward_m / self.rays[0]
         ranges[ranges > self.max_range_m] = np.inf
         return self.clipped(ranges)
@@ -92,14 +94,14 @@ class Sensor:
 
 @dataclass(frozen=True)
 class Lidar(Sensor):
-    """Rays run as Gazebo's do: ring by ring from the lowest, and in each from right to left."""
+    """A lidar. Its rays run as Gazebo's do: ring by ring from the lowest, each right to left."""
 
     first_azimuth_rad: float  # to the left of x
     first_elevation_rad: float
 
     @property
     def measures_height(self) -> bool:
-        """A beam, or a narrow bundle of them, that points down."""
+        """Whether this is a rangefinder: a beam, or a narrow bundle of them, that points down."""
         return bool(((self.mount_frd.rotation @ self.rays)[2] > _DOWNWARD).all())
 
     def bearings(self) -> tuple[Floats, Floats]:
@@ -116,7 +118,7 @@ class Lidar(Sensor):
         return np.array(rays, dtype=np.float32).reshape(3, -1)
 
     def ranges_from_depth(self, forward_m: Floats) -> Floats:
-        """A scan already holds ranges."""
+        """A copy of the scan with the near clip applied, since a scan already holds ranges."""
         return self.clipped(forward_m.copy())
 
 
@@ -125,7 +127,7 @@ def _pixel_centres(count: int) -> Floats:
 
 
 def read_sensor(element: Element, link: str, pose_in_body: Pose) -> Sensor | None:
-    """None for a sensor that measures no ranges."""
+    """The camera or lidar of a <sensor>, or None for one that measures no ranges."""
     sensor: Sensor
     if element.get("type") in ("gpu_lidar", "gpu_ray", "lidar", "ray"):
         kind = "ray" if element.find("lidar") is None else "lidar"

@@ -20,7 +20,8 @@ _NUDGES_M = _NUDGE_M * np.eye(4, 3, -1)[:, None]  # none, and then one along eac
 
 @dataclass(frozen=True, eq=False)
 class Solid:
-    """A cylinder's axis is its own z. A plane fills everything below its own z = 0."""
+    """One shape at a pose. A cylinder's axis is its own z, and a plane fills everything below its
+    own z = 0."""
 
     name: str
     shape: Shape
@@ -30,24 +31,24 @@ class Solid:
 
     @property
     def link(self) -> str:
-        """The SDF link that it is part of, which its visuals and collisions share."""
+        """The SDF link that the solid is part of. A link's visuals and collisions share it."""
         return self.name.rpartition("::")[0] or self.name
 
     @cached_property
     def radius_m(self) -> float:
-        """Of a sphere about the solid's origin that holds all of it."""
+        """The radius of a sphere about the solid's origin that holds all of it."""
         return math.inf if self.shape == "plane" else float(np.linalg.norm(self.half_size_m))
 
     @cached_property
     def primitive(self) -> _native.Primitive | None:
-        """As the compiled code takes it. A plane or a mesh is none."""
+        """The solid as the compiled code takes it, or None for a plane or a mesh."""
         if self.shape in ("plane", "mesh"):
             return None
         pose = self.pose_ned.position_m.tolist(), self.pose_ned.rotation.tolist()
         return _native.Primitive(_native.Shape[self.shape], self.half_size_m.tolist(), *pose)
 
     def bounds_ned_m(self) -> tuple[Floats, Floats]:
-        """The lowest and the highest corner of a box around it."""
+        """The lowest and the highest corner of a box around the solid."""
         return self._bounds_ned_m
 
     @cached_property
@@ -65,7 +66,7 @@ class Solid:
         return centre - reach, centre + reach
 
     def distance_m(self, points_ned_m: Floats) -> Floats:
-        """From each point (n, 3) to the surface; negative inside, except for a mesh."""
+        """Each point's (n, 3) distance to the surface; negative inside, except for a mesh."""
         local = self.pose_ned.to_child(points_ned_m)
         if self.mesh is not None:
             return self.mesh.distance_m(local)
@@ -99,12 +100,12 @@ def _primitive(name: str, shape: Shape, centre: Vector, half: Floats, heading_de
 
 
 def box(name: str, centre_ned_m: Vector, size_m: Vector, heading_deg: float = 0.0) -> Solid:
-    """`size_m` is along north, east and down, before the turn by `heading_deg`."""
+    """A box. `size_m` is along north, east and down, before the turn by `heading_deg`."""
     return _primitive(name, "box", centre_ned_m, np.asarray(size_m, dtype=float) / 2, heading_deg)
 
 
 def cylinder(name: str, centre_ned_m: Vector, radius_m: float, height_m: float) -> Solid:
-    """Upright."""
+    """An upright cylinder."""
     half = np.array([radius_m, radius_m, height_m / 2])
     return _primitive(name, "cylinder", centre_ned_m, half, 0)
 

@@ -9,7 +9,7 @@ _AROUND = 72
 
 
 def _of_revolution(radii: Floats, heights: Floats, scale: Floats) -> Mesh:
-    """The profile runs from the bottom of the z axis to its top."""
+    """The mesh of a profile, given from bottom to top, turned about the z axis."""
     angles = np.linspace(0, 2 * np.pi, _AROUND, endpoint=False)
     rings = [np.outer(radii, np.cos(angles)), np.outer(radii, np.sin(angles))]
     vertices = np.stack([*rings, np.outer(heights, np.ones(_AROUND))], axis=-1).reshape(-1, 3)
@@ -28,7 +28,7 @@ def ellipsoid(radii_m: Floats) -> Mesh:
 
 
 def cone(radius_m: float, length_m: float) -> Mesh:
-    """About the middle of its axis, with the tip up."""
+    """A cone with its tip up, and its origin at the middle of its axis."""
     scale = np.array([radius_m, radius_m, length_m / 2])
     return _of_revolution(np.array([0.0, 1, 0]), np.array([-1.0, -1, 1]), scale)
 
@@ -39,7 +39,7 @@ def sheet(half_size_m: Floats) -> Mesh:
 
 
 def extruded(outlines_m: list[Floats], height_m: float) -> Mesh:
-    """From z = 0 up. An outline inside another is a hole in it."""
+    """The outlines, extruded from z = 0 up. An outline inside another is a hole in it."""
     import mapbox_earcut
 
     around = [

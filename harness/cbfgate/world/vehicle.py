@@ -41,7 +41,7 @@ _WIDEST_M = 6.0
 
 @dataclass(frozen=True)
 class Vehicle:
-    """The body frame is at the centre of mass, with the axes of the SDF model."""
+    """A multirotor. Its body frame is at the centre of mass, with the axes of the SDF model."""
 
     path: Path
     mass_kg: float
@@ -155,7 +155,8 @@ def _centre_flu_m(model: ModelScope, motors: list[Element], base: Pose) -> Float
 def _hull(
     model: ModelScope, shapes: ShapeReader, body: Pose, rotors: Mapping[str, Rotor]
 ) -> tuple[Floats, Floats]:
-    """Without the rotors' discs, and with them. A rotor with no collision is as it is drawn."""
+    """Points on the vehicle's surface: without the rotors' discs, and with them. A rotor with no
+    collision shape is taken as it is drawn."""
     frame: list[Floats] = [np.zeros((1, 3))]
     hull = []
     for scope, name, link in model.links():
@@ -175,7 +176,7 @@ def _hull(
 
 
 def _first_speed_rad_s(rotors: tuple[Rotor, ...], lifted_kg: float) -> float:
-    """Of the first rotor, while each turns at the same share of its top speed."""
+    """The first rotor's speed when all lift that mass, each at the same share of its top speed."""
     top_rad_s = rotors[0].max_rad_s
     lift = sum(
         r.thrust_n_per_rad2_s2 * -r.axis_frd[2] * (r.max_rad_s / top_rad_s) ** 2 for r in rotors
@@ -184,7 +185,8 @@ def _first_speed_rad_s(rotors: tuple[Rotor, ...], lifted_kg: float) -> float:
 
 
 def _with_idle_speeds(rotors: tuple[Rotor, ...], mass_kg: float) -> tuple[Rotor, ...]:
-    """SDF does not give them. Slow rotors would lift the vehicle at the x500's."""
+    """The rotors with idle speeds, which SDF does not give. Slow rotors get a lower one than the
+    x500's, at which they would lift the vehicle."""
     idle_rad_s = min(IDLE_RAD_S, _IDLE_SHARE * _first_speed_rad_s(rotors, mass_kg))
     top_rad_s = rotors[0].max_rad_s
     return tuple(replace(r, idle_rad_s=idle_rad_s * (r.max_rad_s / top_rad_s)) for r in rotors)
@@ -200,7 +202,7 @@ def _sensors(model: ModelScope, body: Pose) -> list[Sensor]:
 
 
 def _shipped_sensor(name: str, frame_frd_m: Floats, hull_frd_m: Floats) -> Sensor:
-    """A camera sits on the nose, and a lidar on top."""
+    """A shipped sensor, mounted on the vehicle: a camera on the nose, and a lidar on top."""
     model = Reader(model_file(assets.MODELS / name)).read("model")
     (sensor,) = _sensors(model, Pose(rotation=FRD_FROM_FLU))
     nose_m, top_m = (frame_frd_m[:, 0].max(), 0, 0), (0, 0, hull_frd_m[:, 2].min())
@@ -209,7 +211,8 @@ def _shipped_sensor(name: str, frame_frd_m: Floats, hull_frd_m: Floats) -> Senso
 
 
 def _as_one(sensors: list[Sensor], model: ModelScope) -> Sensor:
-    """The one that sees most ahead leads. A cloud needs a frame of each, at the slowest rate."""
+    """The range sensors as one, led by the sensor that sees most ahead. All take the slowest rate,
+    since a cloud needs a frame of each."""
     seeing = [sensor for sensor in sensors if not sensor.measures_height]
     seeing.sort(key=lambda s: -float((s.mount_frd.rotation[0] @ s.rays).clip(min=0).sum()))
     if all(sensor.width * sensor.height == 1 for sensor in seeing):

@@ -14,7 +14,7 @@ from cbfgate.world.solids import Solid
 
 
 class View:
-    """The same ranges as `cast` gives, several times faster, and with the near clip."""
+    """Casts a sensor's rays as `cast` does, but several times faster, and with the near clip."""
 
     def __init__(self, sensor: Sensor) -> None:
         self._sensor = sensor
@@ -26,7 +26,7 @@ class View:
         self._others = [View(other) for other in sensor.others]
 
     def ranges_m(self, state: Sequence[float], solids: list[Solid]) -> Floats:
-        """`state` is the body's position, velocity and attitude."""
+        """The range along each ray. `state` is the body's position, velocity and attitude."""
         sensor = self._sensor
         if self._solids != solids:
             self._solids = solids.copy()
