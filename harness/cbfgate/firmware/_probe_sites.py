@@ -64,7 +64,7 @@ def _test(node: Node) -> Site:
 
 
 def _tests_in(node: Node) -> Iterator[Node]:
-    """Whether they decide a branch, or only make a value."""
+    """The tests in a node, whether they decide a branch or only make a value."""
     if node.type == "conditional_expression" and _is_a_minimum(node):
         return
     yield from conditions(node)
@@ -86,7 +86,8 @@ def _is_decided_when_compiled(node: Node) -> bool:
 
 
 def _is_a_minimum(choice: Node | None) -> bool:
-    """Or a maximum, as all that a function does. It stands for one instruction, in inner loops."""
+    """Whether a `?:` is a minimum or a maximum, and all that its function does. Such a function
+    stands for one instruction in inner loops, so it gets no probe."""
     statement = choice.parent if choice else None
     if not (choice and statement and statement.type == "return_statement"):
         return False
@@ -96,7 +97,7 @@ def _is_a_minimum(choice: Node | None) -> bool:
 
 
 def _limit(call: Node) -> Iterator[Site]:
-    """A minimum or a clamp chooses as a condition does."""
+    """The site of a call to a minimum, maximum or clamp, which chooses as a condition does."""
     callee, given = (call.child_by_field_name(part) for part in ("function", "arguments"))
     if callee and given and given.named_child_count > 1 and _LIMITER.fullmatch(text_of(callee)):
         before = "cbfgate::limit(#, [&](const auto... cbfgate_x) { return "
@@ -104,7 +105,8 @@ def _limit(call: Node) -> Iterator[Site]:
 
 
 def _input(node: Node, topic_fields: Collection[bytes]) -> Iterator[Site]:
-    """Only the compiler knows whether the object is a topic, so any field of such a name counts."""
+    """The site of a read of a topic's field. Only the compiler knows whether the object is a topic,
+    so any field of such a name counts."""
     holder, field = (node.child_by_field_name(part) for part in ("argument", "field"))
     if not (holder and field and text_of(field) in topic_fields):
         return
@@ -139,7 +141,7 @@ def _is_a_helper(code: CodeFile, function: Node) -> bool:
 
 
 def _is_a_step(node: Node) -> bool:
-    """A statement in a list of them, before which another can be put."""
+    """Whether the node is a statement in a list of them, before which another can be put."""
     is_statement = node.type == "declaration" or node.type.endswith(("_statement", "_loop"))
     lists = ("compound_statement", "case_statement")
     return (

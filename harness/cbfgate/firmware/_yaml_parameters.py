@@ -30,7 +30,7 @@ def as_yaml(source: bytes, module: str) -> bytes:
 
 
 def refuse_c_files(names: Iterable[str], read: Callable[[str], bytes | None], release: str) -> None:
-    """PX4 would build without their parameters, and say nothing."""
+    """Refuses parameters that are defined in C: this PX4 would silently build without them."""
     for name in names:
         if name.endswith(("params.c", "parameters.c")) and b"PARAM_DEFINE_" in (read(name) or b""):
             raise InputError(

@@ -34,7 +34,7 @@ class Build:
 
     @staticmethod
     def at(folder: Path | None) -> "Build":
-        """`folder` is the build folder, or the checkout that has it."""
+        """The build in `folder`, which is the build folder or the checkout that has it."""
         if folder is None:
             raise InputError(f"this rig needs firmware: {_HOW_TO_BUILD} or set CBFGATE_PX4")
         inside = folder / "build" / "px4_sitl_default"
@@ -46,7 +46,7 @@ class Build:
 
     @property
     def filter(self) -> FilterName:
-        """The CBF filter that it holds."""
+        """The name of the filter that the build holds."""
         if found := registry.in_build(self.parameters, self.binary):
             return found.name
         raise _without_the_filter(self.folder)
@@ -56,7 +56,7 @@ class Build:
         return releases.of_build(self.parameters)
 
     def require(self, filter_: Filter) -> None:
-        """Raises unless that filter can be flown on it."""
+        """Raises unless that filter can be flown on this build."""
         releases.require_supported(self.release, self.folder)
         if isinstance(filter_, AuthorsFilter) and filter_.switch == AuthorsFilter.switch:
             if (held := registry.named(self.filter)).is_ours != filter_.is_ours:
@@ -88,7 +88,7 @@ class Build:
 
     @property
     def is_sanitized(self) -> bool:
-        """Whether it is a twin that cbfgate built."""
+        """Whether this is a sanitizer build that cbfgate made."""
         return TWIN_KEY in described(self.folder)
 
 

@@ -34,7 +34,8 @@ class _Progress(InstallerReporter):
 
 
 def _locked(channel: str, lines: Sequence[str]) -> list[rattler.RepoDataRecord]:
-    """Each depends on the one before it, so that they are installed in the lock's order."""
+    """The packages of these lines of the lock. Each is made to depend on the one before it, so that
+    they are installed in the lock's order."""
     address = rattler.Channel(channel).base_url
     records: list[rattler.RepoDataRecord] = []
     for path, sha256, size, *noarch in map(str.split, lines):

@@ -21,7 +21,7 @@ _CURE = (
 
 
 def find_compiler() -> tuple[Path, str]:
-    """With its version. conda-forge has none for these boards, so it is the user's."""
+    """The ARM compiler on the PATH, and its version. conda-forge has none for these boards."""
     for program in ("arm-none-eabi-g++", "make"):
         if not shutil.which(program):
             raise InputError(f"building for a board needs {program} on the PATH. {_CURE}")
@@ -32,7 +32,8 @@ def find_compiler() -> tuple[Path, str]:
 
 
 def _require_libraries(compiler: Path) -> None:
-    """PX4's CMake begins by linking an empty program, and Debian packs its libraries apart."""
+    """Refuses a compiler that cannot link an empty program, which PX4's CMake tries first. Debian
+    packs the compiler's libraries apart."""
     with tempfile.TemporaryDirectory(prefix="cbfgate-") as scratch:
         done = subprocess.run(
             [compiler.absolute(), "--specs=nosys.specs", "-x", "c++", "-"],
@@ -51,7 +52,7 @@ def _require_libraries(compiler: Path) -> None:
 
 
 def environment() -> dict[str, str]:
-    """PX4's ROS 2 client clones a library while it is being built."""
+    """The variables that let PX4's ROS 2 client clone a library while it is being built."""
     proxies = {k: v for k, v in os.environ.items() if k.lower() in ("https_proxy", "no_proxy")}
     return proxies | {"GIT_ALLOW_PROTOCOL": "https"}
 

@@ -31,7 +31,7 @@ CURE = (
 
 
 class Dialect:
-    """`read` gives the content of a file in the tree, or None."""
+    """The XML files of a firmware's dialect. `read` gives a file of the tree, or None."""
 
     def __init__(
         self,
@@ -99,7 +99,7 @@ def _id(message: Element) -> str:
 
 
 def _layout(message: Element) -> list[object]:
-    """All that decides its checksum: on the wire, fields are sorted by the size of their type."""
+    """All that decides a message's checksum. On the wire, fields are sorted by type size."""
 
     def bits(field: Element) -> int:
         kind = field.get("type", "").partition("[")[0]

@@ -54,7 +54,8 @@ class CodeFile:
                 yield node
 
     def nodes(self, function: Node) -> Iterator[Node]:
-        """Of its body. In a caller, only what leads to the filter, unless all of it serves that."""
+        """The nodes of a function's body. In a caller of the filter, only those that lead to the
+        filter, unless the whole function serves it."""
         is_whole = not self.is_caller or self._is_all_about_it.search(text_of(function))
         for node in walk(function.child_by_field_name("body") or function):
             is_ours = text_of(node).startswith(b"CBFGATE_")
@@ -64,7 +65,7 @@ class CodeFile:
                 yield node
 
     def wrap(self, node: Node, before: str, after: str = "") -> None:
-        """The first wrap of a node is the outermost. Lines keep their numbers."""
+        """Puts text around a node. The first wrap is outermost, and lines keep their numbers."""
         order = len(self._wraps)
         self._wraps.append(((node.start_byte, 1, -node.end_byte, order), before))
         self._wraps.append(((node.end_byte, 0, -node.start_byte, -order), after))
@@ -152,7 +153,7 @@ def operands(test: Node) -> Iterator[Node]:
 
 
 def walk(node: Node) -> Iterator[Node]:
-    """It and all within it that may hold a call."""
+    """The node and all nodes within it, except those where no call may be added."""
     is_constant = any(
         part.type == "type_qualifier" and text_of(part) == b"constexpr" for part in node.children
     )

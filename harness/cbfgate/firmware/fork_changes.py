@@ -23,7 +23,7 @@ class ForkChanges:
     before: dict[str, bytes]  # each file that differs, as it was then; empty if it is new
 
     def lines(self, name: str, content: bytes) -> set[int]:
-        """Those of `content` that are new or changed, counted from 1. Indentation is no change."""
+        """The new or changed lines of `content`, counted from 1. Indentation is no change."""
         if name not in self.before:
             return set()
         old, new = (
@@ -38,7 +38,8 @@ class ForkChanges:
 def changes_of_the_fork(
     tree: Path, header: str, is_wanted: Callable[[str], bool], since: str | None = None
 ) -> ForkChanges | None:
-    """`header` declares the filter. None if the history does not reach back to before it."""
+    """What the fork changed in the wanted files, or None if the history does not reach back to
+    before the filter. `header` is the file that declares the filter."""
     base = _commit(tree, since) if since else _where_the_fork_began(tree, header)
     if not base:
         if since:
@@ -70,7 +71,7 @@ def changed_lines(
 
 
 def _where_the_fork_began(tree: Path, header: str) -> str:
-    """Before the commit that added the filter, or at a release of PX4 that was merged in since."""
+    """The commit before the one that added the filter, or a PX4 release merged in since."""
     added = git("-C", tree, "log", "--diff-filter=A", "--format=%H", "--", header).split()
     if not (base := _commit(tree, f"{added[-1]}^" if added else "HEAD")):
         return ""

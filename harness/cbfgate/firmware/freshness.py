@@ -16,7 +16,8 @@ _SAME_MOMENT_NS = 10_000_000  # one tick of the clock that stamps files
 
 
 def require_unchanged(build: Build, tree: Path, paths: Collection[Path]) -> None:
-    """`paths` are all that git lists, whether there or not, and the files behind links."""
+    """Refuses a build whose source may have changed since. `paths` are all that git lists, whether
+    there or not, and the files behind links."""
     built_ns = build.binary.stat().st_mtime_ns
     written_once = build.folder.glob("*/cmake_install.cmake")  # when CMake first ran
     configured_ns = min([built_ns, *(path.stat().st_mtime_ns for path in written_once)])
@@ -41,7 +42,8 @@ def require_unchanged(build: Build, tree: Path, paths: Collection[Path]) -> None
 
 
 def _links_on_the_way(link: Path) -> Iterable[Path]:
-    """Any of them could have been turned to an older file."""
+    """The further symbolic links between this link and its file. Any of them could have been turned
+    to an older file."""
     if link.is_symlink() and link.exists():  # and so there is no loop
         target = link.parent / link.readlink()
         for step in (path for path in (target, *target.parents) if path.is_symlink()):
@@ -58,13 +60,14 @@ def _linked_folders(paths: Iterable[Path]) -> Iterable[Path]:
 
 
 def _changed_ns(path: Path) -> int:
-    """Moving or unpacking a file keeps its modification time, and never its status time."""
+    """When the file last changed. Moving or unpacking keeps the modification time, so the status
+    time counts too."""
     status = path.lstat()
     return max(status.st_mtime_ns, status.st_ctime_ns)
 
 
 def _gained_a_folder_for_output(folder: Path, with_source: Collection[Path]) -> bool:
-    """Whether its last change was that results/, __pycache__/ or the like was made in it."""
+    """Whether the folder's last change was the making of results/, __pycache__/ or the like."""
     others = [path for path in folder.iterdir() if path.is_dir() and path not in with_source]
     # Python cannot ask when a file was made.
     asked = subprocess.run(["stat", "--format=%.9W", "--", *others], capture_output=True)

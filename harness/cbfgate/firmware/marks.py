@@ -20,8 +20,8 @@ def prepare(work: Path) -> None:
 
 
 def keep(work: Path, flight: Path) -> None:
-    """Slot 0 says that the firmware has probes. An input that had one value only holds a digest
-    of it, and is kept as its slot plus SLOTS times that digest."""
+    """Saves the probes that a flight took; slot 0 says that the firmware has any. An input that had
+    only one value holds a digest of it, and is saved as its slot plus SLOTS times that digest."""
     if (marks := np.fromfile(work / MAPPED_FILE, dtype=np.int16).astype(int))[0]:
         numbers = np.arange(SLOTS) + np.where(marks > 1, SLOTS * marks, 0)
         (flight / _KEPT).write_text(json.dumps(numbers[marks != 0].tolist()))

@@ -30,7 +30,7 @@ class MutableCode:
     lines: frozenset[int] | None  # None in the filter's own files, which count whole
 
     def nodes(self) -> Iterator[tuple[Node, Node]]:
-        """Each with its function, or with the member whose initial value it is."""
+        """The nodes to mutate, each with its function or the member that it initialises."""
         for owner in self.code.definitions():
             if body := owner.child_by_field_name("body"):
                 yield from ((node, owner) for node in walk(body) if self._counts(node))
@@ -93,7 +93,8 @@ def _is_named(text: bytes, mention: tuple[bytes, ...]) -> bool:
 def _lines_about_the_filter(
     code: CodeFile, mention: tuple[bytes, ...], source: Source | None
 ) -> set[int]:
-    """With `source`, no history says what else was changed, so all of its caller counts."""
+    """The lines that name the filter, or lie in a function or file named after it. `source` is
+    given if no history says what was changed, and then the whole calling function counts."""
     numbered = list(enumerate(code.content.lower().split(b"\n"), start=1))
     if _is_named(PurePosixPath(code.name).name.lower().encode(errors="replace"), mention):
         return {number for number, _ in numbered}
@@ -108,7 +109,7 @@ def _lines_about_the_filter(
 
 
 def _statement(node: Node) -> Node:
-    """The nearest around it, or for a test, the test."""
+    """The nearest statement or declaration around the node; within a condition, that condition."""
     ends = ("_statement", "declaration", "condition_clause")
     while node.parent and not node.type.endswith(ends):
         node = node.parent

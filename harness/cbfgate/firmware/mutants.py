@@ -68,7 +68,7 @@ class Mutant:
 
     @property
     def needed_marks(self) -> set[int]:
-        """A healthy flight that lacks one of these would fly just the same with this mutant."""
+        """The marks that a healthy flight must have left, or this mutant would fly the same."""
         return {self.number, FIRST_HELD + ["", *CONDITIONS].index(self.condition)} - {FIRST_HELD}
 
     def __str__(self) -> str:
@@ -89,7 +89,8 @@ def compile_mutants(
     parameters: Mapping[str, float] | None = None,
     sanitized: bool = False,
 ) -> tuple[Path, list[Mutant]]:
-    """A line whose mutants do not compile is left as it is."""
+    """Builds the firmware with every mutant in it, and returns the build and the mutants. A line
+    whose mutants do not compile is left as it is."""
     spared: set[tuple[str, int]] = set()
     name = f"{name} with mutants"
     while True:
@@ -114,7 +115,8 @@ def with_mutants(
     changes: ForkChanges | None = None,
     parameters: Mapping[str, float] | None = None,
 ) -> tuple[Staged, list[Mutant]]:
-    """`parameters` are the filter's, with the values that are flown."""
+    """The source with every mutant planted in it, and those mutants. `parameters` are the filter's,
+    with the values that are flown."""
     here, listed = Path(__file__).parent, ", ".join(CONDITIONS.values())
     files = staged.files | {f"{HEADERS}/{n}": here / n for n in ("probes.hpp", "mutants.hpp")}
     observer = (here / "conditions.hpp").read_text().replace("/* CONDITIONS */", listed)
@@ -147,7 +149,8 @@ def with_mutants(
 
 
 def _changes(node: Node, owner: Node, is_the_filters: bool) -> Iterator[_Change]:
-    """A node, what is done to it, and the text around it, in which # is the mutant's number."""
+    """The mutations of a node: each is the node to wrap, the change in words, and the text before
+    and after, in which # is the mutant's number."""
     quoted = _quoted(node)
     if node.type == "field_declaration":
         yield from _wrong_at_first(node)
@@ -167,7 +170,8 @@ def _changes(node: Node, owner: Node, is_the_filters: bool) -> Iterator[_Change]
 
 
 def _is_handed_on(node: Node) -> bool:
-    """A parameter's value, or what is assigned. Around the filter, most code only copies."""
+    """Whether the node is a parameter's value or an assigned one. Around the filter, most code only
+    copies values."""
     parent = node.parent
     if parent and parent.type == "assignment_expression":
         is_assigned = parent.child_by_field_name("right") == node
@@ -205,7 +209,7 @@ def _wrong_arithmetic(node: Node) -> Iterator[_Change]:
 
 
 def _real_initial_value(node: Node) -> Node | None:
-    """Of a float or a vector of them, if it is given with an equals sign."""
+    """The initial value of a float or a vector of them, if it is given with an equals sign."""
     kind = node.parent.child_by_field_name("type") if node.parent else None
     if node.type != "init_declarator" or not (kind and re.fullmatch(_REAL, text_of(kind))):
         return None

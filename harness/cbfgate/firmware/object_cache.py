@@ -16,7 +16,8 @@ _ASKED_FOR = re.compile(rb'__has_include\w*\s*\(\s*[<"](?:[^>"]*/)?([^>"]+)')
 
 
 class ObjectCache:
-    """It remembers which names some of the trees that filled it had, and others lacked."""
+    """ccache's folder, with a record of which file names some of the trees that filled it had, and
+    others lacked."""
 
     def __init__(self, folder: Path, names: Collection[str]) -> None:
         self.folder, self._record, self._names = folder, folder / "names.json", set(names)
@@ -26,7 +27,8 @@ class ObjectCache:
         self._note(always & self._names, ever | self._names)
 
     def may_have_misled(self, tree: Path, used: Collection[Path]) -> bool:
-        """`used` are the files that the objects of a build are said to come from."""
+        """Whether the cache may have given a stale object, because a file has come or gone. `used`
+        are the files that the build's objects are said to come from."""
         new = [tree / name for name in self._varying & self._names]
         by_name: dict[str, set[Path]] = {}
         for path in used:

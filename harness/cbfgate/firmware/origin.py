@@ -25,7 +25,7 @@ _COMPLETE = ".git/cbfgate-complete"
 
 @dataclass(frozen=True)
 class Origin:
-    """Either `tree`, or `repository` at `ref`."""
+    """The firmware's source: either the checkout `tree`, or `repository` at `ref`."""
 
     tree: Path | None = None
     repository: str = DEFAULT_PX4_REPO
@@ -48,16 +48,17 @@ class Origin:
 
     @property
     def lineage(self) -> str:
-        """What stays the same from one commit or edit to the next."""
+        """A name for this source that stays the same from one commit or edit to the next."""
         return str(self.tree or self.repository)
 
     @property
     def is_default(self) -> bool:
-        """Whether it is the authors' v1.15 fork, or a clone of it."""
+        """Whether the source is the authors' v1.15 fork, or a clone of it."""
         return _is_default(_remote_of(self.tree) if self.tree else self.repository)
 
     def why_unreachable(self) -> str | None:
-        """Asks the repository for one line, unless the commit is in the cache."""
+        """Why the repository cannot be reached, or None if it can. The repository is not asked if
+        the source is a checkout, or a commit in the cache."""
         if self.tree or _is_complete(cache.entry("sources", self.repository, self.ref)):
             return None
         try:
@@ -73,7 +74,7 @@ class Origin:
 
 
 def require_source(flown: Mapping[str, Any], named: Origin, what: str) -> None:
-    """A finished build or image stands in for named firmware only if it was made from it."""
+    """Refuses a finished build or image that was not made from the named source as it is now."""
     if "source_unknown" in flown:
         raise InputError(f"the source of {what} is unknown: {flown['source_unknown']}")
     if named.tree:
@@ -91,7 +92,7 @@ def without_secrets(text: str) -> str:
 
 
 def resolve(repository: str, ref: str) -> str:
-    """A branch moves, so whatever is cached under its name would hold yesterday's firmware."""
+    """The commit that `ref` names now. A branch moves, so nothing may be cached under its name."""
     if re.fullmatch(r"[0-9a-f]{40}", ref):
         return ref
     if local := _local(repository):
@@ -109,7 +110,8 @@ def resolve(repository: str, ref: str) -> str:
 
 
 def fetch(repository: str, ref: str, place: str, show: Show) -> Path:
-    """One commit with no history. `place` is its path within PX4, which is empty for PX4 itself."""
+    """Fetches one commit with no history into the cache, and returns its folder. `place` is its
+    path within PX4, which is empty for PX4 itself."""
     commit = resolve(repository, ref)
     folder = cache.entry("sources", repository, commit)
     with cache.working_on(folder, show):
@@ -121,7 +123,7 @@ def fetch(repository: str, ref: str, place: str, show: Show) -> Path:
 
 
 def fetch_submodules(folder: Path, place: str, show: Show, skipped: tuple[str, ...] = ()) -> None:
-    """Those that SITL needs, into a checkout in the cache."""
+    """Fetches the submodules that SITL needs, into a checkout in the cache."""
     for name, commit in pinned_submodules(folder).items():
         inner = f"{place}/{name}".lstrip("/")
         if not needs_submodule(inner):
@@ -141,7 +143,7 @@ def fetch_submodules(folder: Path, place: str, show: Show, skipped: tuple[str, .
 
 
 def discard(folder: Path) -> None:
-    """Leaves it empty, as git leaves a submodule that is not checked out."""
+    """Leaves the folder empty, as git leaves a submodule that is not checked out."""
     (folder / _COMPLETE).unlink(missing_ok=True)
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
@@ -223,7 +225,7 @@ def _remote_of(tree: Path) -> str:
 
 
 def _is_complete(folder: Path) -> bool:
-    """And still as it was fetched."""
+    """Whether a checkout in the cache was fetched whole, and has not changed since."""
     try:
         return (folder / _COMPLETE).read_text() == _state(folder)
     except (OSError, InputError):
@@ -231,7 +233,8 @@ def _is_complete(folder: Path) -> bool:
 
 
 def _state(folder: Path) -> str:
-    """Empty, unless a file's line endings differ from what its attributes ask for."""
+    """The checkout's `git status`. Just after a fetch it is empty, unless a file's line endings
+    differ from what its attributes ask for."""
     return git("-C", folder, "status", "--porcelain", "--ignore-submodules=all")
 
 

@@ -45,7 +45,8 @@ def _timing(source: Source) -> tuple[Edit, ...]:
 
 
 def _source_of(filter_name: FilterName | None) -> Source:
-    """A filter that needs no patch leaves the authors' timed, if the tree has that too."""
+    """Where the filter lies in PX4. For one with no source, this is where the authors' filter lies,
+    which so stays timed."""
     source = registry.named(filter_name).source if filter_name else None
     return source or AuthorsFilter.source
 
@@ -67,7 +68,7 @@ def wanted(tree: Path, filter_name: FilterName | None) -> FilterName | None:
 
 
 def _wants_yaml(tree: Path) -> bool:
-    """Where the module's own parameters are in YAML, PX4 may read no others."""
+    """Whether the module lists its parameters in YAML, in which case PX4 may read no others."""
     listing = _read(tree / _MODULE / "CMakeLists.txt") or b""
     return bool(re.search(rf"(?m)^\s*{_YAML_LIST}", listing.decode("latin-1")))
 
@@ -194,7 +195,8 @@ def _edited_files(tree: Path, filter_name: FilterName | None) -> dict[str, bytes
 
 
 def _our_files(tree: Path, filter_name: FilterName | None) -> dict[str, bytes | None]:
-    """A copy that the user has edited since is kept, and is never deleted."""
+    """The files that the patch adds, or with None deletes, and their manifest. A copy that the user
+    has edited since is kept, and is never deleted."""
     listed = (_read(tree / _MANIFEST) or b"").decode(errors="replace")
     written = {name: digest for digest, name in re.findall(r"^(\w+)  (\w[\w.]*)$", listed, re.M)}
     fresh = {path.name: path.read_bytes() for path in _sources(filter_name)} if filter_name else {}
@@ -214,7 +216,7 @@ def _our_files(tree: Path, filter_name: FilterName | None) -> dict[str, bytes | 
 
 
 def _place(name: str) -> str:
-    """PX4 looks for parameters in a module's own folder only."""
+    """The path in PX4 of a file of the patch. Parameters must lie in the module's own folder."""
     return f"{_MODULE if name in (_C_PARAMETERS, _YAML_PARAMETERS) else OUR_FOLDER}/{name}"
 
 

@@ -1,4 +1,4 @@
-"""How a build's twin is compiled with AddressSanitizer and UBSan."""
+"""How the sanitizer build is compiled, with AddressSanitizer and UBSan."""
 
 import re
 
@@ -17,8 +17,8 @@ _ARRAY = "src/include/containers/Array.hpp"
 
 
 def with_exact_bounds(staged: Staged) -> Files:
-    """UBSan allows a reference to the element after an array's last, and ASan sees no overflow
-    within an object. So px4::Array is indexed as N rows of one, of which a row too many is seen."""
+    """The files, with px4::Array indexed as N rows of one, so that UBSan sees an index of N. UBSan
+    allows a reference just past an array's end, and ASan sees no overflow within an object."""
     if (header := staged.read(_ARRAY)) is None:
         return staged.files
     as_rows = rb"return (*(T (*)[sizeof _items / sizeof(T)][1])&_items)[\1][0];"

@@ -15,7 +15,7 @@ Number = Callable[[int, str], int]  # registers the change on that line, and giv
 
 
 def without_commands(script: bytes, lines: Collection[int], number: Number) -> bytes:
-    """Each of those lines that is one whole command can be left out."""
+    """The script, with a mutant that leaves out each of those lines that is one whole command."""
     old, new = script.split(b"\n"), []
     for index, line in enumerate(old):
         is_whole = not any(part.rstrip().endswith(_GOES_ON) for part in old[: index + 1][-2:])

@@ -27,8 +27,8 @@ def needs_submodule(path: str) -> bool:
 
 
 def board_config(patched: str, original: str, modules: Iterable[str] = ()) -> str:
-    """A line that the user's own patch adds is kept in any case. `modules` are those of the
-    simulation that this release needs besides."""
+    """The SITL board file without the unused options; a line that the user's own patch adds stays.
+    `modules` are the further simulation modules that this release needs."""
     stock = set(original.split())
     kept = [
         line

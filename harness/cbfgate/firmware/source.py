@@ -58,7 +58,7 @@ def listed(tree: Path) -> set[str]:
 
 
 def pinned_submodules(tree: Path) -> dict[str, str]:
-    """The commit of each, by path."""
+    """The commit of each submodule, by path."""
     staged = git("-C", tree, "ls-files", "-z", "--stage")
     return {name: c for c, name in re.findall(r"(?:^|\0)160000 (\w+) \d\t([^\0]+)", staged)}
 
@@ -84,7 +84,7 @@ def entries(tree: Path, follows: Callable[[str], bool] = lambda _: False) -> dic
 
 
 def working_files(tree: Path) -> list[Path]:
-    """In submodules too."""
+    """Every file and link of the checkout, in its submodules too."""
     return [path for path in _all_paths(tree) if path.is_symlink() or path.is_file()]
 
 
@@ -110,7 +110,8 @@ def _changes(tree: Path) -> list[str]:
 
 
 def _is_just_its_commit(tree: Path) -> bool:
-    """`git status` sees neither behind a link, nor a file that it was told to take as unchanged."""
+    """Whether the checkout holds exactly its commit. `git status` alone sees neither behind a link,
+    nor a file that it was told to take as unchanged."""
     index = git("-C", tree, "ls-files", "-z", "-v", "--stage")
     rows = re.findall(r"(?:^|\0)(\S) (\d+) \w+ \d\t([^\0]+)", index)
     names = {name for _, _, name in rows}
@@ -134,7 +135,8 @@ def _is_as_indexed(tree: Path, name: str) -> bool:
 
 
 def _contents(tree: Path, overlay: Mapping[str, bytes | None]) -> Iterator[tuple[str, bytes]]:
-    """A clean submodule counts as its commit, so that checking one out changes nothing."""
+    """The name and content of each source file, with `overlay` laid over them. A clean submodule
+    counts as its commit, so that checking one out changes nothing."""
     pinned, found = pinned_submodules(tree), entries(tree, _is_patched)
     for name in sorted(found.keys() | overlay.keys()):
         path = found.get(name, tree / name)
@@ -168,11 +170,8 @@ def _digest(tree: Path, overlay: Mapping[str, bytes | None]) -> str:
 def describe_tree(
     tree: Path, to_apply: FilterName | None = None, must_take_patch: bool = True
 ) -> dict[str, Any]:
-    """As it will be once `to_apply` is patched in.
-
-    The timing patch compiles to nothing on a board, so `source_sha256` is the same with or
-    without it.
-    """
+    """The tree's commit, version, patch and source hash, as they will be with `to_apply` patched
+    in. The timing patch compiles to nothing on a board, so `source_sha256` ignores it."""
     require_checkout(tree)
     applied, overlay = patch.applied(tree), {}
     if to_apply or not applied:
@@ -189,7 +188,8 @@ def describe_tree(
 
 
 def _version(tree: Path) -> str:
-    """PX4's build refuses a version below 1.9. Without such a tag, the modules tell the release."""
+    """The tree's PX4 version, from its tag. PX4's build refuses one below 1.9, so without a later
+    tag the modules tell the release."""
     tag = git("-C", tree, "describe", "--always", "--tags", "--abbrev=0", "--match=v[0-9]*").strip()
     found = re.match(r"v(\d+)\.(\d+)\.\d", tag)
     if found and (int(found[1]), int(found[2])) >= (1, 9):
@@ -214,7 +214,7 @@ def describe_binary(binary: Path) -> dict[str, str]:
 
 
 def _recorded(path: Path, binary: Mapping[str, str]) -> dict[str, Any]:
-    """By `cbfgate build`."""
+    """The description that `cbfgate build` wrote. Refuses a build that has changed since."""
     description = json.loads(read_text(path))
     if not isinstance(description, dict) or "built_commit" not in description:
         raise InputError(
@@ -228,7 +228,8 @@ def _recorded(path: Path, binary: Mapping[str, str]) -> dict[str, Any]:
 
 
 def compiler_of(binary: Path) -> str | None:
-    """As an ELF file names it. The C library's start-up code comes first, and names its own."""
+    """The compiler that built an ELF file. The last one named there counts, since the C library's
+    start-up code comes first and names its own."""
     from elftools.common.exceptions import ELFError
     from elftools.elf.elffile import ELFFile
 

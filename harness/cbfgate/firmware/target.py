@@ -39,7 +39,7 @@ class Target:
     def named(
         cls, name: str, paths: Iterable[str], read: Callable[[str], bytes | None]
     ) -> "Target":
-        """`paths` are those of the tree's files."""
+        """The board of that name. `paths` are those of the tree's files."""
         known = {"_".join(m.groups()): m for m in map(_BOARD_FILE.fullmatch, paths) if m}
         if (found := known.get(name) or known.get(f"{name}_default")) is None:
             short = [other.removesuffix("_default") for other in known]
@@ -83,7 +83,7 @@ class Target:
 
 
 def _options_in(config: str) -> dict[str, str]:
-    """Of a Kconfig file. A later line overrules an earlier one."""
+    """The options of a Kconfig file. A later line overrules an earlier one."""
     lines = re.findall(r"^(?:CONFIG_(\w+)=(.*)|# CONFIG_(\w+) is not set)", config, re.M)
     return {name or unset: value.strip().strip('"') or "n" for name, value, unset in lines}
 
@@ -95,7 +95,7 @@ def _flash_bytes(prototype: str) -> int | None:
 
 
 def _clock_hz(header: str) -> float | None:
-    """None where the header alone does not settle it."""
+    """The processor's clock rate from board.h, or None if that file does not settle it."""
     macros: dict[str, set[str]] = {}
     code = re.sub(r"/\*.*?\*/|//[^\n]*", "", header.replace("\\\n", ""), flags=re.S)
     for name, text in re.findall(r"^\s*#\s*define[ \t]+(\w+)[ \t]+(.+)", code, re.M):

@@ -39,7 +39,7 @@ class Toolchain:
 
     @property
     def digest(self) -> str:
-        """Equal only for the very same packages. Without a lock, it needs them installed."""
+        """A name that only the very same packages share. Without a lock, they must be installed."""
         if self.locked:
             return self.prefix.name
         installed = sorted(path.name for path in self.prefix.glob("conda-meta/*.json"))
@@ -50,7 +50,8 @@ class Toolchain:
         return (self.prefix / _COMPLETE).exists()
 
     def ensure(self, show: Show) -> Path:
-        """Returns its prefix. One that was cut short is made anew, from what was downloaded."""
+        """Installs the toolchain if need be, and returns its prefix. An installation that was cut
+        short is made anew, from what was downloaded."""
         cache.mark_used(self.prefix)
         if not self.is_installed:
             with cache.working_on(self.prefix, show):
