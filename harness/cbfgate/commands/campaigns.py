@@ -185,7 +185,7 @@ def _options(
     seed: int,
     config: Path | None,
 ) -> tuple["Options", "Options | None"]:
-    """Those of the campaign's own flights, and those for firmware, if a build is named."""
+    """The options for the campaign's own flights, and for confirming them if a build is named."""
     from cbfgate.conducting.gather import gather
     from cbfgate.config.options import named_build
 

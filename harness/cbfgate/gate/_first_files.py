@@ -39,7 +39,7 @@ class Size:
 
 
 def write_first_files(params_file: Path | None, size: Size, action: str) -> list[str]:
-    """Writes them into the working folder, and returns what to tell the user. No file is
+    """Writes the first files into the working folder, and returns what to tell the user. No file is
     replaced, and bad input leaves none written."""
     tree = Path.cwd()
     if not ((tree / ".git").exists() and (tree / "src/modules").is_dir()):
@@ -107,7 +107,8 @@ def _write(path: Path, values: Mapping[str, Any]) -> str:
 
 
 def _aircraft(hardware: Mapping[str, float], size: Size) -> AircraftSettings | None:
-    """From the flags, and for the rest from the rotor geometry and the hover throttle."""
+    """The [aircraft] settings, or None with no size given. What the flags leave open comes from the
+    parameters' rotor geometry and hover throttle."""
     if size == Size():
         return None
     if size.mass_kg is None or size.propeller_m is None:

@@ -22,7 +22,8 @@ _STOP_GRACE_S = 3.0
 
 
 def flight_in(path: Path, name: str | None) -> Path:
-    """`path` is a flight's folder, or a run's with the flight's name or a part of it."""
+    """Finds a flight's folder. `path` is that folder itself, or a run's; `name` is then the
+    flight's name or a part of it."""
     if (path / storage.FILE_NAME).is_file():
         return path
     run = RunFolder(path)
@@ -37,7 +38,8 @@ def flight_in(path: Path, name: str | None) -> Path:
 
 
 def write_full_log(folder: Path, out: Path | None, px4: Path | None) -> Path:
-    """The run's own log stays, since its verdict holds that file's checksum."""
+    """Flies a stored flight again, and returns the path of its full ULog. The run's own log stays,
+    since its verdict holds that file's checksum."""
     record = storage.load(folder)
     header, words = record.header, shlex.split(record.header.repeat)
     if header.rig in REHEARSALS or words[:2] not in _FLYING:

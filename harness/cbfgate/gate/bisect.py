@@ -25,8 +25,8 @@ _GOOD, _BAD = 0, 1
 
 
 def bisect(request: Request, launch: Callable[[Request], int]) -> int:
-    """Raises `RigError` for a commit to skip, and `InputError` for a mistake that would spoil
-    every commit."""
+    """Flies one commit, and returns 0 for good or 1 for bad. Raises `RigError` for a commit to
+    skip, and `InputError` for a mistake that would spoil every commit."""
     _prepare(request)
     try:
         code = launch(replace(request, building=_skipping))
@@ -93,7 +93,7 @@ def _prepare(request: Request) -> None:
 
 
 def _is_of_the_commit(refusal: str) -> bool:
-    """Of the input that is refused once the firmware is built."""
+    """Whether a refusal after the build is the commit's fault, and not that of the user's input."""
     lacked = re.search(r"this firmware has no parameter (\w+)", refusal)
     is_of_its_time = bool(lacked and lacked[1] in (*PAPER_TUNING, *controller_names()))
     return is_of_its_time or bool(re.match(r"PX4 .* while starting\.", refusal))

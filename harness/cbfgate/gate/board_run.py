@@ -50,7 +50,8 @@ def prepare(
     log: Path | None,
     origin: Origin,
 ) -> Prepared:
-    """Refuses all that it can before anything is flown. With no `filter_name`, the tree's own."""
+    """Gets the board's firmware and loads it into the emulator, refusing all that it can before
+    anything is flown. With no `filter_name`, the filter is the tree's own."""
     name, repairs = options.settings.board, options.settings.build
     if not name:
         raise InputError("--elf and --board-log need --board, to say which board they are of")
@@ -117,7 +118,8 @@ def prepare(
 
 
 def conclude(prepared: Prepared, out: Path) -> RunVerdict:
-    """Replaces the verdict in that folder, which until now says that the board is still to come."""
+    """Judges the board on the flights in `out`, and replaces the verdict there, which until now
+    says that the board is still to come."""
     folder = RunFolder(out)
     with locked_folder(out):
         run, result = RunVerdict.load(out), prepared.result.model_copy(deep=True)
@@ -150,7 +152,8 @@ def _measure(
 
 
 def _fell_to_bad_chunks(flight: FlightResult, record: Record) -> bool:
-    """The flight has reported that. Replayed, it would crash the receiver and end the trial."""
+    """Whether the flight did not pass, and was sent oversized chunks. It has reported that, and
+    replayed it would crash the receiver and end the board's trial."""
     return flight.verdict != "pass" and bool((record.chunks["count"] > POINTS_PER_CHUNK).any())
 
 
@@ -198,7 +201,8 @@ def _identity(source: dict[str, Any]) -> tuple[str, list[str]] | None:
 
 
 def _read_the_log(log: Path, options: Options, result: BoardResult) -> None:
-    """A log from before the filter was flashed has no time in it, but tells the free heap."""
+    """Puts the log's free heap and filter time into `result`. A log from before the filter was
+    flashed has no time in it, but tells the free heap."""
     result.logged_heap = logged_heap(log, result.name)
     try:
         result.logged_call_s = _logged_call_s(log, options)

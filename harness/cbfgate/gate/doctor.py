@@ -17,7 +17,7 @@ class Diagnosis:
 
 
 def diagnose(px4: Path | None) -> list[Diagnosis]:
-    """Whatever installs itself on first use is named, and counts as ready."""
+    """Whether each rig is ready. What installs itself on first use counts as ready."""
     if harness := _missing_packages():
         return [Diagnosis(rig, False, harness) for rig in get_args(RigName)]
 

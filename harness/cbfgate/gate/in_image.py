@@ -37,7 +37,8 @@ def run_in_image(
     inputs: Iterable[Path],
     out: Path,
 ) -> int:
-    """`inputs` are the files and folders that the arguments name."""
+    """Runs the command in the gate's image, and returns its exit code. `inputs` are the files and
+    folders that the arguments name."""
     if options.gui:
         raise InputError("--gui needs Gazebo on this machine: add --no-docker")
     with RunFolder(out).withdrawn(RunVerdict.unflown(options, None), options.baseline):
@@ -97,7 +98,8 @@ def _firmware_of(tag: str, out: Path) -> dict[str, Any]:
 
 
 def _mountable(paths: Iterable[Path]) -> set[Path]:
-    """A file comes with its folder, where the worlds and models that it names may lie."""
+    """What to mount so that the container can read those paths. A file comes with its folder, where
+    the worlds and models that it names may lie."""
     found = set()
     for path in (Path(os.path.abspath(path)) for path in paths if path.exists()):  # noqa: PTH100
         for spelling in (path, path.resolve()):  # a link is of no use without its target

@@ -55,7 +55,8 @@ def launch(
     arguments: Sequence[str],
     inputs: Sequence[Path],
 ) -> int:
-    """Returns the exit code. `arguments` are the command's own, and `inputs` the files in them."""
+    """Gets the firmware, flies here or in Docker, shows the verdict, and returns the exit code.
+    `arguments` are the command's own, and `inputs` the files in them."""
     console = terminal.make_console(verbose=request.verbose)
     origin, px4 = Origin.from_environment(), named_build(request.px4)
     if not request.filter_name:
@@ -124,7 +125,7 @@ def _shown(console: Console, verdict: RunVerdict, out: Path, options: Options) -
 def _prepare_board(
     request: Request, chosen: Options, origin: Origin
 ) -> Callable[[], RunVerdict] | None:
-    """What is to be called once the flights have ended."""
+    """Prepares the board check, if there is one, and returns the call that ends it after flying."""
     if os.environ.get(IN_IMAGE) or not (chosen.settings.board or request.elf or request.board_log):
         return None
     from cbfgate.gate import board_run  # the emulator is slow to load

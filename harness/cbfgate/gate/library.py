@@ -11,7 +11,7 @@ from cbfgate.verdict.run import FILE_NAME, RunVerdict
 
 
 def load_record(path: str | Path) -> Record:
-    """From a flight's folder, its record.npz, or a PX4 log."""
+    """Loads a flight record from a flight's folder, its record.npz, or a PX4 log."""
     path = Path(path)
     if is_log(path):
         return load_log(path)
@@ -24,12 +24,13 @@ def load_log(
     settings: Settings | None = None,
     filter_name: str | None = None,
 ) -> Record:
-    """With the world that it was flown in, a log with ground truth also supports `clearance`."""
+    """Loads a PX4 log as a flight record. Given the world that it was flown in, a log with ground
+    truth also supports `clearance`."""
     world = str(world) if world else None
     return read_log(Path(path), world, settings or Settings(), filter_name)[0]
 
 
 def read_verdict(path: str | Path) -> RunVerdict:
-    """From a run's folder, or its verdict.json."""
+    """Loads a run's verdict from its folder, or from its verdict.json."""
     path = Path(path)
     return RunVerdict.load(path.parent if path.name == FILE_NAME else path)

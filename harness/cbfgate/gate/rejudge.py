@@ -40,7 +40,8 @@ def judge_logs(
     out: Path | None,
     filter_name: str | None = None,
 ) -> RunVerdict:
-    """One row for each. Among several, a log that cannot be read is inconclusive."""
+    """Judges PX4 logs as the flights of one run. Among several logs, one that cannot be read is an
+    inconclusive flight."""
     folder = RunFolder(out) if out else None
     if folder and any(map(folder.holds, paths)):
         raise InputError(f"--out {out} would overwrite the log that is being read")
@@ -88,7 +89,8 @@ def logs_in(path: Path) -> list[Path]:
 
 
 def _names(paths: Sequence[Path]) -> list[str]:
-    """PX4 names a log by its time of day, so one name may come from several folders."""
+    """A distinct flight name for each log. PX4 names a log by its time of day, so one name may come
+    from several folders."""
     names = [name_of(path) for path in paths]
     if len(set(names)) < len(names):
         names = [f"{path.absolute().parent.name}/{name_of(path)}" for path in paths]
@@ -98,7 +100,7 @@ def _names(paths: Sequence[Path]) -> list[str]:
 def _judge_again(
     record: Record, limits: Limits, strict: bool, config: Path | None = None
 ) -> FlightResult:
-    """A scenario may have flown a larger vehicle than the run's."""
+    """Judges one record by those limits, widened if its scenario flew a larger vehicle."""
     limits = limits._with_room_for(record.header.limits)
     if team := team_file(record.header.filter, config):  # it may be newer than the flight
         record = under(record, team)
@@ -108,7 +110,8 @@ def _judge_again(
 def rejudge(
     path: Path, limits: Limits | None, strict: bool, config: Path | None = None
 ) -> RunVerdict:
-    """`path` is a run's folder or one flight's. With no `limits`, those it was flown under."""
+    """Judges a stored run or flight again. `path` is its folder. With no `limits`, those that it
+    was flown under apply."""
     if (path / verdict.FILE_NAME).is_file():
         run, folder = RunVerdict.load(path), RunFolder(path)
         folders = {name: folder.flight(name) for name in folder.planned()}

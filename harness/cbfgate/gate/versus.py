@@ -21,8 +21,8 @@ from cbfgate.verdict.run import BAD_INPUT, EXIT_CODES, FILE_NAME, RunVerdict
 
 
 def fly_versus(entries: Sequence[str], request: Request, selection: runner.Selection) -> int:
-    """Each entry is FILTER or FILTER=BUILD_DIR. Returns the exit code, which is 0 once every flight
-    has a verdict: a filter that fails is a result of the comparison, and no fault of it."""
+    """Flies and compares the entries, each FILTER or FILTER=BUILD_DIR. The exit code is 0 once
+    every flight has a verdict: a filter that fails is a result of the comparison, and no fault."""
     chosen_filter(None, load_settings(request.config))
     requests = {}
     for entry in entries:
@@ -66,8 +66,8 @@ def fly_versus(entries: Sequence[str], request: Request, selection: runner.Selec
 
 
 def _refuse_early(request: Request) -> None:
-    """So that a slip in the last filter does not wait for the flights of the others. What has yet
-    to be built cannot be looked at."""
+    """Refuses a filter's bad input now, and not after the flights of the other filters. What has
+    yet to be built cannot be looked at."""
     px4 = named_build(request.px4)
     if Origin.from_environment().is_named or not (px4 or request.rig in (None, *REHEARSALS)):
         return
@@ -83,7 +83,7 @@ def _refuse_early(request: Request) -> None:
 
 
 def _clear(out: Path) -> None:
-    """Of an earlier comparison. A run's report, or a file of the user's, is not replaced."""
+    """Deletes an earlier comparison's files. Refuses if they are a run's or the user's."""
     taken = [out / name for name in (side_by_side.PAGE, side_by_side.SUMMARY)]
     is_ours = all(side_by_side.is_ours(path) for path in taken if path.exists())
     if not is_ours or (out / FILE_NAME).exists():

@@ -74,7 +74,8 @@ def causes(run: RunVerdict) -> list[tuple[str, list[FlightResult]]]:
 
 
 def what_failed(run: RunVerdict) -> list[str]:
-    """A few failures in full. Of many, the worst in a line each, and their likely causes."""
+    """The failures as text: a few in full. Of many, the worst get a line each, followed by their
+    likely causes."""
     failed = failures(run)
     if len(failed) <= _IN_FULL:
         return [explain(flight) for flight in failed]

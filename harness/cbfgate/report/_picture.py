@@ -22,7 +22,7 @@ class Tile:
 
 
 def tiles(run: RunVerdict) -> dict[str, list[Tile]]:
-    """Under headings, the worst first. Every flight of the run is in exactly one tile."""
+    """The tiles by heading, the worst first. Every flight of the run is in exactly one tile."""
     groups: dict[str, list[FlightResult]] = {}
     sorties, others = list[FlightResult](), list[FlightResult]()
     dangers = {danger.what: danger for danger in run.card.dangers}

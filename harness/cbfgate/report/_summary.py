@@ -45,5 +45,5 @@ def _quoted(text: str) -> str:
 
 
 def _prose(text: str) -> str:
-    """Our own words, in which backticks mark a command."""
+    """Escapes our own words for Markdown, but keeps the backticks that mark a command."""
     return "`".join(map(escaped, text.split("`")))

@@ -83,8 +83,8 @@ def places(run: RunVerdict) -> dict[str, int]:
 
 
 def _ranked_moves(run: RunVerdict) -> list[tuple[str, str, Move]]:
-    """Each with its measure's id and its flight's name: regressions by how much they harm, then
-    the other moves of clearance and barrier, and then the rest."""
+    """The margins that moved, each with its measure's id and its flight's name. Regressions come
+    first, by how much they harm, then the other moves of clearance and barrier, then the rest."""
 
     def order(item: tuple[str, str, Move]) -> tuple[int, int, float]:
         rank, weight = kind_of(item[0]).rank, _weight(item[2])

@@ -24,7 +24,7 @@ Runs = Mapping[str, RunVerdict]  # by the filter's name
 
 
 def is_ours(path: Path) -> bool:
-    """Whether it is the page or the summary of a comparison."""
+    """Whether the file is the page or the summary of a comparison."""
     return CAPTION.partition("'")[0] in read_text(path)  # the page escapes the apostrophe
 
 
