@@ -114,8 +114,7 @@ class Companion(Part):
 
     @property
     def _is_in_the_way(self) -> bool:
-        """Whether the pilot's commands go through the filter. A take-off and a landing bypass
-        it."""
+        """Whether the pilot's commands go through the filter. Take-off and landing bypass it."""
         is_on = self._filter.is_on(self._parameters)
         return is_on and self._phase.is_aloft and not self._phase.is_scripted
 

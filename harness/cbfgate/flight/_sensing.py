@@ -55,8 +55,7 @@ class Sensing(Part):
 
     @property
     def due_s(self) -> float:
-        """When the next chunk may leave. The sender waits for the link, to send its newest
-        frame."""
+        """When the sender next sends. It waits for the link, and then sends its newest frame."""
         return max(self.feed.idle_until_s, self._link.free_s - STEP_S)
 
     def before_stretch(self) -> None:
