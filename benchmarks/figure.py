@@ -18,4 +18,5 @@ class Figure:
     def __str__(self) -> str:
         bounds = {">=": self.at_least, "<=": self.at_most}
         target = " ".join(f"{sign} {v:g}" for sign, v in bounds.items() if math.isfinite(v))
-        return f"{self.what:72}{self.value:9.3f}  {target}{'  MISSED' * (not self.is_met)}"
+        missed = "" if self.is_met else "  MISSED"
+        return f"{self.what:72}{self.value:9.3f}  {target}{missed}"

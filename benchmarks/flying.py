@@ -52,8 +52,9 @@ def at_the_wall(
 
 def rigs() -> Iterator[Figure]:
     px4, cores = options.named_build(None), os.sched_getaffinity(0)
-    names = ["model", *["px4"] * bool(px4)]
-    names += ["gazebo"] * bool(px4 and not missing_parts())
+    names = ["model", "px4"] if px4 else ["model"]
+    if px4 and not missing_parts():
+        names.append("gazebo")
     for rig in names:
         os.sched_setaffinity(0, {min(cores)})
         flights = [at_the_wall(gather(rig=rig), 20) for _ in range(3)]

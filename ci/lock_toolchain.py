@@ -37,7 +37,8 @@ async def _conda_packages(specs: list[str], platform: str) -> list[str]:
     by_name = {record.name.normalized: record for record in records}
     ordered = rattler.PackageRecord.sort_topologically(list(records))
     return [
-        f"{r.subdir}/{r.file_name} {(r.sha256 or b'').hex()} {r.size}" + " python" * r.noarch.python
+        f"{r.subdir}/{r.file_name} {(r.sha256 or b'').hex()} {r.size}"
+        + (" python" if r.noarch.python else "")
         for r in (by_name[record.name.normalized] for record in ordered)
     ]
 

@@ -64,7 +64,8 @@ def gate(work: Path, is_paper: bool = False) -> RunVerdict:
     (library,) = (work / "build").glob("_native*.so")
     (work / "sitecustomize.py").write_text(REDIRECT.format(str(library)))
     command = [sys.executable, "-m", "cbfgate", "run", "--rig=model", "--filter=hardened"]
-    command += ["--param=CBF_BRAKE=0", "-k", "not hazard"] * is_paper
+    if is_paper:
+        command += ["--param=CBF_BRAKE=0", "-k", "not hazard"]
     shutil.rmtree(work / "results", ignore_errors=True)
     env = {k: v for k, v in os.environ.items() if "PX4" not in k} | {"PYTHONPATH": str(work)}
     subprocess.run([*command, "-n", "auto", "-x"], cwd=work, env=env, stdout=subprocess.DEVNULL)

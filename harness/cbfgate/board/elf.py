@@ -105,7 +105,7 @@ def plain_name(symbol: str) -> str:
         parts.append(rest[length.end() : end])
         rest = rest[end:]
     if mangled[1] and re.match(r"[CD]\d", rest):
-        parts.append("~" * rest.startswith("D") + parts[-1])
+        parts.append(f"~{parts[-1]}" if rest.startswith("D") else parts[-1])
     return "::".join(part for part in parts if not part.startswith("_GLOBAL__N"))
 
 

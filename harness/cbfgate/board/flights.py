@@ -63,7 +63,8 @@ class FlownCalls:
         arrived = np.diff(sent, prepend=sent[0])
         points = self._chunks["total"][np.maximum(sent - 1, 0)]
         scores = [samples["duration_s"], arrived * 1000 + points, -np.nan_to_num(samples["h"])]
-        scores += [samples["qp_fail"]] * bool(samples["qp_fail"].any())
+        if samples["qp_fail"].any():
+            scores.append(samples["qp_fail"])
         peaks = {int(np.where(self.is_live, score, -np.inf).argmax()) for score in scores}
         ends = (min(peak + _TRAILING_CALLS, len(samples)) for peak in sorted(peaks))
         return [range(max(0, end - _TRAILING_CALLS - _LEAD_CALLS), end) for end in ends]

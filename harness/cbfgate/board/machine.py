@@ -134,7 +134,8 @@ class Machine:
         halves += [0xBF00] * (len(halves) % 2 if words else 0)
         code = struct.pack(f"<{len(halves)}H{len(words)}I", *halves, *words)
         for function in functions:
-            self.write(function, b"\x00\xbf" * bool(words and function % 4) + code)  # a nop
+            nop = b"\x00\xbf" if words and function % 4 else b""
+            self.write(function, nop + code)
 
     def serve(self, function: int, service: Service) -> None:
         """Replaces a function that has not run yet with a Python one."""

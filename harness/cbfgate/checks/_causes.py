@@ -82,7 +82,7 @@ def _confirmed(record: Record, limits: Limits, guesses: list[_Guess]) -> str:
 
     before = misfit(record)
     left, text = min((misfit(guess.applied(record)), guess.text) for guess in guesses)
-    return text * (left <= max(_LEFT_SHARE * before, min(before, _LEFT_OF_LIMIT)))
+    return text if left <= max(_LEFT_SHARE * before, min(before, _LEFT_OF_LIMIT)) else ""
 
 
 def _shares(record: Record, inputs: Inputs, rows: Table, limits: Limits) -> Floats:

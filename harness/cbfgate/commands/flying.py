@@ -83,8 +83,9 @@ def run(
         paths, suite and suite.value, keyword, shard, workers, fail_fast, all_in_gazebo
     )
     selection = replace(selection, pytest_flags=for_pytest)
-    flags = ["-k", keyword, "-n", workers, "--shard", shard, *["-x"] * fail_fast]
-    flags += ["--all-in-gazebo"] * all_in_gazebo + for_pytest
+    flags = ["-k", keyword, "-n", workers, "--shard", shard, *(["-x"] if fail_fast else [])]
+    flags += ["--all-in-gazebo"] if all_in_gazebo else []
+    flags += for_pytest
     start = partial(
         launch,
         fly_here=lambda chosen, console: runner.run_scenarios(chosen, selection, out, console),

@@ -95,7 +95,7 @@ def compare(
     verdict = compare(accepted, RunVerdict.load(new))
     RunFolder(new).pinpoint(verdict, base)
     if out:
-        RunFolder(out).adopt(verdict, [new, *[base] * base.is_dir()], accepted)
+        RunFolder(out).adopt(verdict, [new, base] if base.is_dir() else [new], accepted)
     _finish(verdict, out, verbose)
 
 

@@ -86,7 +86,7 @@ def mutate(
             print("{}: caught {} of the {} that change a value".format(part, *tally(own)))
     caught, effective = tally(fates)
     idle = len(fates) - effective
-    sample = f", in a sample with seed {seed}" * (most is not None)
+    sample = "" if most is None else f", in a sample with seed {seed}"
     print(f"{caught} of {len(fates)} mutants were caught{sample}; {idle} survivors change no value")
     if traceless := sum(fate.leaves_no_trace for fate in fates):
         print(f"{traceless} other survivors leave every record exactly as it is without them")

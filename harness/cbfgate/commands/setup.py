@@ -69,7 +69,7 @@ def patch(
     if check and files:
         raise typer.Exit(1)
     state = f"has the timing patch and the {wanted} filter" if wanted else "is not patched"
-    print(f"{px4_dir} {state}." + " Rebuild it." * bool(files))
+    print(f"{px4_dir} {state}." + (" Rebuild it." if files else ""))
     if wanted == HardenedFilter.name:
         print(f"{NEEDS_EMPTY_FRAMES}.")
         print("Set CBF_RANGE and CBF_FOV_DEG to no more than your camera sees.")

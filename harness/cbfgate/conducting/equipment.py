@@ -39,7 +39,7 @@ def _constants(rotor: Rotor) -> list[Any]:
     """The rotor's numbers that go into the digest. The idle speed follows from the rest, and an
     upright axis is left out so that the digests of format 1 stay valid."""
     *constants, _, axis_frd = astuple(rotor)
-    return constants + [axis_frd] * (axis_frd != Rotor.axis_frd)
+    return constants if axis_frd == Rotor.axis_frd else [*constants, axis_frd]
 
 
 def _name(settings: Settings) -> str:
@@ -78,7 +78,8 @@ def differences(run: RunVerdict, settings: Settings) -> Iterator[str]:
         for part in dict.fromkeys([*run.equipment, "sender"]):
             if now.get(part) != run.equipment.get(part):
                 names = f": {_name(flown)} flew, and the settings name {_name(settings)}"
-                yield f"the {part} is not as it was flown" + names * part.startswith("vehicle")
+                text = f"the {part} is not as it was flown"
+                yield text + names if part.startswith("vehicle") else text
     elif (flown.vehicle, flown.aircraft) != (settings.vehicle, settings.aircraft):
         yield f"the vehicle {_name(flown)} was flown, and the settings name {_name(settings)}"
     if run.equipment:

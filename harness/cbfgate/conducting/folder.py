@@ -141,7 +141,7 @@ class RunFolder:
         """The folder of a flight. A checksum keeps apart names that differ only in what a file name
         cannot hold."""
         readable = re.sub(r"[^A-Za-z0-9_.]+", "-", name).strip("-.")[:80]
-        checksum = f"-{zlib.crc32(name.encode(errors='replace')):08x}" * (readable != name)
+        checksum = f"-{zlib.crc32(name.encode(errors='replace')):08x}" if readable != name else ""
         return self._flights / f"{readable}{checksum}"
 
     def set_plan(

@@ -66,7 +66,7 @@ def gather(
     named = {"rig": rig, **given, "baseline": baseline}
     flags = [word for name, value in named.items() if value for word in (f"--{name}", str(value))]
     flags += [word for assignment in assignments for word in ("--param", assignment)]
-    flags += ["--seed", str(seed), *["--strict"] * strict]
+    flags += ["--seed", str(seed), *(["--strict"] if strict else [])]
     values = {"rig": rig, "px4": px4 and px4.resolve(), "filter": name}
     values |= {"baseline": baseline, "sanitized_px4": px4 and twin_of(px4.resolve())}
     rest = {"seed": seed, "settings": settings, "gui": gui, "flags": flags}

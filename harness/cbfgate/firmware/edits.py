@@ -37,7 +37,8 @@ class Edit:
 
         line = lines[index]
         comment = "//" if PurePath(self.path).suffix in (".cpp", ".hpp") else "#"
-        indent, ending = line[: len(line) - len(line.lstrip())], "\r" * line.endswith("\r")
+        indent = line[: len(line) - len(line.lstrip())]
+        ending = "\r" if line.endswith("\r") else ""
         before, after = (
             [f"{indent}{match.expand(new)} {comment} {_ADDED}{ending}" for new in side]
             for side in (self.before, self.after)

@@ -72,9 +72,8 @@ class Mutant:
         return {self.number, FIRST_HELD + ["", *CONDITIONS].index(self.condition)} - {FIRST_HELD}
 
     def __str__(self) -> str:
-        return f"{self.file}:{self.line}: {self.change}" + f", {self.condition}" * bool(
-            self.condition
-        )
+        condition = f", {self.condition}" if self.condition else ""
+        return f"{self.file}:{self.line}: {self.change}{condition}"
 
 
 def may_be_mutated(name: str) -> bool:

@@ -170,7 +170,7 @@ def _fetch_whole(folder: Path, url: str, commit: str, show: Show) -> None:
         if missing := git("-C", folder, "ls-files", "--deleted").splitlines():
             raise InputError(
                 f"{without_secrets(url)} at {commit[:12]} lacks the content of {missing[0]}"
-                + f" and {len(missing) - 1} more" * (len(missing) > 1)
+                + (f" and {len(missing) - 1} more" if len(missing) > 1 else "")
             )
         write_atomically(folder / _COMPLETE, _state(folder))
     except InputError:

@@ -192,7 +192,9 @@ class Cleared:
                 return "a value that is not one number"
             if name in leaders:
                 return f"{now[name]:g}, through {leaders[name]}"
-            return f"{now[name]:g}" + ", the firmware's default" * (name not in {*named, *given})
+            if name not in {*named, *given}:
+                return f"{now[name]:g}, the firmware's default"
+            return f"{now[name]:g}"
 
         for name in sorted(then.keys() | now.keys()):
             was, value = then.get(name, math.nan), now.get(name, math.nan)

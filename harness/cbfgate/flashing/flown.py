@@ -39,7 +39,7 @@ def read_flown(run: RunVerdict, run_dir: Path, team: TeamFile | None = None) -> 
     """Judges the run again from its flights' files, under today's expectations, and reads which
     parameters flew. The verdict is not trusted, since anyone can edit or copy it."""
     folder, flown, judged = RunFolder(run_dir), Flown(run), []
-    wanted = [storage.FILE_NAME, *[LOG_FILE] * (run.rig not in REHEARSALS)]
+    wanted = [storage.FILE_NAME] if run.rig in REHEARSALS else [storage.FILE_NAME, LOG_FILE]
     absent: dict[str, list[str]] = defaultdict(list)
     held: dict[str, Counter[float]] = defaultdict(Counter)
     commits, filter_ = set(), registry.of_record(run.filter)
@@ -115,4 +115,4 @@ def _contradictions(tuning: Mapping[str, float], held: Mapping[str, float]) -> I
 
 def _some(names: list[str]) -> str:
     more = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + f" and {more} more flights" * (more > 0)
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more flights" if more > 0 else "")

@@ -36,7 +36,7 @@ class Repair:
     flashed: list[str]  # the paths that it changed, less those that the board is known not to read
 
     def objection(self) -> str:
-        more = f" and {len(self.flashed) - 1} more files" * (len(self.flashed) > 1)
+        more = f" and {len(self.flashed) - 1} more files" if len(self.flashed) > 1 else ""
         return (
             f"{self.what} changed {self.flashed[0]}{more} for the flights only. Make that change "
             "in the tree, or flash the --firmware that `cbfgate build --board` makes, or pass "

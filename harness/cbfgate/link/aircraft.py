@@ -109,8 +109,8 @@ class _Link:
         self._mav.ping_send(0, 0, 0, 0)
         while not self._listen(self._candidates):
             if time.monotonic() > deadline:
-                which = f" with system id {self._system}" * bool(self._system)
-                others = f"; heard: {self._heard()}" * bool(self._autopilots)
+                which = f" with system id {self._system}" if self._system else ""
+                others = f"; heard: {self._heard()}" if self._autopilots else ""
                 raise RigError(
                     f"no PX4 autopilot{which} was heard at {url} within "
                     f"{HEARTBEAT_WAIT_S:g} s{others}"
@@ -189,7 +189,7 @@ class _Link:
 
     def _heard(self) -> str:
         return ", ".join(
-            f"system {system}" + f" component {component}" * (component != 1)
+            f"system {system}" + (f" component {component}" if component != 1 else "")
             for system, component in sorted(self._autopilots)
         )
 

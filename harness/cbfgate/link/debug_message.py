@@ -95,7 +95,7 @@ def _field(field: Any) -> tuple[str, str, int]:
 
 def _crc_extra(name: str, fields: list[tuple[str, str, int]]) -> int:
     text = f"{name} ".encode() + b"".join(
-        f"{kind} {field} ".encode() + bytes([length] * bool(length))
+        f"{kind} {field} ".encode() + bytes([length] if length else [])
         for kind, field, length in fields
     )
     crc = int(mavlink.x25crc(text).crc)

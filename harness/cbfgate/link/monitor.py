@@ -140,7 +140,7 @@ class Monitor:
     def said_lately(self) -> str:
         """PX4's latest status texts, to append to a message, or "" if there are none."""
         latest = list(dict.fromkeys(filter(None, self.texts[-_TEXTS_QUOTED:])))
-        return f". It last said: {'; '.join(latest)}" * bool(latest)
+        return f". It last said: {'; '.join(latest)}" if latest else ""
 
     @property
     def mode_name(self) -> str:

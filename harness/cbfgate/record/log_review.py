@@ -142,7 +142,7 @@ class Review:
             "firmware", ended, "vehicle_control_mode", "flag_control_termination_enabled"
         )
         is_hitl = topics.flag("vehicle_status", "hil_state", phases.times_s[:1])[0]
-        kills = ["manual_lockdown", "kill", *["lockdown"] * (not is_hitl)]
+        kills = ["manual_lockdown", "kill", *([] if is_hitl else ["lockdown"])]
         killed = "the motors were killed in the air (lockdown)"
         yield from self._raised("firmware", killed, "actuator_armed", *kills)
         for field, what in _FAILURES.items():

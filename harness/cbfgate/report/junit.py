@@ -13,7 +13,7 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 def to_junit(run: RunVerdict) -> str:
     root = ElementTree.Element("testsuites")
-    name = f"cbfgate {run.rig}" + " rehearsal" * (run.rig in REHEARSALS)
+    name = f"cbfgate {run.rig}" + (" rehearsal" if run.rig in REHEARSALS else "")
     suite = ElementTree.SubElement(root, "testsuite", name=name)
 
     def add_case(name: str, seconds: float, outcome: str | None, text: str) -> None:

@@ -183,15 +183,16 @@ def envelope(run: RunVerdict) -> str:
         elif values:
             parts.append(f"{name} {values[0]:g} to {values[1]:g} {unit.replace('_', '/')}".strip())
     joined = re.sub(r"(?<=[a-z])_(?=[a-z])", " ", "; ".join(parts))
-    return f"Flown with points in view: {joined}." * bool(parts)
+    return f"Flown with points in view: {joined}." if parts else ""
 
 
 def notes(run: RunVerdict) -> list[str]:
     """The table's caption, and what the flights covered of the filter's code."""
     why = "only `cbfgate build` adds its probes, and only to a filter whose source it is told"
     why = (run.firmware or {}).get("why_no_coverage", why)
-    unmeasured = f"Coverage was not measured: {why}." * run.firmware_flown
-    coverage = run.coverage.summary() if run.coverage else unmeasured * (run.rig != "log")
+    is_expected = run.firmware_flown and run.rig != "log"
+    unmeasured = f"Coverage was not measured: {why}." if is_expected else ""
+    coverage = run.coverage.summary() if run.coverage else unmeasured
     return [note for note in (caption(run), run.sensors, coverage) if note]
 
 

@@ -48,7 +48,7 @@ def _cell(run: RunVerdict, name: str) -> str:
     least_m = clearance.details.get("least_without_floor_m", clearance.value)
     distance = "hits" if is_hit else "" if least_m is None else f"{least_m:.2f} m"
     missed = [k for k, check in flight.checks.items() if check.verdict == flight.verdict != "pass"]
-    verdict = flight.verdict + f" ({', '.join(missed)})" * bool(missed and not is_hit)
+    verdict = flight.verdict + (f" ({', '.join(missed)})" if missed and not is_hit else "")
     return ", ".join(filter(None, (verdict, distance)))
 
 

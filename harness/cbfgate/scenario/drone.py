@@ -166,7 +166,7 @@ class Drone(Controls):
         try:
             await self._ask_for(Task.MISSION, lambda client: client.missions.start_mission())
         except RigError as error:
-            hint = ". The route must keep to the plan's fence" * bool(plan.fence)
+            hint = ". The route must keep to the plan's fence" if plan.fence else ""
             raise RigError(f"{error}{hint}") from None
 
         def is_over(now: Situation) -> bool:

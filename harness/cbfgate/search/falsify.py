@@ -58,7 +58,8 @@ def confirm(options: Options, finding: Finding, folder: Path) -> Confirmation:
         return Confirmation(confirmed=False, confirmation=text)
     margin_m = sum_up(record, finding.case).margin_m
     clearance_m = margin_m + options.settings.limits.clearance_m
-    text = f"{'not ' * (margin_m >= 0)}confirmed on the {options.rig} rig, at {clearance_m:.2f} m"
+    outcome = "not confirmed" if margin_m >= 0 else "confirmed"
+    text = f"{outcome} on the {options.rig} rig, at {clearance_m:.2f} m"
     return Confirmation(confirmed=margin_m < 0, confirmation=text)
 
 
@@ -97,11 +98,11 @@ def search(
             resources.out / "search.json", json.dumps(summary | {"findings": listed}, indent=1)
         )
     for finding in findings:
-        margin = (
-            f"{finding.outcome.margin_m:+.2f} m{' in a quick flight only' * (not finding.repeats)}"
-        )
+        margin = f"{finding.outcome.margin_m:+.2f} m"
+        if not finding.repeats:
+            margin += " in a quick flight only"
         terminal.say(console, f"{finding.name}: {margin}, {finding.kind} ({finding.confirmation})")
-    where = "a rehearsal " * (options.rig in REHEARSALS) + f"on the {options.rig} rig"
+    where = ("a rehearsal " if options.rig in REHEARSALS else "") + f"on the {options.rig} rig"
     terminal.say(
         console,
         f"{len(findings)} distinct failures in {flown} flights, {where}; least margin "

@@ -38,9 +38,12 @@ class Fate:
         if self.caught_by:
             return f"caught    {self.mutant} ({self.caught_by})"
         why = "no flight failed" if self.has_effect else "it changes no value in any flight"
-        why += f"; {self.doubted_by} is inconclusive" * bool(self.doubted_by)
-        why += f"; it changes the record of {self.shown_by}" * bool(self.shown_by)
-        why += "; every record is exactly as without it" * self.leaves_no_trace
+        if self.doubted_by:
+            why += f"; {self.doubted_by} is inconclusive"
+        if self.shown_by:
+            why += f"; it changes the record of {self.shown_by}"
+        if self.leaves_no_trace:
+            why += "; every record is exactly as without it"
         return f"SURVIVED  {self.mutant} ({why})"
 
 

@@ -48,7 +48,7 @@ def fly_seeds(
                 out = resources.out.absolute() / f"seed-{seed}"
                 given = [*flags, "--seed", key], out, Path.cwd()
                 outcomes.append(outcome := await campaign.ask(key, _fly, SeedOutcome, *given))
-                where = f" ({'; '.join(outcome.misses)}), in {out}" * bool(outcome.misses)
+                where = f" ({'; '.join(outcome.misses)}), in {out}" if outcome.misses else ""
                 terminal.say(console, f"seed {seed}: {outcome.verdict}{where}")
 
     async def every_lane(campaign: Campaign) -> None:
@@ -61,7 +61,7 @@ def fly_seeds(
     unflown: list[Verdict] = ["inconclusive"] * (count - len(verdicts))
     counts = ", ".join(f"{verdicts.count(v)} {v}" for v in ("pass", "fail", "inconclusive"))
     whole = worst(verdicts + unflown)
-    left = f", {len(unflown)} not flown in the time" * bool(unflown)
+    left = f", {len(unflown)} not flown in the time" if unflown else ""
     terminal.say(console, f"{whole.upper()}: of {count} seeds, {counts}{left}")
     return whole
 

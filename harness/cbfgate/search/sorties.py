@@ -81,7 +81,8 @@ def fly_sorties(
     unsure = count - (summary.every.flown if summary.every else 0)
     verdict: Verdict = "fail" if summary.too_near else "inconclusive" if unsure else "pass"
     parts = [describe_sorties(summary.every)] if summary.every else []
-    parts += [f"{unsure} proved nothing, or were not flown in the time"] * bool(unsure)
+    if unsure:
+        parts.append(f"{unsure} proved nothing, or were not flown in the time")
     where = margins.rehearsal(options.rig, "") or f"{options.rig} rig, {options.filter} filter"
     last_line, hint = f"{verdict.upper()}: {'; '.join(parts)} ({where})", ""
     if world:

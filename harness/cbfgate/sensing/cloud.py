@@ -32,7 +32,7 @@ class Cloud:
             left -= shares[index]
         self._parts = []
         for index, (each, end) in enumerate(zip(sensor.all, np.cumsum(sizes), strict=True)):
-            rng = np.random.default_rng([*seed, 0, *[index] * bool(index)])
+            rng = np.random.default_rng([*seed, 0, index] if index else [*seed, 0])
             noise = Noise(sizes[index], camera, rng, each.noise_m, each.bias_m)
             share = feed.model_copy(update={"max_points": shares[index]})
             pixels = slice(int(end) - sizes[index], int(end))

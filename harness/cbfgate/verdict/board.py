@@ -274,10 +274,12 @@ def describe_board(board: BoardResult | None) -> str:
     """The board check's result in words, for the terminal and every report."""
     if board is None or board.not_judged:
         return f"budget: the board was not judged: {board.not_judged if board else NOT_NAMED}"
-    chip = f" ({board.processor} at {board.clock_hz / 1e6:g} MHz, emulated)" * bool(board.figures)
+    chip = (
+        f" ({board.processor} at {board.clock_hz / 1e6:g} MHz, emulated)" if board.figures else ""
+    )
     lines = [f"{board.verdict.upper()} board {board.name}{chip}"]
     for measure in board.check.measures if board.check else ():
         lines.append(f"  {measure.verdict:4} " + measure.label.replace("\n", "\n    "))
     is_old = bool(board.elf_sha256 and board.figures and not board.figures.reception)
-    notes = board.notes + [_FROM_TOPICS] * is_old
+    notes = [*board.notes, _FROM_TOPICS] if is_old else board.notes
     return "\n".join(lines + [f"  note: {note}" for note in notes])

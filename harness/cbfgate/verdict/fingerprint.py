@@ -125,5 +125,6 @@ def _values(one: Table, other: Table, columns: tuple[str, ...]) -> str:
             zip(np.ravel(one[name]), np.ravel(other[name]), strict=True)
         ):
             if a != b and not (np.isnan(a) and np.isnan(b)):
-                return f"{name}{f'[{index}]' * bool(np.ndim(one[name]))} went from {a!s} to {b!s}"
+                element = f"[{index}]" if np.ndim(one[name]) else ""
+                return f"{name}{element} went from {a!s} to {b!s}"
     return ""

@@ -28,12 +28,13 @@ def flaws_of(rotors: Sequence[Rotor], weight_n: float, is_described: bool) -> It
         )
     full_n = np.array([rotor.max_thrust_n for rotor in rotors])
     lift_n = float(-axes[:, 2] @ full_n)
-    canted = f", canted by up to {cants_deg.max():.0f} degrees," * bool(cants_deg.max() >= 0.5)
+    canted = f", canted by up to {cants_deg.max():.0f} degrees," if cants_deg.max() >= 0.5 else ""
     if lift_n < _LEAST_LIFT * weight_n:
+        hint = ". thrust_n is that of all rotors together, in newtons" if is_described else ""
         yield (
             f"these rotors{canted} cannot hold {weight_n / GRAVITY_M_S2:.3g} kg in a hover with "
             f"thrust to spare: they lift {lift_n:.3g} N, and {_LEAST_LIFT * weight_n:.3g} N is "
-            "needed" + ". thrust_n is that of all rotors together, in newtons" * is_described
+            f"needed{hint}"
         )
     if lift_n > _MOST_LIFT * weight_n:
         twice_rad_s = rotors[0].max_rad_s * math.sqrt(2 * weight_n / lift_n)

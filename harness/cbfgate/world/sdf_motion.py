@@ -35,7 +35,7 @@ def _words(plugin: Element) -> list[str]:
     """The plugin's file and class name, each cut down to a bare word such as "imu". A name with no
     "::" is left out, since in Gazebo Classic it is whatever its user likes."""
     name, file = plugin.get("name", ""), plugin.get("filename", "").rpartition("/")[2]
-    spelt = [file, *[name.rpartition("::")[2]] * ("::" in name)]
+    spelt = [file, name.rpartition("::")[2]] if "::" in name else [file]
     return [_WRAPPING.sub("", re.sub(r"[^a-z0-9]", "", each.lower())) for each in spelt]
 
 
@@ -43,10 +43,8 @@ def refuse_moving_plugins(
     root: ModelScope, ignored: Collection[str], is_vehicle: bool = False
 ) -> None:
     for scope in root.walk():
-        holders = [scope.element, *[scope.include] * (scope.include is not None)]
-        for plugin in (
-            p for holder in holders if holder is not None for p in holder.findall("plugin")
-        ):
+        holders = [scope.element] if scope.include is None else [scope.element, scope.include]
+        for plugin in (p for holder in holders for p in holder.findall("plugin")):
             name, file = plugin.get("name", ""), plugin.get("filename", "")
             is_still = (
                 any(map(_STILL.fullmatch, _words(plugin))) and plugin.find("persistent") is None

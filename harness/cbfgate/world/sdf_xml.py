@@ -155,9 +155,8 @@ def model_folders(beside: Path) -> list[Path]:
     listed = os.pathsep.join(os.environ.get(name, "") for name in RESOURCE_VARIABLES)
     from_environment = [Path(folder) for folder in listed.split(os.pathsep) if folder]
     near = [beside, beside / "models", beside.parent / "models"]
-    near += [beside.parent] * any(
-        (beside / name).exists() for name in ("model.sdf", "model.config")
-    )
+    if any((beside / name).exists() for name in ("model.sdf", "model.config")):
+        near.append(beside.parent)
     return [*from_environment, *near, assets.MODELS]
 
 

@@ -175,7 +175,7 @@ def _read_camera(element: Element, link: str, pose_in_body: Pose) -> Sensor:
     topic = _topic(element, link, "depth_image")
     is_under_its_topic = element.get("type") == "rgbd_camera" and topic.startswith("/")
     return Sensor(
-        topic + "/depth_image" * is_under_its_topic,
+        f"{topic}/depth_image" if is_under_its_topic else topic,
         pose_in_body @ Pose(rotation=FRD_FROM_FLU),
         width,
         height,

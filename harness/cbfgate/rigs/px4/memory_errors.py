@@ -32,7 +32,7 @@ class _Finding:
     is_wild: bool  # memory was in fact read or written where it must not be
 
     def __str__(self) -> str:
-        detail = f": {self.detail}" * (self.detail != self.kind)
+        detail = f": {self.detail}" if self.detail != self.kind else ""
         return f"{self.kind} in {self.function} at {self.file}:{self.line}{detail}"
 
 

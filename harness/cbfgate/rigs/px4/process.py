@@ -210,7 +210,8 @@ def _drop_repeats(log: Path) -> None:
             wanted = {line for line in set(lines) if seen.get(line, 0) < _MOST_REPEATS}
             for line in filter(wanted.__contains__, lines):
                 seen[line] = count = seen.get(line, 0) + 1
-                kept += [line] * (count <= _MOST_REPEATS)
+                if count <= _MOST_REPEATS:
+                    kept.append(line)
     if dropped := total - len(kept):
         log.write_bytes(b"".join(kept) + b"(%d further repeats of these lines)\n" % dropped)
 
