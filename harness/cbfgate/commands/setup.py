@@ -51,6 +51,7 @@ def patch(
     revert: Annotated[bool, Option("--revert", help="Take the patch out.")] = False,
 ) -> None:
     """Add true filter timing to a checkout, and with --filter hardened our filter too."""
+    from cbfgate.filters import registry
     from cbfgate.filters.hardened import NEEDS_EMPTY_FRAMES, HardenedFilter
     from cbfgate.firmware import patch as patcher
 
@@ -68,7 +69,9 @@ def patch(
         print("would change" if check else "removed" if content is None else "wrote", name)
     if check and files:
         raise typer.Exit(1)
-    state = f"has the timing patch and the {wanted} filter" if wanted else "is not patched"
+    state = "is not patched"
+    if wanted:
+        state = f"has the timing patch and the {registry.in_words(wanted)} filter"
     print(f"{px4_dir} {state}." + (" Rebuild it." if files else ""))
     if wanted == HardenedFilter.name:
         print(f"{NEEDS_EMPTY_FRAMES}.")

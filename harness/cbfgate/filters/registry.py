@@ -48,6 +48,12 @@ _KINDS: dict[str, tuple[Any, str]] = {
 }
 
 
+def in_words(name: str) -> str:
+    """A filter's name as it stands before "filter" in a message: "authors'" for `fork`, which a
+    newcomer would take for any repository."""
+    return "authors'" if name == AUTHORS.name else name
+
+
 def named(name: str) -> Filter:
     """The filter for a name of its own, for FILE.py:CLASS or for MODULE:CLASS."""
     if name in _known:

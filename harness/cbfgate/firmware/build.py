@@ -62,12 +62,14 @@ class Build:
             if (held := registry.named(self.filter)).is_ours != filter_.is_ours:
                 wanted = (registry.HARDENED if filter_.is_ours else registry.AUTHORS).name
                 raise InputError(
-                    f"{self.folder} holds the {held.name} filter. For the {filter_.name} one, "
+                    f"{self.folder} holds the {registry.in_words(held.name)} filter. "
+                    f"For the {registry.in_words(filter_.name)} one, "
                     f"run `cbfgate patch PX4_DIR --filter {wanted}` and rebuild"
                 )
         elif not filter_.is_in_build(self.parameters, self.binary):
             raise InputError(
-                f"{self.folder} has no {filter_.switch}, and so no {filter_.name} filter"
+                f"{self.folder} has no {filter_.switch}, and so no "
+                f"{registry.in_words(filter_.name)} filter"
             )
         # With another layout, PX4 would drop every chunk without a word.
         layouts = {"TOF_OBSTACLES_CHUNK": messages.CHUNK_CRC_EXTRA} if filter_.source else {}

@@ -88,7 +88,10 @@ def verify_run(
     overwrites = overwriting_scripts(tree, flown.parameters)
     found += [objection for path, objection in overwrites.items() if path not in accepted]
     if chosen and chosen.name != run.filter:
-        found.append(f"the {run.filter} filter was flown, and not the {chosen.name} one")
+        found.append(
+            f"the {registry.in_words(run.filter)} filter was flown, and not the "
+            f"{registry.in_words(chosen.name)} one"
+        )
     if not (is_run_sound := not found):  # before the link, which may raise
         withdraw()
     cleared = Cleared(run, run_dir, tree, flown, accepted)

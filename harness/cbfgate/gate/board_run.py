@@ -181,7 +181,8 @@ def _opened(path: Path, target: Target, filter_name: FilterName | None, is_seale
     has, flown = registry.in_board_firmware(elf.find), filter_name and registry.named(filter_name)
     if flown and flown.is_ours != has.is_ours:
         raise InputError(
-            f"{path} has the {has.name} filter, but the {flown.name} one is to be flown"
+            f"{path} has the {registry.in_words(has.name)} filter, but the "
+            f"{registry.in_words(flown.name)} one is to be flown"
         )
     return elf
 

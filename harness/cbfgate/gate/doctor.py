@@ -7,6 +7,7 @@ from typing import get_args
 
 from cbfgate.base.errors import InputError
 from cbfgate.config.options import RigName
+from cbfgate.filters import registry
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def _about_the_firmware(px4: Path | None) -> tuple[bool, list[str]]:
             build = Build.at(px4)
             untimed = "no timing patch, so `budget` is inconclusive: use `cbfgate build`"
             notes = [] if build.has_timing_patch else [untimed]
-            return True, [f"{build.folder}, {build.filter} filter", *notes]
+            return True, [f"{build.folder}, {registry.in_words(build.filter)} filter", *notes]
         origin = Origin.from_environment()
         if origin.tree:
             source.require_checkout(origin.tree)

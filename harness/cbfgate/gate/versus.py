@@ -28,7 +28,7 @@ def fly_versus(entries: Sequence[str], request: Request, selection: runner.Selec
     for entry in entries:
         spec, _, build = entry.partition("=")
         if (name := registry.named(spec).name) in requests:
-            raise InputError(f"the {name} filter is named twice")
+            raise InputError(f"the {registry.in_words(name)} filter is named twice")
         px4 = Path(build) if build else request.px4
         requests[name] = replace(request, filter_name=spec, px4=px4, out=request.out / name)
     if len(requests) < 2:

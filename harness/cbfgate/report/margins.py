@@ -43,8 +43,7 @@ def rehearsal(rig: str, why: str) -> str:
 
 
 def filter_in_words(name: str) -> str:
-    """The filter's name for a reader. To a newcomer, "fork" could be any repository."""
-    return "authors' filter" if name == registry.AUTHORS.name else f"{name} filter"
+    return f"{registry.in_words(name)} filter"
 
 
 def headings() -> list[tuple[str, str]]:

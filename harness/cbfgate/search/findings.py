@@ -5,6 +5,7 @@ from pathlib import Path
 from cbfgate.base.files import write_atomically
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Section
+from cbfgate.filters import registry
 from cbfgate.search.case import HEIGHT_M, Case
 from cbfgate.search.outcome import Outcome
 from cbfgate.search.shrink import OPTIONAL
@@ -44,8 +45,9 @@ def write_scenario(finding: Finding, options: Options, folder: Path) -> None:
     case, name = finding.case, finding.name
     names = sorted({type(thing).__name__ for thing in (case.pilot, *case.faults())})
     clearance_m = finding.outcome.margin_m + options.settings.limits.clearance_m
+    flown = registry.in_words(options.filter)
     lines = [
-        f'"""Found by `cbfgate search`, with the {options.filter} filter on the {options.rig} rig.',
+        f'"""Found by `cbfgate search`, with the {flown} filter on the {options.rig} rig.',
         "",
         f"Least clearance {clearance_m:.2f} m: {finding.kind}.",
         *([] if finding.repeats else ["It did not fail again on the full model rig."]),

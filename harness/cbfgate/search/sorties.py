@@ -83,7 +83,8 @@ def fly_sorties(
     parts = [describe_sorties(summary.every)] if summary.every else []
     if unsure:
         parts.append(f"{unsure} proved nothing, or were not flown in the time")
-    where = margins.rehearsal(options.rig, "") or f"{options.rig} rig, {options.filter} filter"
+    flown = f"{options.rig} rig, {margins.filter_in_words(options.filter)}"
+    where = margins.rehearsal(options.rig, "") or flown
     last_line, hint = f"{verdict.upper()}: {'; '.join(parts)} ({where})", ""
     if world:
         repeat, clearance_m = _repeat(options, world), setup.limits.clearance_m

@@ -5,6 +5,7 @@ import itertools
 import zlib
 
 from cbfgate.config.options import Options
+from cbfgate.filters import registry
 from cbfgate.search.campaign import Campaign
 from cbfgate.search.case import Case, Upright
 from cbfgate.search.outcome import Outcome, fly_case
@@ -70,6 +71,6 @@ def to_html(envelope: list[dict[str, float]], options: Options) -> str:
             figure.add_scatter(x=gaps_m, y=speeds_m_s, name=f"{name} = {value:g}", row=row, col=1)
         figure.update_xaxes(title="distance to the wall (m)", range=[6, 0], row=row)
         figure.update_yaxes(title="approach speed (m/s)", row=row)
-    title = f"The {options.filter} filter: a rehearsal on the model rig"
+    title = f"The {registry.in_words(options.filter)} filter: a rehearsal on the model rig"
     figure.update_layout(title=title, height=1000, template="plotly_white")
     return str(figure.to_html(config={"displayModeBar": False}))
