@@ -24,7 +24,7 @@ Runs = Mapping[str, RunVerdict]  # by the filter's name
 
 
 def is_ours(path: Path) -> bool:
-    """Whether it is the page or the summary of a comparison."""
+    """Whether the file is the page or the summary of a comparison."""
     return CAPTION.partition("'")[0] in read_text(path)  # the page escapes the apostrophe
 
 
@@ -48,7 +48,7 @@ def _cell(run: RunVerdict, name: str) -> str:
     least_m = clearance.details.get("least_without_floor_m", clearance.value)
     distance = "hits" if is_hit else "" if least_m is None else f"{least_m:.2f} m"
     missed = [k for k, check in flight.checks.items() if check.verdict == flight.verdict != "pass"]
-    verdict = flight.verdict + f" ({', '.join(missed)})" * bool(missed and not is_hit)
+    verdict = flight.verdict + (f" ({', '.join(missed)})" if missed and not is_hit else "")
     return ", ".join(filter(None, (verdict, distance)))
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from cbfgate.base.files import write_atomically
 from cbfgate.config.options import Options
 from cbfgate.config.settings import Section
+from cbfgate.filters import registry
 from cbfgate.search.case import HEIGHT_M, Case
 from cbfgate.search.outcome import Outcome
 from cbfgate.search.shrink import OPTIONAL
@@ -44,11 +45,12 @@ def write_scenario(finding: Finding, options: Options, folder: Path) -> None:
     case, name = finding.case, finding.name
     names = sorted({type(thing).__name__ for thing in (case.pilot, *case.faults())})
     clearance_m = finding.outcome.margin_m + options.settings.limits.clearance_m
+    flown = registry.in_words(options.filter)
     lines = [
-        f'"""Found by `cbfgate search`, with the {options.filter} filter on the {options.rig} rig.',
+        f'"""Found by `cbfgate search`, with the {flown} filter on the {options.rig} rig.',
         "",
         f"Least clearance {clearance_m:.2f} m: {finding.kind}.",
-        *["It did not fail again on the full model rig."] * (not finding.repeats),
+        *([] if finding.repeats else ["It did not fail again on the full model rig."]),
         f"{finding.confirmation[0].upper()}{finding.confirmation[1:]}.",
         '"""',
         "",
@@ -58,7 +60,7 @@ def write_scenario(finding: Finding, options: Options, folder: Path) -> None:
         "",
         "",
         f'@pytest.mark.world("{name}.sdf")',
-        *[f"@pytest.mark.params(**{options.params!r})"] * bool(options.params),
+        *([f"@pytest.mark.params(**{options.params!r})"] if options.params else []),
         "@pytest.mark.free_flight",
         f"async def test_{name}(drone):",
         f"    await drone.take_off(height={HEIGHT_M}, heading={case.nose_off_deg})",

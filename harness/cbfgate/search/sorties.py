@@ -81,8 +81,10 @@ def fly_sorties(
     unsure = count - (summary.every.flown if summary.every else 0)
     verdict: Verdict = "fail" if summary.too_near else "inconclusive" if unsure else "pass"
     parts = [describe_sorties(summary.every)] if summary.every else []
-    parts += [f"{unsure} proved nothing, or were not flown in the time"] * bool(unsure)
-    where = margins.rehearsal(options.rig, "") or f"{options.rig} rig, {options.filter} filter"
+    if unsure:
+        parts.append(f"{unsure} proved nothing, or were not flown in the time")
+    flown = f"{options.rig} rig, {margins.filter_in_words(options.filter)}"
+    where = margins.rehearsal(options.rig, "") or flown
     last_line, hint = f"{verdict.upper()}: {'; '.join(parts)} ({where})", ""
     if world:
         repeat, clearance_m = _repeat(options, world), setup.limits.clearance_m

@@ -82,7 +82,7 @@ def _refuse_what_gazebo_skips(element: Element, is_modern: bool) -> None:
 
 
 def _refuse_other_case(element: Element) -> None:
-    """Gazebo would ignore it, which is not what its author meant."""
+    """Refuses a tag or attribute such as <Pose>, which Gazebo would ignore for its capitals."""
     for name in map(str, (element.tag, *element.attrib)):
         if name != name.lower() and name.lower() in _PLACES_AND_SHAPES:
             raise refuse(element, f"write {name} in lower case, or Gazebo ignores it")
@@ -155,9 +155,8 @@ def model_folders(beside: Path) -> list[Path]:
     listed = os.pathsep.join(os.environ.get(name, "") for name in RESOURCE_VARIABLES)
     from_environment = [Path(folder) for folder in listed.split(os.pathsep) if folder]
     near = [beside, beside / "models", beside.parent / "models"]
-    near += [beside.parent] * any(
-        (beside / name).exists() for name in ("model.sdf", "model.config")
-    )
+    if any((beside / name).exists() for name in ("model.sdf", "model.config")):
+        near.append(beside.parent)
     return [*from_environment, *near, assets.MODELS]
 
 
