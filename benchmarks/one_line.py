@@ -33,9 +33,13 @@ def to_a_verdict() -> Iterator[Figure]:
             subprocess.run(command, cwd=folder, env=env, check=True, capture_output=True)
             return time.monotonic() - started
 
+        def edit() -> None:
+            with edited.open("a") as file:  # the time makes it new to every cache
+                file.write(f"long long edited_at_{time.time_ns()};\n")
+
+        edit()  # or a cached build would be taken, and the copy would have no build folder yet
         seconds("build")
         for what, words in _RUNS.items():
-            with edited.open("a") as file:  # the time makes it new to the compiler's cache
-                file.write(f"long long edited_at_{time.time_ns()};\n")
+            edit()
             taken_s = seconds(*words, "--rig", "px4", "--no-docker")
             yield Figure(f"seconds from a one-line change to {what}", taken_s, at_most=_TARGET_S)

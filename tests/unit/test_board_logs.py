@@ -226,7 +226,7 @@ def test_a_teams_own_filter_can_fail_or_be_off(own, judged):
 
 def test_a_log_of_another_filter_than_the_named_one_is_refused(own, judged):
     for name in (own[0], "hardened"):
-        with pytest.raises(InputError, match="parameters of the fork filter"):
+        with pytest.raises(InputError, match="parameters of the authors' filter"):
             judged(board_flight(), name=name)
     assert judged(board_flight(), name="fork")[0] == "pass"
 

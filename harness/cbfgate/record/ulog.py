@@ -73,7 +73,8 @@ def read_log(
             raise InputError(f"{path} {cause}")
         elif filter_name and wanted is not filter_:
             raise InputError(
-                f"{path} has the parameters of the {filter_.name} filter, not of {filter_name}"
+                f"{path} has the parameters of the {registry.in_words(filter_.name)} filter, "
+                f"not of {filter_name}"
             )
         flight = _record(log, topics, is_cut, scene, settings, filter_)
         action_s = 0.0 if filter_.debug else filter_.longest_action_s(path)

@@ -41,7 +41,7 @@ def _cell(run: RunVerdict, name: str) -> str:
     if flight is None:
         return "not flown"
     if flight.expects == "breach" and flight.verdict == "pass":
-        return "control"
+        return "filter off"
     if not (clearance := flight.checks.get("clearance")):
         return flight.verdict
     is_hit = any(measure.key == "contact" for measure in clearance.measures)
