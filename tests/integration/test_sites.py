@@ -2,10 +2,13 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from cbfgate import joystick, position, velocity
 from cbfgate.base.errors import InputError
+from cbfgate.record import storage
+from cbfgate.report.trace import plot_data
 from cbfgate.verdict.explain import explain
 from cbfgate.world.solids import box
 from sites import FLOOR, FORMS, WALL, as_a_cloud, as_boxes, as_one_mesh, as_slabs
@@ -44,6 +47,22 @@ def test_the_seams_of_a_wall_beside_the_path_are_no_obstacles(tmp_path, form):
     site = form(tmp_path, [FLOOR, ((1.05, 4, 2), (0.1, 20, 4))])
     result = fly(tmp_path / "f", along, site, params={"CBF_ENABLED": 0}, **FREE)
     assert measure(result, "barrier", "true nu_1") > 0.5  # 1.6 for a plain wall; -2 at a seam
+
+
+def test_the_report_draws_a_hall_as_a_section_through_the_aircraft(tmp_path):
+    async def hover(drone):
+        await drone.take_off(1.5)
+        await drone.fly(velocity(), 1)
+
+    behind, roof = ((0, -3.15, 2), (12, 0.3, 4)), ((0, 2.5, 4.1), (12, 11, 0.2))
+    fly(tmp_path / "f", hover, as_one_mesh(tmp_path, [FLOOR, WALL, behind, roof]), **FREE)
+    plots = plot_data(storage.load(tmp_path / "f"))
+    level, upright = (np.reshape(plots["cuts"][way], (-1, 3)) for way in ("level", "upright"))
+    assert plots["solids"] == []
+    assert level[:, 2] == pytest.approx(-1.5, abs=0.1)
+    assert (level[:, 0].min(), level[:, 0].max()) == (-3.3, 8.3)
+    assert upright[:, 1] == pytest.approx(0, abs=0.1)
+    assert upright[:, 2].min() == -4.2
 
 
 async def land_at_four_metres(drone):

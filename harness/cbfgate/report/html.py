@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib import resources
 from typing import Any
 
@@ -17,6 +18,14 @@ from cbfgate.verdict.explain import describe, status, why_known
 from cbfgate.verdict.run import RunVerdict
 
 _MOST_DRAWN_IN_FULL = 30  # beyond that, the plots would be most of the page
+_PAGE = resources.files("cbfgate.report") / "page"
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment.from_string((_PAGE / "report.html").read_text("utf-8"))
 
 
 def to_html(
@@ -51,11 +60,8 @@ def to_html(
             },
         }
 
-    page = resources.files("cbfgate.report") / "page"
     plotly = resources.files("plotly") / "package_data" / "plotly.min.js"
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    return environment.from_string((page / "report.html").read_text("utf-8")).render(
+    return _template().render(
         run=run,
         flights=flights,
         failures=failures,
@@ -73,6 +79,6 @@ def to_html(
         why_known=why_known,
         describe_board=describe_board,
         flight_data=flight_data,
-        asset=lambda name: (page / name).read_text("utf-8"),
+        asset=lambda name: (_PAGE / name).read_text("utf-8"),
         plotly=plotly.read_text("utf-8") if flights else "",
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbfgate.barrier.replay import POINT_LIFE_S, Store
-from cbfgate.base.arrays import Floats, Table
+from cbfgate.base.arrays import Floats, Table, norms
 from cbfgate.base.errors import InputError
 from cbfgate.checks.budget import timed_calls
 from cbfgate.filters import registry
@@ -19,6 +19,8 @@ from cbfgate.world.solids import Solid
 _PLOT_SAMPLES, _REPLAY_FRAMES = 500, 60
 _COARSE_SAMPLES, _COARSE_FRAMES = 150, 10
 _AROUND_THE_WORST_S = np.array([-2.0, -1.0, -0.5, 0.0])
+_EAST, _DOWN = 1, 2
+_MOST_SEGMENTS = 3000
 _FRESH_S = 0.3  # an older sample says nothing of a moment
 _CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))
 _AROUND = np.exp(2j * math.pi * np.arange(24) / 24)
@@ -53,19 +55,52 @@ def plot_data(
             "counts": counts.tolist(),
             "us": to_series((edges_us[1:] + edges_us[:-1]) / 2),
         },
-        "solids": [
-            {
-                "corners": [to_series(axis) for axis in _corners(obstacle.solid).T],
-                "from_s": max(obstacle.from_s, 0.0),
-                "until_s": min(obstacle.until_s, record.end_s + 1),
-                "velocity": obstacle.velocity_ned_m_s,
-            }
-            for obstacle in record.obstacles
-            if obstacle.role == "solid" and obstacle.solid.shape != "plane"
-        ],
+        **_scenery(record, times_s[-1] if worst_s is None else worst_s),
         "frames": _frames(record, frames_s),
         "moments": _moments(record, frames_s),
     }
+
+
+def _scenery(record: Record, time_s: float) -> dict[str, Any]:
+    """Each solid's corners. A mesh that surrounds the aircraft, as a scanned hall does, has no
+    telling outline, and is cut through the aircraft's place at that time instead."""
+    place_m = record.position_ned_m(np.array([time_s]))[0]
+    solids, around = [], []
+    for obstacle in record.obstacles:
+        solid = obstacle.solid
+        if obstacle.role != "solid" or solid.shape == "plane":
+            continue
+        if solid.mesh and obstacle.from_s == -math.inf and _surrounds(solid, place_m):
+            around.append(solid)
+        else:
+            solids.append(
+                {
+                    "corners": _corners(solid).T.round(3).tolist(),
+                    "from_s": max(obstacle.from_s, 0.0),
+                    "until_s": min(obstacle.until_s, record.end_s + 1),
+                    "velocity": obstacle.velocity_ned_m_s,
+                }
+            )
+    cuts = {"level": _cut(around, place_m, _DOWN), "upright": _cut(around, place_m, _EAST)}
+    return {"solids": solids, "cuts": cuts}
+
+
+def _surrounds(solid: Solid, place_ned_m: Floats) -> bool:
+    low, high = solid.bounds_ned_m()
+    return bool(((low < place_ned_m) & (place_ned_m < high)).all())
+
+
+def _cut(meshes: list[Solid], place_ned_m: Floats, across: int) -> list[list[list[float]]]:
+    """The segments (n, 2, 3) nearest to the place, in the plane through it across that NED axis."""
+    found = [np.empty((0, 2, 3))]
+    for solid in meshes:
+        assert solid.mesh
+        pose = solid.pose_ned
+        local_m = solid.mesh.section_m(pose.to_child(place_ned_m), pose.rotation[across])
+        found.append(pose.to_parent(local_m))
+    segments_m = np.concatenate(found)
+    nearest = np.argsort(norms(segments_m.mean(axis=1) - place_ned_m))[:_MOST_SEGMENTS]
+    return list(segments_m[nearest].round(2).tolist())
 
 
 def _moments(record: Record, times_s: Floats) -> list[dict[str, Any]]:

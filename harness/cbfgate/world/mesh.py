@@ -122,6 +122,18 @@ class Mesh:
             )
         return found_m, faces
 
+    def section_m(self, point_m: Floats, normal: Floats) -> Floats:
+        """The segments (n, 2, 3) in which a plane cuts the surface."""
+        import igl
+
+        heights_m = self.vertices_m @ normal - point_m @ normal
+        a, b, c = (heights_m > 0)[self.faces.T]
+        cut = self.faces[(a != b) | (b != c)]
+        if not len(cut):
+            return np.empty((0, 2, 3))
+        ends_m, segments, _ = igl.isolines(self.vertices_m, cut, heights_m, np.zeros(1))
+        return np.asarray(ends_m[segments])
+
     def ranges_m(
         self, origin_m: Floats, directions: Floats, backs_too: bool = False, most_m: float = np.inf
     ) -> Floats:

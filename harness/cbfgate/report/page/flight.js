@@ -60,6 +60,7 @@ function solidsAt(plots, time, axis) {
 
 function view(parent, { plots, baseline, worst, parts_s }, axis) {
   const across = (outline) => (axis === DOWN ? outline.up_m : outline.east_m);
+  const drawn = (value) => (axis === DOWN ? -value : value);
   const nearest = nearestIndex(plots.time_s, worst.clearance?.[0] ?? 0);
   const traces = [
     { mode: "lines", fill: "toself", fillcolor: "rgba(110,120,132,.25)", line: { color: "#55606e", width: 3 }, showlegend: false, hoverinfo: "skip" },
@@ -70,6 +71,12 @@ function view(parent, { plots, baseline, worst, parts_s }, axis) {
     arrow("filter allowed", GREEN),
     line(plots.north_m, across(plots), "path", BLUE),
   ];
+  const cut = axis === DOWN ? plots.cuts.upright : plots.cuts.level;
+  if (cut.length) {
+    const along = (value) => cut.flatMap((ends) => [...ends.map(value), null]);
+    const site = line(along((end) => end[NORTH]), along((end) => drawn(end[axis])), "site, cut at the worst moment", "#55606e");
+    traces.push({ ...site, line: { ...site.line, width: 3 }, hoverinfo: "skip" });
+  }
   if (worst.clearance) traces.push(mark(plots.north_m[nearest], across(plots)[nearest], "least clearance"));
   if (baseline) traces.push(line(baseline.north_m, across(baseline), "baseline", "black", "dot"));
   if (parts_s !== null) {
@@ -82,7 +89,6 @@ function view(parent, { plots, baseline, worst, parts_s }, axis) {
     { title: { text: axis === DOWN ? "up (m)" : "east (m)" }, scaleanchor: "x", zeroline: axis === DOWN },
     420,
   );
-  const drawn = (value) => (axis === DOWN ? -value : value);
   return (moment, points) => {
     const at = moment.ned_m, solids = solidsAt(plots, moment.time_s, axis);
     const ray = (frd, scale) => (frd ? [at, toNed(moment, frd).map((v, i) => at[i] + scale * v)] : []);
