@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from dataclasses import replace
 from functools import partial
@@ -417,3 +418,13 @@ def test_the_parameter_file_of_the_settings_is_held_against_the_flights(store, t
     assert verify_run(run, tree, config=config).objections == []
     (tmp_path / "ours.params").write_text("CBF_ENABLED=0")
     assert "CBF_ENABLED" in "".join(verify_run(run, tree, config=config).objections)
+
+
+def test_a_refusal_names_the_values_that_would_be_cleared(store, tree, tmp_path):
+    run, file = store(), tmp_path / "aircraft.params"
+    file.write_text("CBF_ENABLED=1\nCBF_EPSILON=0.3\n")
+    remedy = verify_run(run, tree, file).remarks[-1]
+    wanted = re.findall(r"\w+=[-\d.]*\d", remedy)
+    assert "CBF_EPSILON=0.7" in wanted
+    file.write_text("\n".join(["CBF_ENABLED=1", *wanted]))
+    assert verify_run(run, tree, file).objections == []

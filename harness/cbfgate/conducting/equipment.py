@@ -66,7 +66,7 @@ def _about_the_size(run: RunVerdict, settings: Settings) -> Iterator[str]:
     if fitted := [name for name in RATE_GAINS if name in run.tuning and name not in chosen]:
         yield (
             f"cbfgate chose {', '.join(fitted)}, since PX4's default gains do not suit this "
-            "aircraft. Fly it with its own rate gains, by --params"
+            "aircraft. Put its own rate gains into its parameter file (--params), and fly again"
         )
 
 

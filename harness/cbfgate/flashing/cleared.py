@@ -1,7 +1,7 @@
 """The parameters that a run clears: those that were flown, with speeds held to what was flown."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -123,6 +123,17 @@ class Cleared:
                 )
                 yield from self._unless_accepted(name, text)
         yield from self._compare(self._flown | self._compared(held), "the aircraft has", held)
+
+    def remedy(self, objections: Sequence[str]) -> str:
+        """What to do about those objections that are to a parameter's value; "" if none is."""
+        values = self._flown | self.parameters({}) if self._in_use else {}
+        names = dict.fromkeys(objection.partition(" ")[0] for objection in objections)
+        if not (listed := [f"{name}={values[name]:.7g}" for name in names if name in values]):
+            return ""
+        return (
+            f"Next, give the aircraft {' '.join(listed)}, and verify again. To keep a value of "
+            "your own instead, fly the gate with it."
+        )
 
     def caveats(self) -> list[str]:
         found = [

@@ -117,8 +117,11 @@ def verify_run(
     if found:
         if not (url and is_run_sound):
             withdraw()
-        hint = "Without --params, `verify` writes a file that would be cleared."
-        return Decision(found, named + ([hint] if is_run_sound and can_drop_the_file else []))
+        if is_run_sound and can_drop_the_file:
+            named.append("Without --params, `verify` writes a file that would be cleared.")
+        if is_run_sound and (remedy := cleared.remedy(found)):
+            named.append(remedy)
+        return Decision(found, named)
     known = [*flown.defaults, *wanted.unapplied, *wanted.values]
     others = [name for name in accepted if name not in overwrites]
     _refuse_unknown(others, run, tree, [*known, *(aircraft.parameters if aircraft else ())])
