@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from cbfgate import Setpoint
 from cbfgate.barrier.equations import closed_form
@@ -348,3 +349,17 @@ def test_a_filter_states_how_long_its_points_live(safe_record, monkeypatch):
     assert is_idle()
     monkeypatch.setattr("cbfgate.AuthorsFilter.point_life_s", 0.3)
     assert not is_idle()
+
+
+@pytest.mark.parametrize(("source", "verdict"), [("flow", "pass"), ("gps", "inconclusive")])
+def test_a_wrong_heading_is_no_wrong_velocity_on_optical_flow(safe_record, source, verdict):
+    turn = Rotation.from_euler("z", 8, degrees=True)
+
+    def turned(attitudes):
+        return (turn * Rotation.from_quat(attitudes, scalar_first=True)).as_quat(scalar_first=True)
+
+    record = spoiled(safe_record, "estimate", "attitude_wxyz", turned)
+    record = spoiled(record, "estimate", "velocity_ned_m_s", turn.apply)
+    record = with_header(record, position_sources=(source,), sensor_noise="quiet")
+    measures = judge(record).checks["evidence"].measures
+    assert next(m for m in measures if "estimated velocity" in m.label).verdict == verdict

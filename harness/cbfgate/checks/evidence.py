@@ -76,13 +76,14 @@ def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
     if not len(estimate):
         return []
     times_s, truth = estimate["time_s"], record.truth
-    speed = estimate["velocity_ned_m_s"] - interpolate(
-        times_s, truth["time_s"], truth["velocity_ned_m_s"]
-    )
+    estimated, true = from_quaternion(estimate["attitude_wxyz"]), record.ned_from_body(times_s)
+    velocity_m_s = estimate["velocity_ned_m_s"]
+    is_by_flow = "flow" in record.header.position_sources
+    if is_by_flow and len(record.header.position_sources) == 1:  # flow is measured in the body's axes, as the filter uses it
+        velocity_m_s = np.einsum("nij,nkj,nk->ni", true, estimated, velocity_m_s)
+    speed = velocity_m_s - interpolate(times_s, truth["time_s"], truth["velocity_ned_m_s"])
     offset_m = estimate["position_ned_m"] - record.position_ned_m(times_s)
-    traces = np.einsum(
-        "nij,nij->n", from_quaternion(estimate["attitude_wxyz"]), record.ned_from_body(times_s)
-    )
+    traces = np.einsum("nij,nij->n", estimated, true)
     is_noisy = record.header.sensor_noise != "quiet"
     more_m_s, more_m = (_NOISE_M_S, _NOISE_M) if is_noisy else (0.0, 0.0)
     errors = {
@@ -90,7 +91,7 @@ def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
         "position": (norms(offset_m - offset_m[0]), (_STRAY_M + more_m, "m")),
         "attitude": (np.degrees(np.arccos(np.clip((traces - 1) / 2, -1, 1))), (_STRAY_DEG, "deg")),
     }
-    if "flow" in record.header.position_sources:  # it measures no place, so its own drifts freely
+    if is_by_flow:  # it measures no place, so the estimated one drifts freely
         del errors["position"]
     stray = partial(bounded, at_least=False, otherwise="inconclusive")
     return [
