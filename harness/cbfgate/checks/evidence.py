@@ -79,7 +79,8 @@ def _estimate_errors(record: Record, limits: Limits) -> list[Measure]:
     estimated, true = from_quaternion(estimate["attitude_wxyz"]), record.ned_from_body(times_s)
     velocity_m_s = estimate["velocity_ned_m_s"]
     is_by_flow = "flow" in record.header.position_sources
-    if is_by_flow and len(record.header.position_sources) == 1:  # flow is measured in the body's axes, as the filter uses it
+    if is_by_flow and len(record.header.position_sources) == 1:
+        # Flow is measured in the body's axes, and the filter uses the velocity in them too.
         velocity_m_s = np.einsum("nij,nkj,nk->ni", true, estimated, velocity_m_s)
     speed = velocity_m_s - interpolate(times_s, truth["time_s"], truth["velocity_ned_m_s"])
     offset_m = estimate["position_ned_m"] - record.position_ned_m(times_s)
