@@ -77,7 +77,7 @@ class Parts:
             sources.append(Downward(*given, self.scenery, "flow" in has))
         if "gps" in has:
             return [*sources]
-        return [*sources, GlobalOrigin(*given, self.monitor)]
+        return [*sources, GlobalOrigin(*given, self.monitor, sources)]
 
     @property
     def debug_rows(self) -> list[tuple[Any, ...]]:

@@ -1,5 +1,7 @@
 """What the position sources that reach PX4 by MAVLink have in common."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
@@ -54,6 +56,9 @@ class SourcePart(Part):
         rows = self._account.truth_rows
         return rows[max(-len(rows), -1 - max(steps_ago, 0))][1:]
 
+    def after_a_new_origin(self) -> None:
+        pass
+
     def _noise(self, spreads: Floats) -> Floats:
         return self._noise_share * spreads * self._rng.standard_normal(len(spreads))
 
@@ -63,8 +68,15 @@ class GlobalOrigin(Part):
     Hold, Mission and Return mode need that."""
 
     def __init__(
-        self, setup: Setup, account: Account, link: Link, system_id: int, monitor: Monitor
+        self,
+        setup: Setup,
+        account: Account,
+        link: Link,
+        system_id: int,
+        monitor: Monitor,
+        sources: Sequence[SourcePart],
     ) -> None:
+        self._untold = list(sources)  # only the first origin is new
         self._account, self._monitor, self._link = account, monitor, link
         (latitude_deg, longitude_deg, _), altitude_m = _native.HOME, origin_altitude_m(setup)
         place = round(latitude_deg * 1e7), round(longitude_deg * 1e7), round(altitude_m * 1e3)
@@ -77,3 +89,5 @@ class GlobalOrigin(Part):
         if self._account.time_s >= self._next_s and not self._monitor.has_a_global_position:
             self._next_s = self._account.time_s + _ORIGIN_INTERVAL_S
             self._link.exchange([self._frame])
+            while self._untold:
+                self._untold.pop().after_a_new_origin()

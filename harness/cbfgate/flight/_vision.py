@@ -25,6 +25,7 @@ _COVARIANCE = np.diag(np.square([0.02] * 6))[np.triu_indices(6)].tolist()
 _DRIFT_WAVES_M = np.array([47.0, 71.0, 113.0, 89.0])  # of travel: north, east, down and heading
 _DRIFT_SHARES = np.array([0.66, 0.66, 0.33, 0.1])  # of `drift_m`; the heading's is in rad
 _LEAST_DELAY_S, _LARGEST = 0.02, 1e4
+_RESTARTING_GAP_S = 0.6  # EKF2 stops fusing after 0.4 s
 
 
 class Vision(SourcePart):
@@ -55,6 +56,11 @@ class Vision(SourcePart):
             if not (seconds := getattr(disturbance, "seconds", math.inf)) > 0:
                 raise InputError(f"{disturbance} needs more than 0 seconds")
             self._lost_until_s = max(self._lost_until_s, self._account.time_s + seconds)
+
+    def after_a_new_origin(self) -> None:
+        """Pauses, so that EKF2 starts its fusion anew. Otherwise v1.18 takes the origin's distance
+        from latitude and longitude 0 for a bias of the vision, and moves there."""
+        self._lost_until_s = max(self._lost_until_s, self._account.time_s + _RESTARTING_GAP_S)
 
     def jump(self, error: Floats, is_reset: bool) -> None:
         """Adds `error` to that of the position (3), the velocity (3) and the heading (1)."""
