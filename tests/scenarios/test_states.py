@@ -45,6 +45,7 @@ async def test_battery_warnings(drone):
     COM_FAIL_ACT_T=0,
     RTL_RETURN_ALT=0,
     RTL_DESCEND_ALT=0,
+    RTL_CONE_ANG=0,  # with a cone, v1.18 sinks to RTL_RETURN_ALT on its way
     MPC_XY_CRUISE=2.0,
 )
 async def test_battery_failsafe(drone):

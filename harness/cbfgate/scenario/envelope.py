@@ -169,6 +169,7 @@ async def _meet(drone: Drone, encounter: Encounter, label: str) -> None:
     elif encounter.mode in _BY_PX4:
         values |= {"MPC_XY_CRUISE": speed, "COM_OBL_RC_ACT": 3, "COM_FAIL_ACT_T": 0}
         values |= {"RTL_RETURN_ALT": 0, "RTL_DESCEND_ALT": 0, "NAV_ACC_RAD": 1}
+        values["RTL_CONE_ANG"] = 0  # with a cone, v1.18 sinks to RTL_RETURN_ALT on its way
     await drone.set_parameters(**values)
     await encounter.line_up(drone)
     drone.set_feed(max_points=encounter.points)
