@@ -25,6 +25,7 @@ struct Noise {
 class Gps {
 public:
   void drift(const Vec &bias_ned_m_s, double step_s);
+  void set_down_error(double error_m) { _position_error_m[2] = error_m; }
 
   // To be asked at every step. The payload of a HIL_GPS, or nothing if no fix is due.
   std::string due(uint64_t time_us, const BodyState &truth);

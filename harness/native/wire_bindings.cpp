@@ -110,6 +110,7 @@ void bind_wire(nb::module_ &m) {
       .def_rw("delay_s", &Gps::delay_s)
       .def_rw("is_steady", &Gps::is_steady)
       .def("drift", &Gps::drift)
+      .def("set_down_error", &Gps::set_down_error)
       .def("due", [](Gps &gps, uint64_t time_us, const State &state) {
         return to_bytes(gps.due(time_us, from_array(state)));
       });

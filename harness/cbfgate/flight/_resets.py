@@ -21,6 +21,7 @@ from cbfgate.link.messages import Codec, Frame
 from cbfgate.world.frames import heading_rad
 
 _TAKE_UP_S = 1.6  # EKF2 reads changed parameters once a second
+_STEADYING_S = 0.3  # until the steadied GPS has come through EKF2's delay
 _INTERVAL_S, _SHOWN_WITHIN_S = 0.02, 0.5
 _VARIANCE = 1e-4
 _GPS_HEIGHT_ONLY, _GPS_WITHOUT_HEIGHT = 2, 5  # of EKF2_GPS_CTRL
@@ -131,7 +132,8 @@ class VisionSource:
             k: _handed(k, v, int(usual[k]), bool(shift_own)) for k, v in reset.handed_over.items()
         }
         handed = {name: value for name, value in handed.items() if name not in idle}
-        self._settings = [(time_s, handed), (hand_back_s, {k: int(usual[k]) for k in handed})]
+        before = {name: int(usual[name]) for name in handed}
+        self._settings = [(time_s + _STEADYING_S, handed), (hand_back_s, before)]
         self._offset_m: Floats | None = None
         self._has_jumped = False
         self._shift_own, self._jumps = shift_own, 0

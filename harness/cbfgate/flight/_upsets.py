@@ -21,6 +21,7 @@ from cbfgate.rigs._sensors import has_a_rangefinder
 from cbfgate.rigs._step import STEP_S
 from cbfgate.rigs.base import Setup
 from cbfgate.rigs.pairs import Pair
+from cbfgate.rigs.px4.hil import HOME_ALTITUDE_M
 
 _FARTHEST_JUMP_M = 10_000.0
 
@@ -103,9 +104,17 @@ class Upsets(Part):
         idle = () if has_a_rangefinder(self._setup) else ("EKF2_OF_CTRL", "EKF2_RNG_CTRL")
         given = reset, self._rig.system_id, self._account.time_s, usual
         self.vision = VisionSource(*given, own.jump if own else None, idle)
-        # Each hand-over makes EKF2 start again from a single fix. That fix's noise would be a
-        # second jump, of a size that nobody asked for.
-        self._rig.steady_gps(True)
+        if "EKF2_GPS_CTRL" in reset.handed_over:
+            self._steady_gps()
+
+    def _steady_gps(self) -> None:
+        """Lets the GPS tell the estimated altitude, with no noise. EKF2 starts again from a single
+        fix after each hand-over, and any difference would be a second, unasked jump."""
+        down_error_m = None
+        if (origin_m := self._monitor.origin_altitude_m) is not None:
+            estimated_m = origin_m - self._estimated_m()[2]
+            down_error_m = HOME_ALTITUDE_M - self._account.state[2] - estimated_m
+        self._rig.steady_gps(True, down_error_m)
 
     def _play_reset(self, vision: VisionSource) -> None:
         time_s = self._account.time_s

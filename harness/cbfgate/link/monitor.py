@@ -85,6 +85,7 @@ class Monitor:
         self._reset_count = 0
         self._targets = {_POSITION_TARGET: bytearray(), _ATTITUDE_TARGET: bytearray()}
         self.has_a_global_position = False
+        self.origin_altitude_m: float | None = None  # above the sea, of the estimate's zero
         self.armable, self.battery_percent = False, 100
         self.was_told_to_fail = False  # a script has switched a sensor or a motor off
         self.unanswered_commands: set[int] = set()
@@ -126,6 +127,9 @@ class Monitor:
             self.armable = bool(health & mavlink.MAV_SYS_STATUS_PREARM_CHECK)
         elif message_id == mavlink.MAVLINK_MSG_ID_GLOBAL_POSITION_INT:
             self.has_a_global_position |= any(frame.payload(12)[4:])
+            if self.has_a_global_position and self.estimate_rows:
+                altitude_mm = int.from_bytes(frame.payload(16)[12:], "little", signed=True)
+                self.origin_altitude_m = altitude_mm / 1000 + self.estimate_rows[-1][1][2]
         elif message_id == mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE:
             self.landed_state = frame.payload(2)[1]
         elif message_id == mavlink.MAVLINK_MSG_ID_MISSION_ITEM_REACHED:

@@ -78,10 +78,11 @@ class Pair:
     def delay_gps(self, extra_s: float) -> None:
         self._autopilot.delay_gps(extra_s)
 
-    def steady_gps(self, is_steady: bool) -> None:
-        """Takes the noise off the GPS's position, or puts it back. The model's GPS has none."""
+    def steady_gps(self, is_steady: bool, down_error_m: float | None = None) -> None:
+        """Takes the noise off the GPS's position, or puts it back. `down_error_m` is by how much
+        the fixes are too low from now on. The model's GPS has no noise."""
         if isinstance(self._autopilot, Px4Side):
-            self._autopilot.steady_gps(is_steady)
+            self._autopilot.steady_gps(is_steady, down_error_m)
 
     def film(self) -> None:
         self._simulator.film()

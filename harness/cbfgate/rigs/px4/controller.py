@@ -48,8 +48,10 @@ class Px4Side:
             )
         self._sensors.gps.receiver.delay_s = self._told_delay_s + extra_s
 
-    def steady_gps(self, is_steady: bool) -> None:
+    def steady_gps(self, is_steady: bool, down_error_m: float | None) -> None:
         self._sensors.gps.receiver.is_steady = is_steady
+        if down_error_m is not None:
+            self._sensors.gps.receiver.set_down_error(down_error_m)
 
     def _count_a_miss(self) -> None:
         self._unanswered_steps += 1
