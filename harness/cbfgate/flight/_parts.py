@@ -9,6 +9,7 @@ from cbfgate.filters._companion import CompanionFilter
 from cbfgate.flight._account import Account
 from cbfgate.flight._companion import Companion
 from cbfgate.flight._flow import Downward
+from cbfgate.flight._impact import log_the_impact
 from cbfgate.flight._link import Link
 from cbfgate.flight._loop import Loop, Part
 from cbfgate.flight._own_sender import OwnSender
@@ -66,6 +67,7 @@ class Parts:
         in_order += [self.sensing, self.link, self.phase, self.watch]
         self.loop = Loop(self.account, rig.advance, in_order)
         self.station.attach(rig.system_id, self.loop.run_for, cleanup)
+        cleanup.callback(log_the_impact, self.setup, self.account, self.scenery, rig)
 
     def _position_sources(self, system_id: int) -> list[Part]:
         """The parts that give PX4 a position or an origin. GPS is among the rig's own sensors."""
