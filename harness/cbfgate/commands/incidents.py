@@ -40,7 +40,7 @@ def incident(
             metavar="N",
             help="Fly at most this many versions of the scenario, and keep the closest.",
         ),
-    ] = 3,
+    ] = 6,
     rig: Rig = None,
     px4: Px4 = None,
     filter_name: Filter = None,
@@ -84,7 +84,13 @@ def incident(
     print(f"Wrote {', '.join(map(str, attempts.kept.texts))}")
     for note in attempts.kept.notes:
         print(f"Note: {note}.")
-    print(attempts.comparison(out) or "Not reproduced: the scenario's take-off did not end.")
+    found = attempts.comparison(out)
+    if found and not world and found.logged_least_m > settings.limits.clearance_m:
+        print(
+            "Note: the logged points show no breach of the clearance. If it passed something that "
+            "the sensor never saw, name the site with --world."
+        )
+    print(found or "Not reproduced: the scenario's take-off did not end.")
     raise typer.Exit(code)
 
 

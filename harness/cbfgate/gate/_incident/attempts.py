@@ -17,7 +17,7 @@ from cbfgate.gate._incident.scene import Scene
 from cbfgate.report import terminal
 from cbfgate.verdict.run import RunVerdict
 
-_UNSTEERED_S = (3.0, 1.5)  # before the incident
+_UNSTEERED_S = (3.0, 1.5, 0.0)  # before the incident
 
 
 class Attempts:

@@ -36,8 +36,9 @@ class Comparison:
         count = min(len(logged_m), len(flown_m))
         apart_m = norms(logged_m[:count] - flown_m[:count])
         flown = site.distance_m(flown_m)
-        # The flight goes on a little past a log that was cut short.
-        least = site.distance_m(logged_m).min(), flown[:count].min(), flown.min()
+        # The flight goes on a little past a log that was cut short. An impact may come that late.
+        same = flown if flight.impact_s is not None else flown[:count]
+        least = site.distance_m(logged_m).min(), same.min(), flown.min()
         return cls(*least, apart_m.mean(), apart_m.max(), float(since_s[count - 1]))
 
     def __str__(self) -> str:

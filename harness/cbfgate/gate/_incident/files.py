@@ -64,6 +64,8 @@ class Writer:
             self.notes.append("no point shows what was struck, so a plate of 1 m stands in for it")
         elif flight.ends_under_way and flight.impact_s is None:
             self.notes.append("the log ends under way; if that was a crash, pass --struck")
+        if not unsteered_s and set(self._modes) & set(MODES):
+            self.notes.append("the pilot steers towards the logged path right up to the incident")
         self._turn_deg = math.degrees(to_euler(scene.from_log.rotation)[2])
         self.texts = texts = {scenario: self._scenario(settings, known)}
         if set(self._modes) & set(MODES):
@@ -243,7 +245,8 @@ class Writer:
         seen_m = flight.seen.points_frd_m
         range_m, spread = norms(seen_m).max(), np.abs(seen_m[:, 1:] / norms(seen_m)[:, None]).max(0)
         for row in np.flatnonzero(ends_s - arrived_s > _LEAST_GAP_S):
-            from_s, until_s = max(arrived_s[row], scene.from_s), min(ends_s[row], scene.until_s)
+            from_s = max(arrived_s[row], scene.from_s)
+            until_s = min(ends_s[row], scene.until_s, flight.last_s)
             if until_s - from_s < _LEAST_GAP_S:
                 continue
             times_s = np.linspace(from_s, until_s, 12)[1:-1]

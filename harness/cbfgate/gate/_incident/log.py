@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbfgate.base.arrays import Floats, Table, interpolate
+from cbfgate.base.arrays import Floats, Table, interpolate, norms
 from cbfgate.base.errors import InputError
 from cbfgate.base.ulog_file import open_log
 from cbfgate.config._logged_topics import HOW_TO_LOG
@@ -16,6 +16,7 @@ from cbfgate.record.log_ground import Ground
 from cbfgate.record.log_impacts import impacts
 from cbfgate.record.log_phases import POSITION, Phases
 from cbfgate.record.log_topics import Topics
+from cbfgate.world.frames import attitude_at
 
 _SETPOINT, _STICKS, _TRIPLET = (
     "trajectory_setpoint",
@@ -26,6 +27,9 @@ _SETPOINT, _STICKS, _TRIPLET = (
 _MODES = {1: "altitude", 2: "position", 3: "mission", 4: "hold", 5: "return", 6: "position"}
 _MODES |= {14: "offboard", 17: "takeoff", 18: "land", 19: "follow", 20: "land", 21: "orbit"}
 _MOVING_M_S = 0.3
+_IMU = "sensor_combined"
+_LAST_S, _OVER_THE_REST, _LEAST_KNOCK_M_S2 = 1.0, 2.0, 4.0
+_PUSH_S, _JOLT_S = 0.03, 0.15
 _EARTH_RADIUS_M = 6_371_000.0
 
 
@@ -49,11 +53,52 @@ class FlightLog:
             raise InputError(f"{path} holds no flight: the vehicle never left the ground")
         self.last_s = float(self.aloft["time_s"][-1])
         found_s = [event.time_s for event in impacts(topics, self.phases, self._ground)]
+        found_s += self._last_knock_s()
         self.impact_s = min(found_s, default=self.last_s if ends_in_a_strike else None)
         if self.impact_s is not None:  # what follows no longer shows what the pilot wanted
             self.last_s = min(self.last_s, self.impact_s)
         speed_m_s = math.hypot(*self.states["velocity_ned_m_s"][-1])
         self.ends_under_way = bool(self.phases.in_air[-1]) and speed_m_s > _MOVING_M_S
+
+    def _accelerometer(self) -> tuple[Floats, Floats]:
+        """The times and the specific forces (n, 3), in the air."""
+        if "accelerometer_m_s2[0]" not in self.topics[_IMU]:
+            return np.empty(0), np.empty((0, 3))
+        times_s = self.topics[_IMU]["time_s"]
+        forces = np.nan_to_num(self.topics.columns(_IMU, "accelerometer_m_s2", 3)).astype(float)
+        is_aloft = ~self.phases.at(self._ground.touching, times_s)
+        return times_s[is_aloft], forces[is_aloft]
+
+    def _last_knock_s(self) -> list[float]:
+        """The time of a graze, too light to count as an impact, just before a log ends in the air.
+        It must be twice as sharp as anything earlier in the flight."""
+        times_s, forces = self._accelerometer()
+        knocks = norms(np.diff(forces, axis=0))
+        is_last = times_s[1:] > self.states["time_s"][-1] - _LAST_S
+        if not self.phases.in_air[-1] or is_last.all():
+            return []
+        least = max(_OVER_THE_REST * knocks[~is_last].max(), _LEAST_KNOCK_M_S2)
+        return list(times_s[1:][is_last & (knocks > least)][:1])
+
+    def towards_the_impact(self, impact_s: float) -> Floats:
+        """A vector in NED towards what was struck: against the push that the accelerometer felt,
+        or else against the change of velocity, or along the course where the log ends there."""
+        times_s, forces = self._accelerometer()
+        since_s = times_s - impact_s
+        usual = forces[(since_s > -_JOLT_S) & (since_s < -_PUSH_S)]
+        pushed = forces[(since_s >= 0) & (since_s < _PUSH_S)]
+        if len(usual) and len(pushed):
+            push = pushed.mean(axis=0) - usual.mean(axis=0)
+            if math.hypot(*push) > _LEAST_KNOCK_M_S2 / 2:
+                return np.asarray(-self.turn_at(impact_s) @ push)
+        before, after = self.at("velocity_ned_m_s", [impact_s - _JOLT_S, impact_s + _JOLT_S])
+        is_cut = impact_s + _JOLT_S > self.states["time_s"][-1]
+        return np.asarray(before if is_cut else before - after)
+
+    def turn_at(self, time_s: float) -> Floats:
+        """The rotation from the body to NED."""
+        path = self.states
+        return np.asarray(attitude_at(np.array([time_s]), path["time_s"], path["attitude_wxyz"])[0])
 
     def _require(self, topic: str) -> dict[str, Any]:
         if not self.topics[topic]:

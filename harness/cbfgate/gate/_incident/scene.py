@@ -173,7 +173,9 @@ def _starts_s(
     times_s = times_s[
         (times_s > times_s[~is_flown].max(initial=-1)) & (times_s < at_s - _LEAST_LEAD_S)
     ]
-    costs = norms(flight.at("velocity_ned_m_s", times_s))
+    # The scenario starts from a hover, and needs time to make up for the logged speed.
+    haste = np.maximum(1, _USUAL_LEAD_S / (at_s - times_s))
+    costs = haste * norms(flight.at("velocity_ned_m_s", times_s))
     costs += _COST_PER_S * np.abs(times_s - at_s + _USUAL_LEAD_S)
     found_s: list[float] = []
     for time_s in times_s[np.argsort(costs)]:
@@ -201,13 +203,13 @@ def _struck(
 ) -> list[Solid]:
     """A plate against the push of the impact, unless the points show something there."""
     place_m = flight.at("position_ned_m", impact_s)
-    before, after = flight.at("velocity_ned_m_s", [impact_s - 0.15, impact_s + 0.15])
-    towards = before if impact_s + 0.15 > flight.states["time_s"][-1] else before - after
+    towards = flight.towards_the_impact(impact_s)
     if seen.distance_m(place_m[None])[0] < vehicle.reach_m + 0.1 or not towards.any():
         return []
     towards /= np.linalg.norm(towards)
     turn = from_euler(0, -math.asin(towards[2]), math.atan2(towards[1], towards[0]))
-    reach_m = float((vehicle.hull_frd_m @ np.array([1, 0, 0])).max()) + _PLATE_M[0] / 2
+    hull_m = vehicle.hull_frd_m @ flight.turn_at(impact_s).T
+    reach_m = float((hull_m @ towards).max()) + _PLATE_M[0] / 2
     plate = box("struck", (0, 0, 0), _PLATE_M)
     pose = from_log @ Pose(place_m + reach_m * towards, turn)
     return [Solid(plate.name, plate.shape, pose, plate.half_size_m)]
