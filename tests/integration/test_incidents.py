@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from test_whole_flights import options_for
 
-from cbfgate import LoggedPilot, Situation
+from cbfgate import LoggedPilot, Situation, cylinder
 from cbfgate.base.errors import InputError
 from cbfgate.config.settings import Settings
+from cbfgate.gate._incident.log import FlightLog
 from cbfgate.gate.rejudge import judge_log
 from cbfgate.record import storage
 from cbfgate.scenario._logged_pilot import COLUMNS
@@ -31,7 +33,7 @@ def crash(tmp_path_factory):
     return storage.load(folder)
 
 
-def log_of(record, path, has_points=True):
+def log_of(record, path, has_points=True, more=None):
     states, chunks, times_s = record.truth[::5], record.chunks, [0, record.airborne_s + 1e-3]
     points = {f"points_{a}": chunks["points_frd_m"][..., i] for i, a in enumerate("xyz")}
     counts = {"chunk_id": chunks["index"], "num_points_chunk": chunks["count"]}
@@ -45,7 +47,7 @@ def log_of(record, path, has_points=True):
     if has_points:
         wider = {name: column.astype(int) for name, column in counts.items()}
         topics["tof_obstacles_chunk"] = chunks["time_s"], wider | points
-    return write_log(path, record, ground_truth=False, topics=topics)
+    return write_log(path, record, ground_truth=False, topics=topics | (more or {}))
 
 
 def test_a_crash_is_flown_again_from_its_log_alone(crash, tmp_path):
@@ -102,3 +104,31 @@ def test_a_flight_is_given_its_full_log_afterwards(px4, tmp_path):
     assert logged.keys() >= {"sensor_combined", "vehicle_local_position_groundtruth"}
     assert path.read_bytes() == brief  # the verdict holds its checksum
     assert "no flight roof" in cbfgate("log", "results", "roof", cwd=tmp_path).stdout
+
+
+def test_a_hit_of_something_never_seen_is_flown_again_from_its_log_alone(px4, tmp_path):
+    async def scenario(drone):
+        drone.spawn(cylinder("post", (0, 5, -5), radius_m=0.2, height_m=10))
+        await drone.take_off(height=7.0)  # where the floor is out of view, so that no point is sent
+        await drone.fly(velocity(east=1.5), 8)
+
+    result = fly(tmp_path / "flight", scenario, "empty", options_for(px4), expects="nothing")
+    assert "hit post" in explain(result)
+    log = tmp_path / "flight" / "flight.ulg"
+    assert "an impact" in explain(judge_log(log, None, Settings(), None).flights[0])
+    done = cbfgate("incident", log, "--px4", px4.folder, cwd=tmp_path)
+    assert (done.returncode, "hit struck" in done.stdout) == (1, True), done.stdout
+    assert "Reproduced: " in done.stdout
+
+
+@pytest.mark.parametrize(("earlier_m_s2", "is_found"), [(0.0, True), (6.0, False)])
+def test_a_graze_at_the_end_of_a_log_counts_if_nothing_earlier_was_like_it(
+    crash, tmp_path, earlier_m_s2, is_found
+):
+    times_s = np.arange(0, crash.end_s, 0.004)
+    forces = np.tile([0, 0, -9.81], (len(times_s), 1))
+    forces[-500, 1], forces[-50:-45, 1] = earlier_m_s2, -10
+    imu = {"sensor_combined": (times_s, {"accelerometer_m_s2": forces})}
+    flight = FlightLog(log_of(crash, tmp_path / "f.ulg", more=imu), 7.0)
+    assert flight.impact_s == (pytest.approx(times_s[-50]) if is_found else None)
+    assert flight.towards_the_impact(times_s[-50]) == pytest.approx([0, 6.25, 0], abs=0.7)

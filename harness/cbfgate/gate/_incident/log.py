@@ -60,6 +60,13 @@ class FlightLog:
         speed_m_s = math.hypot(*self.states["velocity_ned_m_s"][-1])
         self.ends_under_way = bool(self.phases.in_air[-1]) and speed_m_s > _MOVING_M_S
 
+    @property
+    def saw_nothing(self) -> bool:
+        """Whether the filter's own report shows that it never had a point, so that a log without
+        points is whole. PX4 leaves out a topic that was never published."""
+        barriers = self.topics["cbf_debug"].get("h", ())
+        return len(barriers) > 0 and not np.any(barriers)
+
     def _accelerometer(self) -> tuple[Floats, Floats]:
         """The times and the specific forces (n, 3), in the air."""
         if "accelerometer_m_s2[0]" not in self.topics[_IMU]:

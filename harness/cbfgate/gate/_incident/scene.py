@@ -29,6 +29,7 @@ _BESIDE_THE_START_M, _LOWEST_START_M = 0.3, 0.3  # past the clearance
 _VIEW_M = 0.7  # ahead of the start, as much room is needed again
 _NEAR_M = 1.5
 _FLOOR_BAND_M, _FLOOR_DRIFT_M, _FLOOR_POINTS = 0.1, 0.5, 200
+_SILENT_S = 0.2
 _POINT_CELL_M = 0.02
 _PLATE_M = (0.05, 1.0, 1.0)
 _Measure = Callable[[Floats], Floats]
@@ -52,7 +53,7 @@ class Scene:
 def from_points(
     flight: FlightLog, settings: Settings, vehicle: Vehicle, at_s: float | None
 ) -> Iterator[Scene]:
-    if not flight.topics[POINTS_TOPIC]:
+    if not (flight.topics[POINTS_TOPIC] or (flight.saw_nothing and flight.impact_s is not None)):
         raise InputError(
             f"{flight.path} does not hold the obstacle points. Name the site with --world. "
             f"{HOW_TO_LOG}. For a flight of a run, `cbfgate log` writes a log that has them"
@@ -76,8 +77,9 @@ def from_points(
     floor_m = max(floor_m, float(flight.aloft["position_ned_m"][:, 2].max()))
     for from_s in _starts_s(flight, at_s, Site(surfaces), lambda _: floor_m, settings):
         north_m, east_m, down_m = flight.at("position_ned_m", from_s)
-        from_log = Pose(-np.array([north_m, east_m, floor_m]))
-        scene = Scene(from_s, at_s, _end_s(flight, at_s), from_log, floor_m - down_m)
+        level_m = _out_of_sight_m(flight, vehicle, floor_m, np.arange(from_s, at_s, 0.1))
+        from_log = Pose(-np.array([north_m, east_m, level_m]))
+        scene = Scene(from_s, at_s, _end_s(flight, at_s), from_log, level_m - down_m)
         scene.points_m = from_log.to_parent(points_m) if surfaces else scene.points_m
         if impact_s is not None and from_s < impact_s < scene.until_s:
             scene.struck = _struck(flight, impact_s, Site(surfaces), vehicle, from_log)
@@ -126,6 +128,24 @@ def _floor_down_m(flight: FlightLog, vehicle: Vehicle, points_m: Floats) -> floa
     on_it_m = low_m[low_m > low_m.max(initial=0) - 2 * _FLOOR_BAND_M]
     is_seen = len(on_it_m) > max(_FLOOR_POINTS, 0.6 * len(low_m))
     return float(np.median(on_it_m)) if is_seen else floor_m
+
+
+def _out_of_sight_m(flight: FlightLog, vehicle: Vehicle, floor_m: float, times_s: Floats) -> float:
+    """The floor's level, lowered a little if the sensor would else have seen it while no points
+    came. One point of floor is enough to set a filter to work."""
+    arrived_s = flight.topics[POINTS_TOPIC].get("time_s", [])
+    before, after = (np.searchsorted(arrived_s, times_s + s) for s in (-_SILENT_S, _SILENT_S))
+    ends_frd_m = np.vstack(
+        [each.mount_frd.to_parent(each.max_range_m * each.rays.T) for each in vehicle.sensor.all]
+    )
+    seen_to_m = [
+        float(
+            flight.at("position_ned_m", time_s)[2] + (ends_frd_m @ flight.turn_at(time_s)[2]).max()
+        )
+        for time_s in times_s[before == after]
+    ]
+    level_m = max(seen_to_m, default=-math.inf) + _FLOOR_BAND_M
+    return level_m if floor_m < level_m < floor_m + _FLOOR_DRIFT_M else floor_m
 
 
 def _above(points_m: Floats, floor_down_m: float) -> Floats:
