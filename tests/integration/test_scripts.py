@@ -1,15 +1,21 @@
 """A scenario that flies through MAVSDK itself, as a team's own script does."""
 
 import asyncio
+import math
 
 import pytest
 from mavsdk.asyncio.plugins import offboard
 from mavsdk.asyncio.plugins.action import ActionAsync
 from mavsdk.asyncio.plugins.telemetry import TelemetryAsync
+from mavsdk.plugins.follow_me import TargetLocation
+from pymavlink.dialects.v20 import common as mavlink
 from test_repeating import busy_host, without_host_timings
 from test_whole_flights import options, options_for  # noqa: F401 (a fixture)
 
 from cbfgate import velocity
+from cbfgate.link.monitor import Monitor
+from cbfgate.record import storage
+from cbfgate.scenario._mission import geodetic
 from cbfgate.verdict.explain import explain
 from support import cbfgate, fly, verdict_of
 
@@ -132,3 +138,24 @@ def test_a_scenario_that_reads_the_wall_clock_says_that_it_cannot_repeat(tmp_pat
     )
     cbfgate("run", "test_mine.py", cwd=tmp_path)
     assert "time.time" in verdict_of(tmp_path / "results")["flights"][0]["unrepeatable"]
+
+
+def test_a_follow_target_that_is_set_once_is_repeated_in_simulated_time(px4, tmp_path, monkeypatch):
+    places_m, sent, note = [], [], Monitor.from_mavsdk
+    monkeypatch.setattr(
+        Monitor, "from_mavsdk", lambda m, f: (sent.append(f.message_id), note(m, f))
+    )
+
+    async def scenario(drone):
+        follow = drone.mavsdk.follow_me
+        await drone.take_off(height=8.0)
+        await follow.start()
+        await asyncio.sleep(1)
+        await follow.set_target_location(TargetLocation(*geodetic(30.0, 0.0, 0.0)))
+        await asyncio.sleep(20)
+        places_m.append(drone.situation().position_ned_m)
+
+    result = fly(tmp_path, scenario, "empty", options=options_for(px4), expects="nothing")
+    assert storage.load(tmp_path).header.modes[-1][1] == "follow", explain(result)
+    assert math.dist(places_m[0][:2], (30, 0)) == pytest.approx(8.0, abs=1.0)  # FLW_TGT_DST
+    assert sent.count(mavlink.MAVLINK_MSG_ID_FOLLOW_TARGET) in (20, 21)

@@ -56,6 +56,7 @@ class Task(IntEnum):
     MISSION = 4
     RETURN = 5
     LAND = 6
+    FOLLOW = 8
 
     @classmethod
     def _missing_(cls, value: object) -> "Task":

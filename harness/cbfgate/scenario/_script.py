@@ -20,6 +20,7 @@ from cbfgate.flight._parts import Parts
 from cbfgate.flight.ground_station import MAVSDK_SYSTEM_ID, SETPOINTS
 from cbfgate.link import _requests as requests
 from cbfgate.link.messages import Codec, Frame
+from cbfgate.link.monitor import Task
 
 _WAIT_S, _KEEP_ALIVE_S = 30.0, 1.0
 _TIMER_S = 0.011  # MAVSDK looks at its queues every 10 ms
@@ -28,7 +29,9 @@ _BY_ITS_CLOCK = (
     mavlink.MAVLINK_MSG_ID_HEARTBEAT,
     mavlink.MAVLINK_MSG_ID_PING,
     mavlink.MAVLINK_MSG_ID_TIMESYNC,
+    mavlink.MAVLINK_MSG_ID_FOLLOW_TARGET,
 )
+_TARGET_S = 1.0  # MAVSDK repeats a follow target so often
 _INTERVAL = struct.Struct("<2f20xH")  # message, microseconds, command
 
 
@@ -60,6 +63,8 @@ class ScriptLink:
         self._codec = Codec(parts.station.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1)
         self._owed: list[tuple[Frame, float]] = []
         self._setpoint = b""  # the last that MAVSDK sent, without its time
+        self._target: Frame | None = None
+        self._target_due_s = 0.0
         self._thinned: dict[int, tuple[float, float]] = {}  # by message: interval, and when due
         self._pings, self._spoke_at = 0, time.monotonic()
         self._acknowledgements: list[Frame] = []
@@ -109,7 +114,7 @@ class ScriptLink:
             if is_set or content != self._setpoint:
                 passed.append(setpoints[-1])
             self._setpoint = content
-        if passed:
+        if passed := passed + self._due_target(frames, after):
             parts.station.send_for_script(passed)
 
     def refuse_what_is_owed(self) -> None:
@@ -136,6 +141,18 @@ class ScriptLink:
                 raise RigError(f"MAVSDK did not answer a ping within {_WAIT_S:.0f} s")
             frames += relay.receive(0.1)
         return frames
+
+    def _due_target(self, frames: list[Frame], after: str) -> list[Frame]:
+        """The follow target, if the script has just set it or it is time to repeat it."""
+        now_s = self._parts.account.time_s
+        for frame in frames:
+            if frame.message_id == mavlink.MAVLINK_MSG_ID_FOLLOW_TARGET:
+                self._target = frame
+        is_due = self._parts.monitor.task == Task.FOLLOW and now_s >= self._target_due_s
+        if not (self._target and (is_due or after.startswith("FollowMeAsync.set_target"))):
+            return []
+        self._target_due_s = now_s + _TARGET_S
+        return [self._target]
 
     def _passes(self, frame: Frame) -> bool:
         if frame.message_id in (*_BY_ITS_CLOCK, *SETPOINTS):
