@@ -54,7 +54,9 @@ class Px4Side:
     def _count_a_miss(self) -> None:
         self._unanswered_steps += 1
         if self._unanswered_steps >= _HUNG_AFTER_STEPS:
-            raise FirmwareError(f"PX4 hung: no motor output for {_HUNG_AFTER_STEPS} steps")
+            raise FirmwareError(
+                f"PX4 hung, or terminated the flight: no motor output for {_HUNG_AFTER_STEPS} steps"
+            )
 
     def _count_an_answer(self) -> None:
         """Counts the misses before this answer as lost steps, now that they were not a hang."""
