@@ -12,7 +12,7 @@ from pymavlink.dialects.v20 import common as mavlink
 from test_repeating import busy_host, without_host_timings
 from test_whole_flights import options, options_for  # noqa: F401 (a fixture)
 
-from cbfgate import velocity
+from cbfgate import AltitudeSticks, velocity
 from cbfgate.link.monitor import Monitor
 from cbfgate.record import storage
 from cbfgate.scenario._mission import geodetic
@@ -96,6 +96,18 @@ def test_a_script_may_land_level_by_its_thrust_if_it_does_so_softly(px4, tmp_pat
         await offboard.OffboardAsync(drone.mavsdk).set_attitude(level)
         await asyncio.sleep(6)
         assert drone.situation().position_ned_m[2] > -0.3
+
+    result = fly(tmp_path, scenario, "empty", options=options_for(px4), expects="nothing")
+    assert result.checks["clearance"].verdict == verdict, explain(result)
+
+
+@pytest.mark.parametrize(("speed_m_s", "verdict"), [(1.2, "pass"), (3.5, "fail")])
+def test_a_landing_in_altitude_mode_may_drift_but_not_skid(px4, tmp_path, speed_m_s, verdict):
+    async def scenario(drone):
+        await drone.take_off(height=2.0)
+        await drone.set_parameters(CBF_ENABLED=0)
+        await drone.fly(velocity(north=speed_m_s), 4)
+        await drone.fly(lambda _: AltitudeSticks(up=-1.0), 5)
 
     result = fly(tmp_path, scenario, "empty", options=options_for(px4), expects="nothing")
     assert result.checks["clearance"].verdict == verdict, explain(result)

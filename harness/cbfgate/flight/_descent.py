@@ -39,7 +39,7 @@ class Descent:
             forward, right, throttle = _STICKS.unpack(frame.payload(_STICKS.size))
             is_down = throttle < _LOW_THROTTLE and math.hypot(forward, right) < _IDLE_STICK
             return math.inf if is_down else 0.0
-        frame = next((f for id_, f in reversed([*commands.items()]) if id_ in _OFFBOARD), None)
+        frame = _latest_setpoint(commands)
         if mode != Mode.OFFBOARD or not frame:
             return 0.0
         if frame.message_id == mavlink.MAVLINK_MSG_ID_SET_ATTITUDE_TARGET:
@@ -63,6 +63,17 @@ class Descent:
         below_m = down - estimate_m[2]
         is_sinking = below_m > 0 and time_s - self._lowered_s < _STILL_SINKING_S
         return math.inf if is_sinking else below_m + _ON_THE_GROUND_M
+
+
+def holds_no_place(commands: Mapping[int, Frame], mode: Mode) -> bool:
+    """Whether the pilot commands a tilt, so that nothing stops a drift."""
+    if mode == Mode.OFFBOARD and (frame := _latest_setpoint(commands)):
+        return bool(frame.message_id == mavlink.MAVLINK_MSG_ID_SET_ATTITUDE_TARGET)
+    return mode == Mode.ALTITUDE
+
+
+def _latest_setpoint(commands: Mapping[int, Frame]) -> Frame | None:
+    return next((f for id_, f in reversed([*commands.items()]) if id_ in _OFFBOARD), None)
 
 
 def _is_level(attitude_target: Frame) -> bool:

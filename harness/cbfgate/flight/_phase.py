@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from cbfgate.flight import phases
 from cbfgate.flight._account import Account
-from cbfgate.flight._descent import Descent
+from cbfgate.flight._descent import Descent, holds_no_place
 from cbfgate.flight._loop import Part
 from cbfgate.flight._scenery import Scenery
 from cbfgate.flight._station import Station
@@ -63,12 +63,19 @@ class Phase(Part):
             return
         monitor, state, scenery = self._monitor, self._account.state, self._scenery
         below_m = self._is_let_down_below_m()
-        is_let_down = below_m > 0 and phases.is_over_one_spot(state) and scenery.height_m < below_m
+        is_let_drift = (
+            below_m > 0
+            and holds_no_place(self._station.commands, monitor.mode)
+            and phases.is_low_and_slow(scenery.height_m, state)
+        )
+        is_let_down = is_let_drift or (
+            below_m > 0 and phases.is_over_one_spot(state) and scenery.height_m < below_m
+        )
         self._let_down_s = min(self._let_down_s, self._account.time_s) if is_let_down else math.inf
         if self.is_aloft and not (is_let_down or phases.is_landing(monitor)):
             return
         is_low = phases.has_begun_to_touch_down(height_m := scenery.height_m, state)
-        is_drifting = phases.is_drifting_down(monitor, height_m, state)
+        is_drifting = is_let_drift or phases.is_drifting_down(monitor, height_m, state)
         if self.is_aloft:
             if is_low or is_drifting:
                 self.mark_landing()

@@ -26,9 +26,14 @@ def has_begun_to_touch_down(height_m: float, state: Sequence[float]) -> bool:
     return height_m < _CLEAR_M and is_over_one_spot(state)
 
 
+def is_low_and_slow(height_m: float, state: Sequence[float]) -> bool:
+    """Whether a vehicle that cannot hold its place drifts no more than a landing may."""
+    return height_m < _FLARE_M and math.hypot(*state[3:5]) < _DRIFT_M_S
+
+
 def is_drifting_down(monitor: Monitor, height_m: float, state: Sequence[float]) -> bool:
     """Whether a landing is ending in a slow drift, as when PX4 has lost its GPS."""
-    return is_landing(monitor) and height_m < _FLARE_M and math.hypot(*state[3:5]) < _DRIFT_M_S
+    return is_landing(monitor) and is_low_and_slow(height_m, state)
 
 
 def has_taken_off(monitor: Monitor, height_m: float, state: Sequence[float]) -> bool:
