@@ -15,7 +15,6 @@ from cbfgate.config._logged_topics import POINTS_TOPIC
 from cbfgate.config.parameters import is_of_a_filter
 from cbfgate.config.settings import Settings
 from cbfgate.filters import registry
-from cbfgate.filters.authors import ClosedForm
 from cbfgate.filters.registry import Filter  # type: ignore[attr-defined]
 from cbfgate.record import data as record
 from cbfgate.record import log_review
@@ -63,7 +62,7 @@ def read_log(
         filter_ = registry.in_log(names)
         # The shipped CBF filters share their switch, so it does not tell them apart.
         is_told = wanted in (registry.AUTHORS, registry.HARDENED) or (
-            type(wanted) is ClosedForm and filter_ is registry.HARDENED
+            wanted is registry.named("closed-form") and filter_ is registry.HARDENED
         )
         if wanted and not is_told and wanted.switch in names:
             filter_ = wanted
