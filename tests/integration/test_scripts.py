@@ -1,15 +1,21 @@
 """A scenario that flies through MAVSDK itself, as a team's own script does."""
 
 import asyncio
+import math
 
 import pytest
 from mavsdk.asyncio.plugins import offboard
 from mavsdk.asyncio.plugins.action import ActionAsync
 from mavsdk.asyncio.plugins.telemetry import TelemetryAsync
+from mavsdk.plugins.follow_me import TargetLocation
+from pymavlink.dialects.v20 import common as mavlink
 from test_repeating import busy_host, without_host_timings
 from test_whole_flights import options, options_for  # noqa: F401 (a fixture)
 
-from cbfgate import velocity
+from cbfgate import AltitudeSticks, velocity
+from cbfgate.link.monitor import Monitor
+from cbfgate.record import storage
+from cbfgate.scenario._mission import geodetic
 from cbfgate.verdict.explain import explain
 from support import cbfgate, fly, verdict_of
 
@@ -95,6 +101,18 @@ def test_a_script_may_land_level_by_its_thrust_if_it_does_so_softly(px4, tmp_pat
     assert result.checks["clearance"].verdict == verdict, explain(result)
 
 
+@pytest.mark.parametrize(("speed_m_s", "verdict"), [(1.2, "pass"), (3.5, "fail")])
+def test_a_landing_in_altitude_mode_may_drift_but_not_skid(px4, tmp_path, speed_m_s, verdict):
+    async def scenario(drone):
+        await drone.take_off(height=2.0)
+        await drone.set_parameters(CBF_ENABLED=0)
+        await drone.fly(velocity(north=speed_m_s), 4)
+        await drone.fly(lambda _: AltitudeSticks(up=-1.0), 5)
+
+    result = fly(tmp_path, scenario, "empty", options=options_for(px4), expects="nothing")
+    assert result.checks["clearance"].verdict == verdict, explain(result)
+
+
 @pytest.mark.parametrize("what", ["body velocity", "attitude", "orbit"])
 def test_what_the_model_does_not_carry_out_is_no_pass(tmp_path, what):
     async def scenario(drone):
@@ -132,3 +150,24 @@ def test_a_scenario_that_reads_the_wall_clock_says_that_it_cannot_repeat(tmp_pat
     )
     cbfgate("run", "test_mine.py", cwd=tmp_path)
     assert "time.time" in verdict_of(tmp_path / "results")["flights"][0]["unrepeatable"]
+
+
+def test_a_follow_target_that_is_set_once_is_repeated_in_simulated_time(px4, tmp_path, monkeypatch):
+    places_m, sent, note = [], [], Monitor.from_mavsdk
+    monkeypatch.setattr(
+        Monitor, "from_mavsdk", lambda m, f: (sent.append(f.message_id), note(m, f))
+    )
+
+    async def scenario(drone):
+        follow = drone.mavsdk.follow_me
+        await drone.take_off(height=8.0)
+        await follow.start()
+        await asyncio.sleep(1)
+        await follow.set_target_location(TargetLocation(*geodetic(30.0, 0.0, 0.0)))
+        await asyncio.sleep(20)
+        places_m.append(drone.situation().position_ned_m)
+
+    result = fly(tmp_path, scenario, "empty", options=options_for(px4), expects="nothing")
+    assert storage.load(tmp_path).header.modes[-1][1] == "follow", explain(result)
+    assert math.dist(places_m[0][:2], (30, 0)) == pytest.approx(8.0, abs=1.0)  # FLW_TGT_DST
+    assert sent.count(mavlink.MAVLINK_MSG_ID_FOLLOW_TARGET) in (20, 21)
