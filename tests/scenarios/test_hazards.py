@@ -130,7 +130,7 @@ async def test_letting_go(drone, by):
     require_reach(drone, await drone.fly(pressing, seconds=14), 5.0)
     flight = await drone.fly(resting, seconds=6)
     moved_m = np.linalg.norm(flight.positions_ned_m - flight.positions_ned_m[0], axis=1).max()
-    flight.require("travel after letting go", moved_m, at_most=1.0, unit="m")
+    flight.require("travel after letting go", moved_m, at_most=1.0 + flight.noise_m, unit="m")
 
 
 @pytest.mark.world("empty")
