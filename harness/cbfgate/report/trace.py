@@ -92,7 +92,7 @@ def _surrounds(solid: Solid, place_ned_m: Floats) -> bool:
 
 def _cut(meshes: list[Solid], place_ned_m: Floats, across: int) -> list[list[list[float]]]:
     """The segments (n, 2, 3) nearest to the place, in the plane through it across that NED axis."""
-    found = [np.empty((0, 2, 3))]
+    found: list[Floats] = [np.empty((0, 2, 3))]
     for solid in meshes:
         assert solid.mesh
         pose = solid.pose_ned
