@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import yaml
-
 from cbfgate.base.errors import InputError
 from cbfgate.base.files import read_text
 from cbfgate.config.parameters import PAPER_TUNING, is_applied
@@ -208,6 +206,8 @@ def _sourced(path: Path, named: str, origin: str, depth: int, is_unsure: bool) -
 
 
 def _from_yaml(path: Path, text: str) -> Iterator[Entry]:
+    import yaml  # each of a run's processes would hold it for nothing
+
     try:
         waiting = list(yaml.compose_all(text.replace("\t", " "), yaml.SafeLoader))[::-1]
     except (yaml.YAMLError, RecursionError) as error:

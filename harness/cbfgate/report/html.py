@@ -6,8 +6,6 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
-import jinja2
-
 from cbfgate.checks.result import FlightResult
 from cbfgate.record.data import Record
 from cbfgate.report import _brief, _outcomes, _picture, changes, margins
@@ -22,7 +20,9 @@ _PAGE = resources.files("cbfgate.report") / "page"
 
 
 @cache
-def _template() -> jinja2.Template:
+def _template() -> Any:
+    import jinja2  # the processes that fly write no report
+
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.from_string((_PAGE / "report.html").read_text("utf-8"))
