@@ -24,7 +24,7 @@ _BATCH = 1024
 _NUDGE_M_S = 1e-3
 _CLIMB_DOUBT_M_S = 0.15  # they lie within this of each other in over 99 of 100 samples
 _SAMPLING_DOUBT_M_S = 0.01
-_JUMP_M_S2, _MOST_JUMPS = 0.1, 30
+_JUMP_M_S2, _MOST_JUMPS = 0.04, 60  # just under the limit on a lasting error
 _WORTH_M_S, _WORTH_M_S2 = 0.005, 0.015  # a third of the tightest limits
 
 
@@ -160,9 +160,10 @@ def _allow_for_the_velocity(
         again = _compared(equations, some, answer[rows], is_known[rows])
         for name in again.keys() & names:
             found[name][rows] = np.minimum(found[name][rows], again[name])
-    # A slope says nothing where the QP's active constraints change. Many such calls are a fault.
+    # A slope says nothing where the QP's active constraints change, so there each velocity is
+    # tried. Only the worst calls get that, since many such calls are a fault.
     rows = np.flatnonzero(found["solution"] > _JUMP_M_S2)
-    if 0 < len(rows) <= _MOST_JUMPS:
+    if len(rows := rows[np.argsort(found["solution"][rows])][-_MOST_JUMPS:]):
         changes_m_s = np.linspace(-_CLIMB_DOUBT_M_S, _CLIMB_DOUBT_M_S, 31)
         tried = np.repeat(rows, len(changes_m_s))
         some = _among(calls, tried)
