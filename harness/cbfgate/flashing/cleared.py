@@ -131,7 +131,7 @@ class Cleared:
         if not (listed := [f"{name}={values[name]:.7g}" for name in names if name in values]):
             return ""
         return (
-            f"Next, give the aircraft {' '.join(listed)}, and verify again. To keep a value of "
+            f"Next, give the aircraft {' '.join(listed)}, and verify again. To keep a tuning of "
             "your own instead, fly the gate with it."
         )
 
