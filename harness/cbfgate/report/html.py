@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cbfgate.checks.result import FlightResult
 from cbfgate.record.data import Record
@@ -15,12 +15,15 @@ from cbfgate.verdict.board import describe_board
 from cbfgate.verdict.explain import describe, status, why_known
 from cbfgate.verdict.run import RunVerdict
 
+if TYPE_CHECKING:
+    import jinja2
+
 _MOST_DRAWN_IN_FULL = 30  # beyond that, the plots would be most of the page
 _PAGE = resources.files("cbfgate.report") / "page"
 
 
 @cache
-def _template() -> Any:
+def _template() -> "jinja2.Template":
     import jinja2  # the processes that fly write no report
 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
