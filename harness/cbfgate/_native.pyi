@@ -134,7 +134,20 @@ def cast_rays(
     ranges: Floats,
     /,
 ) -> None: ...
-def cast_at_triangles(corners: Floats, rays: Floats, ranges: Floats, /) -> None: ...
+
+class Triangles:
+    def __init__(self, vertices: Floats, faces: Any, /) -> None: ...
+    def cast(
+        self,
+        mesh_from_sensor: Sequence[Vector],
+        eye: Vector,
+        rays: Floats,
+        columns: int,
+        most_m: float,
+        backs_too: bool,
+        ranges: Floats,
+        /,
+    ) -> None: ...
 
 class Primitive:
     def __init__(
@@ -167,6 +180,9 @@ def nearest_in_cells(
 ) -> None: ...
 def _keep_freed_memory() -> None:
     """Or each frame's arrays are handed back to the kernel, and faulted in anew."""
+
+def _return_freed_memory() -> None:
+    """Hands the heap's free pages back to the kernel."""
 
 def _flattened(rows: list[Any], /) -> bytes:
     """The numbers in nested tuples and lists, as doubles."""

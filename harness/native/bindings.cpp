@@ -7,6 +7,7 @@
 
 #include "controller.hpp"
 #include "raycast.hpp"
+#include "triangles.hpp"
 
 using namespace cbf;
 using namespace sim;
@@ -170,14 +171,30 @@ void bind_rays(nb::module_ &m) {
     cast_rays(shape, half_size, {{turn[0], turn[1], turn[2]}}, origin, rays.data(), ranges.data(),
               ranges.shape(0));
   });
-  m.def("cast_at_triangles", [](nb::ndarray<const float, nb::shape<-1, 3, 3>, nb::c_contig> corners,
-                                nb::ndarray<const float, nb::shape<-1, 3>, nb::c_contig> rays,
-                                nb::ndarray<float, nb::ndim<1>, nb::c_contig> ranges) {
-    if (ranges.shape(0) != rays.shape(0)) {
-      throw std::invalid_argument("one range is needed for each ray");
-    }
-    cast_at_triangles(corners.data(), corners.shape(0), rays.data(), ranges.data(), rays.shape(0));
-  });
+  nb::class_<Triangles>(m, "Triangles")
+      .def("__init__", [](Triangles *self, nb::ndarray<const double, nb::shape<-1, 3>> vertices,
+                          nb::ndarray<const int64_t, nb::shape<-1, 3>> faces) {
+        std::vector<Triangles::Triangle> triangles(faces.shape(0));
+        for (size_t t = 0; t < triangles.size(); ++t) {
+          for (int corner = 0; corner < 3; ++corner) {
+            const size_t v = faces(t, corner);
+            if (v >= vertices.shape(0)) {
+              throw std::invalid_argument("a face names a vertex that is not there");
+            }
+            triangles[t][corner] = {{float(vertices(v, 0)), float(vertices(v, 1)), float(vertices(v, 2))}};
+          }
+        }
+        new (self) Triangles(std::move(triangles));
+      })
+      .def("cast", [](const Triangles &mesh, std::array<Vec3, 3> turn, Vec eye,
+                      nb::ndarray<const float, nb::shape<3, -1>, nb::c_contig> rays, size_t columns,
+                      float most_m, bool backs_too, nb::ndarray<float, nb::ndim<1>, nb::c_contig> ranges) {
+        if (ranges.shape(0) != rays.shape(1)) {
+          throw std::invalid_argument("one range is needed for each ray");
+        }
+        mesh.cast({{turn[0], turn[1], turn[2]}}, eye, rays.data(), ranges.shape(0), columns, most_m,
+                  backs_too, ranges.data());
+      });
   nb::class_<Primitive>(m, "Primitive")
       .def("__init__", [](Primitive *self, Shape shape, Vec half_size, Vec position,
                           std::array<Vec, 3> r) {
@@ -238,6 +255,11 @@ void bind_rows(nb::module_ &m) {
 #ifdef __GLIBC__
     mallopt(M_MMAP_THRESHOLD, 4 << 20);
     mallopt(M_TRIM_THRESHOLD, 8 << 20);
+#endif
+  });
+  m.def("_return_freed_memory", [] {
+#ifdef __GLIBC__
+    malloc_trim(0);
 #endif
   });
   m.def("_flattened", [](const nb::list &rows) {

@@ -36,13 +36,6 @@ struct Span {
   }
 };
 
-// With no fused multiply-add, so that both versions give the same ranges.
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define ALSO_FOR_AVX2 __attribute__((target_clones("avx2", "default")))
-#else
-#define ALSO_FOR_AVX2
-#endif
-
 template <Shape shape>
 ALSO_FOR_AVX2 void cast(const Vec3 half_size, const Rot3 turn, const Vec3 origin,
                         const float *__restrict rays, size_t stride, float *__restrict ranges,
@@ -135,49 +128,6 @@ void nearest_primitives(const std::vector<Primitive> &solids, const double *poin
 void cast_rays(Shape shape, const Vec3 &half_size, const Rot3 &solid_from_sensor,
                const Vec3 &origin, const float *rays, float *ranges, size_t count) {
   caster(shape)(half_size, solid_from_sensor, origin, rays, count, ranges, count, INFINITY);
-}
-
-// Neighbouring rays form a narrow cone, which most triangles lie wholly outside of.
-void cast_at_triangles(const float *corners, size_t triangle_count, const float *rays,
-                       float *ranges, size_t count) {
-  constexpr float kSeam = 1e-6f; // so that no ray slips between two triangles
-  const auto at = [](const float *values, size_t i) {
-    return Vec3{{values[3 * i], values[3 * i + 1], values[3 * i + 2]}};
-  };
-  const auto unit = [](const Vec3 &v) { return v * (1.f / sqrtf(v.dot(v))); };
-  std::vector<std::pair<Vec3, float>> cones; // an axis, and how far a ray strays from it
-  for (size_t first = 0; first < count; first += kBundle) {
-    const size_t end = std::min(first + kBundle, count);
-    const Vec3 axis = at(rays, (first + end) / 2);
-    float spread = 0.f;
-    for (size_t i = first; i < end; ++i) {
-      spread = greater(spread, (at(rays, i) - axis).dot(at(rays, i) - axis));
-    }
-    cones.emplace_back(axis, sqrtf(spread) + kSeam);
-  }
-  for (size_t t = 0; t < triangle_count; ++t) {
-    const Vec3 a = at(corners, 3 * t), b = at(corners, 3 * t + 1), c = at(corners, 3 * t + 2);
-    const Vec3 normal = (b - a).cross(c - a);
-    const float height = a.dot(normal), side = height < 0.f ? -1.f : 1.f;
-    if (height == 0.f) {
-      continue;
-    }
-    const Vec3 edges[] = {unit(a.cross(b - a)) * side, unit(b.cross(c - b)) * side,
-                          unit(c.cross(a - c)) * side};
-    const auto inside = [&](const Vec3 &ray) {
-      return lesser(edges[0].dot(ray), lesser(edges[1].dot(ray), edges[2].dot(ray)));
-    };
-    for (size_t k = 0; k < cones.size(); ++k) {
-      if (inside(cones[k].first) >= -cones[k].second) {
-        for (size_t i = k * kBundle; i < std::min((k + 1) * kBundle, count); ++i) {
-          const float range = height / normal.dot(at(rays, i));
-          if (inside(at(rays, i)) >= -kSeam && range > 0.f) {
-            ranges[i] = lesser(ranges[i], range);
-          }
-        }
-      }
-    }
-  }
 }
 
 Camera::Camera(const float *rays, size_t count, Vec mount_frd_m, Rot body_from_sensor,

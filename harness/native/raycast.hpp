@@ -8,6 +8,13 @@
 
 #include "rigid_body.hpp"
 
+// With no fused multiply-add, so that both versions give the same ranges.
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define ALSO_FOR_AVX2 __attribute__((target_clones("avx2", "default")))
+#else
+#define ALSO_FOR_AVX2
+#endif
+
 namespace sim {
 
 enum class Shape { Box, Cylinder, Sphere };
@@ -16,10 +23,6 @@ enum class Shape { Box, Cylinder, Sphere };
 // each range that hits. From inside the solid the range is 0. A cylinder's axis is z.
 void cast_rays(Shape shape, const cbf::Vec3 &half_size, const cbf::Rot3 &solid_from_sensor,
                const cbf::Vec3 &origin, const float *rays, float *ranges, size_t count);
-
-// Casts unit rays (x, y and z of each in turn) from the origin at triangles, which have no inside.
-void cast_at_triangles(const float *corners, size_t triangle_count, const float *rays,
-                       float *ranges, size_t count);
 
 struct Primitive {
   Shape shape;

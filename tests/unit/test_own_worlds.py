@@ -105,9 +105,7 @@ def test_a_submesh_is_chosen_and_centred(tmp_path):
         loaded(tmp_path, "m.obj", text, part="roof")
 
 
-@pytest.mark.parametrize("embree", {False, mesh._HAS_EMBREE})
-def test_a_ray_passes_through_the_back_of_a_face_only(monkeypatch, embree):
-    monkeypatch.setattr(mesh, "_HAS_EMBREE", embree)
+def test_a_ray_passes_through_the_back_of_a_face_only():
     sheet = tessellation.sheet(np.ones(2))
     up, below = np.array([[0.0, 0, 1]]), np.array([0.1, 0.3, -2])
     assert sheet.ranges_m(below, up)[0] == np.inf

@@ -1,7 +1,6 @@
-"""Triangle meshes, through libigl and Embree. Both load slowly, so only when a mesh is used."""
+"""Triangle meshes. Distances come from libigl, which loads slowly, so only when it is used."""
 
 from functools import cached_property
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +10,11 @@ from cbfgate import _native
 from cbfgate.base.arrays import Floats, Mask, Vector, norms
 from cbfgate.base.errors import InputError, suggestion
 from cbfgate.base.files import read_bytes
+from cbfgate.world.frames import Pose
 from cbfgate.world.mesh_files import KINDS, Faces, read_parts
 
 MAX_TRIANGLES = 2_000_000
 MAX_MESH_BYTES = 256 * 2**20
-_HAS_EMBREE = bool(find_spec("embreex"))  # it exists for x86 only
-_LIFT_M = 5e-4
-_MOST_BACKS = 64
-_FARTHEST_M = 1e30
 _QUERY_BATCH = 4096  # a signal is heard only between two queries
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
@@ -80,12 +76,6 @@ class Mesh:
         return np.asarray(crossed / np.maximum(norms(crossed), 1e-300)[:, None])
 
     @cached_property
-    def box_m(self) -> tuple[Floats, Floats]:
-        """The middle and the half size of a box that holds it, with a little to spare."""
-        low, high = self.vertices_m.min(axis=0), self.vertices_m.max(axis=0)
-        return (low + high) / 2, (high - low) / 2 + 0.01
-
-    @cached_property
     def _surface(self) -> Any:
         import igl
 
@@ -94,19 +84,13 @@ class Mesh:
         return tree
 
     @cached_property
-    def _scene(self) -> Any:
-        return _embree_scene(self.vertices_m, self.faces)
-
-    @cached_property
-    def _lifted_scene(self) -> Any:
-        """Where a face and its reverse coincide, the one that faces a ray comes first in this."""
-        corners_m = self.vertices_m[self.faces] + _LIFT_M * self.normals[:, None]
-        return _embree_scene(corners_m.reshape(-1, 3), np.arange(self.faces.size).reshape(-1, 3))
+    def _triangles(self) -> _native.Triangles:
+        return _native.Triangles(self.vertices_m, self.faces)
 
     def index(self) -> None:
         """Builds the trees now, which the first query would otherwise do."""
         self.distance_m(np.zeros((1, 3)))
-        self.ranges_m(np.zeros(3), np.eye(3), backs_too=True)
+        self.ranges_m(np.zeros(3), np.eye(3))
 
     def distance_m(self, points_m: Floats) -> Floats:
         return norms(points_m - self.nearest(points_m)[0])
@@ -134,45 +118,28 @@ class Mesh:
         ends_m, segments, _ = igl.isolines(self.vertices_m, cut, heights_m, np.zeros(1))
         return np.asarray(ends_m[segments])
 
-    def ranges_m(
-        self, origin_m: Floats, directions: Floats, backs_too: bool = False, most_m: float = np.inf
-    ) -> Floats:
-        """Along each unit direction (n, 3); infinite where nothing is hit, and perhaps past
-        `most_m`. Like Gazebo's sensors, a ray passes through the back of a face."""
-        directions = np.ascontiguousarray(directions, np.float32)
+    def ranges_m(self, origin_m: Floats, directions: Floats, backs_too: bool = False) -> Floats:
+        """The range along each unit direction (n, 3); infinite where nothing is hit."""
+        rays = np.ascontiguousarray(np.transpose(directions), np.float32)
+        ranges_m = np.full(len(directions), np.inf, np.float32)
+        self.cast(Pose(np.asarray(origin_m, float)), rays, ranges_m, backs_too=backs_too)
+        return ranges_m
+
+    def cast(
+        self,
+        sensor: Pose,
+        rays: Floats,
+        ranges_m: Floats,
+        most_m: float = np.inf,
+        backs_too: bool = False,
+        columns: int = 0,
+    ) -> None:
+        """Lowers the range of each unit ray (float32, (3, n), sensor frame) that hits within
+        `most_m`. Like Gazebo's sensors, a ray passes through the back of a face. An image is cast
+        faster if its `columns` are given."""
+        eye = sensor.rotation.tolist(), sensor.position_m.tolist()
         backs_too = backs_too or self.has_two_sides
-        if not _HAS_EMBREE:
-            return self._ranges_without_embree_m(origin_m, directions, backs_too)
-        limit_m = np.float32(min(most_m + 1e-3, _FARTHEST_M))
-
-        def first_hits(scene: Any, origins: Floats, ahead: Floats) -> tuple[Floats, Faces]:
-            hits = scene.run(origins, ahead, dists=np.full(len(ahead), limit_m), output=1)
-            return np.where(hits["geomID"] >= 0, hits["tfar"], np.inf), hits["primID"]
-
-        eyes_m = np.tile(origin_m.astype(np.float32), (len(directions), 1))
-        ranges_m, faces = first_hits(self._scene, eyes_m, directions)
-        rows = np.arange(len(directions))
-        for attempt in range(0 if backs_too else _MOST_BACKS):
-            is_hit = np.isfinite(ranges_m[rows])
-            rows, faces = rows[is_hit], faces[is_hit]
-            rows = rows[np.einsum("ij,ij->i", self.normals[faces], directions[rows]) > 0]
-            if not len(rows):
-                break
-            ranges_m[rows] = ranges_m[rows] + _LIFT_M if attempt else 0
-            origins_m = eyes_m[rows] + directions[rows] * ranges_m[rows, None]
-            further_m, faces = first_hits(self._lifted_scene, origins_m, directions[rows])
-            ranges_m[rows] += further_m if attempt + 1 < _MOST_BACKS else np.inf
-        return ranges_m
-
-    def _ranges_without_embree_m(
-        self, origin_m: Floats, directions: Floats, backs_too: bool
-    ) -> Floats:
-        ranges_m = np.full(len(directions), np.inf, dtype=np.float32)
-        corners_m = self.vertices_m[self.faces] - origin_m
-        if not backs_too:
-            corners_m = corners_m[np.einsum("ij,ij->i", corners_m[:, 0], self.normals) < 0]
-        _native.cast_at_triangles(np.ascontiguousarray(corners_m, np.float32), directions, ranges_m)
-        return ranges_m
+        self._triangles.cast(*eye, rays, columns, most_m + 1e-3, backs_too, ranges_m)
 
 
 def _welded(vertices_m: Floats, faces: Faces) -> tuple[Floats, Faces]:
@@ -185,11 +152,3 @@ def _welded(vertices_m: Floats, faces: Faces) -> tuple[Floats, Faces]:
     firsts, numbers = order[is_new], np.empty(len(order), int)
     numbers[order] = np.argsort(np.argsort(firsts))[np.cumsum(is_new) - 1]  # in the file's order
     return vertices_m[np.sort(firsts)], numbers[faces]
-
-
-def _embree_scene(vertices_m: Floats, faces: Faces) -> Any:
-    from embreex import mesh_construction, rtcore_scene
-
-    scene = rtcore_scene.EmbreeScene()
-    mesh_construction.TriangleMesh(scene, vertices_m.astype(np.float32), faces.astype(np.int32))
-    return scene

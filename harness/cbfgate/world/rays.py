@@ -1,4 +1,4 @@
-"""Rays against solids: primitives exactly in compiled code, meshes through Embree."""
+"""Rays against solids, in compiled code. Primitives are hit exactly, with no triangles."""
 
 import math
 from collections.abc import Iterable
@@ -17,8 +17,10 @@ def cast(
     rays: Floats,
     max_range_m: float,
     backs_too: bool = False,
+    columns: int = 0,
 ) -> Floats:
-    """The range along each unit ray (float32, (3, n), sensor frame); infinite past the limit."""
+    """The range along each unit ray (float32, (3, n), sensor frame); infinite past the limit.
+    `columns` is the width of the image that the rays form, if they do."""
     ranges = np.full(rays.shape[1], np.inf, dtype=np.float32)
     for solid in solids:
         origin = solid.pose_ned.to_child(sensor_ned.position_m)
@@ -26,13 +28,7 @@ def cast(
             continue
         turn = solid.pose_ned.rotation.T @ sensor_ned.rotation
         if solid.mesh is not None:
-            (middle, half), entries = solid.mesh.box_m, np.full_like(ranges, np.inf)
-            eye = (origin - middle).tolist()
-            _native.cast_rays(_native.Shape.box, half.tolist(), turn.tolist(), eye, rays, entries)
-            if len(rows := np.flatnonzero(entries < np.minimum(ranges, max_range_m))):
-                directions = (turn.astype(np.float32) @ rays.take(rows, axis=1)).T
-                found = solid.mesh.ranges_m(origin, directions, backs_too, max_range_m)
-                ranges[rows] = np.minimum(ranges[rows], found)
+            solid.mesh.cast(Pose(origin, turn), rays, ranges, max_range_m, backs_too, columns)
         elif solid.shape == "plane":
             descent = -(turn[2] @ rays)
             hit = descent > 0

@@ -200,7 +200,15 @@ def load_world(
 
 
 def _checksums(files: Iterable[Path]) -> dict[Path, int]:
-    return {file: zlib.crc32(file.read_bytes()) if file.is_file() else -1 for file in files}
+    return {file: _checksum(file) if file.is_file() else -1 for file in files}
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(2**16):  # six times as fast as reading a scan whole
+            checksum = zlib.crc32(block, checksum)
+    return checksum
 
 
 def _read_sdf(

@@ -36,7 +36,7 @@ class View:
         self._camera.look(state, self._primitives, ranges_m)
         if self._rest:
             eye = Pose(np.array(state[:3]), from_quaternion(state[6:])) @ sensor.mount_frd
-            rest_m = cast(self._rest, eye, sensor.rays, sensor.max_range_m)
+            rest_m = cast(self._rest, eye, sensor.rays, sensor.max_range_m, columns=sensor.width)
             np.minimum(ranges_m, rest_m, out=ranges_m)
         sensor.clipped(ranges_m)
         if not self._others:
