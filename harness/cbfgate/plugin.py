@@ -113,7 +113,7 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_testnodedown(node: Any) -> None:
-    if getattr(node, "workeroutput", {}).get("cbfgate"):
+    if getattr(node, "workeroutput", {}).get("cbfgate") and not node.config.option.cbfgate_managed:
         _run(node.config)  # the xdist controller collects nothing, but gives the verdict
 
 

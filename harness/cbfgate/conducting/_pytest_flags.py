@@ -8,8 +8,6 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import pytest
-
 from cbfgate.base import assets
 from cbfgate.base.errors import InputError
 
@@ -25,6 +23,8 @@ def split(words: Sequence[str]) -> tuple[list[str], list[str]]:
     """The paths and the flags among those words, as pytest's own parser tells them apart."""
     if not any(word.startswith("-") for word in words):
         return list(words), []
+    import pytest
+
     paths: list[str] = []
 
     class OnlyParse:

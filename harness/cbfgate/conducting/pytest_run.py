@@ -61,7 +61,6 @@ class PytestRun:
         self._threads = set(threading.enumerate())
         self._exit_code = 0
         if given.cbfgate_managed:  # a flight makes millions of rows, and next to no cycles
-            gc.freeze()
             gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
             _native._keep_freed_memory()
         try:
@@ -112,6 +111,8 @@ class PytestRun:
             name = "::".join(part.removeprefix("test_") for part in parts)
             uses[name] += 1
             item.stash[_NAME] = name if uses[name] == 1 else f"{name}-{uses[name]}"
+        if self._config.option.cbfgate_managed:
+            gc.freeze()  # the modules and the items stay, and need not be searched for cycles
         index, count = self._shard
         mine = flights[index - 1 :: count]
         if getattr(self._config, "workerinput", {}).get("workerid") in (None, "gw0"):
@@ -206,6 +207,9 @@ class PytestRun:
 
     def begin(self, item: pytest.Item) -> Drone:
         """Makes the item's drone. A flight that is not to be flown is skipped, with no boot."""
+        if self._config.option.cbfgate_managed:
+            gc.collect()  # the last flight's parts, which refer to each other
+            _native._return_freed_memory()
         drone = self.make_drone(item)
         with self._refusing(item):
             try:

@@ -1,4 +1,7 @@
-"""Runs scenarios through pytest, or one straight flight, into a run folder."""
+"""Runs scenarios through pytest, or one straight flight, into a run folder.
+
+pytest and MAVSDK are imported where they are used: while a child flies, this process needs neither.
+"""
 
 import asyncio
 import os
@@ -8,8 +11,8 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import pytest
 from rich.console import Console
 
 from cbfgate.base import assets
@@ -19,7 +22,6 @@ from cbfgate.base.processes import Child
 from cbfgate.conducting import _pytest_flags, accept, equipment
 from cbfgate.conducting import _scenario_files as scenario_files
 from cbfgate.conducting._repeat import repeating
-from cbfgate.conducting.conductor import conduct
 from cbfgate.conducting.folder import RunFolder
 from cbfgate.conducting.progress import showing_progress
 from cbfgate.config.aircraft_parameters import is_compared
@@ -33,12 +35,13 @@ from cbfgate.flight.plan import make_plan
 from cbfgate.report import terminal
 from cbfgate.rigs._sensors import position_sources
 from cbfgate.rigs.gazebo import install
-from cbfgate.scenario.drone import Drone
-from cbfgate.scenario.straight import StraightFlight
 from cbfgate.verdict.board import BoardResult
 from cbfgate.verdict.compare import check_rig
 from cbfgate.verdict.coverage import Coverage
 from cbfgate.verdict.run import INTERRUPTED, RunVerdict, Scope
+
+if TYPE_CHECKING:
+    from cbfgate.scenario.straight import StraightFlight
 
 _SUITES = {
     "core": "hazard or required or not stress",
@@ -149,8 +152,11 @@ def run_scenarios(
 
 
 def fly_straight(
-    options: Options, flight: StraightFlight, out: Path, console: Console
+    options: Options, flight: "StraightFlight", out: Path, console: Console
 ) -> RunVerdict:
+    from cbfgate.conducting.conductor import conduct
+    from cbfgate.scenario.drone import Drone
+
     folder, name = RunFolder(out), flight.name
     repeat = repeating(options, out, *flight.arguments())
     drone = Drone(make_plan(options, name, folder.flight(name), flight.world, repeat=repeat))
@@ -210,6 +216,8 @@ def _pytest_command(selection: Selection, workers: int, out: Path) -> list[str]:
 
 
 def _pytest_problems(code: int, folder: RunFolder) -> list[str]:
+    import pytest
+
     if refusal := folder.refusal():
         raise InputError(refusal)
     log = folder.pytest_log
