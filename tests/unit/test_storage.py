@@ -13,10 +13,13 @@ from cbfgate.checks.judge import judge
 from cbfgate.flight import _tables as tables
 from cbfgate.gate.rejudge import rejudge
 from cbfgate.record import storage
-from cbfgate.record.data import TABLES
+from cbfgate.record.data import TABLES, Obstacle
 from cbfgate.verdict.baseline import Baseline
 from cbfgate.verdict.compare import compare
 from cbfgate.verdict.run import RunVerdict
+from cbfgate.world.frames import Pose
+from cbfgate.world.mesh import Mesh
+from cbfgate.world.solids import of_mesh
 from support import ROOT
 
 
@@ -26,6 +29,25 @@ def test_a_record_comes_back_whole(safe_record, tmp_path):
     assert loaded.header == safe_record.header
     assert all(getattr(loaded, t).tobytes() == getattr(safe_record, t).tobytes() for t in TABLES)
     assert judge(loaded) == judge(safe_record)
+
+
+def test_records_of_large_sites_never_get_each_others_obstacles(safe_record, tmp_path):
+    def site(reach_m, until_s):
+        sheet = of_mesh("sheet", Pose(), Mesh(np.eye(3) * reach_m, np.array([[0, 1, 2]])))
+        boxes = [Obstacle(cbfgate.box(f"b{n}", (n, 0, 0), (1, 1, 1)), "solid") for n in range(300)]
+        return [*boxes, Obstacle(replace(sheet, half_size_m=np.ones(3)), "solid", until_s=until_s)]
+
+    cases = [(0.5, 1.0), (0.5, 2.0), (0.25, 2.0)]  # the last two differ in the mesh alone
+    for case in cases:
+        (folder := tmp_path / str(case)).mkdir()
+        storage.save(replace(safe_record, obstacles=site(*case)), folder)
+    for case in cases:
+        loaded = storage.load(tmp_path / str(case))
+        last = loaded.obstacles[300]
+        assert (last.solid.mesh.vertices_m.max(), last.until_s) == case
+        assert loaded.header == safe_record.header
+        with np.load(tmp_path / str(case) / storage.FILE_NAME) as arrays:
+            assert len(json.loads(arrays["header"].tobytes())["obstacles"]) == 301
 
 
 def test_a_long_flight_is_stored_smaller_and_judged_alike(safe_record, tmp_path):

@@ -7,7 +7,7 @@ import math
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -25,28 +25,32 @@ _OPTIONAL = {"commands": COMMAND, "given_estimates": STATE}
 _LARGE_BYTES = 2**20  # compressing a scan would take longer than flying in it
 # By content, so that all records of one site share a mesh, and the trees that were built for it.
 _MESHES: WeakValueDictionary[bytes, Mesh] = WeakValueDictionary()
-# Likewise the obstacles of the last large site: as they were described, their meshes, and they.
 _MANY_OBSTACLES = 200
-_LAST_SAVED: list[tuple[list[dict[str, Any]], list[Mesh], list[Obstacle]]] = []
+
+
+class _Described(NamedTuple):
+    """Obstacles, their meshes in order, and the end of the header that describes them."""
+
+    obstacles: list[Obstacle]
+    meshes: list[Mesh]
+    header_end: bytes
+
+
+# That of the last large site, since writing or parsing it takes as long as a flight.
+_LAST_DESCRIBED: list[_Described] = []
 
 
 def save(record: Record, folder: Path) -> None:
     arrays: dict[str, Any] = {name: getattr(record, name) for name in (*TABLES, "commands")}
     if len(record.given_estimates):
         arrays["given_estimates"] = record.given_estimates
-    found = dict.fromkeys(o.solid.mesh for o in record.obstacles if o.solid.mesh)
-    meshes = {mesh: index for index, mesh in enumerate(found)}
-    for mesh, index in meshes.items():
+    described = _described(record.obstacles)
+    for index, mesh in enumerate(described.meshes):
         arrays |= {f"mesh{index}_{key}": array for key, array in _packed(mesh).items()}
-    document = {
-        "format": FORMAT,
-        **record.header.model_dump(mode="json"),
-        "obstacles": [_describe(obstacle, meshes) for obstacle in record.obstacles],
-    }
-    if len(record.obstacles) > _MANY_OBSTACLES:
-        _LAST_SAVED[:] = [(document["obstacles"], list(meshes), record.obstacles)]
+    start = json.dumps({"format": FORMAT, **record.header.model_dump(mode="json")})
+    header = start.removesuffix("}").encode() + described.header_end
     buffer = io.BytesIO()
-    arrays = {"header": np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays}
+    arrays = {"header": np.frombuffer(header, np.uint8), **arrays}
     # As numpy's savez_compressed writes it, at a quicker level.
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=4) as archive:
         for name, array in arrays.items():
@@ -61,10 +65,14 @@ def load(folder: Path) -> Record:
     path = folder / FILE_NAME
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            document = json.loads(arrays["header"].tobytes())
+            header = arrays["header"].tobytes()
+            known = _known(header, arrays)
+            document = json.loads(header.removesuffix(known.header_end) + b"}" if known else header)
             if (version := document.pop("format")) != FORMAT:
                 raise InputError(f"{path} has format {version}; this cbfgate reads format {FORMAT}")
-            obstacles = _obstacles(document.pop("obstacles"), arrays)
+            obstacles = (
+                [*known.obstacles] if known else _obstacles(document.pop("obstacles"), arrays)
+            )
             layouts = TABLES | {name: kind for name, kind in _OPTIONAL.items() if name in arrays}
             tables = {name: arrays[name] for name in layouts}
         if any(tables[name].dtype != dtype for name, dtype in layouts.items()):
@@ -101,6 +109,27 @@ def _digest(packed: dict[str, Any], has_two_sides: bool) -> bytes:
     return digest.digest()
 
 
+def _described(obstacles: list[Obstacle]) -> _Described:
+    if _LAST_DESCRIBED and _LAST_DESCRIBED[0].obstacles == obstacles:
+        return _LAST_DESCRIBED[0]
+    found = dict.fromkeys(o.solid.mesh for o in obstacles if o.solid.mesh)
+    meshes = {mesh: index for index, mesh in enumerate(found)}
+    entries = json.dumps([_describe(obstacle, meshes) for obstacle in obstacles])
+    described = _Described([*obstacles], [*meshes], f', "obstacles": {entries}}}'.encode())
+    if len(obstacles) > _MANY_OBSTACLES:
+        _LAST_DESCRIBED[:] = [described]
+    return described
+
+
+def _known(header: bytes, arrays: Any) -> _Described | None:
+    """The last large site, if this stored record is of the very same."""
+    for last in _LAST_DESCRIBED:
+        meshes = (_mesh(arrays, f"mesh{index}") for index in range(len(last.meshes)))
+        if header.endswith(last.header_end) and [*meshes] == last.meshes:
+            return last
+    return None
+
+
 def _describe(obstacle: Obstacle, meshes: dict[Mesh, int]) -> dict[str, Any]:
     solid = obstacle.solid
     return {
@@ -120,9 +149,6 @@ def _describe(obstacle: Obstacle, meshes: dict[Mesh, int]) -> dict[str, Any]:
 def _obstacles(entries: list[dict[str, Any]], arrays: Any) -> list[Obstacle]:
     indices = sorted({entry["mesh"] for entry in entries} - {None})
     meshes = {index: _mesh(arrays, f"mesh{index}") for index in indices}
-    for saved_entries, saved_meshes, obstacles in _LAST_SAVED:
-        if (saved_meshes, saved_entries) == (list(meshes.values()), entries):
-            return list(obstacles)
     return [_rebuild(entry, meshes) for entry in entries]
 
 
