@@ -54,7 +54,7 @@ async def in_several_modes(drone):
     drone.spawn(box("panel", (5, 0, -2), (0.2, 4, 4)), (-0.1, 0, 0))
     await drone.fly(velocity(north=1.5), seconds=3)
     if drone.plan.setup.options.px4:
-        await drone.fly_mission([(1, 0, 3), (0, 0, 3)], seconds=3)
+        await drone.fly_mission([(1, 0, 3), (0, 0, 3)], until=lambda now: now.time_s >= 3)
         await drone.land()
 
 
@@ -82,7 +82,7 @@ def test_steps_in_compiled_code_are_those_of_python(px4, tmp_path, monkeypatch):
         await drone.fly(velocity(north=3.0), seconds=8)
 
     fly(tmp_path / "compiled", scenario, options=options_for(px4))
-    monkeypatch.delattr(Px4Rig, "_advance")
+    monkeypatch.delattr(Px4Rig, "advance")
     fly(tmp_path / "python", scenario, options=options_for(px4))
     compiled, python = (without_host_timings(tmp_path / name) for name in ("compiled", "python"))
     assert [name for name in python if python[name] != compiled[name]] == []
