@@ -24,6 +24,13 @@ _BATCH = 1024
 _NUDGE_M_S = 1e-3
 _CLIMB_DOUBT_M_S = 0.15  # they lie within this of each other in over 99 of 100 samples
 _SAMPLING_DOUBT_M_S = 0.01
+_DOUBTS_NED_M_S = np.array(
+    [
+        (_SAMPLING_DOUBT_M_S * north, _SAMPLING_DOUBT_M_S * east, down_m_s)
+        for north, east in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
+        for down_m_s in np.linspace(-_CLIMB_DOUBT_M_S, _CLIMB_DOUBT_M_S, 31)
+    ]
+)
 _JUMP_M_S2, _MOST_JUMPS = 0.04, 60  # just under the limit on a lasting error
 _WORTH_M_S, _WORTH_M_S2 = 0.005, 0.015  # a third of the tightest limits
 
@@ -164,11 +171,10 @@ def _allow_for_the_velocity(
     # tried. Only the worst calls get that, since many such calls are a fault.
     rows = np.flatnonzero(found["solution"] > _JUMP_M_S2)
     if len(rows := rows[np.argsort(found["solution"][rows])][-_MOST_JUMPS:]):
-        changes_m_s = np.linspace(-_CLIMB_DOUBT_M_S, _CLIMB_DOUBT_M_S, 31)
-        tried = np.repeat(rows, len(changes_m_s))
-        some = _among(calls, tried)
-        sinking_m_s = some.ned_from_body[:, 2] * np.tile(changes_m_s, len(rows))[:, None]
-        some = replace(some, velocity_m_s=some.velocity_m_s + sinking_m_s)
+        tried = np.repeat(rows, len(_DOUBTS_NED_M_S))
+        some, changes_m_s = _among(calls, tried), np.tile(_DOUBTS_NED_M_S, (len(rows), 1))
+        changes_m_s = np.einsum("nji,nj->ni", some.ned_from_body, changes_m_s)
+        some = replace(some, velocity_m_s=some.velocity_m_s + changes_m_s)
         again = _compared(equations, some, answer[tried], is_known[tried])
         np.minimum.at(found["solution"], tried, again["solution"])
 
