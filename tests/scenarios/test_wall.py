@@ -10,11 +10,12 @@ pytestmark = [pytest.mark.world("wall"), pytest.mark.claim("offboard")]
 WALL_NORTH_M = 8.0
 
 
-def require_stop_near_the_wall(drone, flight, further_m=0.0):
+def require_stop_near_the_wall(drone, flight, further_m=0.0, along_m_s=0.0):
     further_m += drone.plan.setup.limits.extra_room_m
     gap_m = WALL_NORTH_M - flight.final_position_ned_m[0]
     flight.require("final gap to the wall", gap_m, at_most=2.0 + further_m, unit="m")
-    flight.require("final speed", flight.final_speed, at_most=0.15 + flight.noise_m_s, unit="m/s")
+    most_m_s = 0.15 + flight.noise_m_s + along_m_s
+    flight.require("final speed", flight.final_speed, at_most=most_m_s, unit="m/s")
 
 
 @pytest.mark.parametrize("speed", [1.0, 2.0, 3.0])
@@ -49,7 +50,9 @@ async def test_joystick(drone):
     flight = await drone.fly(joystick(forward=1.0), seconds=12)
     if not drone.held_back_m:  # Collision Prevention limits the speed too
         flight.require("top speed", flight.top_speed, at_least=2.0, unit="m/s")
-    require_stop_near_the_wall(drone, flight, drone.held_back_m)
+    # The stick commands along the nose, which a noisy compass turns a few degrees off north.
+    askew_rad = math.radians(min(abs(math.remainder(drone.situation().heading_deg, 360)), 6.0))
+    require_stop_near_the_wall(drone, flight, drone.held_back_m, 2.5 * math.sin(askew_rad))
 
 
 @pytest.mark.control
