@@ -165,6 +165,9 @@ def test_a_fault_leads_to_its_flight_and_is_not_offered_for_acceptance(safe, nea
     failed = copies(near, 1, "bad")
     run = UNFLOWN.with_flights([safe, *failed], [])
     assert "cbfgate accept" in printed(show_verdict, run, tmp_path)
+    flags = ["--rig", "px4", "--config", "my hall.toml", "--filter", "own.py:Own", "--seed", "3"]
+    offered = "cbfgate accept out --config 'my hall.toml' --filter own.py:Own"
+    assert _brief.next_commands(run, "out", flags)[0].endswith(offered)
     failed[0].causes = ["the points are late"]
     text = printed(show_verdict, UNFLOWN.with_flights([safe, *failed], []), tmp_path)
     assert "cbfgate accept" not in text

@@ -129,11 +129,11 @@ class RunFolder:
         document = run.model_dump_json(indent=1) + "\n"
         if run.verdict != "pass":
             write_atomically(self.path / verdict.FILE_NAME, document)
-        steps = next_commands(run, self.path, options.flags if (options := self._options()) else ())
-        page = to_html(run, self.record, self.baseline(), steps)
+        flags = options.flags if (options := self._options()) else ()
+        page = to_html(run, self.record, self.baseline(), next_commands(run, self.path, flags))
         write_atomically(self.path / "report.html", page)
         write_atomically(self.path / "junit.xml", to_junit(run))
-        write_atomically(self.path / "summary.md", to_markdown(run, self.path))
+        write_atomically(self.path / "summary.md", to_markdown(run, self.path, flags))
         if run.verdict == "pass":
             write_atomically(self.path / verdict.FILE_NAME, document)
 

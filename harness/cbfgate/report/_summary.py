@@ -1,5 +1,6 @@
 """summary.md, for a CI job: the run's one screen, with everything else folded away below it."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from cbfgate.report import _brief, card, changes, margins
@@ -7,7 +8,7 @@ from cbfgate.report.margins import escaped, markdown_table
 from cbfgate.verdict.run import RunVerdict
 
 
-def to_markdown(run: RunVerdict, folder: Path | None = None) -> str:
+def to_markdown(run: RunVerdict, folder: Path | None = None, flags: Sequence[str] = ()) -> str:
     warnings = [f"Warning: {warning}" for warning in run.warnings]
     blocks = [f"## {escaped(margins.last_line(run))}", f"**{_prose(_brief.answer(run))}**"]
     blocks += map(_quoted, (*_brief.what_failed(run), *_brief.remarks(run)))
@@ -16,7 +17,7 @@ def to_markdown(run: RunVerdict, folder: Path | None = None) -> str:
         blocks.append("\n".join(markdown_table(changes.HEADINGS, moved)))
     blocks += [changes.caption(run), *_listed(_brief.what_it_hits(run))]
     blocks += map(
-        escaped, (_brief.about_the_hardened_filter(run), *margins.next_steps(run, folder))
+        escaped, (_brief.about_the_hardened_filter(run), *margins.next_steps(run, folder, flags))
     )
     if run.flights:
         blocks += ["<details><summary>Every hazard and flight</summary>", *_rest(run), "</details>"]

@@ -4,6 +4,7 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 
 from cbfgate.checks import _acceptance
 from cbfgate.checks.judge import ONLY_MEMORY
@@ -109,9 +110,13 @@ def last_line(run: RunVerdict) -> str:
     return f"{run.verdict.upper()}: {tally} ({where}); {facts}"
 
 
-def next_steps(run: RunVerdict, folder: object = None) -> list[str]:
-    """How to accept what a red run failed, and to stop accepting what a run survived."""
-    command, steps = f"cbfgate accept {shlex.quote(str(folder or 'RUN_DIR'))}", list[str]()
+def next_steps(run: RunVerdict, folder: object = None, flags: Sequence[str] = ()) -> list[str]:
+    """How to accept what a red run failed, and to stop accepting what a run survived. `flags` are
+    those that the run was started with."""
+    kept = [
+        word for pair in pairwise(flags) if pair[0] in ("--config", "--filter") for word in pair
+    ]
+    command, steps = shlex.join(["cbfgate", "accept", str(folder or "RUN_DIR"), *kept]), list[str]()
     if run.rig == "log" or not run.scope or run.settings.limits == run.settings.limits.strict():
         return steps
     failed = [f for f in run.flights if f.verdict == "fail" and not (f.known_failure or f.unproven)]
