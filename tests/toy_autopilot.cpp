@@ -125,6 +125,12 @@ int main(int count, char **) {
   link_file = socket(AF_INET, SOCK_DGRAM, 0);
   const sockaddr_in address{AF_INET, htons(14580), {htonl(INADDR_LOOPBACK)}, {}};
   bind(link_file, reinterpret_cast<const sockaddr *>(&address), sizeof address);
+  static bool has_started; // as PX4 counts on of the thread that serves its shell
+  pthread_t server;
+  pthread_create(&server, nullptr, [](void *) -> void * { return has_started = true, nullptr; }, nullptr);
+  if (!has_started) {
+    abort();
+  }
   start(listener, 110, "Low");
   start(listener, 200, "High");
   sem_init(&urgent_work, 0, 0);

@@ -129,6 +129,10 @@ EXPORTED int pthread_create(pthread_t *handle, const pthread_attr_t *attributes,
     return EAGAIN;
   }
   *handle = thread->handle;
+  // The shell's server, which only SITL has, makes a key that main() uses without waiting for it.
+  if (current->id == 1 && !attributes) {
+    let_equals_run();
+  }
   give_way();
   return 0;
 }

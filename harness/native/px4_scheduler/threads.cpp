@@ -243,6 +243,11 @@ void give_way() {
   }
 }
 
+void let_equals_run() {
+  make_ready(current);
+  run_the_next();
+}
+
 void advance_to(uint64_t time_us) {
   now_us = time_us;
   for (int i = 0; i < alive_count; ++i) {

@@ -48,6 +48,7 @@ void wake_one(const void *awaited);
 void wake_all(const void *awaited);
 void inherit_priorities(); // after a change in who waits for whom
 void give_way(); // to a ready thread of a higher priority
+void let_equals_run(); // by going to the back of their queue
 void advance_to(uint64_t time_us);
 
 // Called while no thread is ready. outside.cpp defines it.
