@@ -181,14 +181,17 @@ void bind_rays(nb::module_ &m) {
             if (v >= vertices.shape(0)) {
               throw std::invalid_argument("a face names a vertex that is not there");
             }
-            triangles[t][corner] = {{float(vertices(v, 0)), float(vertices(v, 1)), float(vertices(v, 2))}};
+            for (int axis = 0; axis < 3; ++axis) {
+              triangles[t][corner][axis] = vertices(v, axis);
+            }
           }
         }
         new (self) Triangles(std::move(triangles));
       })
       .def("cast", [](const Triangles &mesh, std::array<Vec3, 3> turn, Vec eye,
                       nb::ndarray<const float, nb::shape<3, -1>, nb::c_contig> rays, size_t columns,
-                      float most_m, bool backs_too, nb::ndarray<float, nb::ndim<1>, nb::c_contig> ranges) {
+                      float most_m, bool backs_too,
+                      nb::ndarray<float, nb::ndim<1>, nb::c_contig> ranges) {
         if (ranges.shape(0) != rays.shape(1)) {
           throw std::invalid_argument("one range is needed for each ray");
         }
