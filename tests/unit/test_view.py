@@ -33,6 +33,18 @@ def test_no_bundle_of_rays_is_skipped_that_would_hit(vehicle):
     assert hits > 500
 
 
+def test_a_mesh_gives_the_ranges_of_its_box_to_a_tenth_of_a_millimetre():
+    cube, rays = (
+        trimesh.creation.box((1, 2, 1)).subdivide(),
+        load_vehicle("x500_flexx2").sensor.rays,
+    )
+    origin_m = np.array([-3, 0.8, -0.7])
+    wanted_m = cast([box("b", (0, 0, 0), (1, 2, 1))], Pose(origin_m), rays, 9)
+    found_m = Mesh(np.array(cube.vertices), np.array(cube.faces)).ranges_m(origin_m, rays.T)
+    assert np.isfinite(wanted_m).sum() > 3000
+    assert (~np.isclose(found_m, wanted_m, atol=1e-4)).sum() <= 2
+
+
 def as_one_mesh(boxes):
     parts = [trimesh.creation.box(2 * solid.half_size_m).subdivide() for solid in boxes]
     corners_m = [s.pose_ned.to_parent(p.vertices) for s, p in zip(boxes, parts, strict=True)]
