@@ -166,10 +166,10 @@ def about_the_hardened_filter(run: RunVerdict) -> str:
 
 def next_commands(run: RunVerdict, folder: object = None, flags: Sequence[str] = ()) -> list[str]:
     """What to do now. `flags` are those that the run was started with."""
-    steps, pairs = margins.next_steps(run, folder, flags), pairwise(flags)
+    steps = margins.next_steps(run, folder, flags)
     if run.verdict != "pass" or run.rig == "log":
         return [] if causes(run) else steps  # a fault with a likely cause is to be mended
-    kept = [word for pair in pairs if pair[0] in _OF_VERIFY for word in pair]
+    kept = margins.only_flags(flags, _OF_VERIFY)
     if run.rig in REHEARSALS:
         command = shlex.join(["cbfgate", "run", "-n", "auto", *kept])
         return [*steps, f"Next, fly your firmware: PX4_DIR=YOUR_CHECKOUT {command}"]

@@ -110,12 +110,15 @@ def last_line(run: RunVerdict) -> str:
     return f"{run.verdict.upper()}: {tally} ({where}); {facts}"
 
 
+def only_flags(flags: Sequence[str], names: Sequence[str]) -> list[str]:
+    """The flags of those names, each followed by its value."""
+    return [word for pair in pairwise(flags) if pair[0] in names for word in pair]
+
+
 def next_steps(run: RunVerdict, folder: object = None, flags: Sequence[str] = ()) -> list[str]:
     """How to accept what a red run failed, and to stop accepting what a run survived. `flags` are
     those that the run was started with."""
-    kept = [
-        word for pair in pairwise(flags) if pair[0] in ("--config", "--filter") for word in pair
-    ]
+    kept = only_flags(flags, ("--config", "--filter"))
     command, steps = shlex.join(["cbfgate", "accept", str(folder or "RUN_DIR"), *kept]), list[str]()
     if run.rig == "log" or not run.scope or run.settings.limits == run.settings.limits.strict():
         return steps
