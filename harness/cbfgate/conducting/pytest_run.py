@@ -60,7 +60,7 @@ class PytestRun:
         self.summary = ""
         self._threads = set(threading.enumerate())
         self._exit_code = 0
-        if given.cbfgate_managed:  # a flight makes millions of rows, and next to no cycles
+        if given.cbfgate_managed:  # a flight makes millions of rows, so collect seldom
             gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
             _native._keep_freed_memory()
         try:

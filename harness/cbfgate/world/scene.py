@@ -206,7 +206,7 @@ def _checksums(files: Iterable[Path]) -> dict[Path, int]:
 def _checksum(path: Path) -> int:
     checksum = 0
     with path.open("rb") as file:
-        while block := file.read(2**16):  # six times as fast as reading a scan whole
+        while block := file.read(2**16):  # faster than reading a large scan whole
             checksum = zlib.crc32(block, checksum)
     return checksum
 
